@@ -1,0 +1,163 @@
+"""Units and quantities as engineers type them. Pint reads each spelling once; the rest is plain arithmetic."""
+
+import functools
+import math
+import numbers
+import re
+from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import Any
+
+from plantwire.blocks.errors import InputError
+
+Dimensions = tuple[tuple[str, Fraction], ...]
+
+
+@dataclass(frozen=True)
+class Unit:
+    """A value `v` in this unit is `v * scale + offset` in SI base units. `text` is what the user wrote."""
+
+    text: str = field(compare=False)
+    scale: float = 1.0
+    dimensions: Dimensions = ()
+    offset: float = 0.0
+
+    def __str__(self) -> str:
+        return self.text
+
+    def __mul__(self, other: "Unit") -> "Unit":
+        text = self.text if other.text == "1" else other.text if self.text == "1" else f"{self} * {other._grouped}"
+        return Unit(text, self.scale * other.scale, _combined(self.dimensions, other.dimensions))
+
+    def __truediv__(self, other: "Unit") -> "Unit":
+        product = self * other**-1
+        text = self.text if other.text == "1" else f"{self._grouped}/{other._grouped}"
+        return Unit(text, self.scale / other.scale, product.dimensions)
+
+    def __pow__(self, exponent: float) -> "Unit":
+        power = Fraction(exponent).limit_denominator(1000)
+        dimensions = tuple((name, count * power) for name, count in self.dimensions if power)
+        return Unit(f"{self._grouped}^{exponent:g}", self.scale**exponent, dimensions)
+
+    @property
+    def _grouped(self) -> str:
+        return f"({self.text})" if re.search(r"[ */^]", self.text) else self.text
+
+    def conversion(self, target: "Unit") -> tuple[float, float]:
+        """The factor and the shift that take a value in this unit to `target`."""
+        if self.dimensions != target.dimensions:
+            raise InputError(f"{self} cannot be converted to {target}")
+        return _tidy(self.scale / target.scale), _tidy((self.offset - target.offset) / target.scale)
+
+    def convert(self, value: Any, target: "Unit") -> Any:
+        """A number or an array in this unit, expressed in `target`."""
+        factor, shift = self.conversion(target)
+        divisor = _tidy(1 / factor)
+        # Dividing by a whole number is exact where multiplying by its reciprocal is not: 8 h is 1/3 d to the last bit.
+        return (value / divisor if divisor.is_integer() else value * factor) + shift
+
+
+ONE = Unit("1")
+SECOND = Unit("s", 1.0, (("[time]", Fraction(1)),))
+
+_LABELS = (
+    "[sStT]?COD|BOD5?|TOC|DOC|TKN|TAN|TN|TP|VSS|TSS|VS|TS|DM|oDM|FM|VFA|HAc|CaCO3|CH4|CO2|H2S|H2O|H2|O2|N2"
+    "|(?:NH4|NH3|NO3|NO2)(?:-N)?|PO4(?:-P)?|C|N|P|S"
+)
+_LABELLED = re.compile(rf"(?<![A-Za-z])([kmµμun]?(?:g|mol)|t|tonnes?|lb)[ _-]?(?:{_LABELS})(?![A-Za-z0-9])")
+_SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻−·⋅×º", "0123456789--***°")
+_NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+_QUANTITY = re.compile(rf"({_NUMBER}|[+-]?inf\b)(?:\s*/\s*({_NUMBER}))?\s*(.*)", re.DOTALL)
+_LONGEST_UNIT = 200
+
+
+def parse_unit(text: str, time_unit: Unit = SECOND) -> Unit:
+    """Read a unit such as `m3/d`, `kg COD/m³` or `°C`. The word `time` stands for `time_unit`."""
+    if not isinstance(text, str):
+        raise InputError(f"a unit is text such as 'm3/d', not {text!r}")
+    return _parse(re.sub(r"\btime\b", time_unit._grouped, text.strip()))
+
+
+def parse_quantity(text: str) -> tuple[float, Unit | None]:
+    """Read `15 min`, `6h`, `1/3 d` or `0,5 m³/d`. A bare number has no unit."""
+    plain = " ".join(text.replace("−", "-").split())
+    if re.match(r"[+-]?[1-9]\d{0,2},\d{3}(?![\d,.])", plain):
+        raise InputError(f"the comma in {text!r} may mark decimals or thousands. Write a decimal point, or no comma")
+    match = _QUANTITY.fullmatch(re.sub(r"^([+-]?\d+),(\d+)(?![\d,.])", r"\1.\2", plain))
+    if not match or re.match(r"(?!1\s*/)[\d,.]", match[3]) or (match[2] and float(match[2]) == 0):
+        raise InputError(f"{text!r} is not a number, or a number and a unit such as '15 min'")
+    value = float(match[1]) / float(match[2] or 1)
+    if not match[3]:
+        return value, None
+    return value, parse_unit("1" + match[3] if match[3].startswith("/") else match[3])
+
+
+def magnitude(value: object, unit: Unit | None, time_unit: Unit = SECOND) -> float:
+    """The number that a user's value amounts to in `unit`. Where there is no unit, a duration goes to `time_unit`."""
+    if isinstance(value, numbers.Real) or getattr(value, "shape", None) == () and not hasattr(value, "units"):
+        number, given = float(value), None  # type: ignore[arg-type]
+    elif isinstance(value, str):
+        number, given = parse_quantity(value)
+    elif hasattr(value, "magnitude") and hasattr(value, "units"):
+        number, given = float(value.magnitude), parse_unit(f"{value.units:D}")
+    elif hasattr(value, "total_seconds"):
+        number, given = value.total_seconds(), SECOND
+    else:
+        raise InputError(f"{value!r} is not a number, or a number and a unit such as '15 min'")
+    if math.isnan(number):
+        raise InputError("the value is not a number (NaN)")
+    if given is None:
+        return number
+    if unit is None and given.dimensions not in ((), SECOND.dimensions):
+        raise InputError(f"{value!r} cannot be converted, because no unit is declared. Give a bare number")
+    return float(given.convert(number, unit or (time_unit if given.dimensions else ONE)))
+
+
+def show(value: float, unit: Unit | None) -> str:
+    """A value with its unit, for a message."""
+    return f"{value:.10g}" if unit is None or unit.text == "1" else f"{value:.10g} {unit}"
+
+
+@functools.cache
+def _parse(text: str) -> Unit:
+    if text in ("", "1", "-"):
+        return ONE
+    spelled = _LABELLED.sub(r"\1", text.translate(_SUPERSCRIPTS))
+    if re.search(r"\bN(m\^?3|L|l|mL|ml)\b", spelled):
+        raise InputError(f"{text!r} is a normal volume, which depends on a reference state. Use m3, or an amount (kmol)")
+    spelled = re.sub(r"(?<=[A-Za-z)])(-?\d+)(?![A-Za-z_\d])", r"**\1", spelled)
+    spelled = re.sub(r"(?<=[A-Za-z\d])\.(?=[A-Za-z])", "*", spelled).replace("° ", "°")
+    # Pint evaluates powers as it reads, so a tower of them would take for ever.
+    if len(text) > _LONGEST_UNIT or re.search(r"(\*\*|\^)[\s(+-]*[\d.]+[\s)]*(\*\*|\^)|\d{4}", spelled):
+        raise InputError(f"{text[:_LONGEST_UNIT]!r} is not a unit")
+    registry = _registry()
+    try:
+        unit = registry.parse_units(spelled)
+        offset = registry.Quantity(0.0, unit).to_base_units().magnitude
+        scale = registry.get_base_units(unit)[0] or registry.Quantity(1.0, unit).to_base_units().magnitude - offset
+    except Exception as error:  # Pint's parser lets errors of many kinds through
+        raise InputError(f"{text!r} is not a unit that is known. Write units like m3/d, kg COD/m3 or degC") from error
+    dimensions = tuple(sorted((name, Fraction(n).limit_denominator(1000)) for name, n in unit.dimensionality.items()))
+    return Unit(text, _tidy(scale), dimensions, _tidy(offset))
+
+
+@functools.cache
+def _registry() -> Any:
+    import pint
+
+    registry = pint.UnitRegistry()
+    registry.define("equivalent = mole = eq")
+    return registry
+
+
+def _combined(first: Dimensions, second: Dimensions) -> Dimensions:
+    total = dict(first)
+    for name, count in second:
+        total[name] = total.get(name, Fraction(0)) + count
+    return tuple(sorted(item for item in total.items() if item[1]))
+
+
+def _tidy(factor: float) -> float:
+    """Drop the rounding that a trip through base units leaves, so that g/L to kg/m3 is exactly 1."""
+    short = float(f"{factor:.12g}")
+    return short if math.isclose(short, factor, rel_tol=4e-15) else float(factor)
