@@ -1,0 +1,67 @@
+"""Which column of a table belongs to which variable of a model."""
+
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+
+from plantwire.blocks.errors import InputError, PlantwireWarning, listing, suggest
+from plantwire.engine.tables.table import Table
+
+
+def match_columns(table: Table, paths: Iterable[str]) -> dict[str, str]:
+    """The column for each path that has one: the path equals the column's name, or ends with a dot and that name.
+
+    Exact spelling wins. Other columns take a path that is still free, ignoring case and spaces. A column of numbers
+    that is left over gives a warning, and a table that matches nothing is an error.
+    """
+    paths = list(paths)
+    matched: dict[str, str] = {}
+    left = [*table.columns, *table.unreadable]
+    for spelling in (str, _relaxed):
+        found = _matches(table.origin, left, [path for path in paths if path not in matched], spelling)
+        matched |= found
+        left = [name for name in left if name not in found.values()]
+    for name in matched.values():
+        table.unit(name)
+    free = [path for path in paths if path not in matched]
+    spare = [name for name in left if name in table.columns]
+    hints = "".join(
+        f" For {name!r}:{hint.replace('Did', 'did', 1)}" for name in spare[:8] if (hint := suggest(name, free))
+    )
+    if not matched:
+        known = f"The names to match are {listing(paths)}." if paths else "The model has nothing for a table to drive."
+        raise InputError(
+            f"{table.origin}: no column matches. It has {listing(map(repr, left)) or 'only time'}.{hints} {known} "
+            "Rename the columns, or pass columns={column: name} to read_table"
+        )
+    if spare:
+        subject = "the column {} matches nothing and is" if len(spare) == 1 else "the columns {} match nothing and are"
+        message = f"{table.origin}: {subject.format(listing(map(repr, spare)))} not used.{hints}"
+        warnings.warn(message, PlantwireWarning, stacklevel=2)
+    return {path: matched[path] for path in paths if path in matched}
+
+
+def _matches(origin: str, names: list[str], paths: list[str], spelling: Callable[[str], str]) -> dict[str, str]:
+    endings = defaultdict(list)
+    for path in paths:
+        parts = spelling(path).split(".")
+        for first in range(len(parts)):
+            endings[".".join(parts[first:])].append(path)
+    found: dict[str, str] = {}
+    for name in names:
+        # A whole path wins, or an input of the outermost block could never be told from its namesakes further in.
+        candidates = endings.get(spelling(name), [])
+        candidates = [path for path in candidates if spelling(path) == spelling(name)] or candidates
+        if len(candidates) > 1:
+            raise InputError(
+                f"{origin}: the column {name!r} matches {listing(candidates)}. Head it with one whole path, or pass "
+                f"columns={{{name!r}: {candidates[0]!r}}} to read_table"
+            )
+        for path in candidates:
+            if found.setdefault(path, name) != name:
+                raise InputError(f"{origin}: the columns {found[path]!r} and {name!r} both match {path}. Keep one")
+    return found
+
+
+def _relaxed(name: str) -> str:
+    return ".".join("_".join(part.split()) for part in name.casefold().split("."))

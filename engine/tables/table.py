@@ -1,0 +1,112 @@
+"""A table of numbers over time, with what is needed to point back into the file that it came from."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from plantwire.blocks.errors import InputError, listing, suggest
+from plantwire.blocks.units import Unit, show
+
+Floats = NDArray[np.float64]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Table:
+    """Columns of numbers over time, as `read_table` returns them. `table[name]` is one column.
+
+    `time` never falls, and a repeated time is a jump. A unit of None means bare numbers, in the model's own unit.
+    NaN marks a gap. Where the file has dates, `time` counts seconds from `start`. `hold` keeps each row until the
+    next, in place of a straight line. `provenance` says what made a result file.
+    """
+
+    time: Floats
+    time_unit: Unit | None
+    columns: Mapping[str, Floats]
+    units: Mapping[str, Unit | None] = field(default_factory=dict)
+    hold: bool = False
+    origin: str = "the table"
+    start: datetime | None = None
+    provenance: Mapping[str, Any] = field(default_factory=dict)
+    rows: NDArray[np.int64] | None = None  # the file's row for each time
+    unreadable: Mapping[str, str] = field(default_factory=dict)  # columns that hold no numbers, with the reason
+    unknown_units: Mapping[str, str] = field(default_factory=dict)  # columns whose unit is not understood, likewise
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "time", self._sealed("time", self.time))
+        object.__setattr__(self, "columns", {name: self._sealed(name, each) for name, each in self.columns.items()})
+        object.__setattr__(self, "units", {name: self.units.get(name) for name in self.columns})
+        if not len(self.time):
+            raise InputError(f"{self.origin} has no rows")
+        for name, values in self.columns.items():
+            if len(values) != len(self.time):
+                raise InputError(f"{self.origin}: {name!r} has {len(values)} values for {len(self.time)} times")
+        if (bad := np.flatnonzero(~np.isfinite(self.time))).size:
+            raise InputError(f"{self._place(bad[0])}: the time is missing or not finite")
+        if (bad := np.flatnonzero(np.diff(self.time) < 0)).size:
+            before, after = (show(each, self.time_unit) for each in self.time[bad[0] : bad[0] + 2])
+            raise InputError(f"{self._place(bad[0] + 1)}: the time falls from {before} to {after}. Sort the rows")
+
+    def __repr__(self) -> str:
+        span = f"{show(self.time[0], None)} to {show(self.time[-1], self.time_unit)}"
+        return f"<Table from {self.origin}: {len(self.time)} rows, time {span}, columns {listing(self.columns)}>"
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.columns
+
+    def __getitem__(self, name: str) -> Floats:
+        if name in self.columns:
+            return self.columns[name]
+        if name in self.unreadable:
+            raise InputError(self.unreadable[name])
+        if name == "time":
+            return self.time
+        hint = suggest(str(name), self.columns) or f" It has {listing(self.columns) or 'only time'}."
+        raise InputError(f"{self.origin} has no column {name!r}.{hint}")
+
+    def unit(self, name: str) -> Unit | None:
+        """The unit of a column, or None where it has none. A unit that is not understood is an error."""
+        self[name]
+        if name in self.unknown_units:
+            raise InputError(self.unknown_units[name])
+        return self.units.get(name, self.time_unit)
+
+    def complete(self, name: str) -> Floats:
+        """A column that is to drive an input. A gap in it is an error."""
+        values = self[name]
+        if (bad := np.flatnonzero(~np.isfinite(values))).size:
+            place = f"{self._place(bad[0])}, column {name!r}"
+            if np.isinf(values[bad[0]]):
+                raise InputError(f"{place}: the value is {values[bad[0]]}, and an input must be finite")
+            more = f" (nor in {bad.size - 1} more)" if bad.size > 1 else ""
+            raise InputError(
+                f"{place}: there is no value in this row{more}, and an input needs one in each. Fill the cell, or "
+                "pass gaps='interpolate' or gaps='hold' to read_table, which fill gaps between values"
+            )
+        return values
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame indexed by time. Its `attrs["units"]` keeps the units, and `read_table` reads them."""
+        import pandas as pd
+
+        frame = pd.DataFrame(dict(self.columns), index=pd.Index(self.time, name="time"), copy=True)
+        units = {"time": self.time_unit, **self.units}
+        frame.attrs["units"] = {name: unit.text for name, unit in units.items() if unit}
+        return frame
+
+    def _place(self, index: int) -> str:
+        return f"{self.origin}, row {index + 1 if self.rows is None else self.rows[index]}"
+
+    def _sealed(self, name: str, values: ArrayLike) -> Floats:
+        """A private, read-only copy: engines keep what they derive from a table, so it must never change."""
+        try:
+            array = np.array(values, dtype=np.float64)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{self.origin}: {name!r} must be a list of numbers ({error})") from None
+        if array.ndim != 1:
+            raise InputError(f"{self.origin}: {name!r} must be a list of numbers, but has the shape {array.shape}")
+        array.flags.writeable = False
+        return array
