@@ -1,0 +1,100 @@
+"""Blocks, ports and their connections."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, TypeAlias
+
+from plantwire.blocks.component import Component, Place, Published, place_of
+from plantwire.blocks.errors import ModelError, Source, caller, located
+from plantwire.blocks.events import Action, Assertion
+from plantwire.blocks.expressions import Expr, Vector
+from plantwire.blocks.variables import Declaration, Value
+
+Statement: TypeAlias = "Expr | Connection | Action | Assertion | Iterable[Statement]"
+Equations: TypeAlias = Iterator[Statement]
+"""What `equations` returns: equations, connections, actions and assertions, or lists of them."""
+
+
+@dataclass(frozen=True, eq=False)
+class Connection:
+    """Ports, or an output and its inputs, joined at one point."""
+
+    ends: tuple[Place, ...]
+    source: Source
+
+
+@dataclass(frozen=True, kw_only=True)
+class Experiment:
+    """How a plant is run where nothing else is asked: its `stop` and `step`, and the paths that its plot shows."""
+
+    stop: float | str
+    step: float | str | None = None
+    plot: tuple[str, ...] = ()
+
+
+class Port(Component):
+    """A place where blocks are connected. Subclass it, and declare `potential`, `flow` and `stream` variables."""
+
+    def __init__(self, *args: Any, **options: Any) -> None:
+        super().__init__(*args, **options)
+
+
+class Block(Component):
+    """A component or a whole plant: declarations and parts as attributes, and a generator `equations`.
+
+    The constructor's keywords give options, parameters, and the defaults of inputs; a block given for a part replaces
+    it. `start` overrides initial values by dotted path, and `None` there releases one.
+    """
+
+    time_unit: ClassVar[str | None] = None
+    """The unit of bare times in this block. Without one, a block takes its parent's."""
+
+    experiment: ClassVar[Experiment | None] = None
+    """The run that needs no arguments. It counts for the top block only."""
+
+    icon: ClassVar[str | None] = None
+    """The name of the equipment symbol that stands for this block in a drawing."""
+
+    start: Mapping[str, Value] | None = None
+
+    def __init__(self, *args: Any, **keywords: Any) -> None:
+        super().__init__(*args, **keywords)
+
+    def equations(self) -> Equations:
+        """Yield equations, connections, actions and assertions."""
+        return iter(())
+
+    def initial_equations(self) -> Equations:
+        """Yield equations that hold at the start only."""
+        return iter(())
+
+
+def connect(*ends: Port | Expr) -> Connection:
+    """Join two or more ports, or an output and the inputs that it drives."""
+    places = [place_of(end) for end in ends]
+    if len(ends) < 2:
+        raise ModelError(located("connect() takes two or more ports or signals", caller()))
+    for end, place in zip(ends, places, strict=True):
+        if place is None or isinstance(end, Block):
+            what = f"the whole block {type(end).__name__}" if isinstance(end, Block) else "a value or a formula"
+            raise ModelError(located(f"connect() takes ports or signals, not {what}", caller()))
+    return Connection(tuple(place for place in places if place), caller())
+
+
+def publish(block: Block, *sources: Block | Expr) -> None:
+    """In `build`: give `block` the variables and parameters of its parts, or a vector's elements, under their names.
+
+    A name that `block` already has stays as it is. To publish one thing, assign it: `self.level = self.tank.level`.
+    """
+    for source in sources:
+        place = place_of(source)
+        if place is None or not isinstance(source, Component | Vector):
+            raise ModelError(located("publish() takes parts and vector variables of the block", caller()))
+        if isinstance(source, Component):
+            names = [name for name, each in source._members.items() if isinstance(each, Declaration | Published)]
+        else:
+            names = source.payload
+        path = block._path_to(place)
+        for name in names:
+            if name not in block._declared:
+                block._members.setdefault(name, Published(f"{path}.{name}"))

@@ -1,0 +1,280 @@
+"""What blocks and ports share: classes whose attributes declare what each instance has.
+
+A part that is declared in a class body is shared by every instance of that class. So reading `self.tank` gives a view:
+a copy of the part that knows the block it was reached from, and the path from there.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
+
+from plantwire.blocks.errors import ModelError, caller, located, suggest
+from plantwire.blocks.expressions import Expr, Vector
+from plantwire.blocks.variables import REQUIRED, Declaration, Option, option, param, species_of
+
+
+class Place(NamedTuple):
+    """A dotted path, and the block or class-body declaration that it starts from."""
+
+    root: Any
+    path: str
+
+
+class Reference(Vector):
+    """A whole vector variable, which unlike other vectors has a place of its own."""
+
+    __slots__ = ("place",)
+    place: Place
+
+
+@dataclass(frozen=True)
+class Published:
+    """A member that is another name for a variable, a parameter or a port further inside."""
+
+    path: str
+
+
+class _Member:
+    """Stands in the class for a declaration, and gives each instance its own view of it."""
+
+    def __init__(self, name: str, declared: Any) -> None:
+        self.name = name
+        self.declared = declared
+
+    def __get__(self, owner: "Component | None", cls: type | None = None) -> Any:
+        return self.declared if owner is None else owner._read(self.name)
+
+
+@dataclass_transform(kw_only_default=True, eq_default=False, field_specifiers=(param, option))
+class Component:
+    """What blocks and ports share. Its own attributes begin with an underscore, to leave every name to the user."""
+
+    _declared: ClassVar[dict[str, Any]] = {}
+    _history: ClassVar[list[tuple[str, Any]]] = []  # the declarations of the class and its bases, overridden ones too
+
+    def __init_subclass__(cls) -> None:
+        inherited = [base for base in reversed(cls.__mro__[1:]) if issubclass(base, Component)]
+        cls._history = [entry for base in inherited for entry in base._history]
+        cls._declared = {}
+        for base in inherited:
+            cls._declared |= {name: each.declared for name, each in vars(base).items() if isinstance(each, _Member)}
+        for name, value in list(vars(cls).items()):
+            if name.startswith("_"):
+                continue
+            before = cls._declared.get(name)
+            if isinstance(before, Option) and not isinstance(value, Option):
+                value = Option(value, before.doc)
+            elif isinstance(before, Declaration) and not isinstance(value, Declaration | Component):
+                value = before.changed(value=value)
+            if _is_member(value):
+                cls._check_name(name)
+                cls._declared[name] = value
+                cls._history.append((name, value))
+                setattr(cls, name, _Member(name, value))
+
+    def __new__(cls, *args: Any, **keywords: Any) -> Self:
+        self = object.__new__(cls)
+        # `_custom` marks an instance that was given attributes by hand, and so shares its equations with no other.
+        vars(self).update(_members={}, _options={}, _values={}, _keywords={}, _place=None, _source=caller())
+        vars(self).update(_built=False, _building=False, _custom=False, _identity=object())
+        return self
+
+    def __init__(self, *args: Any, **keywords: Any) -> None:
+        if args:
+            self._refuse("takes keywords only, such as name=value")
+        vars(self)["_keywords"] = keywords
+        # An option of the class that is being defined has no value yet: each instance of it builds this part anew.
+        if not any(map(_is_pending, keywords.values())):
+            self._build()
+
+    def build(self) -> None:
+        """Override this to add members that depend on options: `self.cells = [Cell() for _ in range(self.n)]`."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self._read(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if self._place is not None or (not self._building and name in self._declared):
+            self._refuse(f"is fixed once made. Give {name} to its constructor, or to params= of the run")
+        if _is_member(value) and not name.startswith("_"):
+            self._check_name(name)
+            self._members[name] = self._adopted(value)
+        else:
+            vars(self)[name] = value
+        vars(self)["_custom"] = self._custom or not self._building
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self._members]
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{key}={value!r}' for key, value in self._keywords.items())})"
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+
+    def _build(self) -> None:
+        """Settle the options, make the members, and sort the other keywords into `_values`."""
+        vars(self).update(_built=True, _building=True)
+        keywords = dict(self._keywords)
+        if "time_unit" in keywords:
+            vars(self)["time_unit"] = keywords.pop("time_unit")
+        for name, declared in self._declared.items():
+            if isinstance(declared, Option):
+                self._options[name] = value = self._filled(keywords.pop(name, declared.default))
+                if value is REQUIRED:
+                    self._refuse(f"needs {name}=...")
+                if isinstance(value, Component):
+                    self._members[name] = value._unbound()
+            elif isinstance(declared, Component) and isinstance(keywords.get(name), Component):
+                self._options[name] = self._members[name] = keywords.pop(name)._unbound()
+        for name, declared in self._declared.items():
+            if name not in self._options:
+                self._members.setdefault(name, self._adopted(self._filled(declared)))
+        self.build()
+        vars(self)["_building"] = False
+        start = keywords.pop("start", None) or {}
+        if not isinstance(start, Mapping):
+            self._refuse("takes start as a dict, such as start={'level': 2}")
+        for name in keywords:
+            if name.partition(".")[0] not in self._members:
+                self._refuse(f"has no parameter {name!r}.{suggest(name, [*self._members, *self._options])}")
+        self._values.update({name: (value, False) for name, value in keywords.items()})
+        self._values.update({name: (value, True) for name, value in start.items()})
+
+    def _filled(self, value: Any) -> Any:
+        """The value with this instance's options in place of their declarations."""
+        if not _is_pending(value):
+            return value
+        if isinstance(value, Option):
+            return next(self._options[name] for name, each in self._history if each is value)
+        if isinstance(value, Declaration):
+            given = {field.name: getattr(value.payload, field.name) for field in fields(value.payload)}
+            return value.changed(**{name: self._filled(each) for name, each in given.items()})
+        if isinstance(value, Component):
+            part = type(value)(**{name: self._filled(each) for name, each in value._keywords.items()})
+            vars(part)["_source"] = value._source
+            return part
+        return [self._filled(each) for each in value]
+
+    def _adopted(self, value: Any) -> Any:
+        """What is kept as a member: a part, a tuple of parts or a declaration as it is, else the path it publishes."""
+        if isinstance(value, list | tuple):
+            return tuple(part._unbound() for part in value)
+        place = place_of(value)
+        if isinstance(value, Declaration) or place is None or not place.path:
+            return value
+        return Published(self._path_to(place))
+
+    def _path_to(self, place: Place) -> str:
+        """The path from this component to a place that was reached through it, or through one of its members."""
+        if _same(place.root, self):
+            return place.path
+        names = [name for name, part in self._parts() if _same(part, place.root)]
+        if not names:
+            names = [name for name, each in [*self._members.items(), *self._history] if _same(each, place.root)][:1]
+        if len(names) != 1:
+            what = f"{type(place.root).__name__}.{place.path}" if place.path else "a declaration"
+            fault = "is used under several names, so reach it by name" if names else "is not part of it"
+            raise LookupError(f"{what} {fault}")
+        return f"{names[0]}.{place.path}" if place.path else names[0]
+
+    def _parts(self) -> Iterator[tuple[str, "Component"]]:
+        """The blocks and ports directly inside, by name."""
+        for name, member in self._members.items():
+            if isinstance(member, Component):
+                yield name, member
+            elif isinstance(member, tuple):
+                yield from ((f"{name}.{index}", part) for index, part in enumerate(member))
+
+    def _read(self, name: str) -> Any:
+        root, prefix = (self._place.root, self._place.path + ".") if self._place else (self, "")
+        member = self._members.get(name)
+        if member is None and not self._built:
+            if any(map(_is_pending, self._keywords.values())):
+                return Expr("reference", payload=Place(root, prefix + name))
+            self._build()
+            return getattr(self, name)
+        if isinstance(member, Declaration):
+            return _reference(Place(root, prefix + name), member)
+        if isinstance(member, Component):
+            return member._view(Place(root, prefix + name))
+        if isinstance(member, tuple):
+            return [part._view(Place(root, f"{prefix}{name}.{index}")) for index, part in enumerate(member)]
+        if isinstance(member, Published):
+            return self._follow(member.path)
+        if name in self._options:
+            return self._options[name]
+        known = [*self._members, *self._options]
+        raise AttributeError(located(f"{type(self).__name__} has no {name!r}.{suggest(name, known)}", caller()))
+
+    def _follow(self, path: str) -> Any:
+        """What a dotted path inside this component leads to."""
+        found: Any = self
+        for step in path.split("."):
+            if isinstance(found, Component):
+                found = found._read(step)
+            elif isinstance(found, Expr) and found.op == "reference":
+                found = Expr("reference", payload=Place(found.payload.root, f"{found.payload.path}.{step}"))
+            else:
+                found = found[int(step) if isinstance(found, list) else step]
+        return found
+
+    def _view(self, place: Place | None) -> Self:
+        view = object.__new__(type(self))
+        vars(view).update(vars(self), _place=place)
+        return view
+
+    def _unbound(self) -> Self:
+        return self._view(None) if self._place else self
+
+    @classmethod
+    def _check_name(cls, name: str) -> None:
+        if name in ("start", "build", "equations", "initial_equations", "time_unit", "experiment", "icon"):
+            raise ModelError(located(f"{cls.__name__}: the name {name!r} is reserved. Choose another", caller()))
+
+    def _refuse(self, fault: str) -> None:
+        raise ModelError(located(f"{type(self).__name__} {fault}", caller()))
+
+
+def place_of(thing: object) -> Place | None:
+    """Where a variable, a port or a part is; None for anything else."""
+    if isinstance(thing, Component):
+        return thing._place or Place(thing, "")
+    if isinstance(thing, Declaration):
+        return Place(thing, "")
+    if isinstance(thing, Reference):
+        return thing.place
+    return thing.payload if isinstance(thing, Expr) and thing.op == "reference" else None
+
+
+def _reference(place: Place, declaration: Declaration) -> Expr:
+    if declaration.payload.over is None:
+        return Expr("reference", payload=place)
+    names = [species.name for species in species_of(declaration.payload.over)]
+    vector = Reference(names, (Expr("reference", payload=Place(place.root, f"{place.path}.{name}")) for name in names))
+    vector.place = place
+    return vector
+
+
+def _same(first: object, second: object) -> bool:
+    if isinstance(first, Component) and isinstance(second, Component):
+        return first._identity is second._identity
+    return first is second
+
+
+def _is_member(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return bool(value) and all(isinstance(part, Component) for part in value)
+    return isinstance(value, Option) or place_of(value) is not None
+
+
+def _is_pending(value: Any) -> bool:
+    if isinstance(value, Declaration):
+        return any(isinstance(each, Option) for each in vars(value.payload).values())
+    if isinstance(value, Component):
+        return not value._built and any(map(_is_pending, value._keywords.values()))
+    if isinstance(value, list | tuple):
+        return any(isinstance(each, Option | Component) and _is_pending(each) for each in value)
+    return isinstance(value, Option)

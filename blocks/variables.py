@@ -1,0 +1,197 @@
+"""Declarations: what a block's parameters, variables, signals and options are."""
+
+import enum
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from plantwire.blocks.errors import Source, caller
+from plantwire.blocks.expressions import Expr
+
+Value: TypeAlias = "float | str | Expr | Sequence[float | str | Expr] | Mapping[str, float | str | Expr] | None"
+Limit: TypeAlias = float | str | None
+Over: TypeAlias = "int | Iterable[str | Species] | None"
+
+
+class Role(enum.StrEnum):
+    """What kind of thing a declaration makes."""
+
+    PARAMETER = "parameter"
+    VARIABLE = "variable"
+    DISCRETE = "discrete"
+    INPUT = "input"
+    OUTPUT = "output"
+    POTENTIAL = "potential"
+    FLOW = "flow"
+    STREAM = "stream"
+
+
+@dataclass(frozen=True)
+class Species:
+    """One element of the vectors over a medium. A vector's own unit, if it has one, multiplies the species'."""
+
+    name: str
+    unit: str | None = None
+    nominal: float | None = None
+    doc: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Attributes:
+    """All that a declaration says. `value` is a default for parameters and inputs, else a start value."""
+
+    role: Role
+    unit: Any = None
+    value: Any = None
+    guess: Any = None
+    nominal: Any = None
+    gt: Any = None
+    ge: Any = None
+    lt: Any = None
+    le: Any = None
+    over: Any = None
+    doc: str = ""
+    may_be_undefined: bool = False
+    prefer_state: bool = False
+    source: Source = field(default_factory=caller)
+
+
+class Declaration(Expr):
+    """A declared quantity. In a class body it stands for itself, so that a part's parameter can follow it."""
+
+    __slots__ = ()
+
+    def __init__(self, attributes: Attributes) -> None:
+        super().__init__("declaration", payload=attributes)
+
+    def changed(self, **changes: Any) -> "Declaration":
+        """A copy with other attributes."""
+        copy = Expr.__new__(type(self))
+        Declaration.__init__(copy, replace(self.payload, **changes))
+        return copy
+
+    if TYPE_CHECKING:
+
+        def __get__(self, block: object, owner: type | None = None) -> Expr: ...
+        def __set__(self, block: object, value: Value) -> None: ...
+
+
+class Param(Declaration):
+    """The annotation for parameters: `area: Param = param("m2")` gives editors the constructor's signature."""
+
+    __slots__ = ()
+
+
+class Input(Declaration):
+    """A signal into a block. Unconnected, it is free: it takes its default, or a column of the run's inputs."""
+
+    __slots__ = ()
+
+    def __init__(
+        self,
+        unit: str | None = None,
+        *,
+        default: Value = None,
+        nominal: Value = None,
+        ge: Limit = None,
+        le: Limit = None,
+        over: Over = None,
+        doc: str = "",
+    ) -> None:
+        super().__init__(Attributes(Role.INPUT, unit, default, None, nominal, ge=ge, le=le, over=over, doc=doc))
+
+
+class Output(Declaration):
+    """A signal out of a block. Its equations determine it, or its actions set it; it takes what `var` takes."""
+
+    __slots__ = ()
+
+    def __init__(self, unit: str | None = None, **attributes: Any) -> None:
+        super().__init__(replace(var(unit, **attributes).payload, role=Role.OUTPUT))
+
+
+@dataclass(frozen=True, eq=False)
+class Option:
+    """A choice that shapes the equations. In a class body it stands for the value that each instance gets."""
+
+    default: Any
+    doc: str
+
+
+REQUIRED: Any = enum.Enum("Missing", "REQUIRED", module=__name__, qualname="Missing").REQUIRED
+Missing = type(REQUIRED)
+
+
+def option(*, default: Any = REQUIRED, doc: str = "") -> Any:
+    """What shapes the equations (a medium, a growth law, a count), fixed at construction. A block becomes a part."""
+    return Option(default, doc)
+
+
+def param(
+    unit: str | None = None,
+    *,
+    default: Value = None,
+    gt: Limit = None,
+    ge: Limit = None,
+    lt: Limit = None,
+    le: Limit = None,
+    over: Over = None,
+    doc: str = "",
+) -> Param:
+    """A number that is constant during a run and can change between runs, with no new compilation.
+
+    The word `time` in a unit stands for the block's time unit.
+    """
+    return Param(Attributes(Role.PARAMETER, unit, default, gt=gt, ge=ge, lt=lt, le=le, over=over, doc=doc))
+
+
+def var(
+    unit: str | None = None,
+    *,
+    start: Value = None,
+    guess: Value = None,
+    nominal: Value = None,
+    ge: Limit = None,
+    le: Limit = None,
+    over: Over = None,
+    doc: str = "",
+    may_be_undefined: bool = False,
+    prefer_state: bool = False,
+) -> Declaration:
+    """An unknown. `start` fixes its initial value, `guess` only seeds a solver, and `nominal` gives its scale.
+
+    A run stops where the variable leaves `ge` to `le`, or where it is not a number unless it `may_be_undefined`.
+    `over` makes a vector: over a medium, a list of names or a count. `prefer_state` guides index reduction.
+    """
+    return Declaration(
+        Attributes(
+            Role.VARIABLE, unit, start, guess, nominal, None, ge, None, le, over, doc, may_be_undefined, prefer_state
+        )
+    )
+
+
+def discrete(unit: str | None = None, *, start: Value = None, over: Over = None, doc: str = "") -> Declaration:
+    """A variable that keeps its value until an action sets it."""
+    return Declaration(Attributes(Role.DISCRETE, unit, start, over=over, doc=doc))
+
+
+def potential(unit: str | None = None, **attributes: Any) -> Declaration:
+    """A port variable that is equal in all connected ports, such as a pressure. It takes what `var` takes."""
+    return var(unit, **attributes).changed(role=Role.POTENTIAL)
+
+
+def flow(unit: str | None = None, **attributes: Any) -> Declaration:
+    """A port variable that sums to zero over connected ports, positive into the block. It takes what `var` takes."""
+    return var(unit, **attributes).changed(role=Role.FLOW)
+
+
+def stream(unit: str | None = None, **attributes: Any) -> Declaration:
+    """What a port's flow carries when it leaves the block, such as a concentration. It takes what `var` takes."""
+    return var(unit, **attributes).changed(role=Role.STREAM)
+
+
+def species_of(over: Over) -> tuple[Species, ...]:
+    """The elements of a vector that is declared over a count, names or species."""
+    assert over is not None
+    each = over if isinstance(over, Iterable) else range(over)
+    return tuple(one if isinstance(one, Species) else Species(str(one)) for one in each)

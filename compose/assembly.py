@@ -1,0 +1,142 @@
+"""The last pass: gather the sorted system into a `Model`."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import casadi as ca
+
+from plantwire.blocks.block import Block
+from plantwire.blocks.errors import ModelError, located
+from plantwire.compose import scheduling
+from plantwire.compose.checks import model_checks, range_checks, timing_checks
+from plantwire.compose.dependence import depends
+from plantwire.compose.forms import Formula, rows_of
+from plantwire.compose.initialisation import initial_system
+from plantwire.compose.model import Check, Delay, Entry, Model
+from plantwire.compose.sorting import Stage
+from plantwire.compose.substitution import Substitution, substitute
+from plantwire.compose.system import UNKNOWN_ROLES, System
+
+
+def assemble(block: Block, system: System, stages: list[Stage]) -> Model:
+    """The model of a sorted index-1 system."""
+    variables, statements = system.variables, system.statements
+    values = substitute(system, stages)
+    derivatives = system.derivatives()
+    by_role: dict[str, list[int]] = {role: [] for role in ("parameter", "input", "series", "delay", "discrete", "pre")}
+    for index, each in enumerate(variables):
+        if each.role in by_role and not (each.role == "parameter" and isinstance(each.value, Formula)):
+            by_role[each.role].append(index)
+    groups = {
+        "x": sorted(derivatives),
+        "z": values.torn,
+        "p": by_role["parameter"],
+        "u": by_role["input"] + by_role["series"] + by_role["delay"],
+        "d": by_role["discrete"],
+        "m": [each.mode for each in statements.comparisons],
+        "pre": by_role["pre"],
+    }
+    places = {index: (vector, row) for vector, group in groups.items() for row, index in enumerate(group)}
+    symbols = {vector: rows_of(values.symbols, group) for vector, group in groups.items()}
+
+    given = [
+        index
+        for index, each in enumerate(variables)
+        if each.role == "input" or (each.value is not None and (each.role in UNKNOWN_ROLES or each.role == "discrete"))
+    ]
+    settable, starts, start_checks = _given_values(system, values, given)
+    symbols["p"] = ca.vcat([symbols["p"], *(starts[index] for index in settable)])
+    defaults = [starts.pop(index) for index in by_role["input"]]
+    defaults += [ca.SX(0)] * (len(groups["u"]) - len(defaults))
+
+    moving = ca.vcat([values.t, *(symbols[vector] for vector in ("x", "z", "u", "d", "m"))])
+    actions = scheduling.actions(system, stages, values, places)
+    delays = _delays(system, values, places, moving)
+    checks = (
+        model_checks(system, stages, values, by_role["input"]) + start_checks + timing_checks(system, actions, delays)
+    )
+    checks = [each for each in checks if not each.holds.is_one()]
+    varies = depends(ca.vcat([ca.SX(0, 1), *(each.holds for each in checks)]), moving)
+    places |= {index: ("v", row) for row, index in enumerate(values.computed)}
+    return Model(
+        block=block,
+        system=system,
+        t=values.t,
+        **symbols,
+        states=tuple(variables[index] for index in groups["x"]),
+        algebraics=tuple(variables[index] for index in groups["z"]),
+        parameters=tuple(variables[index] for index in groups["p"] + settable),
+        inputs=tuple(variables[index] for index in groups["u"]),
+        discretes=tuple(variables[index] for index in groups["d"]),
+        ode=values.variables([derivatives[index] for index in groups["x"]]),
+        alg=values.residuals,
+        alg_origins=tuple(values.residual_origins),
+        values=values.variables(values.computed),
+        value_origins=tuple(values.computed_origins),
+        entries=_Entries(system, places),
+        input_defaults=ca.vcat([ca.SX(0, 1), *defaults]),
+        series={places[index][1]: rows for index, rows in statements.series.items()},
+        delays=delays,
+        conditions=scheduling.conditions(system, values, ca.vcat([symbols[vector] for vector in "xzu"])),
+        actions=actions,
+        remembered=values.variables([variables[index].of for index in groups["pre"]]),
+        checks=tuple(each for each, moves in zip(checks, varies, strict=True) if moves),
+        parameter_checks=tuple(each for each, moves in zip(checks, varies, strict=True) if not moves),
+        initial=initial_system(system, values, groups["x"] + groups["z"] + groups["d"], starts),
+        loops=tuple(
+            tuple(each.origin for each in [*(step.equation for step in stage.steps), *stage.residuals])
+            for stage in stages
+            if stage.torn
+        ),
+    )
+
+
+def _given_values(
+    system: System, values: Substitution, given: Sequence[int]
+) -> tuple[list[int], dict[int, Any], list[Check]]:
+    """Start values and inputs' defaults. A plain number becomes a parameter of its own; an expression is checked."""
+    formulas = {index: value for index in given if isinstance(value := system.variables[index].value, Formula)}
+    settable = [index for index in given if index not in formulas]
+    column = ca.vertcat(ca.SX.sym("given", len(settable)), values.of(list(formulas.values())))
+    starts = dict(zip([*settable, *formulas], ca.vertsplit(column) if given else (), strict=True))
+    checks = [
+        check for index in formulas for check in range_checks(system.variables[index], starts[index], system.name)
+    ]
+    return settable, starts, checks
+
+
+def _delays(
+    system: System, values: Substitution, places: Mapping[int, tuple[str, int]], moving: Any
+) -> tuple[Delay, ...]:
+    delays = []
+    for target, source, duration, origin in system.statements.delays:
+        delays.append(Delay(places[target][1], values.of([source]), values.of([duration]), origin))
+        if depends(delays[-1].duration, moving)[0]:
+            message = f"{origin.block}: in {origin.text}: the duration of a delay is made of parameters"
+            raise ModelError(located(message, origin.source))
+    return tuple(delays)
+
+
+class _Entries(Mapping[str, Entry]):
+    """Where each path's value is, worked out when asked for. It lists the variables that the user declared."""
+
+    def __init__(self, system: System, places: Mapping[int, tuple[str, int]]) -> None:
+        self.system, self.places = system, places
+        self.index = {each.path: index for index, each in enumerate(system.variables)}
+
+    def __getitem__(self, path: str) -> Entry:
+        if path.startswith("der(") and path[4:-1] in self.system.published:
+            path = f"der({self.system.published[path[4:-1]]})"
+        index = self.index[self.system.published.get(path, path)]
+        kept, sign = self.system.aliases.get(index, (index, 1))
+        vector, row = self.places[kept]
+        if vector in ("m", "pre"):
+            raise KeyError(path)
+        return Entry(self.system.variables[index], vector, row, sign)
+
+    def __iter__(self) -> Iterator[str]:
+        yield from (path for path in self.index if not path.endswith(")"))
+        yield from self.system.published
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)

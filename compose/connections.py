@@ -1,0 +1,178 @@
+"""Turn connections into equations, by the rules of the Modelica specification (chapters 9 and 15)."""
+
+import functools
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from networkx.utils import UnionFind
+
+from plantwire.blocks.errors import ModelError, located
+from plantwire.blocks.expressions import Expr, number
+from plantwire.blocks.units import Unit
+from plantwire.compose import algebra
+from plantwire.compose.dimensions import converted
+from plantwire.compose.forms import Form, slot
+from plantwire.compose.system import Equation, Origin
+from plantwire.compose.templates import PortInstance, Template
+
+SMALL_FLOW = 1e-10
+"""Below this share of its nominal flow, a junction blends towards the plain mean of its streams."""
+
+Units = tuple[Unit | None, ...]
+
+
+class End(NamedTuple):
+    """A port in a connection set. `sign` is -1 where it is the connecting block's own, so its flow counts outwards."""
+
+    port: PortInstance
+    sign: int
+
+    def variable(self, path: str) -> int:
+        return self.port.base + self.port.template.index[path]
+
+
+def connect_ports(template: Template) -> None:
+    """Add the equations of every connection set. A port that nothing is connected to has no flow."""
+    sets = _connection_sets(template)
+    for ends, _ in sets:
+        for end in ends:
+            for stream in end.port.template.carriers if end.sign < 0 else ():
+                template.derive("in_stream", end.port.base + stream)
+    for ends, origin in sets:
+        port = ends[0].port.template
+        for index, variable in enumerate(port.variables):
+            members = [end.variable(variable.path) for end in ends if variable.role != "parameter"]
+            units = tuple(template.variables[member].unit for member in members)
+            if variable.role == "flow":
+                form = _balance(units, tuple(end.sign for end in ends))
+                template.statements.equations.append(Equation(form, tuple(members), origin))
+            elif variable.role == "potential":
+                for member, unit in zip(members[1:], units[1:], strict=True):
+                    template.statements.equations.append(Equation(_copy(unit, units[0]), (member, members[0]), origin))
+            elif variable.role == "stream":
+                _mix(template, ends, members, port.variables[port.carriers[index]].path, origin)
+
+
+def connect_signals(template: Template) -> None:
+    """Add an equation for each wire, converting units. A signal without a unit takes that of what feeds it."""
+    variables = template.variables
+    groups = UnionFind()
+    for pair in template.shared_units:
+        groups.union(*pair)
+    units: dict[int, Unit] = {}
+    for index, unit in template.met_units:
+        units.setdefault(groups[index], unit)
+    feeders: dict[int, list[int]] = defaultdict(list)
+    for wire in sorted(template.wires, key=lambda wire: wire.target):
+        feeders[groups[wire.target]].append(wire.source)
+
+    def unit_of(index: int) -> Unit | None:
+        """The variable's own unit, or the first that is found upstream."""
+        stack, seen = [index], set()
+        while stack:
+            found = variables[each := stack.pop()].unit or units.get(groups[each])
+            if found:
+                return found
+            if groups[each] not in seen:
+                seen.add(groups[each])
+                stack.extend(reversed(feeders.get(groups[each], ())))
+        return None
+
+    signals = [*(index for wire in template.wires for index in wire[:2]), *groups]
+    inferred = {}
+    for index in signals:
+        inferred[index] = unit_of(index)
+        if not variables[index].unit and (unit := inferred[index]):
+            units.setdefault(groups[index], unit)
+    for source, target, origin in template.wires:
+        given, wanted = inferred[source], inferred[target]
+        if given and wanted and given.dimensions != wanted.dimensions:
+            if variables[source].unit and variables[target].unit:
+                fault = f"{variables[source].path} is in {given}, but {variables[target].path} in {wanted}"
+                message = f"{origin.block}: in {origin.text}: the units do not match: {fault}"
+                raise ModelError(located(message, origin.source))
+            given = None
+        template.statements.equations.append(Equation(_copy(wanted, given), (target, source), origin))
+        if variables[target].role == "input":
+            variables[target] = variables[target]._replace(role="driven", value=None)
+    for index, found in inferred.items():
+        if found and not variables[index].unit and variables[index].role != "parameter":
+            variables[index] = variables[index]._replace(unit=found)
+
+
+def _connection_sets(template: Template) -> list[tuple[list[End], Origin]]:
+    joined = UnionFind()
+    origins: dict[tuple[str, bool], Origin] = {}
+    for joint in template.joints:
+        keys = list(zip(joint.ports, joint.outside, strict=True))
+        joined.union(*keys)
+        origins.update({key: joint.origin for key in keys if key not in origins})
+    sets = []
+    for keys in sorted(map(sorted, joined.to_sets())):
+        sets.append(([End(template.ports[path], -1 if outside else 1) for path, outside in keys], origins[keys[0]]))
+    for path, port in template.ports.items():
+        if path == port.path and (path, False) not in origins and path.rpartition(".")[0] not in template.ports:
+            block, _, name = f".{path}".rpartition(".")
+            source = template.variables[port.base].source if port.template.variables else None
+            sets.append(([End(port, 1)], Origin(block, f"{name} is not connected, so nothing flows there", source)))
+    return sets
+
+
+def _mix(template: Template, ends: list[End], streams: list[int], flow_path: str, origin: Origin) -> None:
+    """For each end, what the other ends would send into it."""
+    variables = template.variables
+    flows = [end.variable(flow_path) for end in ends]
+    incoming = [template.derived.get(("in_stream", stream)) for stream in streams]
+    for i, end in enumerate(ends):
+        target = incoming[i] if end.sign > 0 else streams[i]
+        if target is None:
+            continue
+        others = [j for j in range(len(ends)) if j != i]
+        # A port whose range lets flow only into its block sends nothing.
+        senders = [
+            j for j in others if (variables[flows[j]].low if ends[j].sign > 0 else -variables[flows[j]].high) < 0
+        ]
+        senders = senders or others[:1]
+        sent = [streams[j] if ends[j].sign > 0 else template.derived["in_stream", streams[j]] for j in senders]
+        slots = (target, *(sent or [streams[i]]))
+        units = tuple(variables[each].unit for each in slots)
+        if len(senders) < 2:
+            form = _copy(*units)
+        else:
+            slots += tuple(flows[j] for j in senders)
+            flow_units = tuple(variables[flows[j]].unit for j in senders)
+            small = SMALL_FLOW * variables[flows[senders[0]]].nominal
+            form = _mixture(units, flow_units, tuple(ends[j].sign for j in senders), small)
+        template.statements.equations.append(Equation(form, slots, origin))
+
+
+def _in_one_unit(units: Sequence[Unit | None], first: int = 0) -> list[Expr]:
+    target = next(filter(None, units), None)
+    return [
+        converted(slot(first + i), unit, target) if unit and target else slot(first + i) for i, unit in enumerate(units)
+    ]
+
+
+@functools.cache
+def _copy(target: Unit | None, source: Unit | None) -> Form:
+    return Form(*_in_one_unit([target, source]))
+
+
+@functools.cache
+def _balance(units: Units, signs: tuple[int, ...]) -> Form:
+    terms = [algebra.mul(number(sign), each) for sign, each in zip(signs, _in_one_unit(units), strict=True)]
+    return Form(functools.reduce(algebra.add, terms), algebra.ZERO)
+
+
+@functools.cache
+def _mixture(units: Units, flow_units: Units, signs: tuple[int, ...], small: float) -> Form:
+    target, *sent = _in_one_unit(units)
+    flows = _in_one_unit(flow_units, len(units))
+    outflows = [
+        Expr("max", algebra.mul(number(-sign), each), algebra.ZERO) for sign, each in zip(signs, flows, strict=True)
+    ]
+    shortfall = Expr("max", algebra.sub(number(small), functools.reduce(algebra.add, outflows)), algebra.ZERO)
+    weights = [algebra.add(each, shortfall) for each in outflows]
+    carried = functools.reduce(algebra.add, map(algebra.mul, weights, sent))
+    return Form(target, algebra.div(carried, functools.reduce(algebra.add, weights)))

@@ -1,0 +1,246 @@
+"""The unit check: work out each expression's unit, and put in the factors that make its terms agree."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+from plantwire.blocks.errors import InputError, listing
+from plantwire.blocks.expressions import COMPARISONS, LOGIC, Expr, fold, number
+from plantwire.blocks.units import ONE, Unit
+from plantwire.compose import algebra
+from plantwire.compose.system import NO_TIME_UNIT, Variable
+
+_KELVIN_ONLY = (
+    "a bare number beside a temperature in {} is ambiguous here. Give it a unit, or declare the variable in K"
+)
+
+
+class Timescale(NamedTuple):
+    """A block's time unit, the model's, and whether a bare number may stand for a time in that block."""
+
+    block: Unit
+    model: Unit
+    takes_bare_times: bool
+
+
+class Measured(NamedTuple):
+    """An expression with its factors put in. With no `unit` it is unchecked, unless it is a `bare` number."""
+
+    expr: Expr
+    unit: Unit | None = None
+    bare: bool = False
+    has_bare_term: bool = False  # in this sum, and not zero
+    has_mixed_terms: bool = False  # in this sum
+    is_time: bool = False  # only `time` gave it a unit, so it can also be read as a plain number
+    degrees: str = ""  # a temperature that is a "difference", or that had a bare number "added" or "subtracted"
+    unitless: tuple[int, ...] = ()  # variables without a unit that are terms of this sum
+
+
+@dataclass(eq=False)
+class UnitCheck:
+    """Checks one block's expressions. It also notes which variables without a unit share one, or meet one."""
+
+    variables: Sequence[Variable]
+    timescale: Timescale
+    shared: list[tuple[int, int]] = field(default_factory=list)
+    met: list[tuple[int, Unit]] = field(default_factory=list)
+    _seen: dict[Expr, Measured] = field(default_factory=dict)
+
+    def measure(self, expr: Expr) -> Measured:
+        return fold(expr, self._visit, self._seen)
+
+    def in_unit_of(self, target: Expr, value: Expr) -> tuple[Expr, Expr]:
+        """Two sides of an equation or an assignment, both in the unit of the first."""
+        left, right = self._aligned([self.measure(target), self.measure(value)])[0]
+        return left, right
+
+    def duration(self, expr: Expr) -> Expr:
+        """A period, an offset or a delay, in the model's time unit."""
+        return self._duration(self.measure(expr))
+
+    def _duration(self, given: Measured) -> Expr:
+        if given.bare and algebra.constant(given.expr) != 0 and not self.timescale.takes_bare_times:
+            raise InputError(NO_TIME_UNIT)
+        return converted(given.expr, given.unit or self.timescale.block, self.timescale.model)
+
+    def _visit(self, node: Expr, args: list[Measured]) -> Measured:
+        block, model, _ = self.timescale
+        match node.op:
+            case "number":
+                return Measured(node, bare=True)
+            case "quantity":
+                return Measured(number(node.payload[0]), node.payload[1])
+            case "slot":
+                variable = self.variables[node.payload]
+                return Measured(node, variable.unit, unitless=() if variable.unit else (node.payload,))
+            case "time":
+                return Measured(converted(node, model, block), block, is_time=True)
+            case "der":
+                rate = converted(Expr("der", args[0].expr), block, model)
+                return Measured(rate, args[0].unit and args[0].unit / block)
+            case "delay":
+                return args[0]._replace(expr=Expr("delay", args[0].expr, self._duration(args[1])))
+            case "pre" | "no_event" | "floor":
+                return args[0]._replace(expr=Expr(node.op, args[0].expr))
+            case "neg" | "abs":
+                (factor,) = _factors(args)
+                return factor._replace(expr=algebra.tidied(node, [factor.expr]))
+            case "add" | "sub":
+                return self._sum(node, args)
+            case "mul" | "div":
+                return _product(node, *_factors(args))
+            case "pow" | "sqrt":
+                return _power(node, _factors(args))
+            case "min" | "max" | "mod" | "where":
+                terms, result = self._aligned(args[-2:])
+                return result._replace(expr=algebra.tidied(node, [each.expr for each in args[:-2]] + terms))
+            case op if op in COMPARISONS:
+                return Measured(Expr(op, *self._aligned(args)[0], payload=node.payload), bare=True)
+            case op if op in LOGIC:
+                return Measured(Expr(op, *(each.expr for each in args)), bare=True)
+            case "set" | "vector":
+                raise InputError("an assignment belongs in do(), and a vector cannot be an element of a vector")
+        return _function(node, args)
+
+    def _sum(self, node: Expr, args: list[Measured]) -> Measured:
+        a, b = args
+        degrees = ""
+        if _is_offset(a) or _is_offset(b):
+            scale, other = (a, b) if _is_offset(a) else (b, a)
+            assert scale.unit
+            if not other.unit:
+                shift = "added" if node.op == "add" else "subtracted"
+                degrees = (
+                    (scale.degrees or shift) if other.bare and algebra.constant(other.expr) != 0 else scale.degrees
+                )
+            elif node.op == "sub" and a.unit == b.unit:
+                return Measured(algebra.sub(a.expr, b.expr), _difference(scale.unit), degrees="difference")
+            elif other.degrees == "difference" and (node.op == "add" or other is b):
+                degrees = scale.degrees
+            else:
+                args = [_in_kelvin(each) for each in args]
+        terms, result = self._aligned(args)
+        has_bare_term = any(each.has_bare_term or _is_bare_term(each) for each in args)
+        has_mixed_terms = result.has_mixed_terms or any(each.has_mixed_terms for each in args)
+        if has_bare_term and has_mixed_terms:
+            raise _ambiguous(args)
+        if all(each.degrees == "difference" for each in args):
+            degrees = "difference"
+        expr = algebra.tidied(node, terms)
+        return result._replace(expr=expr, has_bare_term=has_bare_term, has_mixed_terms=has_mixed_terms, degrees=degrees)
+
+    def _aligned(self, args: list[Measured]) -> tuple[list[Expr], Measured]:
+        """The terms in one unit, and what is known of a result in that unit."""
+        unitless = tuple(index for each in args for index in each.unitless)
+        self.shared += [(unitless[0], index) for index in unitless[1:]]
+        checked = [each for each in args if each.unit]
+        if not checked:
+            bare = all(each.bare for each in args)
+            return [each.expr for each in args], Measured(algebra.ZERO, bare=bare, unitless=unitless[:1])
+        lead = checked[0]
+        if lead.degrees == "difference":
+            lead = next((each for each in checked if _is_offset(each)), lead)
+        unit = lead.unit
+        assert unit
+        if any(each.unit and each.unit.dimensions != unit.dimensions for each in checked):
+            raise InputError(f"the units do not match: {listing(str(each.unit) for each in checked)}")
+        if any(map(_is_bare_term, args)):
+            if any(each.has_mixed_terms for each in checked):
+                raise _ambiguous(args)
+            if all(each.is_time for each in checked) and not self.timescale.takes_bare_times:
+                raise InputError(NO_TIME_UNIT)
+        if len({each.unit.offset for each in checked if each.unit and each.degrees != "difference"}) > 1:
+            for each in checked:
+                if each.has_bare_term or each.degrees in ("added", "subtracted"):
+                    raise InputError(_KELVIN_ONLY.format(next(one.unit for one in checked if _is_offset(one))))
+        self.met += [(index, unit) for index in unitless[:1]]
+        terms = [
+            converted(each.expr, each.unit or unit, _difference(unit) if each.degrees == "difference" else unit)
+            for each in args
+        ]
+        mixed = any(term is not each.expr for term, each in zip(terms, args, strict=True))
+        is_time = all(each.is_time for each in checked)
+        return terms, Measured(algebra.ZERO, unit, has_mixed_terms=mixed, is_time=is_time)
+
+
+def converted(expr: Expr, unit: Unit, target: Unit) -> Expr:
+    """An expression in one unit, expressed in another; the same object where they are equal."""
+    factor, shift = unit.conversion(target)
+    if expr.op == "number" and (factor, shift) != (1, 0):
+        return number(unit.convert(expr.payload, target))
+    divisor = target.conversion(unit)[0]
+    scaled = algebra.div(expr, number(divisor)) if divisor.is_integer() else algebra.mul(expr, number(factor))
+    return expr if (factor, shift) == (1, 0) else algebra.add(scaled, number(shift))
+
+
+def _product(node: Expr, a: Measured, b: Measured) -> Measured:
+    expr = algebra.tidied(node, [a.expr, b.expr])
+    if not all(each.unit or each.bare for each in (a, b)) or (a.bare and b.bare):
+        return Measured(expr, bare=a.bare and b.bare)
+    first, second = a.unit or ONE, b.unit or ONE
+    unit = first * second if node.op == "mul" else first / second
+    if a.unit and b.unit and not unit.dimensions:
+        expr, unit = converted(expr, unit, ONE), ONE
+    return Measured(expr, unit, is_time=all(each.bare or each.is_time for each in (a, b)))
+
+
+def _power(node: Expr, args: list[Measured]) -> Measured:
+    base = args[0]
+    if node.op == "pow" and args[1].unit:
+        args = [base, Measured(converted(args[1].expr, args[1].unit, ONE), ONE)] if not args[1].is_time else args
+    exponent = 0.5 if node.op == "sqrt" else algebra.constant(args[1].expr)
+    if not base.unit or exponent is None:
+        return _function(node, args)
+    return Measured(Expr(node.op, *(each.expr for each in args)), base.unit**exponent, is_time=base.is_time)
+
+
+def _function(node: Expr, args: list[Measured]) -> Measured:
+    """A function of pure numbers."""
+    checked = [each.unit for each in args if each.unit and not each.is_time]
+    if wrong := [unit for unit in checked if unit.dimensions]:
+        what = "a power with a variable exponent" if node.op == "pow" else node.op
+        raise InputError(f"{what} takes a pure number, not one in {wrong[0]}. Divide by a quantity in that unit")
+    pure = [converted(each.expr, each.unit, ONE) if each.unit and not each.is_time else each.expr for each in args]
+    known = all(each.unit or each.bare for each in args)
+    return Measured(Expr(node.op, *pure), ONE if known and checked else None, bare=known and not checked)
+
+
+def _factors(args: list[Measured]) -> list[Measured]:
+    """Temperatures as they enter a product: from absolute zero, or as a difference. Unchecked products stay as is."""
+    if not all(each.unit or each.bare for each in args):
+        return args
+    return [
+        Measured(each.expr, _difference(each.unit), degrees="difference")
+        if each.unit and each.degrees == "subtracted"
+        else _in_kelvin(each)
+        for each in args
+    ]
+
+
+def _in_kelvin(given: Measured) -> Measured:
+    if not given.unit or not given.unit.offset:
+        return given
+    if given.degrees:
+        raise InputError(_KELVIN_ONLY.format(given.unit))
+    kelvin = Unit("K", 1.0, given.unit.dimensions)
+    return Measured(converted(given.expr, given.unit, kelvin), kelvin, has_mixed_terms=True)
+
+
+def _difference(unit: Unit) -> Unit:
+    return replace(unit, text="K" if unit.scale == 1 else f"delta_{unit}", offset=0.0) if unit.offset else unit
+
+
+def _is_offset(given: Measured) -> bool:
+    return bool(given.unit and given.unit.offset)
+
+
+def _is_bare_term(given: Measured) -> bool:
+    return given.bare and algebra.constant(given.expr) != 0
+
+
+def _ambiguous(args: list[Measured]) -> InputError:
+    units = listing(dict.fromkeys(str(each.unit) for each in args if each.unit))
+    return InputError(
+        f"a bare number stands among terms in different units ({units} and others), so its own is not clear. "
+        "Write it as quantity('2 m')"
+    )

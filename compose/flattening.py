@@ -1,0 +1,55 @@
+"""From a block to a flat system: templates, connection equations, and the final role of each variable."""
+
+import math
+from collections.abc import Mapping
+
+from plantwire.blocks.block import Block
+from plantwire.blocks.errors import ModelError, located
+from plantwire.compose.connections import connect_ports, connect_signals
+from plantwire.compose.forms import Formula
+from plantwire.compose.graphs import name_of
+from plantwire.compose.system import Origin, Statements, System
+from plantwire.compose.tracing import trace
+
+_WORDS = {"derivative": "der", "in_stream": "in_stream", "pre": "pre"}
+
+
+def flat_system(block: Block, params: Mapping[str, object]) -> System:
+    """All variables and statements of a plant, with connections written out."""
+    name = name_of(block)
+    template, timescale = trace(block, name, params)
+    template.wires = [wire._replace(origin=_rooted(name, wire.origin)) for wire in template.wires]
+    connect_ports(template)
+    statements = Statements()
+    statements.include(template.statements, Formula, lambda index: (index, 1), lambda origin: _rooted(name, origin))
+    template.statements = statements
+    connect_signals(template)
+
+    variables = template.variables
+    for index, each in enumerate(variables):
+        if each.of >= 0:
+            of = variables[each.of]
+            unit = of.unit and of.unit / timescale.model if each.role == "derivative" else of.unit
+            variables[index] = each._replace(path=f"{_WORDS[each.role]}({of.path})", unit=unit)
+        elif not each.path:
+            variables[index] = each._replace(path=f"{each.role}({index})")
+        elif type(each.value) is float:
+            fault = each.range_fault(each.value)
+            if not fault and each.role != "parameter" and math.isinf(each.value):
+                fault = f"{each.path} must be finite, but is {each.value}"
+            if fault:
+                raise ModelError(located(f"{each.owner(name)}: {fault}", each.source))
+    # What an action sets is a state that jumps if it has a derivative, and else discrete.
+    for action in statements.actions:
+        for target, *_ in action.assignments:
+            if ("derivative", target) not in template.derived:
+                variables[target] = variables[target]._replace(role="discrete")
+
+    published = {path: variables[index].path for path, index in template.index.items() if path != variables[index].path}
+    return System(
+        name, template.graph, timescale.model, timescale.takes_bare_times, variables, published, statements, {}
+    )
+
+
+def _rooted(name: str, origin: Origin) -> Origin:
+    return Origin(name + origin.block, origin.text, origin.source)

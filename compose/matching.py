@@ -1,0 +1,126 @@
+"""Which equation determines which unknown, and what is at fault where they do not pair up."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csgraph, csr_array
+
+from plantwire.blocks.errors import ModelError, listing, located
+from plantwire.compose.system import Equation, System
+
+
+class Imbalance(NamedTuple):
+    """The under- and over-determined parts of the Dulmage-Mendelsohn decomposition; what has no partner is first."""
+
+    loose_columns: list[int]
+    missing: int
+    tight_rows: list[int]
+    surplus: int
+
+
+def incidence(equations: Sequence[Equation], columns: Mapping[int, int], width: int) -> Any:
+    """A sparse matrix with a row for each equation, and an entry in `columns[variable]` for each variable in it."""
+    rows = [{columns[index] for index in each.slots if index in columns} for each in equations]
+    indices = np.fromiter((column for row in rows for column in row), dtype=np.int32)
+    starts = np.cumsum([0, *map(len, rows)], dtype=np.int32)
+    return csr_array((np.ones(len(indices)), indices, starts), shape=(len(equations), width))
+
+
+def match(matrix: Any) -> list[int]:
+    """For each row its column in a largest matching, or -1."""
+    if 0 in matrix.shape:
+        return [-1] * int(matrix.shape[0])
+    return csgraph.maximum_bipartite_matching(matrix, perm_type="column").tolist()  # type: ignore[no-any-return]
+
+
+def imbalance(matrix: Any) -> Imbalance:
+    """Split off what too few or too many equations determine."""
+    column_of = match(matrix)
+    row_of = [-1] * matrix.shape[1]
+    for row, column in enumerate(column_of):
+        if column >= 0:
+            row_of[column] = row
+    free_columns = [column for column, row in enumerate(row_of) if row < 0]
+    free_rows = [row for row, column in enumerate(column_of) if column < 0]
+    loose = _reached(free_columns, csr_array(matrix.T), column_of) if free_columns else []
+    return Imbalance(loose, len(free_columns), _reached(free_rows, matrix, row_of), len(free_rows))
+
+
+def _reached(starts: list[int], neighbours: Any, partner: list[int]) -> list[int]:
+    """All that alternating paths reach."""
+    order, seen = list(starts), set(starts)
+    for each in order:
+        for neighbour in neighbours.indices[neighbours.indptr[each] : neighbours.indptr[each + 1]]:
+            if partner[neighbour] not in seen:
+                seen.add(partner[neighbour])
+                order.append(partner[neighbour])
+    return order
+
+
+def base_columns(system: System, extra: Sequence[int] = ()) -> tuple[list[int], dict[int, int]]:
+    """The unknowns, and the column of each. A derivative counts as its variable."""
+    unknowns = [index for index in system.unknowns() if system.variables[index].role != "derivative"] + list(extra)
+    columns = {index: column for column, index in enumerate(unknowns)}
+    for state, derivative in system.derivatives().items():
+        if state in columns:
+            columns[derivative] = columns[state]
+    return unknowns, columns
+
+
+def drive_inputs(system: System) -> System:
+    """Where there are more equations than unknowns, let them determine the unconnected inputs of parts.
+
+    First choice is an input that stands alone on one side of an equation of a block around it, then one that such an
+    equation uses, and last any that has no default, as in an inverse model.
+    """
+    variables, equations = list(system.variables), system.statements.equations
+    surplus = len(equations) - len(base_columns(system)[0])
+    if surplus <= 0:
+        return system
+    owners = {index: each.owner(system.name) for index, each in enumerate(variables) if each.role == "input"}
+    costs = {index: 8 for index, owner in owners.items() if owner != system.name and variables[index].value is None}
+    for form, slots, origin in equations:
+        alone = [slots[side.payload] if side.op == "slot" else -1 for side in form.sides]
+        for index in slots:
+            if index in owners and owners[index].startswith(origin.block + "."):
+                costs[index] = min(costs.get(index, 8), 2 + alone.index(index) if index in alone else 6)
+    unknowns, columns = base_columns(system, list(costs))
+    matrix = incidence(equations, columns, len(unknowns))
+    if min(match(matrix)) < 0:
+        chosen = [index for index, cost in costs.items() if cost == 2]
+    else:
+        matrix.data[:] = np.array([costs.get(index, 1) for index in unknowns])[matrix.indices]
+        chosen = [unknowns[column] for column in csgraph.min_weight_full_bipartite_matching(matrix)[1]]
+    for index in chosen:
+        if index in costs:
+            variables[index] = variables[index]._replace(role="driven", value=None)
+    return replace(system, variables=variables)
+
+
+def check_balance(system: System) -> None:
+    """Raise an error that names the unknowns or the equations at fault, unless each unknown has its equation."""
+    unknowns, columns = base_columns(system)
+    equations = system.statements.equations
+    found = imbalance(incidence(equations, columns, len(unknowns)))
+    if not found.missing and not found.surplus:
+        return
+    removed = sum(system.variables[index].role != "derivative" for index in system.aliases)
+    lines = [f"{system.name} has {len(unknowns) + removed} unknowns and {len(equations) + removed} equations"]
+    if found.missing:
+        loose = [system.variables[unknowns[column]] for column in found.loose_columns]
+        names = listing(each.path for each in loose)
+        fault = f"nothing determines {names}" if len(loose) == found.missing else f"too few equations determine {names}"
+        remedy = f"Add {_count(found.missing, 'equation')}, or make what is known a param()."
+        lines[0] += f": {fault}.\n{located(remedy, loose[0].source)}"
+    if found.surplus:
+        tight = list(dict.fromkeys(str(equations[row].origin) for row in found.tight_rows))
+        heading = f"there {'is' if found.surplus == 1 else 'are'} {found.surplus} too many among these equations:"
+        lines[0] += f"\nAlso, {heading}" if found.missing else f": {heading}"
+        lines += [f"  {each}" for each in tight[:12]] + [f"  and {len(tight) - 12} more"] * (len(tight) > 12)
+    raise ModelError("\n".join(lines))
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"

@@ -1,0 +1,254 @@
+"""The compiled model: a semi-explicit index-1 DAE in CasADi's symbols, with its events and its names.
+
+Between events  x' = ode(t, x, z, p, u, d, m)  and  0 = alg(t, x, z, p, u, d, m).  All times are in the model's unit.
+"""
+
+import enum
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+from plantwire.blocks.errors import InputError, Source, suggest
+from plantwire.blocks.functions import Series
+from plantwire.blocks.units import Unit
+from plantwire.compose.system import Origin, System, Variable
+
+if TYPE_CHECKING:
+    from plantwire.blocks import Block
+
+SX: TypeAlias = Any
+Array: TypeAlias = NDArray[np.float64]
+
+
+class Entry(NamedTuple):
+    """Where a path's value is: `sign` times row `row` of the vector `vector` (x, z, p, u, d, or v for `values`)."""
+
+    variable: Variable
+    vector: str
+    row: int
+    sign: int
+
+
+class Watch(enum.IntEnum):
+    """When a condition can switch."""
+
+    AT_EVENTS = 0  # it reads nothing that moves between events
+    AT_ITS_TIME = 1  # its indicator is `t - instant` or `instant - t`, with an instant that only events move
+    ALWAYS = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Condition:
+    """A comparison in an equation or a `when`. Its entry of `m` is 1 while `indicator > 0` (`>= 0` unless strict).
+
+    With `Watch.AT_ITS_TIME` the indicator rises or falls as `slope` is 1 or -1, and at the instant itself the condition
+    already has the value that follows.
+    """
+
+    indicator: SX
+    strict: bool
+    watch: Watch
+    slope: int
+    origin: Origin
+
+
+@dataclass(frozen=True, eq=False)
+class Assignment:
+    """Sets row `row` of `x` or `d`. With a `delay` the value is queued; a delay of zero assigns at once."""
+
+    vector: str
+    row: int
+    value: SX
+    delay: SX | None
+
+
+@dataclass(frozen=True, eq=False)
+class Action:
+    """Assignments that run together: at `offset + k * period`, or when `trigger` (0 or 1) turns to 1.
+
+    Values and delays may read the symbols `Model.pre` too.
+    """
+
+    period: SX | None
+    offset: SX | None
+    trigger: SX | None
+    assignments: tuple[Assignment, ...]
+    origin: Origin
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """What must hold all through a run (`holds` is 1): an assertion, a range, or that a variable is a number."""
+
+    holds: SX
+    message: str
+    origin: Origin
+    value: SX | None = None  # what the message is about, to be shown with `unit`
+    unit: Unit | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Delay:
+    """Row `row` of `u` is the value that `source` had `duration` ago, and its first value until then."""
+
+    row: int
+    source: SX
+    duration: SX
+    origin: Origin
+
+
+@dataclass(frozen=True, eq=False)
+class Initial:
+    """How a run starts.
+
+    First x, z and d take `values`, which are made of parameters. Then `residuals` are solved, together with `alg`, for
+    z and for the rows `free` of (x, z, d), and the conditions are brought into line. Last, each of `surplus` must
+    hold: its two sides are start values or initial equations that were not needed, and may only agree.
+    """
+
+    values: SX
+    free: tuple[int, ...]
+    residuals: SX
+    origins: tuple[Origin, ...]
+    surplus: tuple[tuple[SX, SX, Origin], ...]
+
+
+class Dae(dict[str, SX]):
+    """CasADi's own form, ready for `casadi.integrator`. `names` and `defaults` have a list for x, z, p and u."""
+
+    names: dict[str, list[str]]
+    defaults: dict[str, Array]
+
+    def __getattr__(self, key: str) -> SX:
+        if key not in self:
+            raise AttributeError(key)
+        return self[key]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """A compiled plant. `dae`, `graph` and `unit` are for users; the other fields are what the engines read."""
+
+    block: "Block"
+    system: System
+    t: SX
+    x: SX
+    z: SX
+    p: SX
+    u: SX
+    d: SX
+    m: SX
+    pre: SX
+    states: tuple[Variable, ...]
+    algebraics: tuple[Variable, ...]
+    parameters: tuple[Variable, ...]  # the declared ones; then start values and inputs' defaults, by their paths
+    inputs: tuple[Variable, ...]  # the free ones, then those of `series` and `delays`
+    discretes: tuple[Variable, ...]
+    ode: SX
+    alg: SX
+    alg_origins: tuple[Origin, ...]
+    values: SX  # every other variable, each after those that it is computed from
+    value_origins: tuple[Origin, ...]
+    entries: Mapping[str, Entry]  # by path, published names too; a state's path leads to x, not to its start value
+    input_defaults: SX  # made of parameters
+    series: Mapping[int, Series]  # by row of u, in the model's time unit
+    delays: tuple[Delay, ...]
+    conditions: tuple[Condition, ...]
+    actions: tuple[Action, ...]  # in the order in which they run
+    remembered: SX  # what `pre` takes at the start of an instant, and of each round of state events
+    checks: tuple[Check, ...]
+    parameter_checks: tuple[Check, ...]  # made of parameters alone
+    initial: Initial
+    loops: tuple[tuple[Origin, ...], ...]  # the equations of each set that must be solved together
+
+    @property
+    def name(self) -> str:
+        return self.system.name
+
+    @property
+    def time_unit(self) -> Unit:
+        return self.system.time_unit
+
+    @property
+    def source(self) -> Source:
+        return self.block._source  # type: ignore[no-any-return]
+
+    @property
+    def graph(self) -> Any:
+        """The `networkx.MultiDiGraph` of the top block's parts and connections."""
+        return self.system.graph
+
+    @functools.cached_property
+    def defaults(self) -> Array:
+        """The value of `p` unless a run gives another; NaN where a parameter has none."""
+        return np.array([np.nan if each.value is None else each.value for each in self.parameters], dtype=float)
+
+    @functools.cached_property
+    def free_inputs(self) -> dict[str, int]:
+        """The rows of `u` that a run may drive, by path, published names too."""
+        rows = {each.path: row for row, each in enumerate(self.inputs) if each.role == "input"}
+        return rows | {name: rows[path] for name, path in self.system.published.items() if path in rows}
+
+    @functools.cached_property
+    def settable(self) -> dict[str, int]:
+        """The rows of `p` by path, published names too. A variable's path means its start value, an input's its default."""
+        rows = {each.path: row for row, each in enumerate(self.parameters)}
+        return rows | {name: rows[path] for name, path in self.system.published.items() if path in rows}
+
+    def entry(self, path: str) -> Entry:
+        """Where the value of a variable or a parameter is."""
+        if path not in self.entries:
+            raise InputError(f"{self.name} has no variable {path!r}.{suggest(str(path), self.entries)}")
+        return self.entries[path]
+
+    def unit(self, path: str) -> str:
+        """The unit of a variable or a parameter as it was written; empty where it has none."""
+        unit = self.entry(path).variable.unit
+        return unit.text if unit else ""
+
+    def expression(self, path: str) -> SX:
+        """A variable or a parameter in the model's symbols."""
+        _, vector, row, sign = self.entry(path)
+        return sign * (self.values if vector == "v" else getattr(self, vector))[row]
+
+    def function(self, name: str, outputs: Sequence[SX]) -> Any:
+        """A `casadi.Function` of (t, x, z, p, u, d, m)."""
+        return ca.Function(name, [self.t, self.x, self.z, self.p, self.u, self.d, self.m], list(outputs))
+
+    @functools.cached_property
+    def dae(self) -> Dae:
+        """The DAE (t, x, z, p, u, ode, alg), as it holds between events. Discrete variables are among `u`.
+
+        Conditions are written out as comparisons here, so the DAE is complete, but its integrator sees no event.
+        """
+        ode, alg = self.without_modes([self.ode, self.alg])
+        declared = [row for row, each in enumerate(self.parameters) if each.role == "parameter"]
+        dae = Dae(t=self.t, x=self.x, z=self.z, p=self.p[declared, 0], u=ca.vertcat(self.u, self.d), ode=ode, alg=alg)
+        groups = {"x": self.states, "z": self.algebraics, "p": self.parameters[: len(declared)]}
+        groups["u"] = self.inputs + self.discretes
+        dae.names = {key: [each.path for each in group] for key, group in groups.items()}
+        first, inputs = ca.Function("defaults", [self.p], [self.initial.values, self.input_defaults])(self.defaults)
+        x, z, d = np.split(first.full().ravel(), np.cumsum([len(self.states), len(self.algebraics)]))
+        dae.defaults = {"x": x, "z": z, "p": self.defaults[declared], "u": np.append(inputs.full(), d)}
+        return dae
+
+    def without_modes(self, expressions: Sequence[SX]) -> list[SX]:
+        """The expressions with each entry of `m` replaced by its comparison."""
+        tests = [each.indicator > 0 if each.strict else each.indicator >= 0 for each in self.conditions]
+        result = list(expressions)
+        for _ in tests:  # a comparison may read other conditions
+            result = ca.substitute(result, [self.m], [ca.vertcat(*tests)])
+            if not any(ca.depends_on(each, self.m) for each in result):
+                break
+        return result
+
+    def __repr__(self) -> str:
+        return (
+            f"<Model {self.name}: {len(self.states)} states, {len(self.algebraics)} algebraic unknowns, "
+            f"{len(self.discretes)} discrete variables, {len(self.actions)} actions>"
+        )

@@ -1,0 +1,135 @@
+"""Write every variable in CasADi's symbols for time, states, solver unknowns, parameters, inputs and discrete values."""
+
+import graphlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+
+from plantwire.blocks.errors import ModelError, listing, located
+from plantwire.compose.forms import Form, Formula, evaluate, rows_of
+from plantwire.compose.sorting import Stage
+from plantwire.compose.system import Origin, System
+
+LARGEST_SOLVED_LOOP = 3
+"""A linear loop with up to this many torn unknowns is solved by Cramer's rule, and leaves nothing to a solver."""
+
+
+@dataclass(frozen=True, eq=False)
+class Substitution:
+    """`symbols[i]` is variable i's own symbol, and `expressions[i]` its value in the symbols that stay."""
+
+    t: Any
+    symbols: Any
+    expressions: Any
+    computed: list[int]  # each after those that it needs
+    computed_origins: list[Origin]
+    torn: list[int]
+    residuals: Any
+    residual_origins: list[Origin]
+
+    def of(self, formulas: Sequence[tuple[Form, Sequence[int]]]) -> Any:
+        """The formulas' values, as a column."""
+        return evaluate(formulas, self.expressions, self.t)
+
+    def variables(self, indices: Sequence[int]) -> Any:
+        """The variables' values, as a column."""
+        return rows_of(self.expressions, indices)
+
+
+def substitute(system: System, stages: list[Stage]) -> Substitution:
+    """Work through the derived parameters and the stages, in one batch."""
+    variables = system.variables
+    t, symbols = ca.SX.sym("t"), ca.SX.sym("v", len(variables))
+    derived = _derived_parameters(system)
+    formulas = [*derived.values(), *((step.form, step.equation.slots) for stage in stages for step in stage.steps)]
+    first_residual = len(formulas)
+    formulas += [each[:2] for stage in stages for each in stage.residuals]
+    pool = evaluate(formulas, symbols, t)
+
+    # Rows of `pool`, to which the solutions of small linear loops are appended.
+    computed, rows = list(derived), list(range(len(derived)))
+    origins = [
+        Origin(variables[i].owner(system.name), f"the value of {variables[i].name}", variables[i].source)
+        for i in derived
+    ]
+    torn: list[int] = []
+    residual_rows: list[int] = []
+    residual_origins: list[Origin] = []
+    solutions: list[Any] = []
+    step_row, residual_row = len(derived), first_residual
+    for stage in stages:
+        own_steps = range(step_row, step_row := step_row + len(stage.steps))
+        targets = [step.target for step in stage.steps]
+        if stage.torn:
+            own_residuals = range(residual_row, residual_row := residual_row + len(stage.residuals))
+            solution = None
+            if stage.steps or len(stage.torn) > 1:
+                parts = [(symbols, stage.torn), (symbols, targets), (pool, own_steps), (pool, own_residuals)]
+                solution = _linear_solution(stage, *(rows_of(*part) for part in parts))
+            if solution is None:
+                torn += stage.torn
+                residual_rows += own_residuals
+                residual_origins += [each.origin for each in stage.residuals]
+            else:
+                computed += stage.torn
+                rows += range(len(formulas) + len(solutions), len(formulas) + len(solutions) + len(solution))
+                origins += [each.origin for each in stage.residuals]
+                solutions += solution
+        computed += targets
+        rows += own_steps
+        origins += [step.equation.origin for step in stage.steps]
+
+    pool = ca.vcat([pool, *solutions])
+    definitions, residuals = _chained(rows_of(symbols, computed), rows_of(pool, rows), rows_of(pool, residual_rows))
+    place = list(range(len(variables)))
+    for row, index in enumerate(computed):
+        place[index] = len(variables) + row
+    expressions = rows_of(ca.vertcat(symbols, definitions), place)
+    for sign in (1, -1):
+        removed = [index for index, alias in system.aliases.items() if alias[1] == sign]
+        if removed:
+            expressions.nz[removed] = sign * rows_of(expressions, [system.aliases[index][0] for index in removed])
+    return Substitution(t, symbols, expressions, computed, origins, torn, residuals, residual_origins)
+
+
+def _chained(symbols: Any, definitions: Any, others: Any) -> tuple[Any, Any]:
+    """Put each definition into the later ones, and into `others`."""
+    if not symbols.numel():
+        return definitions, others
+    (definitions,), (others,) = ca.substitute_inplace([symbols], [definitions], [others], False)
+    return definitions, others
+
+
+def _linear_solution(stage: Stage, torn: Any, targets: Any, definitions: Any, residuals: Any) -> list[Any] | None:
+    if len(stage.torn) > LARGEST_SOLVED_LOOP:
+        return None
+    residuals = _chained(targets, definitions, residuals)[1]
+    matrix = ca.densify(ca.jacobian(residuals, torn))
+    right = -ca.substitute(residuals, torn, ca.SX.zeros(torn.shape))
+    if ca.depends_on(matrix, torn):
+        return None
+    determinant = ca.det(matrix)
+    if determinant.is_zero():
+        equations = [step.equation for step in stage.steps] + list(stage.residuals)
+        lines = "\n".join(f"  {each.origin}" for each in equations)
+        raise ModelError(f"these equations repeat or contradict one another, so they are singular:\n{lines}")
+    columns = ca.horzsplit(matrix)
+    return [ca.det(ca.hcat([*columns[:k], right, *columns[k + 1 :]])) / determinant for k in range(len(columns))]
+
+
+def _derived_parameters(system: System) -> dict[int, Formula]:
+    """The parameters that follow others, each after those that it follows."""
+    formulas = {
+        index: each.value
+        for index, each in enumerate(system.variables)
+        if each.role == "parameter" and isinstance(each.value, Formula)
+    }
+    try:
+        order = graphlib.TopologicalSorter({index: each.slots for index, each in formulas.items()}).static_order()
+        return {index: formulas[index] for index in order if index in formulas}
+    except graphlib.CycleError as error:
+        ring = [system.variables[index] for index in error.args[1][1:]]
+        message = f"{system.name}: the values of {listing(each.path for each in ring)} go round in a circle"
+        raise ModelError(located(message, ring[0].source)) from None

@@ -1,0 +1,209 @@
+"""The flat system of equations that the passes hand to one another.
+
+An equation is a form (one of a block class's equations, over numbered slots) and a row of variable numbers that fills
+the slots. A thousand equal tanks share their forms, so whatever is worked out for a form is worked out once.
+"""
+
+import math
+import numbers
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from plantwire.blocks.errors import InputError, Source, located
+from plantwire.blocks.functions import Series
+from plantwire.blocks.units import SECOND, Unit, magnitude, show
+from plantwire.compose.forms import Form, Formula
+
+UNKNOWN_ROLES = frozenset({"variable", "output", "potential", "flow", "stream", "driven", "derivative", "in_stream"})
+NO_TIME_UNIT = (
+    "a bare time has no meaning in a model with units but no time unit. Write it like '8 h', or set time_unit"
+)
+
+
+class Origin(NamedTuple):
+    """Where a statement comes from: the block's dotted path, what it says, and the user's line."""
+
+    block: str
+    text: str
+    source: Source | None
+
+    def __str__(self) -> str:
+        return located(f"{self.block}: {self.text}", self.source)
+
+
+class Variable(NamedTuple):
+    """One number of the plant.
+
+    `role` is a declared one (`Role`), or "driven" for an input that an equation determines, or one of the compiler's
+    own: "derivative", "in_stream" and "pre" (each `of` another variable), "condition", "series" and "delay".
+    `value` is the default of a parameter or an input, else the start value; `source` is the line that gave it.
+    """
+
+    path: str
+    role: str
+    unit: Unit | None = None
+    value: float | Formula | None = None
+    guess: float | Formula | None = None
+    of: int = -1
+    source: Source | None = None
+    nominal: float = 1.0
+    low: float = -math.inf
+    high: float = math.inf
+    open_ends: tuple[bool, bool] = (False, False)
+    doc: str = ""
+    may_be_undefined: bool = False
+    prefer_state: bool = False
+    time_unit: Unit = SECOND  # of its block, for a duration that is given to a variable without a unit
+    needs_unit: bool = False  # it is a time, in a block that refuses bare times
+    is_element: bool = False  # of a vector
+    is_output: bool = False  # declared as an Output, whatever its role has become
+
+    def number(self, given: object) -> float:
+        """A user's value in this variable's unit."""
+        value = magnitude(given, self.unit, self.time_unit)
+        if self.needs_unit and isinstance(given, numbers.Real) and value and math.isfinite(value):
+            raise InputError(NO_TIME_UNIT)
+        return value
+
+    def range_fault(self, value: float) -> str:
+        """What is wrong with a value, as the rest of a sentence; empty where it is in range."""
+        if value < self.low or (value == self.low and self.open_ends[0]):
+            return f"{self.rule(0)}, but is {show(value, self.unit)}"
+        if value > self.high or (value == self.high and self.open_ends[1]):
+            return f"{self.rule(1)}, but is {show(value, self.unit)}"
+        return ""
+
+    def rule(self, end: int) -> str:
+        """The lower (0) or the upper (1) end of the range, in words."""
+        words = [["at least", "above"], ["at most", "below"]][end][self.open_ends[end]]
+        return f"{self.name} must be {words} {show((self.low, self.high)[end], self.unit)}"
+
+    def owner(self, plant: str) -> str:
+        """The path of the block that has this variable, from the plant's name on."""
+        return f"{plant}.{self.path}".rsplit(".", 1 + self.is_element)[0]
+
+    @property
+    def name(self) -> str:
+        """The path inside that block."""
+        return ".".join(self.path.split(".")[-1 - self.is_element :])
+
+
+class Equation(NamedTuple):
+    """A form of two sides, and the variables in its slots."""
+
+    form: Form
+    slots: tuple[int, ...]
+    origin: Origin
+
+
+class Comparison(NamedTuple):
+    """The variable `mode` is 1 while `indicator` is above zero, or at zero too unless `strict`."""
+
+    mode: int
+    indicator: Formula
+    strict: bool
+    origin: Origin
+
+
+class Assignment(NamedTuple):
+    """Sets a variable to `sign` times a value, at once or after a delay."""
+
+    target: int
+    sign: int
+    value: Formula
+    delay: Formula | None
+
+
+class Action(NamedTuple):
+    """Assignments with their trigger: a period and an offset, or a condition."""
+
+    trigger: tuple[Formula, ...]
+    assignments: tuple[Assignment, ...]
+    origin: Origin
+
+
+class Assertion(NamedTuple):
+    """A condition that must hold, and what to say where it does not."""
+
+    condition: Formula
+    message: str
+    origin: Origin
+
+
+class Delay(NamedTuple):
+    """The variable `target` is what `source` was `duration` ago."""
+
+    target: int
+    source: Formula
+    duration: Formula
+    origin: Origin
+
+
+@dataclass(frozen=True, eq=False)
+class Statements:
+    """All that is said about a list of variables."""
+
+    equations: list[Equation] = field(default_factory=list)
+    initial_equations: list[Equation] = field(default_factory=list)
+    comparisons: list[Comparison] = field(default_factory=list)
+    actions: list[Action] = field(default_factory=list)
+    assertions: list[Assertion] = field(default_factory=list)
+    delays: list[Delay] = field(default_factory=list)
+    series: dict[int, Series] = field(default_factory=dict)
+    stepwise: list[tuple[Formula, Origin]] = field(default_factory=list)  # may change at events only
+
+    def include(
+        self,
+        other: "Statements",
+        formula: Callable[[Form, tuple[int, ...]], Formula],
+        variable: Callable[[int], tuple[int, int]],
+        origin: Callable[[Origin], Origin],
+    ) -> None:
+        """Add another's statements, renumbered. `variable` gives a variable's new number, and a sign."""
+
+        def assignment(each: Assignment) -> Assignment:
+            target, sign = variable(each.target)
+            return Assignment(target, sign * each.sign, formula(*each.value), each.delay and formula(*each.delay))
+
+        self.equations.extend([Equation(*formula(form, slots), origin(at)) for form, slots, at in other.equations])
+        for form, slots, at in other.initial_equations:
+            self.initial_equations.append(Equation(*formula(form, slots), origin(at)))
+        for mode, indicator, strict, at in other.comparisons:
+            self.comparisons.append(Comparison(variable(mode)[0], formula(*indicator), strict, origin(at)))
+        for trigger, assignments, at in other.actions:
+            parts = tuple(formula(*each) for each in trigger)
+            self.actions.append(Action(parts, tuple(map(assignment, assignments)), origin(at)))
+        for condition, message, at in other.assertions:
+            self.assertions.append(Assertion(formula(*condition), message, origin(at)))
+        for target, source, duration, at in other.delays:
+            self.delays.append(Delay(variable(target)[0], formula(*source), formula(*duration), origin(at)))
+        self.series.update({variable(index)[0]: rows for index, rows in other.series.items()})
+        self.stepwise.extend([(formula(*each), origin(at)) for each, at in other.stepwise])
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """A whole plant's variables and statements. Times and derivatives are in `time_unit`."""
+
+    name: str
+    graph: Any
+    time_unit: Unit
+    takes_bare_times: bool
+    variables: list[Variable]
+    published: Mapping[str, str]  # another name for a variable, to its own path
+    statements: Statements
+    aliases: Mapping[int, tuple[int, int]]  # a variable that was removed, to the one that stands for it and a sign
+    index: int = 1  # the differential index, before it was reduced
+
+    def derivatives(self) -> dict[int, int]:
+        """The states, each with the variable that is its derivative."""
+        return {
+            each.of: index
+            for index, each in enumerate(self.variables)
+            if each.role == "derivative" and index not in self.aliases
+        }
+
+    def unknowns(self) -> list[int]:
+        """The variables that the equations determine, states and derivatives included."""
+        return [i for i, each in enumerate(self.variables) if each.role in UNKNOWN_ROLES and i not in self.aliases]

@@ -1,0 +1,326 @@
+"""The first pass: walk a block and its parts, and make one template for each class and set of options."""
+
+import contextlib
+import math
+import re
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from plantwire.blocks import events
+from plantwire.blocks.block import Block, Connection, Port
+from plantwire.blocks.component import Component, Published, place_of
+from plantwire.blocks.errors import InputError, ModelError, Source, listing, located, suggest
+from plantwire.blocks.expressions import Expr, Vector, elements, nodes
+from plantwire.blocks.units import SECOND, Unit, parse_unit
+from plantwire.blocks.variables import Attributes, Declaration, Species, species_of
+from plantwire.compose.dimensions import Timescale
+from plantwire.compose.graphs import graph_of
+from plantwire.compose.lowering import Lowering
+from plantwire.compose.system import Variable
+from plantwire.compose.templates import Binding, PortInstance, Template
+from plantwire.compose.wiring import read_edges
+
+DEEPEST = 200
+"""Blocks may nest this deep. The limit is there to name a block that contains itself."""
+
+_PORT_ROLES = ("potential", "flow", "stream")
+
+
+def trace(block: Block, name: str, params: Mapping[str, object]) -> tuple[Template, Timescale]:
+    """The template of a whole plant, with `params` set as if its constructor had been given them."""
+    tracer = _Tracer(block, name)
+    template = tracer.template(block, tracer.timescale, name)
+    lowering = Lowering(block, template, tracer.timescale, name)
+    for path, (value, is_start) in block._values.items():
+        _assign(template, "", path, value, is_start, name, block._source)
+    for path, value in params.items():
+        _assign(template, "", path, value, None, name, None)
+    _bind(lowering)
+    if template.bindings:
+        target, _, _, source = template.bindings[0]
+        variable = template.variables[target]
+        raise ModelError(located(f"{name}: {variable.path} is given a parameter of a block outside the plant", source))
+    return template, tracer.timescale
+
+
+class _Tracer:
+    def __init__(self, top: Block, name: str) -> None:
+        self.templates: dict[Hashable, Template] = {}
+        self.surveys: dict[Hashable, tuple[frozenset[Unit], bool]] = {}
+        time_units, has_units = self._survey(top, name, 0)
+        unit = next(iter(time_units)) if len(time_units) == 1 else SECOND
+        self.timescale = Timescale(unit, unit, len(time_units) == 1 or not (has_units or time_units))
+
+    def _survey(self, block: Component, path: str, depth: int) -> tuple[frozenset[Unit], bool]:
+        """The block's time unit or else those of its parts, and whether anything in it has a unit."""
+        if depth > DEEPEST:
+            raise ModelError(located(f"blocks are nested over {DEEPEST} deep. Does one contain itself?", block._source))
+        if not block._built:
+            block._build()
+        key = _key(block)
+        if key not in self.surveys:
+            inner = [self._survey(part, f"{path}.{name}", depth + 1) for name, part in block._parts()]
+            declared = [each.payload for _, each in block._members.items() if isinstance(each, Declaration)]
+            texts = [each.unit for each in declared]
+            texts += [one.unit for each in declared if each.over is not None for one in species_of(each.over)]
+            has_units = any(text not in (None, "", "1", "time", "1/time") for text in texts)
+            own = _time_unit(block, path)
+            time_units = frozenset([own]) if own else frozenset().union(*(units for units, _ in inner))
+            self.surveys[key] = time_units, has_units or any(has for _, has in inner)
+        return self.surveys[key]
+
+    def template(self, block: Component, outer: Timescale, path: str) -> Template:
+        own = _time_unit(block, path)
+        timescale = Timescale(own, outer.model, True) if own else outer
+        key = _key(block), timescale
+        if key not in self.templates:
+            self.templates[key] = self._traced(block, timescale, path)
+        return self.templates[key]
+
+    def _traced(self, block: Component, timescale: Timescale, path: str) -> Template:
+        template = Template()
+        members = list(block._members.items())
+        for name, member in members:
+            if isinstance(member, Declaration):
+                _declare(template, name, member.payload, timescale, path)
+        _check_roles(block, template, path)
+        for name, part in block._parts():
+            inner = self.template(part, timescale, f"{path}.{name}")
+            base = template.include(name, inner)
+            if isinstance(part, Port):
+                template.ports[name] = PortInstance(name, base, inner)
+            for key, (value, is_start) in part._values.items():
+                _assign(template, name + ".", key, value, is_start, f"{path}.{name}", part._source)
+        for name, member in members:
+            if isinstance(member, Published) and not template.publish(name, member.path):
+                hint = suggest(member.path, template.index)
+                raise ModelError(located(f"{path}: {name} stands for {member.path}, which is not there.{hint}", None))
+        lowering = Lowering(block, template, timescale, path)
+        _bind(lowering)
+        if isinstance(block, Block):
+            _read_statements(block, lowering)
+        return template
+
+
+def _read_statements(block: Block, lowering: Lowering) -> None:
+    statements = list(_statements(block, "equations", lowering.path))
+    lowering.template.graph = graph_of(block, statements)
+    read_edges(block, lowering.template, lowering.path)
+    for each in statements:
+        if isinstance(each, events.Action):
+            lowering.action(each)
+        elif isinstance(each, events.Assertion):
+            lowering.assertion(each)
+        elif isinstance(each, Expr):
+            lowering.equation(each)
+    for each in _statements(block, "initial_equations", lowering.path):
+        if not isinstance(each, Expr):
+            raise ModelError(located(f"{lowering.path}: initial_equations() takes equations only", block._source))
+        lowering.equation(each, initial=True)
+
+
+def _statements(block: Block, method: str, path: str) -> Iterator[object]:
+    """What one of a block's methods yields, with lists and vectors taken apart."""
+    function = getattr(type(block), method)
+    try:
+        given = function(block._unbound())
+        if not isinstance(given, Iterable) or (isinstance(given, Expr) and not isinstance(given, Vector)):
+            line = Source(function.__code__.co_filename, function.__code__.co_firstlineno)
+            raise ModelError(located(f"{path}: {method}() gives no equations. Put `yield` before each", line))
+        for each in given:
+            frame = getattr(given, "gi_frame", None)
+            yield from _flattened(each, path, Source(frame.f_code.co_filename, frame.f_lineno) if frame else None)
+    except AttributeError as error:
+        raise ModelError(f"{path}: {error}") from error
+
+
+def _flattened(given: object, path: str, line: Source | None) -> Iterator[object]:
+    if isinstance(given, Connection | events.Action | events.Assertion) or (
+        isinstance(given, Expr) and given.op == "eq"
+    ):
+        yield given
+    elif isinstance(given, Vector) or (isinstance(given, Iterable) and not isinstance(given, Expr | str)):
+        for each in given:
+            yield from _flattened(each, path, line)
+    else:
+        op = given.op if isinstance(given, Expr) else ""
+        if isinstance(given, events.Trigger):
+            fault = "this trigger does nothing. Add .do(...)"
+        elif op == "set":
+            fault = "an assignment needs a trigger: every(...).do(...) or when(...).do(...)"
+        elif op in ("lt", "le"):
+            fault = "an inequality is no equation. To check it, use require(condition, message)"
+        elif isinstance(given, bool | np.bool_):
+            fault = f"this compares plain numbers, so Python made it {given}. An equation needs a variable"
+        else:
+            fault = "this is not an equation. Write one as left == right"
+        raise ModelError(located(f"{path}: {fault}", line))
+
+
+def _declare(template: Template, name: str, given: Attributes, timescale: Timescale, path: str) -> None:
+    species = [Species("")] if given.over is None else species_of(given.over)
+    names = [each.name for each in species]
+    if given.over is not None:
+        template.vectors[name] = tuple(names)
+    with _blaming(path, name, given.source):
+        if len(set(names)) < len(names):
+            raise InputError(f"its elements need different names, but are {listing(names)}")
+        own = parse_unit(given.unit, timescale.block) if given.unit is not None else None
+        needs_unit = not timescale.takes_bare_times and bool(re.search(r"\btime\b", given.unit or ""))
+        nominals = _spread(given.nominal, names)
+        for each in species:
+            unit = own
+            if each.unit is not None:
+                unit = parse_unit(each.unit) * own if own else parse_unit(each.unit)
+            variable = Variable(
+                f"{name}.{each.name}" if each.name else name,
+                given.role.value,
+                unit,
+                source=given.source,
+                doc=": ".join(filter(None, [given.doc, each.doc])),
+                may_be_undefined=given.may_be_undefined,
+                prefer_state=given.prefer_state,
+                time_unit=timescale.block,
+                needs_unit=needs_unit,
+                is_element=bool(each.name),
+                is_output=given.role == "output",
+            )
+            nominal = nominals.get(each.name)
+            template.declare(_with_range(variable, given, each.nominal if nominal is None else nominal))
+        for attribute, value in (("value", given.value), ("guess", given.guess)):
+            _set(template, template.members(name), attribute, value, given.source)
+
+
+def _with_range(variable: Variable, given: Attributes, nominal: object) -> Variable:
+    low, high = (given.ge if given.gt is None else given.gt), (given.le if given.lt is None else given.lt)
+    variable = variable._replace(
+        nominal=1.0 if nominal is None else abs(variable.number(nominal)),
+        low=-math.inf if low is None else variable.number(low),
+        high=math.inf if high is None else variable.number(high),
+        open_ends=(given.gt is not None, given.lt is not None),
+    )
+    if not 0 < variable.nominal < math.inf:
+        raise InputError("its nominal value must be finite and not zero")
+    return variable
+
+
+def _assign(
+    template: Template, prefix: str, key: str, value: object, is_start: bool | None, path: str, source: Source | None
+) -> None:
+    """Set a constructor's keyword or an entry of its `start`; with `is_start` None, whichever of them applies."""
+    members = template.members(prefix + key)
+    if not members:
+        known = [name[len(prefix) :] for name in template.index if name.startswith(prefix)]
+        raise ModelError(located(f"{path} has no parameter or variable {key!r}.{suggest(key, known)}", source))
+    with _blaming(path, key, source):
+        has_start = template.variables[next(iter(members.values()))].role not in ("parameter", "input")
+        if is_start is not None and has_start != is_start:
+            remedy = f"start={{{key!r}: ...}}" if has_start else f"{key}=..."
+            raise InputError(f"it is {'a variable' if has_start else 'no variable with a start value'}. Give {remedy}")
+        _set(template, members, "value", value, source)
+
+
+def _set(template: Template, members: dict[str, int], attribute: str, value: object, source: Source | None) -> None:
+    for name, each in _spread(value, list(members)).items():
+        target = members[name]
+        if template.bindings:
+            template.bindings = [one for one in template.bindings if one[:2] != (target, attribute)]
+        if isinstance(each, Expr):
+            template.bindings.append(Binding(target, attribute, each, source))
+        else:
+            variable = template.variables[target]
+            changes: dict[str, Any] = {attribute: None if each is None else variable.number(each)}
+            template.variables[target] = variable._replace(**changes, source=source or variable.source)
+
+
+def _spread(value: object, names: list[str]) -> dict[str, object]:
+    """A value for a variable or a vector, by element. A mapping may leave elements out."""
+    if names == [""]:
+        return {"": value}
+    if isinstance(value, Vector):
+        value = dict(zip(value.payload, value, strict=True)) if value.payload[:1] != ("0",) else elements(value)
+    if isinstance(value, Mapping):
+        if unknown := [str(name) for name in value if str(name) not in names]:
+            raise InputError(f"it has no element {unknown[0]!r}, only {listing(names)}.{suggest(unknown[0], names)}")
+        return {str(name): each for name, each in value.items()}
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
+        if len(value) != len(names):
+            raise InputError(f"it takes {len(names)} values ({listing(names)}), not {len(value)}")
+        return dict(zip(names, value, strict=True))
+    return dict.fromkeys(names, value)
+
+
+def _bind(lowering: Lowering) -> None:
+    """Lower the waiting values that are made of this block's parameters, and leave the others to its parents."""
+    template, waiting = lowering.template, []
+    for binding in template.bindings:
+        target, attribute, expr, source = binding
+        try:
+            paths = [lowering.block._path_to(place) for node in nodes(expr) if (place := place_of(node))]
+        except LookupError:
+            waiting.append(binding)
+            continue
+        variable = template.variables[target]
+        if place_of(expr) and paths[0] in template.vectors:  # a whole vector, named in a class body
+            expr = lowering.block._follow(f"{paths[0]}.{variable.path.rpartition('.')[2]}")
+        changes: dict[str, Any] = {attribute: lowering.value(target, expr, source)}
+        template.variables[target] = variable._replace(**changes, source=source)
+    template.bindings = waiting
+
+
+def _check_roles(block: Component, template: Template, path: str) -> None:
+    """Port variables belong in ports and signals in blocks. Each stream needs the one flow that carries it."""
+    is_port = isinstance(block, Port)
+    for each in template.variables:
+        if each.role != "parameter" and (each.role in _PORT_ROLES) != is_port:
+            rule = "a port has potential, flow and stream variables" if is_port else f"a {each.role} belongs in a Port"
+            raise ModelError(located(f"{path}: {each.path} is misplaced: {rule}", each.source))
+    flows = [index for index, each in enumerate(template.variables) if each.role == "flow"]
+    for index, each in enumerate(template.variables):
+        if each.role == "stream":
+            if len(flows) != 1:
+                message = f"{path}: the stream {each.path} needs one flow to carry it, but the port has {len(flows)}"
+                raise ModelError(located(message, each.source))
+            template.carriers[index] = flows[0]
+
+
+@contextlib.contextmanager
+def _blaming(path: str, name: str, source: Source | None) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise ModelError(located(f"{path}: {name}: {error}", source)) from None
+
+
+def _time_unit(block: Component, path: str) -> Unit | None:
+    text = block.time_unit if isinstance(block, Block) else None
+    if text is None:
+        return None
+    with _blaming(path, "time_unit", block._source):
+        unit = parse_unit(text)
+        if unit.dimensions != SECOND.dimensions:
+            raise InputError(f"{text} is not a unit of time")
+    return unit
+
+
+def _key(block: Component) -> Hashable:
+    """Equal for blocks that have the same equations, whatever their own parameter values."""
+    if block._custom:
+        return id(block._members)
+    return type(block), vars(block).get("time_unit"), _frozen(block._options)
+
+
+def _frozen(value: object) -> Hashable:
+    if isinstance(value, Component):
+        return _key(value), _frozen(value._values)
+    if isinstance(value, dict):
+        return dict, tuple((name, _frozen(each)) for name, each in value.items())
+    if isinstance(value, list | tuple):
+        return type(value), tuple(map(_frozen, value))
+    try:
+        hash(value)
+    except TypeError:
+        return id(value)
+    return id(value) if isinstance(value, Expr) else (type(value), value)
