@@ -1,15 +1,33 @@
 """Output files that appear whole or not at all."""
 
 import contextlib
+import csv
+import gzip
+import io
+import json
+import math
 import os
+import re
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from plantwire.blocks.errors import InputError, listing
+from plantwire.engine.tables.cells import split_heading
+from plantwire.engine.tables.frames import METADATA_KEY
+from plantwire.engine.tables.sheet import FORMAT
+from plantwire.engine.tables.table import Floats
+from plantwire.engine.tables.workbook import FORMAT_LABEL, MOST_COLUMNS, MOST_ROWS, PROVENANCE_SHEET
 
 FilePath = str | os.PathLike[str]
+TABLE_SUFFIXES = (".csv", ".csv.gz", ".xlsx", ".parquet")
+
+_Columns = dict[str, Floats | list[str]]
+_LONGEST_CELL = 32_767
 
 
 def check_writable(path: FilePath, suffixes: Iterable[str] = ()) -> Path:
@@ -46,6 +64,148 @@ def replacing(path: FilePath) -> Iterator[Path]:
         if target.exists():
             shutil.copymode(target, temporary)
         os.replace(temporary, os.path.realpath(target))
+
+
+def write_table(
+    path: FilePath,
+    columns: Mapping[str, Any],
+    units: Mapping[str, str] | None = None,
+    provenance: Mapping[str, Any] | None = None,
+) -> None:
+    """Save columns of numbers or of text, in the format that the suffix names. `read_table` gets each number back.
+
+    A CSV file holds the names and the values. xlsx and Parquet also hold the units, and the provenance: what made
+    the numbers, as anything that JSON can hold.
+    """
+    target = check_writable(path, TABLE_SUFFIXES)
+    content = {name: _column(name, values) for name, values in columns.items()}
+    lengths = {len(values) for values in content.values()}
+    if len(lengths) != 1:
+        raise InputError(f"cannot write {target}: a table needs columns of one length, but they have {sorted(lengths)}")
+    unit_texts = {name: str((units or {}).get(name) or "") for name in content}
+    about = json.loads(json.dumps(dict(provenance or {}), default=_plain))
+    suffix = target.name.lower().rpartition(".")[2]
+    if suffix == "xlsx":
+        check_sheet_size(target, lengths.pop(), len(content))
+    with replacing(target) as temporary:
+        if suffix == "xlsx":
+            _write_workbook(temporary, content, unit_texts, about)
+        elif suffix == "parquet":
+            _write_parquet(temporary, content, unit_texts, about)
+        else:
+            _write_csv(temporary, content, packed=suffix == "gz")
+
+
+def check_sheet_size(path: FilePath, rows: int, columns: int) -> None:
+    """Refuse a table that is too large for a sheet, if `path` names a workbook."""
+    if os.fspath(path).lower().endswith(".xlsx") and (rows >= MOST_ROWS or columns > MOST_COLUMNS):
+        raise InputError(
+            f"cannot write {path}: a sheet holds {MOST_ROWS - 1:,} rows of {MOST_COLUMNS:,} columns, and this table "
+            f"has {rows:,} of {columns:,}. Save it as .parquet or .csv, or choose a longer step or fewer outputs"
+        )
+
+
+def _column(name: str, values: Any) -> Floats | list[str]:
+    array = np.asarray(values)
+    if array.ndim != 1:
+        raise InputError(f"the column {name!r} must be a list, but has the shape {array.shape}")
+    if array.dtype.kind in "fiub":
+        return np.ascontiguousarray(array, dtype=np.float64)
+    return ["" if each is None else _encodable(str(each)) for each in values]
+
+
+def _encodable(text: str) -> str:
+    """Without the lone surrogates that stand for stray bytes in a file's name."""
+    return text.encode(errors="replace").decode()
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return dict(value)
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
+
+
+def _inert(text: str) -> str:
+    """Text that no spreadsheet takes for a formula, when it opens a CSV file."""
+    return "'" + text if re.match(r"\s*[-=+@]|[\t\r]", text) else text
+
+
+def _arrow(columns: _Columns) -> Any:
+    import pyarrow as pa
+
+    # Unlike pa.array, from_buffers does not load pandas, which takes longer than most runs.
+    arrays = [
+        pa.array(each, pa.string())
+        if isinstance(each, list)
+        else pa.Array.from_buffers(pa.float64(), len(each), [None, pa.py_buffer(each)])
+        for each in columns.values()
+    ]
+    return pa.Table.from_arrays(arrays, names=list(columns))
+
+
+def _write_csv(path: Path, columns: _Columns, packed: bool) -> None:
+    import pyarrow.csv
+
+    names = [_inert(name) for name in columns]
+    # Where a spreadsheet splits at semicolons or tabs, what follows one in a name would begin a cell.
+    quoting = csv.QUOTE_ALL if re.search(r"[;\t\r]", "".join(names)) else csv.QUOTE_MINIMAL
+    header = io.StringIO()
+    csv.writer(header, lineterminator="\n", quoting=quoting).writerow(names)  # type: ignore[arg-type]
+    inert = {name: list(map(_inert, each)) if isinstance(each, list) else each for name, each in columns.items()}
+    with gzip.GzipFile(path, "wb", compresslevel=1, mtime=0) if packed else path.open("wb") as stream:
+        stream.write(header.getvalue().encode())
+        pyarrow.csv.write_csv(_arrow(inert), stream, pyarrow.csv.WriteOptions(include_header=False))
+
+
+def _write_parquet(path: Path, columns: _Columns, units: dict[str, str], provenance: dict[str, Any]) -> None:
+    import pyarrow.parquet
+
+    about = json.dumps({"format": FORMAT, "units": units, "provenance": provenance})
+    pyarrow.parquet.write_table(_arrow(columns).replace_schema_metadata({METADATA_KEY: about}), path)
+
+
+def _write_workbook(path: Path, columns: _Columns, units: dict[str, str], provenance: dict[str, Any]) -> None:
+    import openpyxl
+    from openpyxl.cell import WriteOnlyCell
+
+    headings = [f"{name} [{unit}]" if unit or split_heading(name)[0] != name else name for name, unit in units.items()]
+    notes = [[FORMAT_LABEL, "", FORMAT], *_provenance_rows(provenance)]
+    texts = [headings, *notes, *(each for each in columns.values() if isinstance(each, list))]
+    if any(len(str(text)) > _LONGEST_CELL for group in texts for text in group):
+        raise InputError(f"cannot write {path.name}: a cell holds {_LONGEST_CELL:,} characters. Save it as .parquet")
+    book = openpyxl.Workbook(write_only=True)
+    data, about = book.create_sheet("data"), book.create_sheet(PROVENANCE_SHEET)
+
+    def cell(sheet: Any, value: Any) -> Any:
+        if value == "" or value != value:
+            return None
+        # The type is set by hand: openpyxl would round a number to 16 digits, and take =text for a formula.
+        made = WriteOnlyCell(sheet, re.sub(r"[\0-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]", "\ufffd", str(value)))
+        made.data_type = "s" if isinstance(value, str) or math.isinf(value) else "n"
+        return made
+
+    data.freeze_panes = "B2"
+    for position, heading in enumerate(headings, 1):
+        data.column_dimensions[openpyxl.utils.get_column_letter(position)].width = min(max(len(heading) + 2, 12), 60)
+    for letter in "ABC":
+        about.column_dimensions[letter].width = 28
+    data.append([cell(data, heading) for heading in headings])
+    for row in zip(*(each if isinstance(each, list) else each.tolist() for each in columns.values()), strict=True):
+        data.append([cell(data, value) for value in row])
+    for note in notes:
+        about.append([cell(about, value) for value in note])
+    book.save(path)
+
+
+def _provenance_rows(provenance: dict[str, Any]) -> Iterator[list[Any]]:
+    """A row for each entry, and for each item of an entry such as the parameters. What fits no cell is JSON."""
+    for key, entry in provenance.items():
+        for name, value in entry.items() if isinstance(entry, dict) and entry else [("", entry)]:
+            if type(value) in (int, float):
+                fits = abs(value) < 2**53 or (isinstance(value, float) and math.isfinite(value))
+            else:
+                fits = isinstance(value, str) and value.isprintable() and value == value.strip()
+            yield [key, name, value] if fits else [key, name, json.dumps(value), "JSON"]
 
 
 @contextlib.contextmanager

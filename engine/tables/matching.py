@@ -1,10 +1,11 @@
 """Which column of a table belongs to which variable of a model."""
 
-import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 
-from plantwire.blocks.errors import InputError, PlantwireWarning, listing, suggest
+from plantwire.blocks.errors import InputError, listing, suggest
+from plantwire.engine.tables.cells import relaxed
+from plantwire.engine.tables.sheet import warn
 from plantwire.engine.tables.table import Table
 
 
@@ -17,7 +18,7 @@ def match_columns(table: Table, paths: Iterable[str]) -> dict[str, str]:
     paths = list(paths)
     matched: dict[str, str] = {}
     left = [*table.columns, *table.unreadable]
-    for spelling in (str, _relaxed):
+    for spelling in (str, relaxed):
         found = _matches(table.origin, left, [path for path in paths if path not in matched], spelling)
         matched |= found
         left = [name for name in left if name not in found.values()]
@@ -36,8 +37,7 @@ def match_columns(table: Table, paths: Iterable[str]) -> dict[str, str]:
         )
     if spare:
         subject = "the column {} matches nothing and is" if len(spare) == 1 else "the columns {} match nothing and are"
-        message = f"{table.origin}: {subject.format(listing(map(repr, spare)))} not used.{hints}"
-        warnings.warn(message, PlantwireWarning, stacklevel=2)
+        warn(f"{table.origin}: {subject.format(listing(map(repr, spare)))} not used.{hints}")
     return {path: matched[path] for path in paths if path in matched}
 
 
@@ -61,7 +61,3 @@ def _matches(origin: str, names: list[str], paths: list[str], spelling: Callable
             if found.setdefault(path, name) != name:
                 raise InputError(f"{origin}: the columns {found[path]!r} and {name!r} both match {path}. Keep one")
     return found
-
-
-def _relaxed(name: str) -> str:
-    return ".".join("_".join(part.split()) for part in name.casefold().split("."))

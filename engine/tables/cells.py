@@ -1,0 +1,78 @@
+"""What a single cell is: a gap, a value, a comment, or a heading with a unit."""
+
+import re
+import unicodedata
+from typing import Any
+
+from numpy.typing import NDArray
+
+# Text, or what a workbook or a DataFrame stores as a number, a date or a duration. An empty cell is "".
+Cell = Any
+Cells = list[Cell] | NDArray[Any]
+
+BLANKS = " \t\n\0\xa0\u2007\u2009\u200b\u202f\u3000\ufeff"
+COMMENT_MARKS = ("#", "//", "%", "```")
+TIME_UNITS = {
+    **dict.fromkeys(["day", "days", "tag", "tage"], "d"),
+    **dict.fromkeys(["hour", "hours"], "h"),
+    **dict.fromkeys(["minute", "minutes"], "min"),
+    **dict.fromkeys(["second", "seconds"], "s"),
+}
+DATE_NAMES = ("timestamp", "time_stamp", "datetime", "date_time", "date/time", "date_/_time", "date", "datum")
+# In order of precedence.
+TIME_NAMES = ("time", "t", "elapsed_time", "zeit", "uhrzeit", *DATE_NAMES, *TIME_UNITS)
+
+_GAP = re.compile(
+    r"[-–—]*|\?+|n[./]?[ad]\.?|[+-]?nan|nat|<na>|null|none|missing"
+    r"|#(n/a|nv|div/0!|value!|wert!|ref!|num!|name\?|null!)",
+    re.IGNORECASE,
+)
+_VALUE = re.compile(
+    r"[-+−]?[.,]?\d[-+\d.,:/'’ \xa0\u2009\u202f．]*(?:[eET][-+]?[-+\d.,: ]+)?"
+    r"(?: ?(?:%|Z|[AaPp][Mm]|[A-Z]{2,3}[TCZ])){0,2}[-+\d:]{0,6}"
+    r"|(?:\d{1,2}\.?[-/ ]?[^\W\d_]{3,9}\.?|[^\W\d_]{3,9}\.? \d{1,2},?)[-/ ]\d{2,4}(?:,? \d+:\d\d.*)?"
+)
+_LONGEST_VALUE = 60
+_LONGEST_HEADING = 1000
+_WITH_UNIT = re.compile(r"(.*[^\s/])[\s/]*\[([^\[\]]*)\]|(.*?[^\s/])[\s/]*\(((?:[^()]|\([^()]*\))*)\)")
+_PART_OF_NAME = re.compile(r".*\S\[\d+(?:, ?\d+)*\]|(?:.*\.)?der\(\S*\)")
+_TIME_WITH_UNIT = re.compile(r"(time|t)(?:_in_|_|_?/_?|,_)(s|sec|min|h|hr|d|(?:second|minute|hour|day)s?)", re.I)
+
+
+class Percent(float):
+    """A number of percent that a workbook shows with the sign."""
+
+
+def is_gap(cell: Cell) -> bool:
+    """Whether the cell is empty, or says that there is no value."""
+    return isinstance(cell, str) and _GAP.fullmatch(cell) is not None
+
+
+def is_value(cell: Cell) -> bool:
+    """Whether the cell looks like a number or a date, in any spelling. This finds the table; it reads nothing."""
+    return not isinstance(cell, str) or (len(cell) <= _LONGEST_VALUE and _VALUE.fullmatch(cell) is not None)
+
+
+def is_comment(row: list[Cell]) -> bool:
+    """Whether the row begins with a comment mark. A percent sign on its own is a unit."""
+    first = row[0] if row else ""
+    return isinstance(first, str) and first.startswith(COMMENT_MARKS) and first != "%" and not is_gap(first)
+
+
+def relaxed(name: str) -> str:
+    """A name without what people vary: letter case, stray spaces, and spaces for underscores."""
+    return ".".join("_".join(part.split()) for part in unicodedata.normalize("NFKC", name).casefold().split("."))
+
+
+def split_heading(heading: str) -> tuple[str, str | None]:
+    """The name and the unit in `Q [m3/h]`, `Q (m3/h)` or `time_h`. An index as in `x[1]` is part of the name."""
+    text = " ".join(unicodedata.normalize("NFC", heading).translate(str.maketrans("（）［］", "()[]")).split())
+    # The apostrophe keeps a spreadsheet from taking the name for a formula.
+    text = re.sub(r"^'(?=[-=+@])", "", text)
+    if len(text) > _LONGEST_HEADING or _PART_OF_NAME.fullmatch(text):
+        return text, None
+    if match := _WITH_UNIT.fullmatch(text):
+        return match[1] or match[3], (match[2] or match[4] or "").strip() or None
+    if match := _TIME_WITH_UNIT.fullmatch(text.replace(" ", "_")):
+        return match[1], match[2]
+    return text, None
