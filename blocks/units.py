@@ -4,6 +4,7 @@ import functools
 import math
 import numbers
 import re
+import unicodedata
 from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Any
@@ -46,7 +47,10 @@ class Unit:
     def conversion(self, target: "Unit") -> tuple[float, float]:
         """The factor and the shift that take a value in this unit to `target`."""
         if self.dimensions != target.dimensions:
-            raise InputError(f"{self} cannot be converted to {target}")
+            hint = ". Degrees are written degC or degF" if self.text in ("C", "F") else ""
+            raise InputError(f"{self} cannot be converted to {target}{hint}")
+        if "rpm" in (self.text, target.text) and not all(re.search("rpm|rad|deg|rev", u.text) for u in (self, target)):
+            raise InputError(f"{self} to {target} may count turns or radians. Give the value in {target}")
         return _tidy(self.scale / target.scale), _tidy((self.offset - target.offset) / target.scale)
 
     def convert(self, value: Any, target: "Unit") -> Any:
@@ -65,7 +69,38 @@ _LABELS = (
     "|(?:NH4|NH3|NO3|NO2)(?:-N)?|PO4(?:-P)?|C|N|P|S"
 )
 _LABELLED = re.compile(rf"(?<![A-Za-z])([kmµμun]?(?:g|mol)|t|tonnes?|lb)[ _-]?(?:{_LABELS})(?![A-Za-z0-9])")
-_SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻−·⋅×º", "0123456789--***°")
+_SIGNS = str.maketrans("⁻−–·⋅•×º˚∕", "---...*°°/")
+# Spellings that Pint does not know, or takes for something that nobody means: pH is no picohenry, nor M3/D a debye.
+_RESPELLINGS: tuple[tuple[str, Any], ...] = (
+    (r"(?i:\b(?:deg(?:rees?)?|grad)[ ._]?|° ?|\bo)([CFcf])(?:elsius|ahrenheit)?\b", lambda m: "deg" + m[1].upper()),
+    (r"° ?K\b", "K"),
+    (r"^pH$", "1"),
+    (r"^(?:vol|wt)[ .-]*%$", "%"),
+    (rf"(?<=[Ll3]) (?:as (?:{_LABELS})|(?![CNPS]$)(?:{_LABELS}))$", ""),
+    (r"(?<=[Ll3]) ?(?:CH4|CO2|H2|O2|(?:bio)?gas)\b", ""),
+    (r"^per ", "1/"),
+    (r"\b(?!Mmol)(?i:kg|[km]?mol|m?bar|min|hr|sec|(?:second|minute|hour|day|week|year)s?)\b", lambda m: m[0].lower()),
+    (r"\bM[23]\b|\bM?G(?=/(?:[Ll]|[Mm]3)\b)|(?<=/)[DHS]\b", lambda m: m[0].lower()),
+    (r"\b[Kk]([Ww]h?|WH|J|Pa|PA)\b", lambda m: "k" + m[1].capitalize()),
+    (r"(?<=m[23])(?=[A-Za-z])", " "),
+    # All that follows a lone slash is below the line, as in J/kg K.
+    (r"^([^/]+)/([^/*() ]+(?: [A-Za-z]|\.[A-Za-z])[^/*()]*)$", r"\1/(\2)"),
+)
+_REFUSALS = {
+    r"\bN(m\^?3|L|l|mL|ml)\b": "is a normal volume, which depends on a reference state. Use m3, or an amount (kmol)",
+    r"\b(m?bar|psi|kPa) ?(g|\(g\))$": "is a gauge pressure, which depends on the atmosphere. Use an absolute one",
+    r"\btons?\b": "may be a metric or a US ton. Write t or short_ton",
+    r"\bMg/[Ll]\b": "is megagrams per litre, which is hardly meant. Write mg/L",
+    r"\bdB": "is logarithmic, and cannot be converted by a factor",
+}
+_DEFINITIONS = (
+    "equivalent = mole = eq",
+    "bara = bar",
+    "psia = psi",
+    "gpm = gallon / minute",
+    "MGD = 1e6 * gallon / day = mgd",
+    "cfm = foot ** 3 / minute",
+)
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _QUANTITY = re.compile(rf"({_NUMBER}|[+-]?inf\b)(?:\s*/\s*({_NUMBER}))?\s*(.*)", re.DOTALL)
 _LONGEST_UNIT = 200
@@ -80,7 +115,7 @@ def parse_unit(text: str, time_unit: Unit = SECOND) -> Unit:
 
 def parse_quantity(text: str) -> tuple[float, Unit | None]:
     """Read `15 min`, `6h`, `1/3 d` or `0,5 m³/d`. A bare number has no unit."""
-    plain = " ".join(text.replace("−", "-").split())
+    plain = _ungrouped(" ".join(re.sub("[−–]", "-", text).split()))
     if re.match(r"[+-]?[1-9]\d{0,2},\d{3}(?![\d,.])", plain):
         raise InputError(f"the comma in {text!r} may mark decimals or thousands. Write a decimal point, or no comma")
     match = _QUANTITY.fullmatch(re.sub(r"^([+-]?\d+),(\d+)(?![\d,.])", r"\1.\2", plain))
@@ -94,7 +129,7 @@ def parse_quantity(text: str) -> tuple[float, Unit | None]:
 
 def magnitude(value: object, unit: Unit | None, time_unit: Unit = SECOND) -> float:
     """The number that a user's value amounts to in `unit`. Where there is no unit, a duration goes to `time_unit`."""
-    if isinstance(value, numbers.Real) or getattr(value, "shape", None) == () and not hasattr(value, "units"):
+    if isinstance(value, numbers.Real) or (getattr(value, "shape", None) == () and not hasattr(value, "units")):
         number, given = float(value), None  # type: ignore[arg-type]
     elif isinstance(value, str):
         number, given = parse_quantity(value)
@@ -118,15 +153,26 @@ def show(value: float, unit: Unit | None) -> str:
     return f"{value:.10g}" if unit is None or unit.text == "1" else f"{value:.10g} {unit}"
 
 
+def _ungrouped(text: str) -> str:
+    """Without thousands separators that can be nothing else: 1 000, 1,000.5 and 1.000,5, but not 1,000."""
+    match = re.match(r"[+-]?[1-9]\d{0,2}([ ',.])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?(?![\d,.])", text)
+    if not match or (match[1] in ",." and not match[2] and not match[3]):
+        return text
+    return match[0].replace(match[1], "").replace(",", ".") + text[match.end() :]
+
+
 @functools.cache
 def _parse(text: str) -> Unit:
     if text in ("", "1", "-"):
         return ONE
-    spelled = _LABELLED.sub(r"\1", text.translate(_SUPERSCRIPTS))
-    if re.search(r"\bN(m\^?3|L|l|mL|ml)\b", spelled):
-        raise InputError(f"{text!r} is a normal volume, which depends on a reference state. Use m3, or an amount (kmol)")
+    spelled = _LABELLED.sub(r"\1", unicodedata.normalize("NFKC", text[:_LONGEST_UNIT].translate(_SIGNS)))
+    for pattern, reason in _REFUSALS.items():
+        if re.search(pattern, spelled):
+            raise InputError(f"{text!r} {reason}")
+    for pattern, replacement in _RESPELLINGS:
+        spelled = re.sub(pattern, replacement, spelled)
     spelled = re.sub(r"(?<=[A-Za-z)])(-?\d+)(?![A-Za-z_\d])", r"**\1", spelled)
-    spelled = re.sub(r"(?<=[A-Za-z\d])\.(?=[A-Za-z])", "*", spelled).replace("° ", "°")
+    spelled = re.sub(r"(?<=[A-Za-z\d)]) ?\. ?(?=[A-Za-zμ(])", "*", spelled)
     # Pint evaluates powers as it reads, so a tower of them would take for ever.
     if len(text) > _LONGEST_UNIT or re.search(r"(\*\*|\^)[\s(+-]*[\d.]+[\s)]*(\*\*|\^)|\d{4}", spelled):
         raise InputError(f"{text[:_LONGEST_UNIT]!r} is not a unit")
@@ -146,7 +192,8 @@ def _registry() -> Any:
     import pint
 
     registry = pint.UnitRegistry()
-    registry.define("equivalent = mole = eq")
+    for definition in _DEFINITIONS:
+        registry.define(definition)
     return registry
 
 

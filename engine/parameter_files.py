@@ -113,12 +113,19 @@ def _flatten(table: Mapping[str, Any], origin: str, above: tuple[str, ...] = ())
     if len(above) >= MOST_DEPTH:
         raise _too_deep(origin)
     for key, value in table.items():
-        if isinstance(value, dict) and value.keys() - {"description"} == {"value", "unit"}:
+        if _is_quantity(value):
             value = f"{value['value']} {value['unit']}"
         if isinstance(value, dict):
             yield from _flatten(value, origin, (*above, key))
         else:
             yield ".".join((*above, key)), value
+
+
+def _is_quantity(value: Any) -> bool:
+    """Whether this is `{ value = 3, unit = "m3" }`, and not a block with two parameters of those names."""
+    if not isinstance(value, dict) or value.keys() - {"description"} != {"value", "unit"}:
+        return False
+    return isinstance(value["unit"], str) and not re.match(r"-?(inf|\d[-+.\de]*) (?!/)", value["unit"])
 
 
 def _value(value: Any) -> float | str:

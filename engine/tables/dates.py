@@ -226,14 +226,16 @@ def _doubt_daylight_saving(ticks: Ticks, place: Place) -> None:
         return
     steps = np.diff(ticks)
     usual = np.sort(steps)[len(steps) // 2]
-    backwards = (steps * usual < 0) & (np.abs(steps) <= HOUR)
-    for index in np.flatnonzero(backwards | ((np.abs(steps - usual) == HOUR) & (abs(usual) <= HOUR))):
+    if usual < 0:
+        steps, usual = -steps, -usual
+    backwards = (steps < 0) & (steps >= -HOUR)
+    for index in np.flatnonzero(backwards | ((np.abs(steps - usual) == HOUR) & (0 < usual <= HOUR))):
         moment = EPOCH + timedelta(microseconds=int(ticks[index + 1]))
         if moment.weekday() == 6 and moment.hour <= 4 and moment.month in (3, 4, 9, 10, 11):
             message = (
                 f"{place(index + 1)}: the clock seems to change for daylight saving at {moment}. Pass the zone to "
                 "read_table, as in timezone='Europe/Berlin', or timezone='UTC' to take the times as they stand"
             )
-            if steps[index] * usual <= 0:
+            if steps[index] <= 0:
                 raise InputError(message)
             warn(message)

@@ -18,7 +18,8 @@ from plantwire.engine.tables.sheet import Sheet, warn
 # Below this many characters, loading Arrow takes longer than it saves.
 LARGE = MIB // 2
 
-_SPACED = re.compile(r'"([^"]*)"|(\S+(?: +[\[(][^\])]*[\])]+| \d\d?:\d\d\S*)?)')
+_LONGEST_LINE = 4 * MIB
+_SPACED = re.compile(r'"([^"]*)"|(\S+(?: +[\[(][^\])]{0,200}[\])]+| \d\d?:\d\d\S*)?)')
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?(Z|[-+]\d\d:?\d\d)?)?")
 
 
@@ -60,17 +61,23 @@ def _sniff(text: str, origin: str, options: Options) -> str:
     return best if best != " " or merits[best][1] else ","
 
 
-def _lines(text: str) -> Iterator[str]:
+def _lines(text: str, origin: str) -> Iterator[str]:
     """Lazily, so that looking at the head of a large file copies none of it."""
-    return (match[0] for match in re.finditer(r".*\n|.+", text))
+    start = 0
+    while start < len(text):
+        end = text.find("\n", start) + 1 or len(text)
+        if end - start > _LONGEST_LINE:
+            raise InputError(f"{origin} has a line past the limit of {_LONGEST_LINE // MIB} MiB")
+        yield text[start:end]
+        start = end
 
 
 def _rows(text: str, delimiter: str, origin: str) -> Iterator[Row]:
     if delimiter == " ":
-        for line in _lines(text):
+        for line in _lines(text, origin):
             yield [quoted or bare for quoted, bare in _SPACED.findall(re.sub(r"^\s*([#%]) +", r"\1", line))]
         return
-    reader = csv.reader(_lines(text), delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader(_lines(text, origin), delimiter=delimiter, skipinitialspace=True)
     number = line_count = 0
     try:
         for number, row in enumerate(reader, 1):
@@ -105,21 +112,21 @@ def _read_clean(
     shown = set(options.decimal or marks_shown(cell for row in sample for cell in row))
     if delimiter == " " or len(shown) > 1 or any(len(row) != width for row in sample):
         return None
-    above = "".join(line for line, _ in zip(_lines(text), range(header.start), strict=False))
-    body = text[len(above) :].rstrip("\n")
-    last = body[body.rfind("\n") + 1 :]
-    if list(_rows(above, delimiter, origin)) != head[: header.start] or is_summary(
-        last.replace('"', "").split(delimiter)
-    ):
+    above = "".join(line for line, _ in zip(_lines(text, origin), range(header.start), strict=False))
+    end = len(text)
+    while text[end - 1] == "\n":
+        end -= 1
+    last = text[text.rfind("\n", 0, end) + 1 : end].replace('"', "")
+    if list(_rows(above, delimiter, origin)) != head[: header.start] or is_summary(last.split(delimiter)):
         return None
-    if not shown and delimiter != "," and "." in body:
+    if not shown and delimiter != "," and text.find(".", len(above)) >= 0:
         return None
-    decimal, count = next(iter(shown), "."), body.count("\n") + 1
+    decimal, count = next(iter(shown), "."), text.count("\n", len(above), end) + 1
     check_cells(count, width, origin)
     kinds = {str(position): _kind([row[position] for row in sample], decimal) for position in range(width)}
     try:
         table = pyarrow.csv.read_csv(
-            pa.py_buffer(body.encode()),
+            pa.py_buffer(text.encode()).slice(len(above.encode())),
             pyarrow.csv.ReadOptions(column_names=list(kinds), block_size=max(MIB, 200 * len(last))),
             pyarrow.csv.ParseOptions(delimiter=delimiter),
             pyarrow.csv.ConvertOptions(

@@ -84,8 +84,12 @@ def tabulate(rows: list[Row], header: Header | None, origin: str, delimiter: str
         for index, row in enumerate(rows[header.start :], header.start)
         if (len(row) > time and _begins_with_digit(row[time])) or not _is_aside(row, time, above)
     ]
-    while len(kept) > 1 and is_summary(rows[kept[-1]]):
-        warn(f"{origin}, row {kept.pop() + 1}: this row sums up the table, and is left out")
+    while len(kept) > 1:
+        if is_summary(rows[kept[-1]]):
+            warn(f"{origin}, row {kept[-1] + 1}: this row sums up the table, and is left out")
+        elif any(is_value(cell) or _begins_with_digit(cell) for cell in rows[kept[-1]]):
+            break
+        kept.pop()
     body = [rows[index] for index in kept]
     check_cells(len(body), max(map(len, body), default=0), origin)
     if delimiter:
@@ -162,8 +166,8 @@ def _below(head: list[Row], index: int) -> list[int]:
 
 
 def _is_remark(row: Row) -> bool:
-    """A comment, unless the mark belongs to a label such as `#12` in a first column that is not the time."""
-    return is_comment(row) and not (re.fullmatch(r"#\w+", row[0]) and any(map(is_value, row[1:])))
+    """A comment with no values. Before values, the mark may belong to a label such as `#12`."""
+    return is_comment(row) and not any(map(is_value, row[1:]))
 
 
 def _headings(row: Row) -> list[str]:

@@ -47,9 +47,9 @@ class Fault:
     text: bool
 
 
-def read_numbers(sheet: Sheet, options: Options) -> dict[Column, Numbers | Fault]:
+def read_numbers(sheet: Sheet, time: Column, options: Options) -> dict[Column, Numbers | Fault]:
     """Read each column with both decimal marks. Where both fit and differ, the other columns decide."""
-    missing = {str(each).casefold() for each in options.missing}
+    missing = {str(each).casefold() for each in options.missing if isinstance(each, str)}
     marks = options.decimal or ".,"
     readings = {column: {mark: _read(column, mark, missing) for mark in marks} for column in sheet.columns}
     fits = {
@@ -68,7 +68,8 @@ def read_numbers(sheet: Sheet, options: Options) -> dict[Column, Numbers | Fault
             mark = _settle(sheet, column, shown)
         if not options.decimal:
             _doubt_thousands(sheet, column, mark)
-        result[column] = Numbers(_without_sentinels(sheet, column, fit[mark].values, options), fit[mark].percent)
+        values = fit[mark].values if column is time else _without_sentinels(sheet, column, fit[mark].values, options)
+        result[column] = Numbers(values, fit[mark].percent)
     return result
 
 
@@ -181,7 +182,10 @@ def _fault(sheet: Sheet, column: Column, index: int, options: Options) -> Fault:
     count = sum(is_value(each) and any(_number(each, mark) is not None for mark in ".,") for each in sample)
     text = count < len(sample) / 2 or not count
     if not any(_number(cell, mark) is not None for mark in ".,"):
-        message = f"{str(cell)[:60]!r} is not a number. Correct it, or list it in missing=[...] if it marks a gap"
+        remedy = "Correct it, or list it in missing=[...] if it marks a gap"
+        if re.match(r"[-+]?\d[\d.,]* *[^\W\d_]|\d+ *°", str(cell)[:60]):
+            remedy = "A unit belongs in the header, as in Q [m3/h]"
+        message = f"{str(cell)[:60]!r} is not a number. {remedy}"
     elif options.decimal and _number(cell, options.decimal) is None:
         message = f"{cell!r} is not a number with decimal={options.decimal!r}"
     else:

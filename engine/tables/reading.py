@@ -113,8 +113,9 @@ def _understand(sheet: Sheet, options: Options) -> Table:
     time = time_column(sheet, options)
     position = sheet.columns.index(time)
     sheet = with_units(sheet, options, time)
-    numbers = read_numbers(sheet, options)
-    times = read_times(sheet, sheet.columns[position], numbers, options)
+    time = sheet.columns[position]
+    numbers = read_numbers(sheet, time, options)
+    times = read_times(sheet, time, numbers, options)
     order = _order(sheet, times, options.sort)
     data = {column: read for column, read in numbers.items() if column not in times.columns}
     counts = Counter(column.name for column in numbers)

@@ -1,6 +1,6 @@
 """A table of numbers over time, with what is needed to point back into the file that it came from."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
@@ -54,8 +54,8 @@ class Table:
         span = f"{show(self.time[0], None)} to {show(self.time[-1], self.time_unit)}"
         return f"<Table from {self.origin}: {len(self.time)} rows, time {span}, columns {listing(self.columns)}>"
 
-    def __contains__(self, name: object) -> bool:
-        return name in self.columns
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.columns)
 
     def __getitem__(self, name: str) -> Floats:
         if name in self.columns:

@@ -72,14 +72,15 @@ def read_times(sheet: Sheet, column: Column, numbers: dict[Column, Numbers | Fau
 
 
 def _named_as_time(sheet: Sheet) -> list[Column]:
-    """Best first. A capital T is a temperature, and so is a small one in degrees."""
+    """Best first. A capital T is a temperature; so is a small one in degrees, or to the right of a date."""
     named = [
         each
         for each in sheet.columns
         if relaxed(each.name) in TIME_NAMES
         and (each.name.lower() != "t" or _has_time_unit(each) or (each.name == "t" and not each.units))
     ]
-    return sorted(named, key=lambda each: TIME_NAMES.index(relaxed(each.name)))
+    doubtful = [each for each in sheet.columns[1:] if each.name == "t" and not each.units]
+    return sorted(named, key=lambda each: (each in doubtful, TIME_NAMES.index(relaxed(each.name))))
 
 
 def _time_unit(text: str) -> Unit | None:
@@ -135,10 +136,10 @@ def _single(sheet: Sheet, column: Column, read: Numbers | Fault, options: Option
     if not isinstance(column.cells, list):
         return Times(column.cells / np.timedelta64(1, "s"), SECOND, (column,))
     if not _is_clock(column):
-        raise InputError(read.message.partition(" Correct it")[0])
+        raise InputError(read.message)
     seconds = _clock(sheet, column) / dates.SECOND
     steps = np.diff(seconds)
-    if (steps < 0).any() and (steps > 0).any() and not options.sort:
+    if (steps < 0).any() and not options.sort:
         raise InputError(
             f"{sheet.place(column, int((steps < 0).argmax()) + 1)}: the time of day falls. If a new day begins, add "
             "a column 'Date'. If the rows are out of order, pass sort=True to read_table"

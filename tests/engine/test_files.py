@@ -1,0 +1,138 @@
+"""Output files appear whole or not at all, and hold exactly what was given."""
+
+import csv
+import json
+import os
+import zipfile
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pyarrow.parquet
+import pytest
+from numpy.testing import assert_array_equal
+
+from plantwire.blocks.errors import InputError
+from plantwire.blocks.units import parse_unit
+from plantwire.engine import files
+from plantwire.engine.files import TABLE_SUFFIXES, check_writable, replacing, write_table
+from plantwire.engine.tables import read_table
+
+VALUES = np.array([0.1 + 0.2, 1 / 3, 5e-324, 1.7976931348623157e308, -1e22, 1.234, np.nan, -np.inf])
+COLUMNS = {"time": np.arange(8) / 3, "tank.T": VALUES, "t": VALUES[::-1], "x[1]": VALUES, "der(x)": np.ones(8, int)}
+UNITS = {"time": "d", "tank.T": "degC", "t": "m3/(d bar)", "der(x)": "1"}
+PROVENANCE = {"version": "0.1.0", "rtol": 1e-6, "params": {"k": 0.1 + 0.2, "V": "3 m3"}, "of": ["a"], "seed": None}
+FORMULAS = ["=1+1", "+A1", "-A1", "@SUM(A1)", "\t=1", "#N/A"]
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [("missing/out.csv", "no folder"), ("out.cvs", r"end in \.csv, .* or \.parquet"), (".", "is a folder")],
+)
+def test_a_bad_output_path_is_reported(tmp_path, name, message):
+    with pytest.raises(InputError, match=message):
+        check_writable(tmp_path / name, TABLE_SUFFIXES)
+
+
+def test_a_name_that_the_system_refuses_is_reported(tmp_path):
+    with pytest.raises(InputError, match="cannot write"):
+        check_writable(tmp_path / ("x" * 300))
+
+
+def test_checking_a_path_changes_nothing(tmp_path):
+    (tmp_path / "old.CSV").write_text("old")
+    for name in ("old.CSV", "new.csv"):
+        check_writable(tmp_path / name, [".csv"])
+    assert {each.name: each.read_text() for each in tmp_path.iterdir()} == {"old.CSV": "old"}
+
+
+def test_an_interrupted_write_leaves_the_old_file(tmp_path):
+    (tmp_path / "out.csv.gz").write_text("old")
+    with pytest.raises(KeyboardInterrupt), replacing(tmp_path / "out.csv.gz") as temporary:
+        assert temporary.suffixes == [".csv", ".gz"]
+        temporary.write_text("half")
+        raise KeyboardInterrupt
+    assert {each.name: each.read_text() for each in tmp_path.iterdir()} == {"out.csv.gz": "old"}
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs modes and links")
+def test_a_new_file_has_the_usual_mode_and_an_old_one_keeps_its_mode_and_links(tmp_path):
+    usual, new, old, link = (tmp_path / name for name in ("usual", "new", "old", "link"))
+    usual.touch()
+    old.touch(0o640)
+    link.symlink_to(old)
+    for path in (new, link):
+        with replacing(path) as temporary:
+            temporary.write_text("whole")
+    assert new.stat().st_mode == usual.stat().st_mode
+    assert (link.is_symlink(), old.read_text(), old.stat().st_mode & 0o777) == (True, "whole", 0o640)
+
+
+@pytest.mark.parametrize("suffix", TABLE_SUFFIXES)
+def test_every_format_gives_back_each_bit(tmp_path, suffix):
+    write_table(tmp_path / f"out{suffix}", COLUMNS, UNITS, PROVENANCE)
+    table = read_table(tmp_path / f"out{suffix}")
+    assert ["time", *table] == list(COLUMNS)
+    for name, values in COLUMNS.items():
+        assert_array_equal(table[name], values)
+
+
+@pytest.mark.parametrize("suffix", [".xlsx", ".parquet"])
+def test_units_and_provenance_come_back(tmp_path, suffix):
+    write_table(tmp_path / f"out{suffix}", COLUMNS, UNITS, PROVENANCE | {"steps": np.int64(7)})
+    table = read_table(tmp_path / f"out{suffix}")
+    assert {name: table.unit(name) for name in COLUMNS} == {"x[1]": None} | {n: parse_unit(u) for n, u in UNITS.items()}
+    assert table.provenance == PROVENANCE | {"steps": 7}
+
+
+def test_a_csv_file_is_a_plain_header_and_the_shortest_numbers(tmp_path):
+    write_table(tmp_path / "out.csv", {"time": [0.0, 0.1], "a.b": [1e-30, 1 / 3]}, {"time": "d"}, PROVENANCE)
+    assert (tmp_path / "out.csv").read_text() == "time,a.b\n0,1e-30\n0.1,0.3333333333333333\n"
+
+
+def test_other_tools_read_the_files(tmp_path):
+    for name in ("out.xlsx", "out.parquet"):
+        write_table(tmp_path / name, {"time": [0.5, 1], "name": ["a", "b"]}, {"time": "d"}, {})
+    assert pd.read_excel(tmp_path / "out.xlsx").to_dict("list") == {"time [d]": [0.5, 1], "name": ["a", "b"]}
+    assert pd.read_parquet(tmp_path / "out.parquet").to_dict("list") == {"time": [0.5, 1], "name": ["a", "b"]}
+    assert json.loads(pyarrow.parquet.read_schema(tmp_path / "out.parquet").metadata[b"plantwire"])["format"] == 1
+
+
+def test_text_is_no_formula_in_a_csv_file(tmp_path):
+    write_table(tmp_path / "out.csv", {"time": range(6), "=name": FORMULAS, "-x": [-1.0] * 6})
+    with (tmp_path / "out.csv").open(newline="") as file:
+        rows = list(csv.reader(file))
+    assert rows[0] == ["time", "'=name", "'-x"]
+    assert [row[1] for row in rows[1:]] == ["'" + each for each in FORMULAS[:-1]] + ["#N/A"]
+    assert read_table(tmp_path / "out.csv")["-x"].tolist() == [-1] * 6
+
+
+def test_text_is_no_formula_in_a_workbook(tmp_path):
+    write_table(tmp_path / "out.xlsx", {"=name": [*FORMULAS, "bell\a"]}, {}, {"=key": "=value", "params": {"=a": "=b"}})
+    with zipfile.ZipFile(tmp_path / "out.xlsx") as archive:
+        assert not any(b"<f>" in archive.read(name) for name in archive.namelist())
+    cells = openpyxl.load_workbook(tmp_path / "out.xlsx")["data"]["A"]
+    assert [(cell.value, cell.data_type) for cell in cells] == [(text, "s") for text in ["=name", *FORMULAS, "bell�"]]
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        ({"time": np.zeros(1_048_576)}, r"1,048,575 rows.*\.parquet"),
+        ({f"x{i}": [0] for i in range(16_385)}, "16,384 columns"),
+        ({"note": ["x" * 40_000]}, "32,767 characters"),
+        ({"a": [1], "b": [1, 2]}, "one length"),
+    ],
+)
+def test_what_does_not_fit_a_sheet_is_refused(tmp_path, columns, message):
+    with pytest.raises(InputError, match=message):
+        write_table(tmp_path / "out.xlsx", columns)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("suffix", [".xlsx", ".parquet"])
+def test_a_later_format_is_refused(tmp_path, monkeypatch, suffix):
+    monkeypatch.setattr(files, "FORMAT", 2)
+    write_table(tmp_path / f"out{suffix}", {"time": [0]})
+    with pytest.raises(InputError, match=r"has format 2.*Upgrade"):
+        read_table(tmp_path / f"out{suffix}")
