@@ -1,6 +1,6 @@
 """The language: blocks, ports, variables, units, equations and events."""
 
-from plantwire.blocks.block import Block, Equations, Experiment, Port, connect, publish
+from plantwire.blocks.block import Block, Equations, Experiment, Port, connect, is_given, publish
 from plantwire.blocks.errors import InputError, ModelError, PlantwireError, PlantwireWarning
 from plantwire.blocks.events import every, require, when
 from plantwire.blocks.expressions import Expr, quantity
@@ -64,6 +64,7 @@ __all__ = [
     "floor",
     "flow",
     "in_stream",
+    "is_given",
     "log",
     "maximum",
     "minimum",

@@ -43,7 +43,8 @@ class Block(Component):
     """A component or a whole plant: declarations and parts as attributes, and a generator `equations`.
 
     The constructor's keywords give options, parameters, and the defaults of inputs; a block given for a part replaces
-    it. `start` overrides initial values by dotted path, and `None` there releases one.
+    it. `start` overrides initial values by dotted path, and `None` there releases one. "steady" starts a
+    variable, a part or (as `start` itself) the whole block at rest.
     """
 
     time_unit: ClassVar[str | None] = None
@@ -55,7 +56,7 @@ class Block(Component):
     icon: ClassVar[str | None] = None
     """The name of the equipment symbol that stands for this block in a drawing."""
 
-    start: Mapping[str, Value] | None = None
+    start: Mapping[str, Value] | str | None = None
 
     def __init__(self, *args: Any, **keywords: Any) -> None:
         super().__init__(*args, **keywords)
@@ -98,3 +99,11 @@ def publish(block: Block, *sources: Block | Expr) -> None:
         for name in names:
             if name not in block._declared:
                 block._members.setdefault(name, Published(f"{path}.{name}"))
+
+
+def is_given(block: Block, keyword: str) -> bool:
+    """In `build`: whether the constructor got this keyword or start value. The answer may shape the equations."""
+    start = block._keywords.get("start")
+    found = block._keywords.get(keyword) is not None or (isinstance(start, Mapping) and keyword in start)
+    block._options[f"{keyword}="] = found
+    return found

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
 
 from plantwire.blocks.errors import ModelError, caller, located, suggest
 from plantwire.blocks.expressions import Expr, Vector
-from plantwire.blocks.variables import REQUIRED, Declaration, Option, option, param, species_of
+from plantwire.blocks.variables import REQUIRED, STEADY, Declaration, Option, option, param, species_of
 
 
 class Place(NamedTuple):
@@ -62,6 +62,9 @@ class Component:
             if name.startswith("_"):
                 continue
             before = cls._declared.get(name)
+            if isinstance(before, Component | list | tuple) and not _is_member(value):
+                fault = f"{cls.__name__}: the part {name} can be replaced by another part only, not by {value!r}"
+                raise ModelError(located(fault, caller()))
             if isinstance(before, Option) and not isinstance(value, Option):
                 value = Option(value, before.doc)
             elif isinstance(before, Declaration) and not isinstance(value, Declaration | Component):
@@ -77,6 +80,8 @@ class Component:
         # `_custom` marks an instance that was given attributes by hand, and so shares its equations with no other.
         vars(self).update(_members={}, _options={}, _values={}, _keywords={}, _place=None, _source=caller())
         vars(self).update(_built=False, _building=False, _custom=False, _identity=object())
+        # A copy of the instance must take along the declarations that its parts' parameters refer to.
+        vars(self)["_history"] = cls._history
         return self
 
     def __init__(self, *args: Any, **keywords: Any) -> None:
@@ -135,8 +140,10 @@ class Component:
         self.build()
         vars(self)["_building"] = False
         start = keywords.pop("start", None) or {}
+        if isinstance(start, str) and start == STEADY:
+            start = {"": STEADY}
         if not isinstance(start, Mapping):
-            self._refuse("takes start as a dict, such as start={'level': 2}")
+            self._refuse("takes start as a dict, such as start={'level': 2}, or start='steady'")
         for name in keywords:
             if name.partition(".")[0] not in self._members:
                 self._refuse(f"has no parameter {name!r}.{suggest(name, [*self._members, *self._options])}")
@@ -173,7 +180,8 @@ class Component:
             return place.path
         names = [name for name, part in self._parts() if _same(part, place.root)]
         if not names:
-            names = [name for name, each in [*self._members.items(), *self._history] if _same(each, place.root)][:1]
+            known = [*self._members.items(), *self._history, *type(self)._history]
+            names = [name for name, each in known if _same(each, place.root)][:1]
         if len(names) != 1:
             what = f"{type(place.root).__name__}.{place.path}" if place.path else "a declaration"
             fault = "is used under several names, so reach it by name" if names else "is not part of it"

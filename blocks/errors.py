@@ -6,6 +6,8 @@ import sys
 from collections.abc import Iterable
 from typing import NamedTuple
 
+_LIBRARY = os.path.join(os.path.dirname(os.path.dirname(__file__)), "library", "")
+
 
 class PlantwireError(Exception):
     """Base of every error that has a cause outside plantwire: a model, an argument, a file or a failed run."""
@@ -39,6 +41,11 @@ def caller() -> Source:
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(("plantwire.blocks", "plantwire.compose")):
         frame = frame.f_back
     return Source(frame.f_code.co_filename, frame.f_lineno)
+
+
+def users_line(source: Source | None, made_at: Source | None) -> Source | None:
+    """`source`, unless it is a line of plantwire's library: then the line at which the block was made."""
+    return made_at if made_at and source and source.file.startswith(_LIBRARY) else source
 
 
 def located(message: str, source: Source | None) -> str:

@@ -105,8 +105,8 @@ class Expr:
 
     def __bool__(self) -> NoReturn:
         message = (
-            "an expression has no truth value until the plant runs, so it cannot go into Python's if, and, or, not, min "
-            "or max. Use where(condition, a, b), minimum or maximum, and join conditions with &, | and ~"
+            "an expression has no truth value until the plant runs, so it cannot go into Python's if, and, or, not, "
+            "min or max. Use where(condition, a, b), minimum or maximum, and join conditions with &, | and ~"
         )
         raise SymbolicError(located(message, caller()))
 

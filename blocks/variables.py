@@ -54,6 +54,7 @@ class Attributes:
     may_be_undefined: bool = False
     prefer_state: bool = False
     source: Source = field(default_factory=caller)
+    inflow_only: bool = False
 
 
 class Declaration(Expr):
@@ -118,8 +119,16 @@ class Option:
     doc: str
 
 
-REQUIRED: Any = enum.Enum("Missing", "REQUIRED", module=__name__, qualname="Missing").REQUIRED
-Missing = type(REQUIRED)
+class Missing(enum.Enum):
+    """The default of an option that has none."""
+
+    REQUIRED = enum.auto()
+
+
+REQUIRED: Any = Missing.REQUIRED
+
+STEADY = "steady"
+"""As a start value: the variable, or each state of the part, starts at rest. Its former start value is the guess."""
 
 
 def option(*, default: Any = REQUIRED, doc: str = "") -> Any:
@@ -180,9 +189,12 @@ def potential(unit: str | None = None, **attributes: Any) -> Declaration:
     return var(unit, **attributes).changed(role=Role.POTENTIAL)
 
 
-def flow(unit: str | None = None, **attributes: Any) -> Declaration:
-    """A port variable that sums to zero over connected ports, positive into the block. It takes what `var` takes."""
-    return var(unit, **attributes).changed(role=Role.FLOW)
+def flow(unit: str | None = None, *, inflow_only: bool = False, **attributes: Any) -> Declaration:
+    """A port variable that sums to zero over connected ports, positive into the block. It takes what `var` takes.
+
+    Junctions leave the streams of an `inflow_only` port out of their mixture. Its block should `require` that direction.
+    """
+    return var(unit, **attributes).changed(role=Role.FLOW, inflow_only=inflow_only)
 
 
 def stream(unit: str | None = None, **attributes: Any) -> Declaration:

@@ -13,6 +13,7 @@ from plantwire.compose.dependence import depends
 from plantwire.compose.forms import Formula, rows_of
 from plantwire.compose.initialisation import initial_system
 from plantwire.compose.model import Check, Delay, Entry, Model
+from plantwire.compose.reselection import selection_events
 from plantwire.compose.sorting import Stage
 from plantwire.compose.substitution import Substitution, substitute
 from plantwire.compose.system import UNKNOWN_ROLES, System
@@ -23,7 +24,8 @@ def assemble(block: Block, system: System, stages: list[Stage]) -> Model:
     variables, statements = system.variables, system.statements
     values = substitute(system, stages)
     derivatives = system.derivatives()
-    by_role: dict[str, list[int]] = {role: [] for role in ("parameter", "input", "series", "delay", "discrete", "pre")}
+    roles = ("parameter", "input", "series", "delay", "rate", "discrete", "pre")
+    by_role: dict[str, list[int]] = {role: [] for role in roles}
     for index, each in enumerate(variables):
         if each.role in by_role and not (each.role == "parameter" and isinstance(each.value, Formula)):
             by_role[each.role].append(index)
@@ -31,9 +33,9 @@ def assemble(block: Block, system: System, stages: list[Stage]) -> Model:
         "x": sorted(derivatives),
         "z": values.torn,
         "p": by_role["parameter"],
-        "u": by_role["input"] + by_role["series"] + by_role["delay"],
+        "u": by_role["input"] + by_role["series"] + by_role["delay"] + by_role["rate"],
         "d": by_role["discrete"],
-        "m": [each.mode for each in statements.comparisons],
+        "m": [each.mode for each in statements.comparisons] + [each.mode for each in system.selections],
         "pre": by_role["pre"],
     }
     places = {index: (vector, row) for vector, group in groups.items() for row, index in enumerate(group)}
@@ -55,7 +57,8 @@ def assemble(block: Block, system: System, stages: list[Stage]) -> Model:
     checks = (
         model_checks(system, stages, values, by_role["input"]) + start_checks + timing_checks(system, actions, delays)
     )
-    checks = [each for each in checks if not each.holds.is_one()]
+    watches, renewals, choice_checks = selection_events(system, values, places)
+    checks = [each for each in checks + choice_checks if not each.holds.is_one()]
     varies = depends(ca.vcat([ca.SX(0, 1), *(each.holds for each in checks)]), moving)
     places |= {index: ("v", row) for row, index in enumerate(values.computed)}
     return Model(
@@ -77,17 +80,14 @@ def assemble(block: Block, system: System, stages: list[Stage]) -> Model:
         input_defaults=ca.vcat([ca.SX(0, 1), *defaults]),
         series={places[index][1]: rows for index, rows in statements.series.items()},
         delays=delays,
-        conditions=scheduling.conditions(system, values, ca.vcat([symbols[vector] for vector in "xzu"])),
-        actions=actions,
+        rates={places[index][1]: places[variables[index].of][1] for index in by_role["rate"]},
+        conditions=scheduling.conditions(system, values, ca.vcat([symbols[vector] for vector in "xzu"])) + watches,
+        actions=actions + renewals,
         remembered=values.variables([variables[index].of for index in groups["pre"]]),
         checks=tuple(each for each, moves in zip(checks, varies, strict=True) if moves),
         parameter_checks=tuple(each for each, moves in zip(checks, varies, strict=True) if not moves),
         initial=initial_system(system, values, groups["x"] + groups["z"] + groups["d"], starts),
-        loops=tuple(
-            tuple(each.origin for each in [*(step.equation for step in stage.steps), *stage.residuals])
-            for stage in stages
-            if stage.torn
-        ),
+        loops=tuple(tuple(each.origin for each in stage.equations) for stage in stages if stage.torn),
     )
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import casadi as ca
 
+from plantwire.blocks.errors import listing
 from plantwire.compose.model import Action, Check, Delay
 from plantwire.compose.sorting import Stage
 from plantwire.compose.substitution import Substitution
@@ -19,9 +20,14 @@ NOT_A_NUMBER = "the result is not a finite number"
 
 def model_checks(system: System, stages: list[Stage], values: Substitution, inputs: Sequence[int]) -> list[Check]:
     """The checks on variables. The solver itself keeps its own unknowns in range."""
-    variables, assertions = system.variables, system.statements.assertions
+    variables = system.variables
+    # Blocks in series assert the same of one flow, and the first speaks for all.
+    assertions = list({each[:2]: each for each in reversed(system.statements.assertions)}.values())[::-1]
     holds = values.of([each.condition for each in assertions])
     checks = [Check(holds.nz[row], each.message, each.origin) for row, each in enumerate(assertions)]
+    for row, stage in enumerate(values.solved_loops):
+        names = listing(variables[index].path for index in stage.unknowns)
+        checks.append(Check(values.regular.nz[row], f"the loop for {names} is singular", stage.residuals[0].origin))
     origins = dict(zip(values.computed, values.computed_origins, strict=True))
     for index in [*values.computed, *inputs]:
         if variables[index].low > -math.inf or variables[index].high < math.inf:

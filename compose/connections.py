@@ -19,6 +19,8 @@ from plantwire.compose.templates import PortInstance, Template
 SMALL_FLOW = 1e-10
 """Below this share of its nominal flow, a junction blends towards the plain mean of its streams."""
 
+NOT_CONNECTED = " is not connected, so nothing flows there"
+
 Units = tuple[Unit | None, ...]
 
 
@@ -83,8 +85,8 @@ def connect_signals(template: Template) -> None:
     inferred = {}
     for index in signals:
         inferred[index] = unit_of(index)
-        if not variables[index].unit and (unit := inferred[index]):
-            units.setdefault(groups[index], unit)
+        if not variables[index].unit and (upstream := inferred[index]):
+            units.setdefault(groups[index], upstream)
     for source, target, origin in template.wires:
         given, wanted = inferred[source], inferred[target]
         if given and wanted and given.dimensions != wanted.dimensions:
@@ -115,7 +117,7 @@ def _connection_sets(template: Template) -> list[tuple[list[End], Origin]]:
         if path == port.path and (path, False) not in origins and path.rpartition(".")[0] not in template.ports:
             block, _, name = f".{path}".rpartition(".")
             source = template.variables[port.base].source if port.template.variables else None
-            sets.append(([End(port, 1)], Origin(block, f"{name} is not connected, so nothing flows there", source)))
+            sets.append(([End(port, 1)], Origin(block, name + NOT_CONNECTED, source)))
     return sets
 
 
@@ -133,7 +135,7 @@ def _mix(template: Template, ends: list[End], streams: list[int], flow_path: str
         senders = [
             j for j in others if (variables[flows[j]].low if ends[j].sign > 0 else -variables[flows[j]].high) < 0
         ]
-        senders = senders or others[:1]
+        senders = [j for j in senders if ends[j].sign < 0 or not variables[flows[j]].inflow_only] or others[:1]
         sent = [streams[j] if ends[j].sign > 0 else template.derived["in_stream", streams[j]] for j in senders]
         slots = (target, *(sent or [streams[i]]))
         units = tuple(variables[each].unit for each in slots)

@@ -13,6 +13,10 @@ from plantwire.compose.system import NO_TIME_UNIT, Variable
 _KELVIN_ONLY = (
     "a bare number beside a temperature in {} is ambiguous here. Give it a unit, or declare the variable in K"
 )
+_READINGS = (
+    "temperatures in degC or degF are readings, which count from absolute zero when they are added or scaled, so the "
+    "two sides do not compare. Declare a difference, such as a band or a rise, in K"
+)
 
 
 class Timescale(NamedTuple):
@@ -34,6 +38,8 @@ class Measured(NamedTuple):
     is_time: bool = False  # only `time` gave it a unit, so it can also be read as a plain number
     degrees: str = ""  # a temperature that is a "difference", or that had a bare number "added" or "subtracted"
     unitless: tuple[int, ...] = ()  # variables without a unit that are terms of this sum
+    partial: Unit | None = None  # where it is unchecked: what its factors that have a unit amount to
+    absolutes: float | None = None  # a temperature: how many readings in degC or degF it adds up, where that is known
 
 
 @dataclass(eq=False)
@@ -45,14 +51,26 @@ class UnitCheck:
     shared: list[tuple[int, int]] = field(default_factory=list)
     met: list[tuple[int, Unit]] = field(default_factory=list)
     _seen: dict[Expr, Measured] = field(default_factory=dict)
+    _readings: dict[int, str] = field(default_factory=dict)  # how each variable in degC or degF has been used
 
     def measure(self, expr: Expr) -> Measured:
         return fold(expr, self._visit, self._seen)
 
     def in_unit_of(self, target: Expr, value: Expr) -> tuple[Expr, Expr]:
         """Two sides of an equation or an assignment, both in the unit of the first."""
-        left, right = self._aligned([self.measure(target), self.measure(value)])[0]
+        sides = [self.measure(target), self.measure(value)]
+        for one, other in (sides, sides[::-1]):
+            if other.degrees == "difference":
+                self._read_as("difference", one)
+        left, right = self._compared(sides)[0]
         return left, right
+
+    def given_to(self, target: Expr, value: Expr) -> Expr:
+        """A default or a start value in its variable's unit. Without one, a duration is in the variable's time unit."""
+        variable, given = self.variables[target.payload], self.measure(value)
+        if not variable.unit and given.unit and given.unit.dimensions == variable.time_unit.dimensions:
+            return converted(given.expr, given.unit, variable.time_unit)
+        return self.in_unit_of(target, value)[1]
 
     def duration(self, expr: Expr) -> Expr:
         """A period, an offset or a delay, in the model's time unit."""
@@ -69,33 +87,43 @@ class UnitCheck:
             case "number":
                 return Measured(node, bare=True)
             case "quantity":
-                return Measured(number(node.payload[0]), node.payload[1])
+                value, unit = node.payload
+                return Measured(number(value), unit, absolutes=1 if unit.offset else None)
             case "slot":
                 variable = self.variables[node.payload]
-                return Measured(node, variable.unit, unitless=() if variable.unit else (node.payload,))
+                if not variable.unit:
+                    return Measured(node, unitless=(node.payload,))
+                return Measured(node, variable.unit, absolutes=1 if variable.unit.offset else None)
             case "time":
                 return Measured(converted(node, model, block), block, is_time=True)
             case "der":
                 rate = converted(Expr("der", args[0].expr), block, model)
-                return Measured(rate, args[0].unit and args[0].unit / block)
+                if args[0].unit:
+                    return Measured(rate, args[0].unit / block)
+                return Measured(rate, partial=(args[0].partial or ONE) / block)
             case "delay":
                 return args[0]._replace(expr=Expr("delay", args[0].expr, self._duration(args[1])))
             case "pre" | "no_event" | "floor":
                 return args[0]._replace(expr=Expr(node.op, args[0].expr))
             case "neg" | "abs":
                 (factor,) = _factors(args)
-                return factor._replace(expr=algebra.tidied(node, [factor.expr]))
+                absolutes = factor.absolutes and factor.absolutes * (-1 if node.op == "neg" else 1)
+                return factor._replace(expr=algebra.tidied(node, [factor.expr]), absolutes=absolutes)
             case "add" | "sub":
-                return self._sum(node, args)
+                return self._sum(node, args)._replace(absolutes=_absolutes(node, *args))
             case "mul" | "div":
-                return _product(node, *_factors(args))
+                if all(each.unit or each.bare for each in args):
+                    for each in args:
+                        self._read_as("absolute", each)
+                a, b = _factors(args)
+                return _product(node, a, b)._replace(absolutes=_absolutes(node, a, b))
             case "pow" | "sqrt":
                 return _power(node, _factors(args))
             case "min" | "max" | "mod" | "where":
-                terms, result = self._aligned(args[-2:])
+                terms, result = self._compared(args[-2:])
                 return result._replace(expr=algebra.tidied(node, [each.expr for each in args[:-2]] + terms))
             case op if op in COMPARISONS:
-                return Measured(Expr(op, *self._aligned(args)[0], payload=node.payload), bare=True)
+                return Measured(Expr(op, *self._compared(args)[0], payload=node.payload), bare=True)
             case op if op in LOGIC:
                 return Measured(Expr(op, *(each.expr for each in args)), bare=True)
             case "set" | "vector":
@@ -129,6 +157,21 @@ class UnitCheck:
         expr = algebra.tidied(node, terms)
         return result._replace(expr=expr, has_bare_term=has_bare_term, has_mixed_terms=has_mixed_terms, degrees=degrees)
 
+    def _read_as(self, use: str, given: Measured) -> None:
+        """A variable in degC that holds a difference would be off by 273.15 in a product."""
+        if given.expr.op == "slot" and _is_offset(given) and self._readings.setdefault(given.expr.payload, use) != use:
+            name = self.variables[given.expr.payload].path
+            raise InputError(f"{name} is a difference of temperatures, but {given.unit} makes it a reading. Use K")
+
+    def _compared(self, args: list[Measured]) -> tuple[list[Expr], Measured]:
+        """Like `_aligned`, for terms that stand for one another and so must count from the same zero."""
+        counts = {round(each.absolutes, 9) for each in args if each.absolutes is not None}
+        if len(counts) > 1 and not any(each.degrees == "difference" for each in args):
+            raise InputError(_READINGS)
+        terms, result = self._aligned(args)
+        known = all(each.absolutes is not None or each.bare for each in args)
+        return terms, result._replace(absolutes=max(counts) if counts and known else None)
+
     def _aligned(self, args: list[Measured]) -> tuple[list[Expr], Measured]:
         """The terms in one unit, and what is known of a result in that unit."""
         unitless = tuple(index for each in args for index in each.unitless)
@@ -136,7 +179,9 @@ class UnitCheck:
         checked = [each for each in args if each.unit]
         if not checked:
             bare = all(each.bare for each in args)
-            return [each.expr for each in args], Measured(algebra.ZERO, bare=bare, unitless=unitless[:1])
+            partial = next((each.partial for each in args if each.partial), None)
+            terms = [_partly_converted(each, partial) for each in args]
+            return terms, Measured(algebra.ZERO, bare=bare, unitless=unitless[:1], partial=partial)
         lead = checked[0]
         if lead.degrees == "difference":
             lead = next((each for each in checked if _is_offset(each)), lead)
@@ -155,7 +200,9 @@ class UnitCheck:
                     raise InputError(_KELVIN_ONLY.format(next(one.unit for one in checked if _is_offset(one))))
         self.met += [(index, unit) for index in unitless[:1]]
         terms = [
-            converted(each.expr, each.unit or unit, _difference(unit) if each.degrees == "difference" else unit)
+            converted(each.expr, each.unit, _difference(unit) if each.degrees == "difference" else unit)
+            if each.unit
+            else _partly_converted(each, unit)
             for each in args
         ]
         mixed = any(term is not each.expr for term, each in zip(terms, args, strict=True))
@@ -173,12 +220,36 @@ def converted(expr: Expr, unit: Unit, target: Unit) -> Expr:
     return expr if (factor, shift) == (1, 0) else algebra.add(scaled, number(shift))
 
 
+def _partly_converted(given: Measured, target: Unit | None) -> Expr:
+    """Where an unchecked term's declared units already have the dimension that is needed, they are converted."""
+    if given.partial and target and given.partial.dimensions == target.dimensions and not target.offset:
+        return converted(given.expr, given.partial, target)
+    return given.expr
+
+
+def _absolutes(node: Expr, a: Measured, b: Measured) -> float | None:
+    if node.op in ("add", "sub"):
+        if a.absolutes is None or b.absolutes is None:
+            return None
+        return a.absolutes + (b.absolutes if node.op == "add" else -b.absolutes)
+    if node.op == "mul" and a.bare:
+        a, b = b, a
+    factor = algebra.constant(b.expr) if b.bare else None
+    if a.absolutes is None or not factor:
+        return None
+    return a.absolutes * factor if node.op == "mul" else a.absolutes / factor
+
+
 def _product(node: Expr, a: Measured, b: Measured) -> Measured:
     expr = algebra.tidied(node, [a.expr, b.expr])
-    if not all(each.unit or each.bare for each in (a, b)) or (a.bare and b.bare):
-        return Measured(expr, bare=a.bare and b.bare)
-    first, second = a.unit or ONE, b.unit or ONE
+    if a.bare and b.bare:
+        return Measured(expr, bare=True)
+    first, second = a.unit or a.partial or ONE, b.unit or b.partial or ONE
     unit = first * second if node.op == "mul" else first / second
+    if not all(each.unit or each.bare for each in (a, b)):
+        if unit.dimensions:
+            return Measured(expr, partial=None if first.offset or second.offset else unit)
+        return Measured(converted(expr, unit, ONE) if first.dimensions else expr)
     if a.unit and b.unit and not unit.dimensions:
         expr, unit = converted(expr, unit, ONE), ONE
     return Measured(expr, unit, is_time=all(each.bare or each.is_time for each in (a, b)))
@@ -190,7 +261,7 @@ def _power(node: Expr, args: list[Measured]) -> Measured:
         args = [base, Measured(converted(args[1].expr, args[1].unit, ONE), ONE)] if not args[1].is_time else args
     exponent = 0.5 if node.op == "sqrt" else algebra.constant(args[1].expr)
     if not base.unit or exponent is None:
-        return _function(node, args)
+        return _function(node, args)._replace(partial=base.partial**exponent if base.partial and exponent else None)
     return Measured(Expr(node.op, *(each.expr for each in args)), base.unit**exponent, is_time=base.is_time)
 
 
@@ -223,7 +294,7 @@ def _in_kelvin(given: Measured) -> Measured:
     if given.degrees:
         raise InputError(_KELVIN_ONLY.format(given.unit))
     kelvin = Unit("K", 1.0, given.unit.dimensions)
-    return Measured(converted(given.expr, given.unit, kelvin), kelvin, has_mixed_terms=True)
+    return Measured(converted(given.expr, given.unit, kelvin), kelvin, has_mixed_terms=True, absolutes=given.absolutes)
 
 
 def _difference(unit: Unit) -> Unit:

@@ -8,7 +8,7 @@ from plantwire.blocks.errors import ModelError, located
 from plantwire.compose.connections import connect_ports, connect_signals
 from plantwire.compose.forms import Formula
 from plantwire.compose.graphs import name_of
-from plantwire.compose.system import Origin, Statements, System
+from plantwire.compose.system import Origin, Statements, System, Variable
 from plantwire.compose.tracing import trace
 
 _WORDS = {"derivative": "der", "in_stream": "in_stream", "pre": "pre"}
@@ -44,11 +44,25 @@ def flat_system(block: Block, params: Mapping[str, object]) -> System:
         for target, *_ in action.assignments:
             if ("derivative", target) not in template.derived:
                 variables[target] = variables[target]._replace(role="discrete")
+    for index, each in enumerate(variables):
+        if each.steady:
+            variables[index] = _at_rest(each, ("derivative", index) in template.derived, name)
 
     published = {path: variables[index].path for path, index in template.index.items() if path != variables[index].path}
     return System(
         name, template.graph, timescale.model, timescale.takes_bare_times, variables, published, statements, {}
     )
+
+
+def _at_rest(variable: Variable, has_derivative: bool, plant: str) -> Variable:
+    """A steady start turns the start value into a guess. Of a whole part, it asks only the states to be at rest."""
+    if variable.role == "discrete":
+        if variable.steady == "itself":
+            fault = f"{variable.name} is discrete, and only a variable that moves can start steady"
+            raise ModelError(located(f"{variable.owner(plant)}: {fault}", variable.source))
+        return variable._replace(steady="")
+    released = variable._replace(value=None, guess=variable.guess if variable.value is None else variable.value)
+    return released if has_derivative or variable.steady == "itself" else released._replace(steady="")
 
 
 def _rooted(name: str, origin: Origin) -> Origin:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 
-from plantwire.blocks.expressions import Expr, fold, nodes
+from plantwire.blocks.expressions import COMPARISONS, Expr, fold, nodes
 from plantwire.compose import algebra
 
 _CASADI: dict[str, Callable[..., Any]] = {
@@ -72,6 +72,12 @@ class Form:
             or (node.op in ("div", "mod") and not algebra.constant(node.args[1]))
             for node in nodes(self.expr)
         )
+
+    @functools.cached_property
+    def jumps(self) -> frozenset[int]:
+        """The slots that it reads through a comparison or a rounding, of which a derivative knows nothing."""
+        steps = [node for node in nodes(self.expr) if node.op in (*COMPARISONS, "floor", "mod")]
+        return frozenset(node.payload for node in nodes(*steps) if node.op == "slot")
 
     def solved(self, slot: int) -> Solution | None:
         """The equation as an expression for one slot, over the same slots; None where it is not linear in that one."""

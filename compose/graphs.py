@@ -32,7 +32,7 @@ class Flowsheet(Block):
         return self._graph
 
     @property
-    def time_unit(self) -> str | None:  # type: ignore[override]
+    def time_unit(self) -> str | None:  # type: ignore[override, unused-ignore]
         return self._graph.graph.get("time_unit")  # type: ignore[no-any-return]
 
     @time_unit.setter
@@ -73,12 +73,17 @@ class Flowsheet(Block):
         except (AttributeError, LookupError) as error:
             raise ModelError(located(f"{self._graph.name}: {error}", caller())) from None
 
-    def state(self, *statements: Statement) -> None:
-        """Add equations, actions or assertions over the flowsheet's parts."""
-        self._graph.graph["statements"] = [*self._graph.graph.get("statements", ()), *statements]
+    def state(self, *statements: Statement, initial: bool = False) -> None:
+        """Add equations, actions or assertions over the flowsheet's parts; `initial` equations hold at the start."""
+        key = "initial" if initial else "statements"
+        # Lists are taken apart now, since a generator would be empty at the second compilation.
+        self._graph.graph[key] = [*self._graph.graph.get(key, ()), *_listed(statements)]
 
     def equations(self) -> Equations:
         yield from self._graph.graph.get("statements", ())
+
+    def initial_equations(self) -> Equations:
+        yield from self._graph.graph.get("initial", ())
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "time_unit":
@@ -112,6 +117,11 @@ class _Nodes:
 
     def items(self) -> list[tuple[str, Any]]:
         return [(name, self.get(name)) for name in self]
+
+
+def _listed(statements: Iterable[Any]) -> Iterator[Any]:
+    for each in statements:
+        yield from _listed(each) if isinstance(each, Iterable) and not isinstance(each, Expr | str) else [each]
 
 
 def name_of(block: Block) -> str:

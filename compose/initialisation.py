@@ -8,12 +8,13 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from plantwire.blocks.errors import ModelError, listing, located
-from plantwire.compose.dependence import reads
+from plantwire.compose.dependence import depends, reads
 from plantwire.compose.forms import Form, Formula, rows_of
 from plantwire.compose.matching import imbalance, match
 from plantwire.compose.model import Initial
+from plantwire.compose.reselection import fitness, renewed
 from plantwire.compose.substitution import Substitution
-from plantwire.compose.system import Origin, System, Variable
+from plantwire.compose.system import Origin, Selection, System, Variable
 
 
 def initial_system(system: System, values: Substitution, unknowns: Sequence[int], starts: Mapping[int, Any]) -> Initial:
@@ -23,6 +24,15 @@ def initial_system(system: System, values: Substitution, unknowns: Sequence[int]
     torn = {row_of[index] for index in values.torn}
     first: dict[int, Any] = {}
     conditions: list[tuple[Any, Any, Origin]] = []
+    seeds: dict[int, Any] = {}
+    for selection in system.selections:
+        now = fitness(selection, values.expressions, values.t)
+        origin = selection.origin._replace(text="the first choice of states")
+        conditions.append((values.variables([selection.fitness]), now, origin))
+        chosen, is_complete = _first_choice(system, selection, values, starts)
+        for index, value in chosen.items():
+            is_free = index == selection.fitness or (index in selection.states and not is_complete)
+            (seeds if is_free else first)[row_of[index]] = value
     for form, slots, origin in system.statements.initial_equations:
         left, right = ca.vertsplit(values.of([(Form(side), slots) for side in form.sides]))
         conditions.append((left, right, origin))
@@ -35,8 +45,15 @@ def initial_system(system: System, values: Substitution, unknowns: Sequence[int]
             conditions.append((values.variables([index]), starts[index], origin))
         if row is not None:
             first.setdefault(row, starts[index] if sign > 0 else -starts[index])
+    conditions += _at_rest(system, values)
+    seeds |= first
+    guesses = [seeds[row] if row in seeds else _guess(variables[index], values) for row, index in enumerate(unknowns)]
 
     free = [row for row in range(len(unknowns)) if row not in first and row not in torn]
+    if system.index > 1 and 0 < len(free) < len(conditions):
+        solved = rows_of(values.symbols, [unknowns[row] for row in [*free, *sorted(torn)]])
+        start = dict(zip(unknowns, guesses, strict=True))
+        conditions = [conditions[k] for k in _most_telling(system, values, conditions, solved, start, starts)]
     residuals = ca.vcat([ca.SX(0, 1), *(left - right for left, right, _ in conditions)])
     needed: list[int] = []
     if free:
@@ -45,8 +62,7 @@ def initial_system(system: System, values: Substitution, unknowns: Sequence[int]
         needed = [row - len(torn) for row in _independent_rows(pattern, len(free) + len(torn)) if row >= len(torn)]
         if len(needed) < len(free):
             loose = imbalance(_matrix(pattern, len(free) + len(torn))).loose_columns
-            _refuse(system, [variables[unknowns[free[k]]] for k in loose if k < len(free)], len(free) - len(needed))
-    guesses = [first[row] if row in first else _guess(variables[index], values) for row, index in enumerate(unknowns)]
+            _refuse(system, [unknowns[free[k]] for k in loose if k < len(free)], len(free) - len(needed))
     return Initial(
         ca.vcat([ca.SX(0, 1), *guesses]),
         tuple(free),
@@ -54,6 +70,75 @@ def initial_system(system: System, values: Substitution, unknowns: Sequence[int]
         tuple(conditions[k][2] for k in needed),
         tuple(conditions[k] for k in sorted(set(range(len(conditions))) - set(needed))),
     )
+
+
+def _first_choice(
+    system: System, selection: Selection, values: Substitution, starts: Mapping[int, Any]
+) -> tuple[dict[int, Any], bool]:
+    """Weights, states and fitness at the start values and guesses, and whether each member has a start value."""
+    given = {}
+    for index, value in starts.items():
+        kept, sign = system.aliases.get(index, (index, 1))
+        given[kept] = sign * value
+    point = ca.SX(values.expressions)
+    for index in {*selection.members, *(index for row in selection.jacobian for each in row for index in each.slots)}:
+        if system.variables[index].role != "parameter":
+            point.nz[index] = given[index] if index in given else _guess(system.variables[index], values)
+    if not selection.weights:
+        return {selection.fitness: fitness(selection, point, ca.SX(0))}, False
+    return renewed(selection, point, ca.SX(0)), all(index in given for index in selection.members)
+
+
+def _at_rest(system: System, values: Substitution) -> list[tuple[Any, Any, Origin]]:
+    """For each variable that starts steady, the condition that its derivative is zero."""
+    resting = [index for index, each in enumerate(system.variables) if each.steady]
+    if not resting:
+        return []
+    rates = {each.of: i for i, each in enumerate(system.variables) if each.path.startswith("der(") and each.of >= 0}
+    states = system.derivatives()
+    x, ode = rows_of(values.symbols, list(states)), values.variables(list(states.values()))
+    conditions = []
+    for index in resting:
+        variable, kept = system.variables[index], system.aliases.get(index, (index, 1))[0]
+        origin = Origin(variable.owner(system.name), f"the steady start of {variable.name}", variable.source)
+        if kept in rates:
+            rate = values.variables([rates[kept]])
+        elif depends(value := values.variables([kept]), rows_of(values.symbols, values.torn))[0]:
+            fault = f"{variable.name} comes out of an algebraic loop, so it cannot start steady. Name a state or a part"
+            raise ModelError(located(f"{origin.block}: {fault}", origin.source))
+        else:
+            rate = ca.densify(ca.jtimes(value, ca.vertcat(values.t, x), ca.vertcat(1, ode)))
+        conditions.append((rate, ca.SX(0), origin))
+    return conditions
+
+
+def _most_telling(
+    system: System,
+    values: Substitution,
+    conditions: Sequence[tuple[Any, Any, Origin]],
+    solved: Any,
+    guesses: Mapping[int, Any],
+    starts: Mapping[int, Any],
+) -> list[int]:
+    """An order for more conditions than are needed: of a level pendulum, vy tells the speed and vx does not."""
+    residuals = ca.vcat([values.residuals, *(left - right for left, right, _ in conditions)])
+    slopes = ca.substitute(
+        ca.jacobian(residuals, solved), rows_of(values.symbols, list(guesses)), ca.vcat(list(guesses.values()))
+    )
+    known = {starts[index].name(): index for index in starts if starts[index].is_symbolic()}
+    known |= {symbol.name(): index for index, symbol in enumerate(ca.vertsplit(values.symbols))}
+    symbols = ca.symvar(slopes)
+    given = [system.variables[known[each.name()]].value if each.name() in known else 0.0 for each in symbols]
+    point = [each if isinstance(each, float) else 1.0 for each in given]
+    matrix = ca.Function("slopes", [ca.vcat([ca.SX(0, 1), *symbols])], [slopes])(point).full()
+    if not np.isfinite(matrix).all():
+        return list(range(len(conditions)))
+    from scipy import linalg
+
+    matrix /= np.maximum(np.linalg.norm(matrix, axis=1, keepdims=True), 1e-8)
+    count = len(values.torn)
+    along = matrix[count:] @ linalg.null_space(matrix[:count]) if count else matrix
+    return linalg.qr(along.T, mode="r", pivoting=True)[1].tolist()  # type: ignore[no-any-return]
 
 
 def _guess(variable: Variable, values: Substitution) -> Any:
@@ -83,7 +168,14 @@ def _independent_rows(pattern: list[list[int]], width: int) -> list[int]:
     return kept
 
 
-def _refuse(system: System, loose: list[Variable], missing: int) -> None:
+def _refuse(system: System, indices: list[int], missing: int) -> None:
+    stands_for: dict[int, tuple[int, ...]] = {each.fitness: () for each in system.selections}
+    stands_for |= {state: each.members for each in system.selections for state in each.states}
+    members = dict.fromkeys(member for index in indices for member in stands_for.get(index, (index,)))
+    loose = [system.variables[index] for index in members]
+    if resting := [each for each in loose if each.steady]:
+        fault = f"{listing(each.path for each in resting)} cannot start steady: being at rest does not fix a value"
+        raise ModelError(located(f"{system.name}: {fault}.\nGive a number as the start value.", resting[0].source))
     names = listing(each.path for each in loose)
     fault = f"nothing fixes the start of {names}" if missing == len(loose) else f"too little fixes the start of {names}"
     remedy = (

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from plantwire.blocks import events
 from plantwire.blocks.component import Component, place_of
-from plantwire.blocks.errors import InputError, ModelError, Source, located, suggest
+from plantwire.blocks.errors import InputError, ModelError, Source, located, suggest, users_line
 from plantwire.blocks.expressions import Expr, elements, fold, rebuilt
 from plantwire.blocks.functions import Series
 from plantwire.compose import algebra, printing
@@ -72,7 +72,7 @@ class Lowering:
         """A default, a start value or a guess that is given as an expression, in its variable's unit."""
         path = self.template.variables[target].path
         with self._reading(f"{path} = {self._text(written)}", source):
-            result = self._plain(self.units.in_unit_of(self._slot(target), self._resolved(written))[1])
+            result = self._plain(self.units.given_to(self._slot(target), self._resolved(written)))
             if moving := [each for i in result.slots if (each := self.template.variables[i]).role != "parameter"]:
                 raise InputError(f"it may be made of parameters only, and {moving[0].path or 'this'} is not one")
         return result.form.expr.payload if result.form.expr.op == "number" else result
@@ -94,7 +94,8 @@ class Lowering:
         try:
             yield self._origin
         except (InputError, LookupError) as error:
-            raise ModelError(located(f"{self.path}: in {text}: {error}", source)) from None
+            line = users_line(source, self.block._source)
+            raise ModelError(located(f"{self.path}: in {text}: {error}", line)) from None
 
     def _text(self, expr: Expr) -> str:
         def name(node: Expr) -> str:

@@ -165,6 +165,7 @@ class Model:
     parameter_checks: tuple[Check, ...]  # made of parameters alone
     initial: Initial
     loops: tuple[tuple[Origin, ...], ...]  # the equations of each set that must be solved together
+    rates: Mapping[int, int]  # a row of u that is the slope in time of an earlier row, to that row
 
     @property
     def name(self) -> str:
@@ -196,7 +197,7 @@ class Model:
 
     @functools.cached_property
     def settable(self) -> dict[str, int]:
-        """The rows of `p` by path, published names too. A variable's path means its start value, an input's its default."""
+        """The rows of `p` by path, published names too. A variable's path means its start value or its default."""
         rows = {each.path: row for row, each in enumerate(self.parameters)}
         return rows | {name: rows[path] for name, path in self.system.published.items() if path in rows}
 

@@ -28,6 +28,14 @@ class Stage(NamedTuple):
     steps: tuple[Step, ...]
     residuals: tuple[Equation, ...]
 
+    @property
+    def unknowns(self) -> list[int]:
+        return [*(step.target for step in self.steps), *self.torn]
+
+    @property
+    def equations(self) -> list[Equation]:
+        return [*(step.equation for step in self.steps), *self.residuals]
+
 
 def highest_unknowns(system: System) -> list[int]:
     """The unknowns at one instant, when the states are known."""

@@ -1,6 +1,8 @@
-"""Write every variable in CasADi's symbols for time, states, solver unknowns, parameters, inputs and discrete values."""
+"""Write every variable in the symbols for time, states, solver unknowns, parameters, inputs and discrete values."""
 
 import graphlib
+import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,10 +12,13 @@ import casadi as ca
 from plantwire.blocks.errors import ModelError, listing, located
 from plantwire.compose.forms import Form, Formula, evaluate, rows_of
 from plantwire.compose.sorting import Stage
-from plantwire.compose.system import Origin, System
+from plantwire.compose.system import Origin, System, quoted
 
 LARGEST_SOLVED_LOOP = 3
 """A linear loop with up to this many torn unknowns is solved by Cramer's rule, and leaves nothing to a solver."""
+
+SINGULAR = 1e-14
+"""A determinant below this share of its terms is rounding error."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +33,8 @@ class Substitution:
     torn: list[int]
     residuals: Any
     residual_origins: list[Origin]
+    regular: Any  # for each of `solved_loops`: 1 while its solution is more than rounding error
+    solved_loops: list[Stage]
 
     def of(self, formulas: Sequence[tuple[Form, Sequence[int]]]) -> Any:
         """The formulas' values, as a column."""
@@ -42,7 +49,7 @@ def substitute(system: System, stages: list[Stage]) -> Substitution:
     """Work through the derived parameters and the stages, in one batch."""
     variables = system.variables
     t, symbols = ca.SX.sym("t"), ca.SX.sym("v", len(variables))
-    derived = _derived_parameters(system)
+    derived = derived_parameters(system)
     formulas = [*derived.values(), *((step.form, step.equation.slots) for stage in stages for step in stage.steps)]
     first_residual = len(formulas)
     formulas += [each[:2] for stage in stages for each in stage.residuals]
@@ -58,6 +65,8 @@ def substitute(system: System, stages: list[Stage]) -> Substitution:
     residual_rows: list[int] = []
     residual_origins: list[Origin] = []
     solutions: list[Any] = []
+    regular: list[Any] = []
+    solved_loops: list[Stage] = []
     step_row, residual_row = len(derived), first_residual
     for stage in stages:
         own_steps = range(step_row, step_row := step_row + len(stage.steps))
@@ -67,12 +76,14 @@ def substitute(system: System, stages: list[Stage]) -> Substitution:
             solution = None
             if stage.steps or len(stage.torn) > 1:
                 parts = [(symbols, stage.torn), (symbols, targets), (pool, own_steps), (pool, own_residuals)]
-                solution = _linear_solution(stage, *(rows_of(*part) for part in parts))
+                solution = _linear_solution(system, stage, *(rows_of(*part) for part in parts))
             if solution is None:
                 torn += stage.torn
                 residual_rows += own_residuals
                 residual_origins += [each.origin for each in stage.residuals]
             else:
+                regular.append(solution.pop())
+                solved_loops.append(stage)
                 computed += stage.torn
                 rows += range(len(formulas) + len(solutions), len(formulas) + len(solutions) + len(solution))
                 origins += [each.origin for each in stage.residuals]
@@ -82,7 +93,9 @@ def substitute(system: System, stages: list[Stage]) -> Substitution:
         origins += [step.equation.origin for step in stage.steps]
 
     pool = ca.vcat([pool, *solutions])
-    definitions, residuals = _chained(rows_of(symbols, computed), rows_of(pool, rows), rows_of(pool, residual_rows))
+    others = ca.vcat([rows_of(pool, residual_rows), *regular])
+    definitions, others = _chained(rows_of(symbols, computed), rows_of(pool, rows), others)
+    residuals, tests = rows_of(others, range(len(torn))), rows_of(others, range(len(torn), others.numel()))
     place = list(range(len(variables)))
     for row, index in enumerate(computed):
         place[index] = len(variables) + row
@@ -91,7 +104,9 @@ def substitute(system: System, stages: list[Stage]) -> Substitution:
         removed = [index for index, alias in system.aliases.items() if alias[1] == sign]
         if removed:
             expressions.nz[removed] = sign * rows_of(expressions, [system.aliases[index][0] for index in removed])
-    return Substitution(t, symbols, expressions, computed, origins, torn, residuals, residual_origins)
+    return Substitution(
+        t, symbols, expressions, computed, origins, torn, residuals, residual_origins, tests, solved_loops
+    )
 
 
 def _chained(symbols: Any, definitions: Any, others: Any) -> tuple[Any, Any]:
@@ -102,24 +117,48 @@ def _chained(symbols: Any, definitions: Any, others: Any) -> tuple[Any, Any]:
     return definitions, others
 
 
-def _linear_solution(stage: Stage, torn: Any, targets: Any, definitions: Any, residuals: Any) -> list[Any] | None:
-    if len(stage.torn) > LARGEST_SOLVED_LOOP:
+def _linear_solution(
+    system: System, stage: Stage, torn: Any, targets: Any, definitions: Any, untorn: Any
+) -> list[Any] | None:
+    """The values of the torn unknowns, and last the test that the loop is regular. None where it is not linear."""
+    unknowns = set(stage.unknowns)
+    if len(stage.torn) > LARGEST_SOLVED_LOOP or any(
+        each.slots[slot] in unknowns for each in stage.equations for slot in each.form.jumps
+    ):
         return None
-    residuals = _chained(targets, definitions, residuals)[1]
+    residuals = _chained(targets, definitions, untorn)[1]
     matrix = ca.densify(ca.jacobian(residuals, torn))
     right = -ca.substitute(residuals, torn, ca.SX.zeros(torn.shape))
     if ca.depends_on(matrix, torn):
         return None
     determinant = ca.det(matrix)
-    if determinant.is_zero():
-        equations = [step.equation for step in stage.steps] + list(stage.residuals)
-        lines = "\n".join(f"  {each.origin}" for each in equations)
-        raise ModelError(f"these equations repeat or contradict one another, so they are singular:\n{lines}")
+    regular = ca.logic_not(ca.fabs(determinant) <= SINGULAR * _uncancelled(torn, targets, definitions, untorn))
+    if determinant.is_zero() or regular.is_zero():
+        raise ModelError(singular_loop(system, stage))
     columns = ca.horzsplit(matrix)
-    return [ca.det(ca.hcat([*columns[:k], right, *columns[k + 1 :]])) / determinant for k in range(len(columns))]
+    solution = [ca.det(ca.hcat([*columns[:k], right, *columns[k + 1 :]])) / determinant for k in range(len(columns))]
+    return [*solution, regular]
 
 
-def _derived_parameters(system: System) -> dict[int, Formula]:
+def singular_loop(system: System, stage: Stage) -> str:
+    """The message for a loop whose equations do not determine its unknowns."""
+    names = listing(system.variables[index].path for index in stage.unknowns)
+    heading = f"{system.name}: these equations repeat or contradict one another, so they are singular for {names}:"
+    return "\n".join([heading, *quoted(each.origin for each in stage.equations), "Replace one of them."])
+
+
+def _uncancelled(torn: Any, targets: Any, definitions: Any, residuals: Any) -> Any:
+    """What the loop's determinant would be if none of its terms cancelled another."""
+    unknowns = ca.vertcat(targets, torn)
+    sizes = ca.densify(ca.mtimes(ca.fabs(ca.jacobian(ca.vertcat(definitions, residuals), unknowns)), unknowns))
+    count = targets.numel()
+    chained = _chained(targets, rows_of(sizes, range(count)), rows_of(sizes, range(count, sizes.numel())))[1]
+    matrix = ca.substitute(ca.jacobian(chained, torn), unknowns, ca.SX.zeros(unknowns.shape))
+    orders = itertools.permutations(range(torn.numel()))
+    return sum(math.prod(matrix[row, column] for row, column in enumerate(order)) for order in orders)
+
+
+def derived_parameters(system: System) -> dict[int, Formula]:
     """The parameters that follow others, each after those that it follows."""
     formulas = {
         index: each.value

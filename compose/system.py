@@ -6,9 +6,9 @@ the slots. A thousand equal tanks share their forms, so whatever is worked out f
 
 import math
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from plantwire.blocks.errors import InputError, Source, located
 from plantwire.blocks.functions import Series
@@ -32,11 +32,18 @@ class Origin(NamedTuple):
         return located(f"{self.block}: {self.text}", self.source)
 
 
+def quoted(origins: Iterable[Origin], most: int = 12) -> list[str]:
+    """Statements as the indented lines of a message, cut short where there are many."""
+    lines = [f"  {each}" for each in dict.fromkeys(origins)]
+    return lines if len(lines) <= most else [*lines[:most], f"  and {len(lines) - most} more"]
+
+
 class Variable(NamedTuple):
     """One number of the plant.
 
     `role` is a declared one (`Role`), or "driven" for an input that an equation determines, or one of the compiler's
-    own: "derivative", "in_stream" and "pre" (each `of` another variable), "condition", "series" and "delay".
+    own: "derivative", "in_stream", "pre" and "rate" (each `of` another variable; a rate is the derivative of a free
+    input), "condition", "series" and "delay".
     `value` is the default of a parameter or an input, else the start value; `source` is the line that gave it.
     """
 
@@ -58,6 +65,8 @@ class Variable(NamedTuple):
     needs_unit: bool = False  # it is a time, in a block that refuses bare times
     is_element: bool = False  # of a vector
     is_output: bool = False  # declared as an Output, whatever its role has become
+    inflow_only: bool = False  # a flow whose port sends nothing into a junction
+    steady: Literal["", "itself", "part"] = ""  # it was asked to start at rest, by its own path or by its part's
 
     def number(self, given: object) -> float:
         """A user's value in this variable's unit."""
@@ -140,6 +149,23 @@ class Delay(NamedTuple):
     origin: Origin
 
 
+class Selection(NamedTuple):
+    """States for variables that constraints tie together, where no single choice is sure to hold all through a run.
+
+    `jacobian` has a row for each constraint and a column for each member. State k is the sum of the members over their
+    `scales`, times row k of the discrete `weights`. Without weights, the states are members, and stay so.
+    """
+
+    members: tuple[int, ...]
+    scales: tuple[float, ...]
+    jacobian: tuple[tuple[Formula, ...], ...]
+    states: tuple[int, ...]
+    weights: tuple[tuple[int, ...], ...]
+    fitness: int  # a discrete variable: how well the states determined the members when they were chosen
+    mode: int  # a condition: they have come to do so much worse
+    origin: Origin
+
+
 @dataclass(frozen=True, eq=False)
 class Statements:
     """All that is said about a list of variables."""
@@ -195,6 +221,7 @@ class System:
     statements: Statements
     aliases: Mapping[int, tuple[int, int]]  # a variable that was removed, to the one that stands for it and a sign
     index: int = 1  # the differential index, before it was reduced
+    selections: tuple[Selection, ...] = ()
 
     def derivatives(self) -> dict[int, int]:
         """The states, each with the variable that is its derivative."""

@@ -6,7 +6,7 @@ Each template is made once. A parent takes a copy for each instance, with the nu
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from plantwire.blocks.errors import Source
+from plantwire.blocks.errors import Source, users_line
 from plantwire.blocks.units import Unit
 from plantwire.compose.forms import Form, Formula
 from plantwire.compose.system import Origin, Statements, Variable
@@ -79,7 +79,7 @@ class Template:
             )
         return self.derived[role, of]
 
-    def include(self, name: str, part: "Template") -> int:
+    def include(self, name: str, part: "Template", made_at: Source | None) -> int:
         """Add a copy of a part's template under a name, and return the number of its first variable."""
         base, prefix = len(self.variables), name + "."
         origins: dict[Origin, Origin] = {}
@@ -88,14 +88,16 @@ class Template:
             return Formula(form, tuple([slot + base for slot in slots]))
 
         def origin(at: Origin) -> Origin:
-            return origins.get(at) or origins.setdefault(at, Origin(f".{name}{at.block}", at.text, at.source))
+            if at not in origins:
+                origins[at] = Origin(f".{name}{at.block}", at.text, users_line(at.source, made_at))
+            return origins[at]
 
         for each in part.variables:
-            path, role, unit, value, guess, of = each[:6]
+            path, role, unit, value, guess, of, source = each[:7]
             value = formula(*value) if type(value) is Formula else value
             guess = formula(*guess) if type(guess) is Formula else guess
             head = (path and prefix + path, role, unit, value, guess, of if of < 0 else of + base)
-            self.variables.append(Variable._make(head + each[6:]))
+            self.variables.append(Variable._make((*head, users_line(source, made_at), *each[7:])))
         self.statements.include(part.statements, formula, lambda index: (index + base, 1), origin)
         self.index.update({prefix + path: index + base for path, index in part.index.items()})
         self.vectors.update({prefix + path: names for path, names in part.vectors.items()})

@@ -14,7 +14,7 @@ from plantwire.blocks.component import Component, Published, place_of
 from plantwire.blocks.errors import InputError, ModelError, Source, listing, located, suggest
 from plantwire.blocks.expressions import Expr, Vector, elements, nodes
 from plantwire.blocks.units import SECOND, Unit, parse_unit
-from plantwire.blocks.variables import Attributes, Declaration, Species, species_of
+from plantwire.blocks.variables import STEADY, Attributes, Declaration, Species, species_of
 from plantwire.compose.dimensions import Timescale
 from plantwire.compose.graphs import graph_of
 from plantwire.compose.lowering import Lowering
@@ -88,7 +88,7 @@ class _Tracer:
         _check_roles(block, template, path)
         for name, part in block._parts():
             inner = self.template(part, timescale, f"{path}.{name}")
-            base = template.include(name, inner)
+            base = template.include(name, inner, part._source)
             if isinstance(part, Port):
                 template.ports[name] = PortInstance(name, base, inner)
             for key, (value, is_start) in part._values.items():
@@ -115,7 +115,8 @@ def _read_statements(block: Block, lowering: Lowering) -> None:
             lowering.assertion(each)
         elif isinstance(each, Expr):
             lowering.equation(each)
-    for each in _statements(block, "initial_equations", lowering.path):
+    lowering.template.graph.graph["initial"] = initial = list(_statements(block, "initial_equations", lowering.path))
+    for each in initial:
         if not isinstance(each, Expr):
             raise ModelError(located(f"{lowering.path}: initial_equations() takes equations only", block._source))
         lowering.equation(each, initial=True)
@@ -186,6 +187,7 @@ def _declare(template: Template, name: str, given: Attributes, timescale: Timesc
                 needs_unit=needs_unit,
                 is_element=bool(each.name),
                 is_output=given.role == "output",
+                inflow_only=given.inflow_only,
             )
             nominal = nominals.get(each.name)
             template.declare(_with_range(variable, given, each.nominal if nominal is None else nominal))
@@ -211,6 +213,8 @@ def _assign(
 ) -> None:
     """Set a constructor's keyword or an entry of its `start`; with `is_start` None, whichever of them applies."""
     members = template.members(prefix + key)
+    if not members and is_start is not False and _is_steady(value) and _rest_part(template, prefix + key):
+        return
     if not members:
         known = [name[len(prefix) :] for name in template.index if name.startswith(prefix)]
         raise ModelError(located(f"{path} has no parameter or variable {key!r}.{suggest(key, known)}", source))
@@ -225,6 +229,13 @@ def _assign(
 def _set(template: Template, members: dict[str, int], attribute: str, value: object, source: Source | None) -> None:
     for name, each in _spread(value, list(members)).items():
         target = members[name]
+        if attribute == "value" and _is_steady(each):
+            if template.variables[target].role in ("parameter", "input"):
+                raise InputError("only a variable that moves can start steady")
+            template.variables[target] = template.variables[target]._replace(steady="itself", source=source)
+            continue
+        if attribute == "value" and template.variables[target].steady:
+            template.variables[target] = template.variables[target]._replace(steady="")
         if template.bindings:
             template.bindings = [one for one in template.bindings if one[:2] != (target, attribute)]
         if isinstance(each, Expr):
@@ -233,6 +244,20 @@ def _set(template: Template, members: dict[str, int], attribute: str, value: obj
             variable = template.variables[target]
             changes: dict[str, Any] = {attribute: None if each is None else variable.number(each)}
             template.variables[target] = variable._replace(**changes, source=source or variable.source)
+
+
+def _is_steady(value: object) -> bool:
+    return isinstance(value, str) and value == STEADY
+
+
+def _rest_part(template: Template, path: str) -> bool:
+    """Let all of a part start at rest; False where no part has this path."""
+    prefix = path.rstrip(".") + "." if path else ""
+    inside = [index for name, index in template.index.items() if name.startswith(prefix)]
+    for index in inside:
+        if template.variables[index].role not in ("parameter", "input", "discrete"):
+            template.variables[index] = template.variables[index]._replace(steady="part")
+    return bool(inside)
 
 
 def _spread(value: object, names: list[str]) -> dict[str, object]:
@@ -309,7 +334,8 @@ def _key(block: Component) -> Hashable:
     """Equal for blocks that have the same equations, whatever their own parameter values."""
     if block._custom:
         return id(block._members)
-    return type(block), vars(block).get("time_unit"), _frozen(block._options)
+    kind: type = type(block)
+    return kind, vars(block).get("time_unit"), _frozen(block._options)
 
 
 def _frozen(value: object) -> Hashable:
