@@ -1,7 +1,9 @@
 """The plant's graph, and its way to a DAE."""
 
 from plantwire.compose.compiler import flatten
+from plantwire.compose.diagnostics import Report, check
+from plantwire.compose.display import EquationList, equations
 from plantwire.compose.graphs import Flowsheet
 from plantwire.compose.model import Model
 
-__all__ = ["Flowsheet", "Model", "flatten"]
+__all__ = ["EquationList", "Flowsheet", "Model", "Report", "check", "equations", "flatten"]

@@ -62,12 +62,12 @@ def tidied(node: Expr, args: list[Expr]) -> Expr:
     return _TIDY[node.op](*args) if node.op in _TIDY else rebuilt(node, args)
 
 
-def time_derivative(expr: Expr, of_slot: Callable[[Expr], Expr]) -> Expr:
+def time_derivative(expr: Expr, of_slot: Callable[[Expr], Expr], of_time: Expr = UNITY) -> Expr:
     """The derivative in the model's time, between events. `of_slot` gives that of a variable."""
 
     def visit(node: Expr, rates: list[Expr]) -> Expr:
         if node.op in ("slot", "time"):
-            return of_slot(node) if node.op == "slot" else UNITY
+            return of_slot(node) if node.op == "slot" else of_time
         if all(constant(rate) == 0 for rate in rates) or node.op in (*COMPARISONS, *LOGIC, "floor"):
             return ZERO
         return _chain_rule(node, rates)

@@ -16,6 +16,7 @@ RANGE_SLACK = 1e-6
 """A computed variable may leave its range by this share of its nominal value, since it inherits the solver's error."""
 
 NOT_A_NUMBER = "the result is not a finite number"
+SINGULAR_LOOP = "is singular"
 
 
 def model_checks(system: System, stages: list[Stage], values: Substitution, inputs: Sequence[int]) -> list[Check]:
@@ -27,7 +28,7 @@ def model_checks(system: System, stages: list[Stage], values: Substitution, inpu
     checks = [Check(holds.nz[row], each.message, each.origin) for row, each in enumerate(assertions)]
     for row, stage in enumerate(values.solved_loops):
         names = listing(variables[index].path for index in stage.unknowns)
-        checks.append(Check(values.regular.nz[row], f"the loop for {names} is singular", stage.residuals[0].origin))
+        checks.append(Check(values.regular.nz[row], f"the loop for {names} {SINGULAR_LOOP}", stage.residuals[0].origin))
     origins = dict(zip(values.computed, values.computed_origins, strict=True))
     for index in [*values.computed, *inputs]:
         if variables[index].low > -math.inf or variables[index].high < math.inf:

@@ -34,8 +34,8 @@ class End(NamedTuple):
         return self.port.base + self.port.template.index[path]
 
 
-def connect_ports(template: Template) -> None:
-    """Add the equations of every connection set. A port that nothing is connected to has no flow."""
+def connect_ports(template: Template) -> tuple[str, ...]:
+    """Add the equations of every connection set. Returns the ports that nothing is connected to, which have no flow."""
     sets = _connection_sets(template)
     for ends, _ in sets:
         for end in ends:
@@ -54,6 +54,7 @@ def connect_ports(template: Template) -> None:
                     template.statements.equations.append(Equation(_copy(unit, units[0]), (member, members[0]), origin))
             elif variable.role == "stream":
                 _mix(template, ends, members, port.variables[port.carriers[index]].path, origin)
+    return tuple(ends[0].port.path for ends, origin in sets if origin.text.endswith(NOT_CONNECTED))
 
 
 def connect_signals(template: Template) -> None:

@@ -19,7 +19,7 @@ def flat_system(block: Block, params: Mapping[str, object]) -> System:
     name = name_of(block)
     template, timescale = trace(block, name, params)
     template.wires = [wire._replace(origin=_rooted(name, wire.origin)) for wire in template.wires]
-    connect_ports(template)
+    unconnected = connect_ports(template)
     statements = Statements()
     statements.include(template.statements, Formula, lambda index: (index, 1), lambda origin: _rooted(name, origin))
     template.statements = statements
@@ -49,9 +49,8 @@ def flat_system(block: Block, params: Mapping[str, object]) -> System:
             variables[index] = _at_rest(each, ("derivative", index) in template.derived, name)
 
     published = {path: variables[index].path for path, index in template.index.items() if path != variables[index].path}
-    return System(
-        name, template.graph, timescale.model, timescale.takes_bare_times, variables, published, statements, {}
-    )
+    times = timescale.model, timescale.takes_bare_times
+    return System(name, template.graph, *times, variables, published, statements, {}, unconnected=unconnected)
 
 
 def _at_rest(variable: Variable, has_derivative: bool, plant: str) -> Variable:

@@ -14,6 +14,7 @@ from plantwire.blocks.functions import Series
 from plantwire.compose import algebra
 from plantwire.compose.forms import Form, Formula, formula, slot
 from plantwire.compose.matching import incidence, match
+from plantwire.compose.references import check_network
 from plantwire.compose.sorting import highest_unknowns
 from plantwire.compose.state_selection import Constraint, select_states
 from plantwire.compose.system import UNKNOWN_ROLES, Equation, Origin, System, Variable, quoted
@@ -33,6 +34,7 @@ def reduce_index(system: System) -> System:
     partners = match(incidence(system.statements.equations, columns, len(unknowns)))
     if min(partners, default=0) >= 0:
         return system
+    check_network(system)
     work = _Differentiation(system)
     work.partner = {unknowns[column]: row for row, column in enumerate(partners) if column >= 0}
     for row in [row for row, column in enumerate(partners) if column < 0]:

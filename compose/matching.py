@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csgraph, csr_array
 
-from plantwire.blocks.errors import ModelError, listing, located
 from plantwire.compose.system import Equation, System
 
 
@@ -97,30 +96,3 @@ def drive_inputs(system: System) -> System:
         if index in costs:
             variables[index] = variables[index]._replace(role="driven", value=None)
     return replace(system, variables=variables)
-
-
-def check_balance(system: System) -> None:
-    """Raise an error that names the unknowns or the equations at fault, unless each unknown has its equation."""
-    unknowns, columns = base_columns(system)
-    equations = system.statements.equations
-    found = imbalance(incidence(equations, columns, len(unknowns)))
-    if not found.missing and not found.surplus:
-        return
-    removed = sum(system.variables[index].role != "derivative" for index in system.aliases)
-    lines = [f"{system.name} has {len(unknowns) + removed} unknowns and {len(equations) + removed} equations"]
-    if found.missing:
-        loose = [system.variables[unknowns[column]] for column in found.loose_columns]
-        names = listing(each.path for each in loose)
-        fault = f"nothing determines {names}" if len(loose) == found.missing else f"too few equations determine {names}"
-        remedy = f"Add {_count(found.missing, 'equation')}, or make what is known a param()."
-        lines[0] += f": {fault}.\n{located(remedy, loose[0].source)}"
-    if found.surplus:
-        tight = list(dict.fromkeys(str(equations[row].origin) for row in found.tight_rows))
-        heading = f"there {'is' if found.surplus == 1 else 'are'} {found.surplus} too many among these equations:"
-        lines[0] += f"\nAlso, {heading}" if found.missing else f": {heading}"
-        lines += [f"  {each}" for each in tight[:12]] + [f"  and {len(tight) - 12} more"] * (len(tight) > 12)
-    raise ModelError("\n".join(lines))
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'s' * (number != 1)}"

@@ -5,6 +5,7 @@ Between events  x' = ode(t, x, z, p, u, d, m)  and  0 = alg(t, x, z, p, u, d, m)
 
 import enum
 import functools
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
@@ -13,9 +14,10 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from plantwire.blocks.errors import InputError, Source, suggest
+from plantwire.blocks.errors import InputError, PlantwireWarning, Source, suggest
 from plantwire.blocks.functions import Series
 from plantwire.blocks.units import Unit
+from plantwire.compose.start_point import start_point
 from plantwire.compose.system import Origin, System, Variable
 
 if TYPE_CHECKING:
@@ -234,7 +236,14 @@ class Model:
         groups["u"] = self.inputs + self.discretes
         dae.names = {key: [each.path for each in group] for key, group in groups.items()}
         first, inputs = ca.Function("defaults", [self.p], [self.initial.values, self.input_defaults])(self.defaults)
-        x, z, d = np.split(first.full().ravel(), np.cumsum([len(self.states), len(self.algebraics)]))
+        first = first.full().ravel()
+        if self.initial.free:
+            point = start_point(self)
+            first = point.values[: len(first)]
+            if not point.is_solved:
+                message = f"{self.name}: the initial equations were not solved, so dae.defaults holds guesses"
+                warnings.warn(message, PlantwireWarning, stacklevel=3)
+        x, z, d = np.split(first, np.cumsum([len(self.states), len(self.algebraics)]))
         dae.defaults = {"x": x, "z": z, "p": self.defaults[declared], "u": np.append(inputs.full(), d)}
         return dae
 

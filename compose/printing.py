@@ -13,12 +13,12 @@ _CALLS = {"min": "minimum", "max": "maximum"}
 _SIGN, _ATOM = 5, 7
 
 
-def text(expr: Expr, name: Callable[[Expr], str], longest: int = 240) -> str:
+def text(expr: Expr, name: Callable[[Expr], str], longest: int | None = 240) -> str:
     """The expression in Python's notation, cut short at `longest` letters. `name` spells its variables."""
 
     def visit(node: Expr, args: list[tuple[str, int]]) -> tuple[str, int]:
         written, rank = _written(node, args) if node.args else _leaf(node, name)
-        return (written if len(written) <= longest else written[: longest - 4] + " ..."), rank
+        return (written if not longest or len(written) <= longest else written[: longest - 4] + " ..."), rank
 
     return fold(expr, visit)[0]
 
@@ -42,8 +42,10 @@ def _written(node: Expr, args: list[tuple[str, int]]) -> tuple[str, int]:
         return f"{operand(0, rank + (rank in (0, 6)))} {symbol} {operand(1, rank + 1)}", rank
     if node.op in ("neg", "not"):
         return f"{'-' if node.op == 'neg' else '~'}{operand(0, _SIGN)}", _SIGN
-    if node.op == "no_event":
+    if node.op in ("no_event", "event"):
         return args[0]
+    if node.op == "do":
+        return f"{args[0][0]}.do({', '.join(each for each, _ in args[1:])})", _ATOM
     if node.op == "set":
         return f"{args[0][0]}.set({', after='.join(each for each, _ in args[1:])})", _ATOM
     return f"{_CALLS.get(node.op, node.op)}({', '.join(each for each, _ in args)})", _ATOM

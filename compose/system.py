@@ -32,7 +32,7 @@ class Origin(NamedTuple):
         return located(f"{self.block}: {self.text}", self.source)
 
 
-def quoted(origins: Iterable[Origin], most: int = 12) -> list[str]:
+def quoted(origins: Iterable[Origin | str], most: int = 12) -> list[str]:
     """Statements as the indented lines of a message, cut short where there are many."""
     lines = [f"  {each}" for each in dict.fromkeys(origins)]
     return lines if len(lines) <= most else [*lines[:most], f"  and {len(lines) - most} more"]
@@ -222,6 +222,7 @@ class System:
     aliases: Mapping[int, tuple[int, int]]  # a variable that was removed, to the one that stands for it and a sign
     index: int = 1  # the differential index, before it was reduced
     selections: tuple[Selection, ...] = ()
+    unconnected: tuple[str, ...] = ()  # the paths of ports
 
     def derivatives(self) -> dict[int, int]:
         """The states, each with the variable that is its derivative."""
