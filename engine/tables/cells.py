@@ -21,6 +21,7 @@ TIME_UNITS = {
 DATE_NAMES = ("timestamp", "time_stamp", "datetime", "date_time", "date/time", "date_/_time", "date", "datum")
 # In order of precedence.
 TIME_NAMES = ("time", "t", "elapsed_time", "zeit", "uhrzeit", *DATE_NAMES, *TIME_UNITS)
+WEEKDAY = r"(?:(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]*,? )?"
 
 _GAP = re.compile(
     r"[-–—]*|\?+|n[./]?[ad]\.?|[+-]?nan|nat|<na>|null|none|missing"
@@ -28,9 +29,9 @@ _GAP = re.compile(
     re.IGNORECASE,
 )
 _VALUE = re.compile(
-    r"[-+−]?[.,]?\d[-+\d.,:/'’ \xa0\u2009\u202f．]*(?:[eET][-+]?[-+\d.,: ]+)?"
+    rf"{WEEKDAY}(?:[-+−]?[.,]?\d[-+\d.,:/'’ \xa0\u2009\u202f．]*(?:[eET][-+]?[-+\d.,: ]+)?"
     r"(?: ?(?:%|Z|[AaPp][Mm]|[A-Z]{2,3}[TCZ])){0,2}[-+\d:]{0,6}"
-    r"|(?:\d{1,2}\.?[-/ ]?[^\W\d_]{3,9}\.?|[^\W\d_]{3,9}\.? \d{1,2},?)[-/ ]\d{2,4}(?:,? \d+:\d\d.*)?"
+    r"|(?:\d{1,2}\.?[-/ ]?[^\W\d_]{3,9}\.?|[^\W\d_]{3,9}\.? \d{1,2},?)[-/ ]\d{2,4}(?:,? \d+:\d\d.*)?)"
 )
 _LONGEST_VALUE = 60
 _LONGEST_HEADING = 1000

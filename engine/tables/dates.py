@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from plantwire.blocks.errors import InputError
-from plantwire.engine.tables.cells import Cell
+from plantwire.engine.tables.cells import WEEKDAY, Cell
 from plantwire.engine.tables.sheet import warn
 
 # Microseconds: from 1970 for a date, from 0:00 for a time of day.
@@ -39,7 +39,7 @@ _ZONES |= {"EEST": 3, "EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8, "PD
 _CLOCK = r"(\d{1,6}):([0-5]\d)(?::([0-5]\d)(?:[.,](\d+))?)?(?: ?([AaPp])\.?[Mm]\.?)?"
 _WORD = r"[^\W\d_]{3,9}"
 _STAMP = re.compile(
-    rf"((?:\d{{1,4}}|{_WORD})[-/. ]{{1,2}}(?:\d{{1,2}}|{_WORD})[-/., ]{{1,2}}\d{{1,4}}|\d{{4}}-\d\d)"
+    rf"{WEEKDAY}((?:\d{{1,4}}|{_WORD})[-/. ]{{1,2}}(?:\d{{1,2}}|{_WORD})[-/., ]{{1,2}}\d{{1,4}}|\d{{4}}-\d\d)"
     rf"(?:(?:T|,? +)({_CLOCK}) ?([A-Z]{{1,4}})? ?(?:([-+])(\d\d?):?(\d\d)?)?)?"
 )
 
@@ -63,6 +63,8 @@ class _Day(NamedTuple):
 
 def clock_ticks(cell: Cell) -> int | None:
     """A time of day or a duration such as 36:15:00, or None for anything else."""
+    if isinstance(cell, np.timedelta64):
+        return int(cell.astype("timedelta64[us]").astype(np.int64))
     if isinstance(cell, timedelta):
         return cell // timedelta(microseconds=1)
     if isinstance(cell, time):
@@ -233,7 +235,7 @@ def _doubt_daylight_saving(ticks: Ticks, place: Place) -> None:
         moment = EPOCH + timedelta(microseconds=int(ticks[index + 1]))
         if moment.weekday() == 6 and moment.hour <= 4 and moment.month in (3, 4, 9, 10, 11):
             message = (
-                f"{place(index + 1)}: the clock seems to change for daylight saving at {moment}. Pass the zone to "
+                f"{place(int(index) + 1)}: the clock seems to change for daylight saving at {moment}. Pass the zone to "
                 "read_table, as in timezone='Europe/Berlin', or timezone='UTC' to take the times as they stand"
             )
             if steps[index] <= 0:

@@ -18,8 +18,9 @@ from plantwire.engine.tables.sheet import Sheet, warn
 # Below this many characters, loading Arrow takes longer than it saves.
 LARGE = MIB // 2
 
+_MOST_LINES = 50_000_000
 _LONGEST_LINE = 4 * MIB
-_SPACED = re.compile(r'"([^"]*)"|(\S+(?: +[\[(][^\])]{0,200}[\])]+| \d\d?:\d\d\S*)?)')
+_SPACED = re.compile(r'"([^"]*)"|(\S+(?: +[\[(][^\])]{0,200}[\])]+)?)')
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?(Z|[-+]\d\d:?\d\d)?)?")
 
 
@@ -28,7 +29,8 @@ def read_delimited(data: bytes, origin: str, options: Options) -> Sheet:
     text, guessed = decode(data, origin, options.encoding)
     if re.match(r'\s*(\{\s*"|\[\s*[\[{]|<[?!a-zA-Z])', text[:1000]):
         raise InputError(f"{origin} holds JSON, XML or HTML, not a table. Save the table as CSV, xlsx or Parquet")
-    check_cells(text.count("\n"), 4, origin)
+    if len(text) > _MOST_LINES and text.count("\n") > _MOST_LINES:
+        raise InputError(f"{origin} is past the limit of {_MOST_LINES:,} lines")
     declared = re.match(r'"?sep=([,;\t|])', text)
     delimiter = options.delimiter or (declared[1] if declared else _sniff(text, origin, options))
     head = head_of(_rows(text, delimiter, origin))
@@ -45,7 +47,7 @@ def read_delimited(data: bytes, origin: str, options: Options) -> Sheet:
 
 def _sniff(text: str, origin: str, options: Options) -> str:
     """The delimiter under which a time column appears, and most of the text falls into values."""
-    merits = {}
+    merits: dict[str, tuple[bool, int]] = {}
     for delimiter in "\t;,| ":
         if delimiter not in text[:MIB] or (delimiter == " " and any(named for named, _ in merits.values())):
             continue
@@ -74,8 +76,7 @@ def _lines(text: str, origin: str) -> Iterator[str]:
 
 def _rows(text: str, delimiter: str, origin: str) -> Iterator[Row]:
     if delimiter == " ":
-        for line in _lines(text, origin):
-            yield [quoted or bare for quoted, bare in _SPACED.findall(re.sub(r"^\s*([#%]) +", r"\1", line))]
+        yield from _spaced_rows(text, origin)
         return
     reader = csv.reader(_lines(text, origin), delimiter=delimiter, skipinitialspace=True)
     number = line_count = 0
@@ -89,6 +90,16 @@ def _rows(text: str, delimiter: str, origin: str) -> Iterator[Row]:
         raise InputError(
             f"{origin}, row {number + 1}: a cell is too long, or a quote is not closed ({error})"
         ) from None
+
+
+def _spaced_rows(text: str, origin: str) -> Iterator[Row]:
+    """A unit stays with its name, and a time of day with its date unless it has a heading of its own."""
+    apart = re.search(r"(?i)\b(date|datum)\s+(time|zeit|uhrzeit)\b", text[:MIB])
+    for line in _lines(text, origin):
+        line = re.sub(r"^\s*([#%]) +", r"\1", line)
+        if not apart:
+            line = re.sub(r"(\d[-/.]\d{1,4}) (?=\d\d?:\d\d)(?<=[-/.\d]{8} )", r"\1T", line)
+        yield [quoted or bare for quoted, bare in _SPACED.findall(line)]
 
 
 def _check_quotes(row: Row, delimiter: str, place: str) -> None:

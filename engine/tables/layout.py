@@ -110,7 +110,7 @@ def _by_time_column(head: list[Row], options: Options) -> Header | None:
         positions = [
             position
             for position, heading in enumerate(headings)
-            if any(len(head[i]) > position and is_value(head[i][position]) for i in below)
+            if any(len(head[i]) > position and _may_be_time(head[i], position) for i in below)
             and (relaxed(split_heading(heading)[0]) in wanted or relaxed(heading) in wanted)
         ]
         # Titles and export details may say "Date" too, but they hold values, or are comments, or are narrower.
@@ -122,16 +122,26 @@ def _by_time_column(head: list[Row], options: Options) -> Header | None:
     return _with_units(best[2], head, best[1]) if best else None
 
 
+def _may_be_time(row: Row, position: int) -> bool:
+    """A value, or among values a date in a spelling that is not known, which is to be reported as such."""
+    return is_value(row[position]) or (re.search(r"\d{4}", row[position]) is not None and _is_data(row))
+
+
 def _above_numbers(head: list[Row]) -> Header | None:
     for start, row in enumerate(head):
         values = [is_value(cell) for cell in row if cell != ""]
         if values and not is_comment(row) and (values[0] or sum(values) > 1):
-            above = [i for i in range(start) if _filled(head[i]) > 1 and not any(map(is_value, head[i]))][-2:]
+            above = [i for i in range(start) if _may_head(head[i], row)][-2:]
             if not above:
                 return Header([], [], start, None)
             index = max(above, key=lambda i: (not is_comment(head[i]), _filled(head[i])))
             return _with_units(Header(_headings(head[index]), [], start, None), head, index)
     return None
+
+
+def _may_head(row: Row, data: Row) -> bool:
+    """Text in several cells. Over two columns the first may be blank, as pandas leaves it above an index."""
+    return (_filled(row) > 1 or (_filled(row) == 1 and row[0] == "" != data[0])) and not any(map(is_value, row))
 
 
 def _with_units(header: Header, head: list[Row], index: int) -> Header:
@@ -185,7 +195,9 @@ def _is_data(row: Row) -> bool:
     """Whether the row holds values. A 1 among text is the unit of a pure number."""
     cells = [cell for cell in row if not is_gap(cell)]
     values = [cell for cell in cells if is_value(cell)]
-    return bool(values) and (len(values) == len(cells) or is_value(row[0]) or any(v not in ("1", 1) for v in values))
+    if not values or len(values) == len(cells) or is_value(row[0]):
+        return bool(values)
+    return any(value not in ("1", 1) for value in values) or any(re.search(r"\d\d", str(cell)) for cell in cells)
 
 
 def _begins_with_digit(cell: Cell) -> bool:

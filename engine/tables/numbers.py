@@ -16,8 +16,8 @@ from plantwire.engine.tables.sheet import Column, Sheet, warn
 from plantwire.engine.tables.table import Floats
 
 PLAIN = {mark: re.compile(rf"[-+]?(?:\d+[{mark}]?\d*|[{mark}]\d+)(?:[eE][-+]?\d+)?", re.ASCII) for mark in ".,"}
-AMBIGUOUS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 
+_AMBIGUOUS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 _OTHER = {".": ",", ",": "."}
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{other} '])\d{{3}}(?:\1\d{{3}})*(?:[{mark}]\d*)?", re.ASCII)
@@ -41,10 +41,11 @@ class Numbers:
 
 @dataclass(frozen=True)
 class Fault:
-    """Why a column is not numbers. `text` marks a column such as remarks, which was never meant to be."""
+    """Why a column is not numbers, and at which cell. `text` marks one such as remarks, never meant to be."""
 
     message: str
     text: bool
+    index: int = 0
 
 
 def read_numbers(sheet: Sheet, time: Column, options: Options) -> dict[Column, Numbers | Fault]:
@@ -75,8 +76,8 @@ def read_numbers(sheet: Sheet, time: Column, options: Options) -> dict[Column, N
 
 def marks_shown(cells: Iterable[str]) -> set[str]:
     """The decimal marks of those cells that can be read in only one way."""
-    telling = [cell for cell in cells if not AMBIGUOUS.fullmatch(cell)]
-    return {mark for mark, plain in PLAIN.items() if any(mark in cell and plain.fullmatch(cell) for cell in telling)}
+    fitting = ([mark for mark in ".," if _number(cell, mark) is not None] for cell in cells)
+    return {marks[0] for marks in fitting if len(marks) == 1}
 
 
 def _read(column: Column, mark: str, missing: set[str]) -> Numbers | int:
@@ -130,7 +131,7 @@ def _ambiguous(column: Column, separators: str) -> int | None:
     for index, cell in enumerate(column.cells if isinstance(column.cells, list) else []):
         if isinstance(cell, str) and len(cell) > 4:
             text = (cell if cell.isascii() else cell.translate(_TYPOGRAPHY)).rstrip("% ")
-            if text[-4:-3] in separators and AMBIGUOUS.fullmatch(text):
+            if text[-4:-3] in separators and _AMBIGUOUS.fullmatch(text):
                 return index
     return None
 
@@ -190,4 +191,4 @@ def _fault(sheet: Sheet, column: Column, index: int, options: Options) -> Fault:
         message = f"{cell!r} is not a number with decimal={options.decimal!r}"
     else:
         message = f"{cell!r} differs from the rows above in its decimal mark or percent sign. Write them all alike"
-    return Fault(f"{place}: {message}", text)
+    return Fault(f"{place}: {message}", text, index)

@@ -10,7 +10,7 @@ import numpy as np
 from plantwire.blocks.errors import InputError, listing
 from plantwire.blocks.units import SECOND, Unit, parse_unit
 from plantwire.engine.tables import dates
-from plantwire.engine.tables.cells import DATE_NAMES, TIME_NAMES, TIME_UNITS, is_gap, relaxed
+from plantwire.engine.tables.cells import DATE_NAMES, TIME_NAMES, TIME_UNITS, is_gap, is_value, relaxed
 from plantwire.engine.tables.numbers import Fault, Numbers
 from plantwire.engine.tables.options import Options
 from plantwire.engine.tables.sheet import Column, Sheet, warn
@@ -99,7 +99,7 @@ def _has_time_unit(column: Column) -> bool:
 
 
 def _is_clock(column: Column) -> bool:
-    return isinstance(column.cells, list) and dates.clock_ticks(column.cells[0]) is not None
+    return dates.clock_ticks(column.cells[0]) is not None
 
 
 def _day_and_clock(
@@ -136,7 +136,13 @@ def _single(sheet: Sheet, column: Column, read: Numbers | Fault, options: Option
     if not isinstance(column.cells, list):
         return Times(column.cells / np.timedelta64(1, "s"), SECOND, (column,))
     if not _is_clock(column):
-        raise InputError(read.message)
+        cell = str(column.cells[read.index])[:60]
+        if is_value(cell):
+            raise InputError(read.message)
+        raise InputError(
+            f"{sheet.place(column, read.index)}: {cell!r} is not a number or a date. Write times as numbers, with "
+            "their unit in the header, or as dates like 2024-01-31 14:30"
+        )
     seconds = _clock(sheet, column) / dates.SECOND
     steps = np.diff(seconds)
     if (steps < 0).any() and not options.sort:
@@ -187,9 +193,9 @@ def _stamps(sheet: Sheet, column: Column, read: Numbers | Fault, options: Option
 
 
 def _numbered_dates(column: Column, values: Floats, place: dates.Place) -> dates.Stamps | None:
-    """Dates that are written as numbers: a spreadsheet's serial days, 20240131, or Unix time."""
+    """Dates that are written as numbers: a spreadsheet's serial days, 20240131 or 202401311430, or Unix time."""
     low, high = values.min(), values.max()
-    for scale in (1, 1000):
+    for scale in (1, 10**3, 10**6, 10**9):
         if _UNIX_SECONDS[0] * scale < low and high < _UNIX_SECONDS[1] * scale:
             return dates.Stamps(np.round(values * (dates.SECOND / scale)).astype(np.int64), np.zeros(len(values)))
     if _has_time_unit(column):
@@ -197,8 +203,11 @@ def _numbered_dates(column: Column, values: Floats, place: dates.Place) -> dates
     if _SERIAL_DATES[0] < low and high < _SERIAL_DATES[1]:
         ticks = np.round((values - _SERIAL_EPOCH) * (dates.DAY / 1000)).astype(np.int64) * 1000
         return dates.Stamps(ticks, np.full(len(values), np.nan))
-    if 19000101 <= low and high <= 21001231 and not (values % 1).any():
-        return dates.read_dates([f"{v // 10000}-{v // 100 % 100}-{v % 100}" for v in values.astype(int)], None, place)
+    if any(1900 * scale < low and high < 2101 * scale for scale in (1e4, 1e8, 1e10)) and not (values % 1).any():
+        digits = [f"{value:.0f}".ljust(14, "0") for value in values]
+        return dates.read_dates(
+            [f"{d[:4]}-{d[4:6]}-{d[6:8]} {d[8:10]}:{d[10:12]}:{d[12:]}" for d in digits], None, place
+        )
     if "stamp" in column.name.lower():
         return None
     raise InputError(
@@ -208,7 +217,7 @@ def _numbered_dates(column: Column, values: Floats, place: dates.Place) -> dates
 
 
 def _unit_of_numbers(sheet: Sheet, column: Column, values: Floats) -> Unit | None:
-    units = [_time_unit(text) for text in column.units]
+    units = [_time_unit(text) for text in column.units if text != "-"]
     if None in units or len(set(units)) > 1:
         raise InputError(
             f"{sheet.origin}, column {column.name!r}: {' and '.join(map(repr, column.units))} is not one unit of "
@@ -216,9 +225,11 @@ def _unit_of_numbers(sheet: Sheet, column: Column, values: Floats) -> Unit | Non
         )
     if units:
         return units[0]
-    if implied := TIME_UNITS.get(relaxed(column.name)):
-        return parse_unit(implied)
     low, high = values.min(), values.max()
+    if implied := TIME_UNITS.get(relaxed(column.name)):
+        if high <= 31 and any(relaxed(each.name) in ("month", "monat") for each in sheet.columns):
+            raise InputError(f"{sheet.origin} has its dates in pieces. Join day, month and year into one column 'Date'")
+        return parse_unit(implied)
     if (36526 < low and high < _SERIAL_DATES[1] and high - low < 3660) or 1e9 < low < _UNIX_SECONDS[1]:
         warn(
             f"{sheet.place(column, 0)}: {values[0]:.12g} is taken as a time in the model's unit, but may be a date "

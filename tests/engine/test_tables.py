@@ -226,6 +226,8 @@ def test_a_short_row_gives_a_warning(read):
         ("Q,S\n1,2\n", "no time column.*time="),
         ("time [kg],Q\n0,1\n", "'kg' is not one unit of time"),
         ("Day,Hour,Q\n1,0,5\n1,12,6\n", "both 'Day' and 'Hour'"),
+        ("Year,Month,Day,Q\n2024,1,5,1\n2024,2,7,2\n", "dates in pieces"),
+        ("Date,Q\nweek 1 of 2024,1\n", "row 2, column 'Date': 'week 1 of 2024' is not a number or a date"),
         ("0,1\n1,2\n", "no header.*names="),
         ('{"time": [0, 1]}', "JSON"),
         (b"\xd0\xcf\x11\xe0" + bytes(600), "old .xls"),
@@ -291,6 +293,27 @@ def test_a_temperature_is_not_taken_for_the_time(read, header):
 
 def test_a_small_t_beside_a_date_is_a_temperature(read):
     assert read("date,t\n2024-01-01,35\n2024-01-02,36\n").time.tolist() == [0, 86400]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        ",Q\n2024-01-01 06:00,1\n2024-01-02 07:00,2\n",
+        "Date Q\n2024-01-01 06:00 1\n2024-01-02 07:00 2\n",
+        "Date Time Q\n2024-01-01 06:00 1\n2024-01-02 07:00 2\n",
+        'Date,Q\n"Mon, 1 Jan 2024 06:00",1\n"Tue, 2 Jan 2024 07:00",2\n',
+        "Timestamp,Q\n202401010600,1\n202401020700,2\n",
+    ],
+)
+def test_dates_are_found_in_any_layout(read, content):
+    table = read(content)
+    assert (table.time.tolist(), table["Q"].tolist()) == ([0, 25 * 3600], [1, 2])
+
+
+def test_a_large_file_weighs_the_decimal_mark_as_a_small_one_does(read, monkeypatch):
+    monkeypatch.setattr(delimited, "LARGE", 0)
+    with warned("taken to mark thousands"):
+        assert read('time,Q,S\n0,2.776,"8.645,38"\n')["Q"][0] == 2776
 
 
 def table_of(*names):
@@ -361,6 +384,9 @@ def test_a_frame_carries_the_units_there_and_back(read):
         pd.DataFrame({"T": ["1", 2.0]}, index=pd.to_timedelta([0, 2], unit="h")),
         pd.DataFrame({"T": pd.array([1, 2], "Int64")}, index=pd.date_range("2024-01-01", periods=2, freq="2h")),
         pd.DataFrame({"T": [1, 2], "at": pd.to_datetime(["2024-03-31 01:00", "2024-03-31 04:00"]).tz_localize("CET")}),
+        pd.DataFrame(
+            {"Date": pd.to_datetime(["2024-01-01", "2024-01-02"]), "Time": pd.to_timedelta([23, 1], "h"), "T": [1, 2]}
+        ),
         pd.Series([1, 2], name="T", index=pd.Index([0, 7200], name="t")),
     ],
 )
