@@ -5,5 +5,6 @@ from plantwire.compose.diagnostics import Report, check
 from plantwire.compose.display import EquationList, equations
 from plantwire.compose.graphs import Flowsheet
 from plantwire.compose.model import Model
+from plantwire.compose.modelica.export import to_modelica
 
-__all__ = ["EquationList", "Flowsheet", "Model", "Report", "check", "equations", "flatten"]
+__all__ = ["EquationList", "Flowsheet", "Model", "Report", "check", "equations", "flatten", "to_modelica"]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 
-from plantwire.blocks.expressions import COMPARISONS, Expr, fold, nodes
+from plantwire.blocks.expressions import COMPARISONS, Expr, fold, nodes, rebuilt
 from plantwire.compose import algebra
 
 _CASADI: dict[str, Callable[..., Any]] = {
@@ -112,10 +112,20 @@ class Formula(NamedTuple):
     form: Form
     slots: tuple[int, ...]
 
+    @property
+    def expr(self) -> Expr:
+        """The form's expression with the variables in place of its slots."""
+        return filled(self.form.expr, self.slots)
+
 
 def slot(index: int) -> Expr:
     """The leaf for a variable, or for a form's slot."""
     return Expr("slot", payload=index)
+
+
+def filled(expr: Expr, slots: Sequence[int]) -> Expr:
+    """An expression over a form's slots, with variables in their place."""
+    return fold(expr, lambda node, args: slot(slots[node.payload]) if node.op == "slot" else rebuilt(node, args))
 
 
 def formula(*sides: Expr) -> Formula:

@@ -40,9 +40,7 @@ def initial_system(system: System, values: Substitution, unknowns: Sequence[int]
         kept, sign = system.aliases.get(index, (index, 1))
         row = row_of.get(kept)
         if row is None or row in first or row in torn:
-            variable = variables[index]
-            origin = Origin(variable.owner(system.name), f"the start value of {variable.name}", variable.source)
-            conditions.append((values.variables([index]), starts[index], origin))
+            conditions.append((values.variables([index]), starts[index], start_origin(variables[index], system.name)))
         if row is not None:
             first.setdefault(row, starts[index] if sign > 0 else -starts[index])
     conditions += _at_rest(system, values)
@@ -70,6 +68,12 @@ def initial_system(system: System, values: Substitution, unknowns: Sequence[int]
         tuple(conditions[k][2] for k in needed),
         tuple(conditions[k] for k in sorted(set(range(len(conditions))) - set(needed))),
     )
+
+
+def start_origin(variable: Variable, plant: str) -> Origin:
+    """Where a variable's start value, or its steady start, comes from."""
+    text = f"the {'steady start' if variable.steady else 'start value'} of {variable.name}"
+    return Origin(variable.owner(plant), text, variable.source)
 
 
 def _first_choice(
@@ -100,7 +104,7 @@ def _at_rest(system: System, values: Substitution) -> list[tuple[Any, Any, Origi
     conditions = []
     for index in resting:
         variable, kept = system.variables[index], system.aliases.get(index, (index, 1))[0]
-        origin = Origin(variable.owner(system.name), f"the steady start of {variable.name}", variable.source)
+        origin = start_origin(variable, system.name)
         if kept in rates:
             rate = values.variables([rates[kept]])
         elif depends(value := values.variables([kept]), rows_of(values.symbols, values.torn))[0]:

@@ -72,15 +72,15 @@ def actions(
             assignments.append(Assignment(vector, row, sign * next(rows), next(rows) if delay else None))
         period, offset, condition = (None, None, *trigger) if len(trigger) == 1 else (*trigger, None)
         result.append(Action(period, offset, condition, tuple(assignments), action.origin))
-    return tuple(result[k] for k in _order(system, stages))
+    return tuple(result[k] for k in action_order(system, stages))
 
 
-def _order(system: System, stages: list[Stage]) -> list[int]:
+def action_order(system: System, stages: list[Stage]) -> list[int]:
     """Clocked actions, then those of state events; among each, what writes comes before what reads."""
     given = system.statements.actions
     if not given:
         return []
-    feeds = _Feeds(system, stages)
+    feeds = Feeds(system, stages)
     order: list[int] = []
     for arity in (2, 1):
         graph = nx.DiGraph()
@@ -117,7 +117,7 @@ def _order(system: System, stages: list[Stage]) -> list[int]:
     return order
 
 
-class _Feeds:
+class Feeds:
     """What each variable is computed from within one instant."""
 
     def __init__(self, system: System, stages: list[Stage]) -> None:

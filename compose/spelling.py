@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from plantwire.blocks.expressions import Expr, fold, rebuilt
 from plantwire.compose import algebra
-from plantwire.compose.forms import Form, slot
+from plantwire.compose.forms import Form, filled, slot
 from plantwire.compose.system import Action, Origin, System
 
 
@@ -16,14 +16,13 @@ class Speller:
         self.comparisons = {each.mode: each for each in system.statements.comparisons}
         self.delays = {each.target: each for each in system.statements.delays}
 
+    def spell(self, expr: Expr) -> Expr:
+        """An expression over the system's variables, with each of them spelled."""
+        return fold(expr, lambda node, args: self.variable(node.payload) if node.op == "slot" else rebuilt(node, args))
+
     def sides(self, form: Form, slots: Sequence[int]) -> list[Expr]:
         """A form's sides over the variables in its slots."""
-        seen: dict[Expr, Expr] = {}
-
-        def visit(node: Expr, args: list[Expr]) -> Expr:
-            return self.variable(slots[node.payload]) if node.op == "slot" else rebuilt(node, args)
-
-        return [fold(side, visit, seen) for side in form.sides]
+        return [self.spell(filled(side, slots)) for side in form.sides]
 
     def expression(self, form: Form, slots: Sequence[int]) -> Expr:
         """A form of one side over the variables in its slots."""
@@ -31,15 +30,17 @@ class Speller:
 
     def variable(self, index: int) -> Expr:
         """A slot with the variable's number, unless it stands for an operation."""
+        if index >= len(self.system.variables):
+            return slot(index)
         variable = self.system.variables[index]
-        if variable.role in ("derivative", "pre", "in_stream"):
-            return Expr(
-                "der" if variable.role == "derivative" else variable.role, self.variable(variable.of), payload=index
-            )
+        if variable.of >= 0:
+            op = variable.role if variable.role in ("pre", "in_stream") else "der"
+            return Expr(op, self.variable(variable.of), payload=index)
         if variable.role == "series":
             return Expr("series", payload=index)
         if index in self.delays:
-            return Expr("delay", *(self.expression(*each) for each in self.delays[index][1:3]))  # type: ignore[misc]
+            _, source, duration, _ = self.delays[index]
+            return Expr("delay", self.expression(*source), self.expression(*duration))
         if index in self.comparisons:
             _, indicator, strict, _ = self.comparisons[index]
             return Expr("event", Expr("lt" if strict else "le", *_low_and_high(self.expression(*indicator))))

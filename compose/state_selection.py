@@ -18,9 +18,9 @@ import numpy as np
 from networkx.utils import UnionFind
 
 from plantwire.blocks.errors import ModelError, listing
-from plantwire.blocks.expressions import Expr, fold, nodes, number, rebuilt
+from plantwire.blocks.expressions import Expr, nodes, number
 from plantwire.compose import algebra
-from plantwire.compose.forms import Formula, evaluate, formula, slot
+from plantwire.compose.forms import Formula, evaluate, filled, formula, slot
 from plantwire.compose.matching import incidence, match
 from plantwire.compose.substitution import derived_parameters
 from plantwire.compose.system import Equation, Origin, Selection, System, Variable, quoted
@@ -86,7 +86,7 @@ class _Selector:
             for index, place in places.items():
                 parts = algebra.linear_parts(rate.form.expr, place)
                 assert parts, "a derivative in time is linear in the derivatives of its variables"
-                found.append((row, index, _filled(parts[0], rate.slots)))
+                found.append((row, index, filled(parts[0], rate.slots)))
         values = _values([formula(expr) for *_, expr in found], self.point)
         rows = [_Row(each.origin, {}) for each in constraints]
         for (row, index, expr), value in zip(found, values, strict=True):
@@ -222,11 +222,6 @@ def _first_independent(matrix: np.typing.NDArray[np.float64]) -> list[int]:
         if np.linalg.matrix_rank(matrix[:, [*kept, column]], tol=1e-9) > len(kept):
             kept.append(column)
     return [*kept, *(column for column in range(matrix.shape[1]) if column not in kept)][: len(matrix)]
-
-
-def _filled(expr: Expr, slots: Sequence[int]) -> Expr:
-    """A form's expression with variables in place of its slots."""
-    return fold(expr, lambda node, args: slot(slots[node.payload]) if node.op == "slot" else rebuilt(node, args))
 
 
 def _rough_start(system: System) -> dict[int, float]:

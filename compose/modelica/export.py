@@ -1,0 +1,187 @@
+"""Write a plant as one flat Modelica model."""
+
+import inspect
+import itertools
+import math
+from collections.abc import Iterable, Iterator, Mapping
+
+import casadi as ca
+import numpy as np
+
+from plantwire.blocks.block import Block
+from plantwire.blocks.expressions import Expr
+from plantwire.blocks.functions import Series
+from plantwire.blocks.units import SECOND, magnitude
+from plantwire.compose.compiler import compiled, written_system
+from plantwire.compose.forms import Formula
+from plantwire.compose.graphs import Flowsheet
+from plantwire.compose.initialisation import start_origin
+from plantwire.compose.model import Model
+from plantwire.compose.modelica import syntax
+from plantwire.compose.modelica.events import Events
+from plantwire.compose.spelling import Speller
+from plantwire.compose.system import System, Variable
+
+_OPERATIONS = ("derivative", "pre", "condition", "delay")  # these are written as what they stand for
+
+
+def to_modelica(block: Block, *, params: Mapping[str, object] | None = None) -> str:
+    """A plant as the text of one Modelica model that needs no library. `params` become its values.
+
+    Variables keep their dotted paths, as quoted names. `time` is in the plant's time unit.
+    """
+    written = written_system(block, params or {})
+    return "\n".join(_Writer(compiled(block, written), written).lines()) + "\n"
+
+
+class _Writer:
+    def __init__(self, model: Model, written: System) -> None:
+        self.model, self.written = model, written
+        self.events, self.speller = Events(model), Speller(written)
+        self.name = self.events.name
+        self.surplus = {origin for *_, origin in model.initial.surplus}
+        first = ca.Function("first", [model.p], [model.initial.values])(model.defaults).nonzeros()
+        self.first = {
+            each.path: first[row] for row, each in enumerate(model.states + model.algebraics + model.discretes)
+        }
+        self.independent = set(self._independent_members())
+
+    def lines(self) -> Iterator[str]:
+        model, name = self.model, syntax.identifier(self.model.name)
+        equations = list(self._equations())  # before the declarations, since events add variables
+        doc = "" if isinstance(model.block, Flowsheet) else inspect.cleandoc(type(model.block).__doc__ or "")
+        yield f"model {name}" + (" " + syntax.string(doc.partition("\n\n")[0]) if doc else "")
+        yield f"  // Exported by plantwire. The unit of time, and of der(), is {syntax.one_line(model.time_unit.text)}."
+        yield from self._by_block(self._declarations())
+        if initial := list(self._initial_equations()):
+            yield "initial equation"
+            yield from self._by_block(initial)
+        yield "equation"
+        yield from self._by_block(equations)
+        if experiment := model.block.experiment:
+            times = {"StopTime": experiment.stop, "Interval": experiment.step}
+            given = {
+                key: magnitude(value, model.time_unit, SECOND) for key, value in times.items() if value is not None
+            }
+            yield f"  annotation(experiment({', '.join(f'{key} = {syntax.literal(at)}' for key, at in given.items())}));"
+        yield f"end {name};"
+
+    def _by_block(self, lines: Iterable[tuple[str, str]]) -> Iterator[str]:
+        groups: dict[str, list[str]] = {}
+        for block, line in lines:
+            groups.setdefault(block, []).append(line)
+        for k, (block, members) in enumerate(groups.items()):
+            if len(groups) > 1:
+                yield "\n" * (k > 0) + f"  // {syntax.one_line(block)}"
+            yield from (f"  {line}" for line in members)
+
+    def _declarations(self) -> Iterator[tuple[str, str]]:
+        plant, variables = self.written.name, self.written.variables
+        for index, each in enumerate(variables):
+            if each.role not in _OPERATIONS:
+                owner = variables[each.of] if each.of >= 0 else each
+                block = owner.owner(plant)
+                is_in_port = owner.role in ("potential", "flow", "stream")
+                yield block.rpartition(".")[0] if is_in_port else block, self._declaration(index, each)
+        for index, each in self.events.added.items():
+            is_flag = each.role == "condition"
+            yield "queues and triggers", f"Boolean {self.name(index)};" if is_flag else self._declaration(index, each)
+        by_path = {each.path: each for each in variables}
+        for path, own in self.written.published.items():
+            if by_path[own].role not in ("parameter", "potential", "flow", "stream"):
+                yield "published names", f"Real {syntax.identifier(path)} = {syntax.identifier(own)};"
+
+    def _declaration(self, index: int, variable: Variable) -> str:
+        is_constant = variable.role == "discrete" and index not in self.events.writers
+        prefix = "parameter" if is_constant else variable.role
+        prefix = f"{prefix} " if prefix in ("parameter", "input", "discrete") else ""
+        if variable.is_output and variable.owner(self.written.name) == self.written.name and not is_constant:
+            prefix += "output "
+        attributes, binding, doc = {}, "", variable.doc
+        if variable.unit:
+            if spelled := syntax.unit_text(variable.unit):
+                attributes["unit"] = syntax.string(spelled)
+            if spelled != variable.unit.text:
+                doc = f"{doc} [{variable.unit}]"
+        if variable.role in ("parameter", "input") or (is_constant and variable.value is not None):
+            binding = "" if variable.value is None else f" = {self._value(variable.value)}"
+        elif is_constant:
+            attributes["fixed"] = "false"
+        else:
+            attributes |= self._start(index, variable)
+        limits = {"min": variable.low, "max": variable.high}
+        attributes |= {key: syntax.literal(value) for key, value in limits.items() if math.isfinite(value)}
+        if variable.nominal != 1:
+            attributes["nominal"] = syntax.literal(float(variable.nominal))
+        if variable.prefer_state:
+            attributes["stateSelect"] = "StateSelect.prefer"
+        listed = ", ".join(f"{key} = {value}" for key, value in attributes.items())
+        described = f" {syntax.string(doc)}" if doc else ""
+        return f"{prefix}Real {self.name(index)}{listed and f'({listed})'}{binding}{described};"
+
+    def _start(self, index: int, variable: Variable) -> dict[str, str]:
+        """A start value that only has to agree with others is a guess here, since Modelica counts the fixed ones."""
+        if variable.value is None:
+            guess = self.first.get(variable.path) if variable.guess is None else variable.guess
+            is_usable = isinstance(guess, Formula) or (guess is not None and math.isfinite(guess))
+            return {"start": self._value(guess)} if guess is not None and is_usable else {}
+        kept = self.model.system.aliases.get(index, (index, 1))[0]
+        is_fixed = kept in self.independent or start_origin(variable, self.written.name) not in self.surplus
+        self.independent.discard(kept)
+        return {"start": self._value(variable.value)} | ({"fixed": "true"} if is_fixed else {})
+
+    def _independent_members(self) -> Iterator[int]:
+        """Of variables that all have start values though constraints tie them, those that fix the others best."""
+        variables = self.model.system.variables
+        free = {
+            (self.model.states + self.model.algebraics + self.model.discretes)[k].path for k in self.model.initial.free
+        }
+        for each in self.model.system.selections:
+            if each.weights and variables[each.states[0]].path not in free:
+                from scipy.linalg import qr
+
+                weights = np.nan_to_num([[self.first[variables[index].path] for index in row] for row in each.weights])
+                yield from (each.members[k] for k in qr(weights, mode="r", pivoting=True)[1][: len(each.states)])
+
+    def _value(self, value: float | Formula) -> str:
+        if isinstance(value, Formula):
+            return syntax.expression(self.speller.expression(*value), self.name, at_instants=True)
+        return syntax.literal(value)
+
+    def _initial_equations(self) -> Iterator[tuple[str, str]]:
+        lines = [
+            (origin, syntax.equation(self.speller.sides(form, slots), self.name))
+            for form, slots, origin in self.written.statements.initial_equations
+        ]
+        resting = [(index, each) for index, each in enumerate(self.written.variables) if each.steady]
+        lines += [(start_origin(each, self.written.name), f"der({self.name(index)}) = 0") for index, each in resting]
+        for origin, line in lines:
+            yield origin.block, f"// follows from the others: {line}" if origin in self.surplus else f"{line};"
+
+    def _equations(self) -> Iterator[tuple[str, str]]:
+        given = self.written.statements
+        for form, slots, origin in given.equations:
+            yield origin.block, syntax.equation(self.speller.sides(form, slots), self.name) + ";"
+        for index, rows in given.series.items():
+            yield from (("tables", line) for line in _table(self.name(index), rows))
+        yield from self.events.lines()
+        for condition, message, origin in given.assertions:
+            yield origin.block, self._assertion(self.speller.expression(*condition), message)
+        for limit, message in self.events.limits:
+            yield "queues and triggers", self._assertion(self.speller.spell(limit), message)
+
+    def _assertion(self, condition: Expr, message: str) -> str:
+        return f"assert({syntax.expression(condition, self.name, boolean=True)}, {syntax.string(message)});"
+
+
+def _table(name: str, rows: Series) -> Iterator[str]:
+    """A table as one conditional expression, so that each row is an event as it is here."""
+    number = syntax.literal
+    yield f"{name} = if time < {number(rows.times[0])} then {number(rows.values[0])}"
+    for (t0, y0), (t1, y1) in itertools.pairwise(zip(rows.times, rows.values, strict=True)):
+        if t1 > t0:
+            slope = (y1 - y0) / (t1 - t0)
+            since = f"(time {'+' if t0 < 0 else '-'} {number(abs(t0))})"
+            ramp = "" if rows.hold or not slope else f" {'+' if slope > 0 else '-'} {number(abs(slope))}*{since}"
+            yield f"  elseif time < {number(t1)} then {number(y0)}{ramp}"
+    yield f"  else {number(rows.values[-1])};"
