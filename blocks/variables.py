@@ -192,7 +192,7 @@ def potential(unit: str | None = None, **attributes: Any) -> Declaration:
 def flow(unit: str | None = None, *, inflow_only: bool = False, **attributes: Any) -> Declaration:
     """A port variable that sums to zero over connected ports, positive into the block. It takes what `var` takes.
 
-    Junctions leave the streams of an `inflow_only` port out of their mixture. Its block should `require` that direction.
+    Junctions leave the streams of an `inflow_only` port out of their mixture. Its block should `require` inflow.
     """
     return var(unit, **attributes).changed(role=Role.FLOW, inflow_only=inflow_only)
 

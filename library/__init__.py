@@ -1,1 +1,92 @@
-"""."""
+"""What is ready-made: ports, media, equipment, sensors, controllers and plants."""
+
+from plantwire.library.equipment.boundaries import Feed, Reservoir, Sink
+from plantwire.library.equipment.gas import Digester, GasHeader, Headspace
+from plantwire.library.equipment.lines import Adapter, Mixer, Pump, Splitter
+from plantwire.library.equipment.reactors import BatchReactor, ConditioningTank, Reactor
+from plantwire.library.media.adm1 import ADM1
+from plantwire.library.media.am import ACIDOGENIC, AM1, AM2, CLARIFIED, METHANOGENIC
+from plantwire.library.media.growth import Arrhenius, Cardinal, Contois, GrowthLaw, Haldane, Monod, TemperatureLaw
+from plantwire.library.media.medium import WATER, Conserved, Kinetics, Medium, Process, Volatile
+from plantwire.library.plants import PLANTS, plant
+from plantwire.library.plants.chemostats import AM1Plant, AM2Plant
+from plantwire.library.plants.two_stage import TwoStagePlant
+from plantwire.library.ports import Gas, Heat, Liquid
+from plantwire.library.signals.arithmetic import (
+    Delay,
+    Difference,
+    Gain,
+    Integrator,
+    Lag,
+    Limiter,
+    Product,
+    Quotient,
+    Sum,
+)
+from plantwire.library.signals.controllers import PID, Relay, SampledPID
+from plantwire.library.signals.sensors import Hold, Sampler, Sensor
+from plantwire.library.signals.sources import Constant, Pulse, Ramp, Sine, Step, TimeTable
+
+__all__ = [
+    "ACIDOGENIC",
+    "ADM1",
+    "AM1",
+    "AM2",
+    "CLARIFIED",
+    "METHANOGENIC",
+    "PID",
+    "PLANTS",
+    "WATER",
+    "AM1Plant",
+    "AM2Plant",
+    "Adapter",
+    "Arrhenius",
+    "BatchReactor",
+    "Cardinal",
+    "ConditioningTank",
+    "Conserved",
+    "Constant",
+    "Contois",
+    "Delay",
+    "Difference",
+    "Digester",
+    "Feed",
+    "Gain",
+    "Gas",
+    "GasHeader",
+    "GrowthLaw",
+    "Haldane",
+    "Headspace",
+    "Heat",
+    "Hold",
+    "Integrator",
+    "Kinetics",
+    "Lag",
+    "Limiter",
+    "Liquid",
+    "Medium",
+    "Mixer",
+    "Monod",
+    "Process",
+    "Product",
+    "Pulse",
+    "Pump",
+    "Quotient",
+    "Ramp",
+    "Reactor",
+    "Relay",
+    "Reservoir",
+    "SampledPID",
+    "Sampler",
+    "Sensor",
+    "Sine",
+    "Sink",
+    "Splitter",
+    "Step",
+    "Sum",
+    "TemperatureLaw",
+    "TimeTable",
+    "TwoStagePlant",
+    "Volatile",
+    "plant",
+]

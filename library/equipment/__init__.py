@@ -1,0 +1,1 @@
+"""Equipment for any medium."""

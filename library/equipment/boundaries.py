@@ -1,0 +1,98 @@
+"""Where liquid enters and leaves a plant."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Literal
+
+from plantwire.blocks import (
+    Equations,
+    Expr,
+    Input,
+    Param,
+    actual_stream,
+    in_stream,
+    is_given,
+    option,
+    param,
+    publish,
+    var,
+)
+from plantwire.library.equipment.base import Equipment, one_way
+from plantwire.library.ports import Liquid
+
+
+class _Supply(Equipment):
+    """Liquid of a given composition. Each species is an input, 0 by default; so is `T`, once it is given."""
+
+    icon = "feed"
+
+    def build(self) -> None:
+        super().build()
+        self.outlet = Liquid(medium=self.medium)
+        for each in self.medium:
+            setattr(self, each.name, Input(each.unit, default=0, nominal=each.nominal, ge=0, doc=each.doc))
+        declare = Input if is_given(self, "T") else param
+        self.T = declare("K", default=self.medium.temperature, ge=150, doc="temperature")
+
+    def equations(self) -> Equations:
+        yield (self.outlet.c[name] == getattr(self, name) for name in self.medium.names)
+        yield self.outlet.T == self.T
+
+    def supply(self) -> Mapping[str, Expr]:
+        return self.carried(-self.outlet.q, actual_stream(self.outlet.c))
+
+
+class Feed(_Supply):
+    """A feed with a given flow `Q`, at whatever pressure the line needs: `Feed(medium=AM1, Q=2, S1=15)`."""
+
+    Q: Input = Input("m3/d", doc="flow")
+
+    if TYPE_CHECKING:
+
+        def __init__(self, **keywords: Any) -> None: ...
+
+    def equations(self) -> Equations:
+        yield from super().equations()
+        yield self.outlet.q == -self.Q
+
+
+class Reservoir(_Supply):
+    """A store that gives, or takes back, whatever flow a pump or a pressure draws: `Reservoir(medium=AM1, S1=15)`."""
+
+    p: Param = param("Pa", default=0, doc="pressure above the air's")
+    Q = var("m3/d", doc="flow that is drawn")
+
+    if TYPE_CHECKING:
+
+        def __init__(self, **keywords: Any) -> None: ...
+
+    def equations(self) -> Equations:
+        yield from super().equations()
+        yield self.outlet.p == self.p
+        yield self.outlet.q == -self.Q
+
+
+class Sink(Equipment):
+    """The end of a line, at a given pressure. It shows what arrives: `Q`, `T` and each species.
+
+    Nothing can be drawn from it: a boundary that may also supply liquid is a `Reservoir`.
+    """
+
+    icon = "sink"
+    backflow: Literal["refuse", "ignore"] = option(default="refuse")
+    p: Param = param("Pa", default=0, doc="pressure above the air's")
+
+    def build(self) -> None:
+        super().build()
+        self.inlet = Liquid(medium=self.medium, one_way=True)
+        self.Q, self.T = self.inlet.q, self.inlet.T
+        publish(self, self.inlet.c)
+
+    def equations(self) -> Equations:
+        yield self.inlet.p == self.p
+        yield self.inlet.c == in_stream(self.inlet.c)
+        yield self.inlet.T == in_stream(self.inlet.T)
+        if self.backflow != "ignore":
+            yield one_way(self.inlet.q, "End the line in a Reservoir, which can give liquid back")
+
+    def supply(self) -> Mapping[str, Expr]:
+        return self.carried(-self.inlet.q, self.inlet.c)

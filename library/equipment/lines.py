@@ -1,0 +1,166 @@
+"""Equipment of pumped lines: it sets, joins and divides flows, and holds no liquid."""
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Literal
+
+from plantwire.blocks import (
+    Equations,
+    Expr,
+    Input,
+    ModelError,
+    clip,
+    der,
+    in_stream,
+    is_given,
+    option,
+    param,
+    require,
+    var,
+)
+from plantwire.blocks.errors import located
+from plantwire.library.equipment.base import Equipment, Passage, counted, one_way
+from plantwire.library.media.medium import Medium, total
+from plantwire.library.ports import Liquid
+
+_TRICKLE = 1e-15  # m3/d: gives a mixer without any flow the mean of its inlets
+
+_USE_A_JUNCTION = "Where flow reverses, join the ports with one connect() instead"
+
+
+class Pump(Passage):
+    """A pump that delivers the flow `Q` against any pressure. `delivered` is the flow that it really gives.
+
+    With `low` or `high` it keeps to those limits, and with `lag` it follows with that time constant.
+    """
+
+    icon = "pump"
+    Q: Input = Input("m3/d", doc="flow that is asked for")
+
+    if TYPE_CHECKING:
+
+        def __init__(self, **keywords: Any) -> None: ...
+
+    def build(self) -> None:
+        super().build()
+        if is_given(self, "low") | is_given(self, "high"):
+            self.low = param("m3/d", default=0, doc="smallest flow")
+            self.high = param("m3/d", default=math.inf, doc="largest flow")
+        if is_given(self, "lag"):
+            self.lag = param("time", gt=0, doc="time constant")
+        self.delivered = var("m3/d", doc="flow")
+        self.starts_settled = "lag" in self._members and not is_given(self, "delivered")
+
+    def target(self) -> Expr:
+        return clip(self.Q, self.low, self.high) if "low" in self._members else self.Q
+
+    def equations(self) -> Equations:
+        yield from self.passing()
+        yield self.inlet.q == self.delivered
+        if "low" in self._members:
+            yield require(self.low <= self.high, "low must not be above high")
+        if "lag" in self._members:
+            yield self.lag * der(self.delivered) == self.target() - self.delivered
+        else:
+            yield self.delivered == self.target()
+
+    def initial_equations(self) -> Equations:
+        if self.starts_settled:
+            yield self.delivered == self.target()
+
+
+class Mixer(Equipment):
+    """Joins `count` lines, `inlets[0]`, `inlets[1]` and so on, at one pressure."""
+
+    icon = "mixer"
+    count: int = option(default=2)
+    backflow: Literal["refuse", "ignore"] = option(default="refuse")
+
+    def build(self) -> None:
+        super().build()
+        self.inlets = [Liquid(medium=self.medium, one_way=True) for _ in counted(self, self.count, "count")]
+        self.outlet = Liquid(medium=self.medium)
+        self.Q = var("m3/d", doc="total flow")
+
+    def equations(self) -> Equations:
+        inlets, outlet = self.inlets, self.outlet
+        yield self.Q == total(port.q for port in inlets)
+        yield outlet.q == -self.Q
+        shares = [(port, (port.q + _TRICKLE) / (self.Q + len(inlets) * _TRICKLE)) for port in inlets]
+        yield outlet.c == total(share * in_stream(port.c) for port, share in shares)
+        yield outlet.T == total(share * in_stream(port.T) for port, share in shares)
+        for port in inlets:
+            yield [port.p == outlet.p, port.c == outlet.c, port.T == outlet.T]
+            if self.backflow != "ignore":
+                yield one_way(port.q, _USE_A_JUNCTION)
+
+
+class Divider(Passage):
+    """Takes a side stream off a line: a `fraction` of the inflow, the flow `Q_side`, or what a pump draws."""
+
+    def build(self) -> None:
+        super().build()
+        if self.backflow == "allow":
+            raise ModelError(located(f"{type(self).__name__} is for one direction. {_USE_A_JUNCTION}", self._source))
+        if is_given(self, "fraction") & is_given(self, "Q_side"):
+            raise ModelError(located(f"{type(self).__name__} takes fraction or Q_side, not both", self._source))
+        self.side = Liquid(medium=self.medium)
+        if is_given(self, "fraction"):
+            self.fraction = Input("1", ge=0, le=1, doc="share of the inflow that goes to the side")
+        self.Q_side = (Input if is_given(self, "Q_side") else var)("m3/d", doc="flow to the side")
+
+    def equations(self) -> Equations:
+        inlet, outlet, side = self.inlet, self.outlet, self.side
+        yield inlet.q + outlet.q + side.q == 0
+        yield inlet.p == outlet.p
+        yield side.q == -self.Q_side
+        if "fraction" in self._members:
+            yield self.Q_side == self.fraction * inlet.q
+        elif self._members["Q_side"].payload.role != "input":
+            yield side.p == inlet.p
+        yield inlet.c == in_stream(inlet.c)
+        yield (port.T == in_stream(inlet.T) for port in (inlet, outlet, side))
+        if self.backflow == "refuse":
+            yield one_way(self.Q_side, _USE_A_JUNCTION)
+            yield one_way(-outlet.q, "The side stream takes more than comes in")
+
+
+class Splitter(Divider):
+    """Divides a line into `outlet` and `side`: `Splitter(fraction=0.1)`, or `Splitter(Q_side=5)`.
+
+    With neither, a pump on one of the two branches sets the flows.
+    """
+
+    icon = "splitter"
+
+    if TYPE_CHECKING:
+
+        def __init__(self, **keywords: Any) -> None: ...
+
+    def equations(self) -> Equations:
+        yield from super().equations()
+        yield (port.c == self.inlet.c for port in (self.outlet, self.side))
+
+
+class Adapter(Equipment):
+    """Joins a line of one medium to a line of another, `to`. Shared species pass, and the rest are held back."""
+
+    icon = "settler"
+    to: Medium = option()
+    backflow: Literal["refuse", "ignore"] = option(default="refuse")
+
+    def build(self) -> None:
+        super().build()
+        self.inlet = Liquid(medium=self.medium, one_way=True)
+        self.outlet = Liquid(medium=self.to)
+
+    def equations(self) -> Equations:
+        inlet, outlet = self.inlet, self.outlet
+        yield [inlet.q + outlet.q == 0, inlet.p == outlet.p, inlet.c == in_stream(inlet.c)]
+        yield (port.T == in_stream(inlet.T) for port in (inlet, outlet))
+        yield (outlet.c[name] == (inlet.c[name] if name in self.medium.names else 0) for name in self.to.names)
+        if self.backflow != "ignore":
+            yield one_way(inlet.q, "Keep to one medium where flow reverses")
+
+    def supply(self) -> Mapping[str, Expr]:
+        return {name: -self.inlet.q * self.inlet.c[name] for name in self.medium.names if name not in self.to.names}

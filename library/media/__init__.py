@@ -1,0 +1,1 @@
+"""What liquids hold, and how it reacts."""

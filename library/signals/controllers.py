@@ -1,0 +1,142 @@
+"""Feedback controllers. Gains are plain numbers, between the units of the measurement and of what is driven."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+from plantwire.blocks import (
+    Block,
+    Equations,
+    Expr,
+    Input,
+    Output,
+    Param,
+    clip,
+    der,
+    discrete,
+    every,
+    is_given,
+    maximum,
+    minimum,
+    param,
+    require,
+    var,
+    when,
+    where,
+)
+
+
+class _Controller(Block):
+    icon = "controller"
+    setpoint: Input = Input(doc="in the unit of the measurement")
+    measurement: Input = Input()
+    kp: Param = param(default=0, doc="proportional gain; negative where more output lowers the measurement")
+    ki: Param = param("1/time", default=0, doc="integral gain")
+    bias: Param = param(default=0, doc="output with no error and no integral")
+    low: Param = param(default=-math.inf, doc="lowest output")
+    high: Param = param(default=math.inf, doc="highest output")
+    error = var(doc="set point less measurement")
+
+    def equations(self) -> Equations:
+        yield require(self.low <= self.high, "low must not be above high")
+        yield self.error == self.setpoint - self.measurement
+
+    def limited(self, demand: Expr) -> Expr:
+        return clip(demand, self.low, self.high)
+
+
+class PID(_Controller):
+    """y = bias + kp e + integral of ki e - kd (measurement)', within `low` and `high`.
+
+    At a limit the integral is drawn back at the rate `tracking`, so it cannot wind up. With `kd`, the measurement's
+    slope is filtered with the time constant `filter`.
+    """
+
+    integral = var(start=0)
+    y = Output()
+
+    if TYPE_CHECKING:
+
+        def __init__(self, **keywords: Any) -> None: ...
+
+    def build(self) -> None:
+        # Without a proportional part there is no integral time to go by, and the integral is held at the limit.
+        rate = where(self.kp != 0, abs(self.ki / self.kp), where(self.ki != 0, 1000, 0))
+        self.tracking = param("1/time", default=rate, ge=0, doc="anti-windup rate; ki/kp unless given")
+        if is_given(self, "kd"):
+            self.kd = param("time", doc="derivative gain")
+            tenth = where((self.kp != 0) & (self.kd != 0), abs(self.kd / self.kp) / 10, 0.001)
+            self.filter = param("time", default=tenth, gt=0, doc="a tenth of kd/kp unless given")
+            self.filtered = var(doc="filtered measurement")
+
+    def equations(self) -> Equations:
+        yield from super().equations()
+        demand = self.bias + self.kp * self.error + self.integral
+        if "kd" in self._members:
+            yield self.filter * der(self.filtered) == self.measurement - self.filtered
+            demand -= self.kd * (self.measurement - self.filtered) / self.filter
+        yield self.y == self.limited(demand)
+        yield der(self.integral) == self.ki * self.error + self.tracking * (self.y - demand)
+
+    def initial_equations(self) -> Equations:
+        if "kd" in self._members:
+            yield self.filtered == self.measurement
+
+
+class SampledPID(_Controller):
+    """A PID controller that acts at `offset + k * period`, and whose output takes effect `delay` later.
+
+    Each step adds ki * period * e to the integral, but no more than takes the output to a limit. With an
+    `integral_limit`, the integral is kept within plus and minus that instead.
+    """
+
+    period: Param = param("time", gt=0, doc="time between steps")
+    offset: Param = param("time", default=0, ge=0, doc="time of the first step")
+    delay: Param = param("time", default=0, ge=0, doc="time from a step to its effect")
+    integral = discrete(start=0)
+
+    if TYPE_CHECKING:
+
+        def __init__(self, **keywords: Any) -> None: ...
+
+    def build(self) -> None:
+        self.y = Output(start=self.limited(self.bias))
+        if is_given(self, "integral_limit"):
+            self.integral_limit = param(ge=0, doc="largest size of the integral")
+        if is_given(self, "kd"):
+            self.kd = param("time", doc="derivative gain")
+            self.last = discrete(start=0, doc="measurement at the step before")
+            self.running = discrete(start=0, doc="1 after the first step")
+
+    def equations(self) -> Equations:
+        yield from super().equations()
+        direct, memory = self.bias + self.kp * self.error, []
+        if "kd" in self._members:
+            direct -= self.running * self.kd / self.period * (self.measurement - self.last)
+            memory = [self.last.set(self.measurement), self.running.set(1)]
+        if "integral_limit" in self._members:
+            low, high = -self.integral_limit, self.integral_limit
+        else:
+            low, high = minimum(self.low - direct, self.integral), maximum(self.high - direct, self.integral)
+        integral = clip(self.integral + self.ki * self.period * self.error, low, high)
+        output = self.y.set(self.limited(direct + integral), after=self.delay)
+        yield every(self.period, offset=self.offset).do(self.integral.set(integral), output, *memory)
+
+
+class Relay(Block):
+    """A two-point controller: `y` turns `on` where `u` falls below `low`, and `off` where it rises above `high`."""
+
+    icon = "controller"
+    u: Input = Input()
+    low: Param = param()
+    high: Param = param()
+    on: Param = param(default=1)
+    off: Param = param(default=0)
+    y = Output()
+
+    def equations(self) -> Equations:
+        yield require(self.low < self.high, "low must be below high")
+        yield when(self.u < self.low).do(self.y.set(self.on))
+        yield when(self.u > self.high).do(self.y.set(self.off))
+
+    def initial_equations(self) -> Equations:
+        yield self.y == where(self.u < self.low, self.on, self.off)
