@@ -12,7 +12,9 @@ def check_balance(system: System, written: System) -> None:
     unknowns, found = _decomposed(system)
     if not found.missing and not found.surplus:
         return
-    if found.missing == found.surplus:
+    # Around a closed loop one balance of flows follows from the others, and leaves the pressures one equation short.
+    tight = {index for row in found.tight_rows for index in system.statements.equations[row].slots}
+    if found.missing == found.surplus and all(system.variables[index].role in UNKNOWN_ROLES for index in tight):
         check_network(system)
     faults = []
     if found.missing:

@@ -87,4 +87,5 @@ def _message(system: System, ports: list[Variable]) -> str:
         fault = f"a closed {shape} has no reference for its potential {name}"
         remedy = f"Connect a ground, or a boundary with a given {name}"
     where = f"Only differences of {name} are determined in the {shape} of {listing(blocks, 20)}"
-    return f"{system.name}: {fault}. {where}.\n{located(f'{remedy}.', ports[0].source)}"
+    lines = [line for source, _, line in system.graph.edges(data="line") if line and source in blocks]
+    return f"{system.name}: {fault}. {where}.\n{located(f'{remedy}.', min(lines, default=ports[0].source))}"

@@ -11,8 +11,9 @@ from plantwire.blocks.functions import Series
 if TYPE_CHECKING:
     from plantwire.compose.model import Model
 
+MOST_STEPS = 60
 LARGEST_DENSE = 400
-"""Up to this many unknowns the solver factorises its Jacobian; above, it iterates."""
+"""Up to this many unknowns least squares factorises its Jacobian; above, it iterates."""
 
 
 class StartPoint(NamedTuple):
@@ -28,9 +29,7 @@ class StartPoint(NamedTuple):
 
 
 def start_point(model: "Model") -> StartPoint:
-    """Solve the initial system at time zero, by least squares, so that a singular one gives a point too."""
-    from scipy.optimize import least_squares
-
+    """Solve the initial system at time zero. Where Newton's method fails, least squares still gives a point."""
     first = ca.Function("first", [model.p], [ca.vertcat(model.initial.values, model.input_defaults)])
     values = first(model.defaults).full().ravel()
     inputs = len(values) - len(model.inputs)
@@ -56,19 +55,49 @@ def start_point(model: "Model") -> StartPoint:
     def jacobian(unknowns: NDArray[np.float64]) -> Any:
         matrix = evaluated(1, unknowns).sparse()
         matrix.data = np.nan_to_num(matrix.data, posinf=0, neginf=0)
-        return matrix.toarray() if len(free) <= LARGEST_DENSE else matrix
+        return matrix
 
-    if not np.isfinite(residual(values[free])).all():
-        return StartPoint(model, values, False)
-    declared = [(*model.states, *model.algebraics, *model.discretes, *model.inputs)[row] for row in free]
+    everything = (*model.states, *model.algebraics, *model.discretes, *model.inputs)
+    declared = [everything[row] for row in free]
+    low, high, nominal = np.array([(each.low, each.high, each.nominal) for each in declared]).T
+
+    def is_solution(unknowns: NDArray[np.float64]) -> bool:
+        terms = abs(jacobian(unknowns)) @ np.maximum(np.abs(unknowns), 1e-6 * nominal)
+        in_range = (low - 1e-9 * nominal <= unknowns) & (unknowns <= high + 1e-9 * nominal)
+        return bool(in_range.all() and (np.abs(residual(unknowns)) <= 1e-10 * terms).all())
+
     with np.errstate(all="ignore"):
-        found = least_squares(
-            residual, values[free], jacobian, x_scale="jac", ftol=1e-15, xtol=1e-15, gtol=None, max_nfev=200
+        found = _newton(residual, jacobian, is_solution, values[free], low, high)
+        if found is None:
+            found = _least_squares(residual, jacobian, values[free])
+        values[free] = found
+        return StartPoint(model, values, is_solution(found))
+
+
+def _newton(residual: Any, jacobian: Any, is_solution: Any, point: Any, low: Any, high: Any) -> Any:
+    """Full steps, cut short only at the ends of a range. None where they lead nowhere."""
+    from scipy.sparse.linalg import splu
+
+    for _ in range(MOST_STEPS):
+        if is_solution(point):
+            return point
+        try:
+            step = splu(jacobian(point)).solve(-residual(point))
+        except RuntimeError:  # the Jacobian is singular
+            return None
+        point = np.clip(
+            point + step, low + 0.01 * np.nan_to_num(point - low), high - 0.01 * np.nan_to_num(high - point)
         )
-    values[free] = found.x
-    sizes = np.maximum(np.abs(found.x), [1e-6 * each.nominal for each in declared])
-    in_range = all(each.low - 1e-9 <= value <= each.high + 1e-9 for each, value in zip(declared, found.x, strict=True))
-    return StartPoint(model, values, in_range and bool((np.abs(found.fun) <= 1e-8 * (abs(found.jac) @ sizes)).all()))
+    return None
+
+
+def _least_squares(residual: Any, jacobian: Any, guess: Any) -> Any:
+    from scipy.optimize import least_squares
+
+    if not np.isfinite(residual(guess)).all():
+        return guess
+    slopes = jacobian if len(guess) > LARGEST_DENSE else lambda point: jacobian(point).toarray()
+    return least_squares(residual, guess, slopes, x_scale="jac", ftol=1e-15, xtol=1e-15, gtol=None, max_nfev=200).x
 
 
 def _function(model: "Model", expression: Any) -> Any:

@@ -63,7 +63,8 @@ class _Writer:
             given = {
                 key: magnitude(value, model.time_unit, SECOND) for key, value in times.items() if value is not None
             }
-            yield f"  annotation(experiment({', '.join(f'{key} = {syntax.literal(at)}' for key, at in given.items())}));"
+            listed = ", ".join(f"{key} = {syntax.literal(value)}" for key, value in given.items())
+            yield f"  annotation(experiment({listed}));"
         yield f"end {name};"
 
     def _by_block(self, lines: Iterable[tuple[str, str]]) -> Iterator[str]:

@@ -1,0 +1,170 @@
+"""The rules of units and of time units. Expected values are worked out by hand."""
+
+import pytest
+
+from plantwire.blocks import (
+    Block,
+    Input,
+    ModelError,
+    Output,
+    der,
+    discrete,
+    every,
+    exp,
+    maximum,
+    param,
+    quantity,
+    sqrt,
+    time,
+    var,
+    where,
+)
+from plantwire.compose import flatten
+from plantwire.compose.start_point import start_point
+
+KNOWN = {
+    "length": ("m", 2),
+    "short": ("cm", 50),
+    "q": ("m3/h", 7.2),
+    "cod": ("kg COD/m3", 3),
+    "carbon": ("kmol C/m3", 0.5),
+    "dilute": ("mg/L", 1500),
+    "share": ("%", 20),
+    "hot": ("degC", 35),
+    "cold": ("degC", 15),
+    "band": ("degC", 2),
+    "room": ("K", 293.15),
+    "rise": ("K", 5),
+    "boiling": ("degF", 212),
+    "ua": ("W/K", 10),
+    "opening": (None, 0.5),
+}
+
+
+@pytest.fixture
+def value(block, first):
+    def computed(unit, formula):
+        known = {name: param(each, default=number) for name, (each, number) in KNOWN.items()}
+        return first(block(lambda s: [s.y == formula(s)], y=var(unit), time_unit="s", **known), "y")
+
+    return computed
+
+
+@pytest.mark.parametrize(
+    ("unit", "formula", "expected"),
+    [
+        ("mm", lambda s: s.length + s.short, 2500),
+        ("cm", lambda s: s.length + 1, 300),
+        ("m", lambda s: 3 * s.short, 1.5),
+        ("m", lambda s: s.length + s.short + 0, 2.5),
+        ("m", lambda s: sqrt(s.length * s.short), 1),
+        ("L", lambda s: s.short**3, 125),
+        ("m", lambda s: maximum(s.short, s.length), 2),
+        ("1", lambda s: where(s.short > s.length, 1, 2), 2),
+        ("1", lambda s: where(s.short > 40, 1, 2), 1),
+        ("1", lambda s: exp(s.dilute / s.cod - 0.5), 1),
+        ("g/s", lambda s: s.q * s.cod, 6),
+        ("kg COD/m3", lambda s: s.carbon * quantity("64 kg/kmol"), 32),
+        ("m", lambda s: s.share * s.length, 0.4),
+        (None, lambda s: s.short, 50),
+        ("L/s", lambda s: s.q * s.opening, 1),
+        ("L/s", lambda s: s.opening * s.q + s.opening * quantity("4 L/s"), 3),
+        ("K", lambda s: s.hot, 308.15),
+        ("degC", lambda s: s.boiling, 100),
+        ("degC", lambda s: s.room + s.rise, 25),
+        ("degC", lambda s: s.hot + s.rise, 40),
+        ("degC", lambda s: s.hot - s.rise, 30),
+        ("degC", lambda s: s.hot + 1, 36),
+        ("degC", lambda s: (s.hot + s.cold) / 2, 25),
+        ("degC", lambda s: 0.25 * s.hot + 0.75 * s.cold, 20),
+        ("degC", lambda s: s.cold + (s.hot - s.cold) / 4, 20),
+        ("K", lambda s: s.hot - s.cold, 20),
+        ("K", lambda s: s.boiling - s.hot, 65),
+        ("W", lambda s: s.ua * (s.hot - s.cold), 200),
+        ("W", lambda s: s.ua * (s.hot - s.room), 150),
+        ("W", lambda s: s.ua * (s.hot - 20), 150),
+        ("W", lambda s: s.ua * maximum(s.hot - s.cold, 0), 200),
+        ("1", lambda s: s.hot / s.room, 308.15 / 293.15),
+        ("1", lambda s: where(s.cold > s.room, 1, 2), 2),
+    ],
+)
+def test_declared_units_are_converted(value, unit, formula, expected):
+    assert value(unit, formula) == pytest.approx(expected, rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("unit", "formula", "words"),
+    [
+        ("m", lambda s: s.length + s.cod, "do not match: m and kg COD/m3"),
+        ("m", lambda s: s.length + s.short + 1, "a bare number stands among terms in different units"),
+        ("m", lambda s: 1 + s.length + s.short, "a bare number stands among terms in different units"),
+        ("1", lambda s: exp(s.length), "exp takes a pure number, not one in m"),
+        ("K", lambda s: s.hot + 273.15, "ambiguous"),
+        ("degC", lambda s: s.hot + s.band, "Declare a difference"),
+        ("1", lambda s: where(s.cold > s.hot - s.band / 2, 1, 0), "Declare a difference"),
+        ("degC", lambda s: maximum(s.hot - s.cold, 0), "Declare a difference"),
+        ("degC", lambda s: 2 * s.hot, "Declare a difference"),
+    ],
+)
+def test_what_has_no_clear_unit_is_refused(value, unit, formula, words):
+    with pytest.raises(ModelError, match=rf"{words}.*test_dimensions.py"):
+        value(unit, formula)
+
+
+def test_a_difference_kept_in_celsius_cannot_enter_a_product(block):
+    known = {"a": param("degC", default=30), "b": param("degC", default=20), "ua": param("W/K", default=1)}
+    plant = block(lambda s: [s.gap == s.a - s.b, s.heat == s.ua * s.gap], gap=var("degC"), heat=var("W"), **known)
+    with pytest.raises(ModelError, match="gap is a difference of temperatures"):
+        flatten(plant)
+
+
+def test_a_rate_constant_is_converted_for_a_state_without_a_unit(block, first):
+    plant = block(lambda s: [der(s.x) == -s.k * s.x], x=var(start=2), k=param("1/h", default=3), time_unit="d")
+    assert first(plant, "der(x)") == pytest.approx(-144)
+
+
+class Clock(Block):
+    period = param(default=2)
+    n = discrete(start=0)
+    age = var(start=0)
+    late = var()
+
+    def equations(self):
+        yield every(self.period, offset="30 min").do(self.n.set(self.n + 1))
+        yield der(self.age) == 1
+        yield self.late == time + 1
+
+
+def timing(plant):
+    model = flatten(plant)
+    point, (action, *_) = start_point(model), model.actions
+    return model.time_unit.text, *(float(point.of(each)) for each in (action.period, action.offset, model.ode[0]))
+
+
+def test_bare_times_are_in_the_blocks_time_unit(block):
+    nothing = Block.equations
+    assert timing(Clock()) == ("s", 2, 1800, 1)
+    assert timing(block(nothing, part=Clock(), time_unit="h")) == ("h", 2, 0.5, 1)
+    assert timing(block(nothing, part=Clock(time_unit="h"))) == ("h", 2, 0.5, 1)
+    assert timing(block(nothing, part=Clock(time_unit="h"), time_unit="d")) == ("d", 1 / 12, 1 / 48, 24)
+
+
+@pytest.mark.parametrize("given", ["8 h", quantity("8 h"), None])
+def test_a_duration_given_to_a_parameter_without_a_unit_is_converted(block, given):
+    shift = param("h", default=8)
+    part = Clock(period=shift if given is None else given)
+    assert timing(block(Block.equations, shift=shift, part=part, time_unit="d"))[1] == pytest.approx(1 / 3)
+
+
+def test_a_model_with_units_but_no_time_unit_refuses_bare_times(block):
+    with pytest.raises(ModelError, match="a bare time has no meaning"):
+        flatten(block(lambda s: [every(2).do(s.h.set(1))], h=discrete("m", start=0)))
+    assert flatten(block(lambda s: [every("2 h").do(s.h.set(1))], h=discrete("m", start=0))).actions[0].period == 7200
+
+
+def test_signals_are_converted_on_the_wire_and_through_blocks_without_units(sheet, block, first):
+    source = block(lambda s: [s.y == 20], y=Output("degC"))
+    passing = block(lambda s: [s.y == s.u], u=Input(), y=Output())
+    target = block(Block.equations, u=Input("K"))
+    plant = sheet("source.y passing.u", "passing.y target.u", source=source, passing=passing, target=target)
+    assert first(plant, "target.u") == pytest.approx(293.15)
