@@ -79,7 +79,7 @@ def _short_blocks(system: System) -> list[str]:
 
 
 def _too_many(system: System, tight: list[Equation], surplus: int) -> str:
-    origins = sorted((each.origin for each in tight), key=lambda origin: origin.text.startswith("connect("))
+    origins = sorted((each.origin for each in tight), key=lambda at: (at.text.startswith("connect("), at.block))
     lines = [f"there {'is' if surplus == 1 else 'are'} {surplus} too many among these equations:", *quoted(origins)]
     remedy = f"Remove {surplus} of them, or make what they should determine a var()."
     for each in tight:

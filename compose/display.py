@@ -75,7 +75,7 @@ def equations(block: Block | Model, path: str = "", *, nested: bool = True) -> E
     speller = Speller(system)
 
     def name(leaf: Expr) -> str:
-        return system.variables[leaf.payload].path.removeprefix(prefix)
+        return system.variables[int(leaf.payload)].path.removeprefix(prefix)
 
     lines = []
     for origin, statement in speller.statements(lambda origin: _is_inside(_part(origin, system.name), path, nested)):

@@ -64,7 +64,8 @@ def renewed(selection: Selection, variables: Any, time: Any) -> dict[int, Any]:
     mirrors, _ = _reflections(normals)
     size = len(selection.members)
     scaled = variables.nz[list(selection.members)] / ca.DM(selection.scales)
-    result, basis = {}, []
+    result: dict[int, Any] = {}
+    basis = []
     for k, (state, weights) in enumerate(zip(selection.states, selection.weights, strict=True)):
         basis.append(_reflected(ca.SX.eye(size)[:, len(normals) + k], mirrors[::-1]))
         result |= dict(zip(weights, ca.vertsplit(ca.densify(basis[-1])), strict=True))

@@ -100,8 +100,8 @@ class _Selector:
         """Gaussian elimination on constant pivots, each of which gives up a state. Returns the rows that are left."""
         left = dict(enumerate(rows))
         uses: dict[int, set[int]] = defaultdict(set)
-        for row, each in left.items():
-            for index in each.slopes:
+        for row in left:
+            for index in left[row].slopes:
                 uses[index].add(row)
         while True:
             before = len(left)
@@ -233,11 +233,11 @@ def _rough_start(system: System) -> dict[int, float]:
     formulas = derived_parameters(system)
     formulas |= {index: each.value for index, each in enumerate(system.variables) if isinstance(each.value, Formula)}
     settled: dict[int, Formula] = {}
-    for index, each in formulas.items():
-        if not settled.keys().isdisjoint(each.slots):
+    for index, value in formulas.items():
+        if not settled.keys().isdisjoint(value.slots):
             point.update(zip(settled, _values(list(settled.values()), point), strict=True))
             settled = {}
-        settled[index] = each
+        settled[index] = value
     point.update(zip(settled, _values(list(settled.values()), point), strict=True))
     return point
 

@@ -82,8 +82,8 @@ class Events:
     def lines(self) -> Iterator[tuple[str, str]]:
         """The lines of the equations, each with the path of its block."""
         groups: dict[tuple[tuple[int, ...], bool], list[int]] = defaultdict(list)
-        for target, writers in self.writers.items():
-            groups[tuple(writers), target in self.states].append(target)
+        for target, steps in self.writers.items():
+            groups[tuple(steps), target in self.states].append(target)
         for (writers, are_states), targets in sorted(groups.items()):
             block = self.steps[writers[0]].block
             for k in writers[::-1]:  # the first branch wins, as the last action does

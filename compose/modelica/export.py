@@ -5,11 +5,10 @@ import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping
 
-import casadi as ca
 import numpy as np
 
 from plantwire.blocks.block import Block
-from plantwire.blocks.expressions import Expr
+from plantwire.blocks.expressions import Expr, fold, number, rebuilt
 from plantwire.blocks.functions import Series
 from plantwire.blocks.units import SECOND, magnitude
 from plantwire.compose.compiler import compiled, written_system
@@ -20,7 +19,8 @@ from plantwire.compose.model import Model
 from plantwire.compose.modelica import syntax
 from plantwire.compose.modelica.events import Events
 from plantwire.compose.spelling import Speller
-from plantwire.compose.system import System, Variable
+from plantwire.compose.start_point import start_point
+from plantwire.compose.system import Origin, System, Variable
 
 _OPERATIONS = ("derivative", "pre", "condition", "delay")  # these are written as what they stand for
 
@@ -40,10 +40,11 @@ class _Writer:
         self.events, self.speller = Events(model), Speller(written)
         self.name = self.events.name
         self.surplus = {origin for *_, origin in model.initial.surplus}
-        first = ca.Function("first", [model.p], [model.initial.values])(model.defaults).nonzeros()
-        self.first = {
-            each.path: first[row] for row, each in enumerate(model.states + model.algebraics + model.discretes)
-        }
+        point = start_point(model)
+        unknowns = model.states + model.algebraics + model.discretes
+        self.first = {each.path: float(value) for each, value in zip(unknowns, point.values, strict=False)}
+        self.free = {unknowns[row].path for row in model.initial.free}
+        self.settled = self._settled_discretes() if point.is_solved else {}
         self.independent = set(self._independent_members())
 
     def lines(self) -> Iterator[str]:
@@ -102,7 +103,7 @@ class _Writer:
         if variable.unit:
             if spelled := syntax.unit_text(variable.unit):
                 attributes["unit"] = syntax.string(spelled)
-            if spelled != variable.unit.text:
+            if not spelled or syntax.LABEL.search(variable.unit.text):
                 doc = f"{doc} [{variable.unit}]"
         if variable.role in ("parameter", "input") or (is_constant and variable.value is not None):
             binding = "" if variable.value is None else f" = {self._value(variable.value)}"
@@ -122,6 +123,8 @@ class _Writer:
 
     def _start(self, index: int, variable: Variable) -> dict[str, str]:
         """A start value that only has to agree with others is a guess here, since Modelica counts the fixed ones."""
+        if index in self.settled:
+            return {"start": syntax.literal(self.first[variable.path]), "fixed": "true"}
         if variable.value is None:
             guess = self.first.get(variable.path) if variable.guess is None else variable.guess
             is_usable = isinstance(guess, Formula) or (guess is not None and math.isfinite(guess))
@@ -131,14 +134,28 @@ class _Writer:
         self.independent.discard(kept)
         return {"start": self._value(variable.value)} | ({"fixed": "true"} if is_fixed else {})
 
+    def _settled_discretes(self) -> dict[int, Origin]:
+        """The discrete variables that an initial equation gives directly. Not every tool can solve for those."""
+        found: dict[int, Origin] = {}
+        for form, slots, origin in self.written.statements.initial_equations:
+            alone = [slots[side.payload] for side in form.sides if side.op == "slot" and origin not in self.surplus]
+            for index in alone:
+                variable = self.written.variables[index]
+                if (
+                    variable.role == "discrete"
+                    and variable.path in self.free
+                    and index in self.events.writers
+                    and index not in found
+                ):
+                    found[index] = origin
+                    break
+        return found
+
     def _independent_members(self) -> Iterator[int]:
         """Of variables that all have start values though constraints tie them, those that fix the others best."""
         variables = self.model.system.variables
-        free = {
-            (self.model.states + self.model.algebraics + self.model.discretes)[k].path for k in self.model.initial.free
-        }
         for each in self.model.system.selections:
-            if each.weights and variables[each.states[0]].path not in free:
+            if each.weights and variables[each.states[0]].path not in self.free:
                 from scipy.linalg import qr
 
                 weights = np.nan_to_num([[self.first[variables[index].path] for index in row] for row in each.weights])
@@ -157,12 +174,21 @@ class _Writer:
         resting = [(index, each) for index, each in enumerate(self.written.variables) if each.steady]
         lines += [(start_origin(each, self.written.name), f"der({self.name(index)}) = 0") for index, each in resting]
         for origin, line in lines:
-            yield origin.block, f"// follows from the others: {line}" if origin in self.surplus else f"{line};"
+            if origin in self.settled.values():
+                yield origin.block, f"// solved at export, and given as a start value: {line}"
+            else:
+                yield origin.block, f"// follows from the others: {line}" if origin in self.surplus else f"{line};"
 
     def _equations(self) -> Iterator[tuple[str, str]]:
         given = self.written.statements
         for form, slots, origin in given.equations:
-            yield origin.block, syntax.equation(self.speller.sides(form, slots), self.name) + ";"
+            sides = self.speller.sides(form, slots)
+            left = self.written.variables[sides[0].payload] if sides[0].op == "slot" else None
+            if left and left.may_be_undefined:
+                sides[1], conditions = _guarded(sides[1])
+                message = f"{left.path} is not defined here, and its value means nothing"
+                yield from ((origin.block, self._assertion(each, message, warns=True)) for each in conditions)
+            yield origin.block, syntax.equation(sides, self.name) + ";"
         for index, rows in given.series.items():
             yield from (("tables", line) for line in _table(self.name(index), rows))
         yield from self.events.lines()
@@ -171,18 +197,33 @@ class _Writer:
         for limit, message in self.events.limits:
             yield "queues and triggers", self._assertion(self.speller.spell(limit), message)
 
-    def _assertion(self, condition: Expr, message: str) -> str:
-        return f"assert({syntax.expression(condition, self.name, boolean=True)}, {syntax.string(message)});"
+    def _assertion(self, condition: Expr, message: str, *, warns: bool = False) -> str:
+        holds = syntax.expression(condition, self.name, boolean=True)
+        return f"assert({holds}, {syntax.string(message)}{', AssertionLevel.warning' * warns});"
+
+
+def _guarded(expr: Expr) -> tuple[Expr, list[Expr]]:
+    """Modelica has no NaN, so log and sqrt are kept inside their domain. Also the conditions that they are in it."""
+    least, conditions = number(1e-300), []
+
+    def visit(node: Expr, args: list[Expr]) -> Expr:
+        if node.op not in ("log", "sqrt"):
+            return rebuilt(node, args)
+        conditions.append(Expr("lt" if node.op == "log" else "le", number(0), args[0]))
+        return Expr(node.op, Expr("max", args[0], least))
+
+    return fold(expr, visit), conditions
 
 
 def _table(name: str, rows: Series) -> Iterator[str]:
     """A table as one conditional expression, so that each row is an event as it is here."""
-    number = syntax.literal
-    yield f"{name} = if time < {number(rows.times[0])} then {number(rows.values[0])}"
+    yield f"{name} = if time < {syntax.literal(rows.times[0])} then {syntax.literal(rows.values[0])}"
     for (t0, y0), (t1, y1) in itertools.pairwise(zip(rows.times, rows.values, strict=True)):
         if t1 > t0:
             slope = (y1 - y0) / (t1 - t0)
-            since = f"(time {'+' if t0 < 0 else '-'} {number(abs(t0))})"
-            ramp = "" if rows.hold or not slope else f" {'+' if slope > 0 else '-'} {number(abs(slope))}*{since}"
-            yield f"  elseif time < {number(t1)} then {number(y0)}{ramp}"
-    yield f"  else {number(rows.values[-1])};"
+            since = f"(time {'+' if t0 < 0 else '-'} {syntax.literal(abs(t0))})"
+            ramp = (
+                "" if rows.hold or not slope else f" {'+' if slope > 0 else '-'} {syntax.literal(abs(slope))}*{since}"
+            )
+            yield f"  elseif time < {syntax.literal(t1)} then {syntax.literal(y0)}{ramp}"
+    yield f"  else {syntax.literal(rows.values[-1])};"

@@ -17,6 +17,9 @@ _RESERVED = re.compile(
     "|public|pure|record|redeclare|replaceable|return|stream|then|true|type|when|while|within|time|Real|Integer|Boolean"
     "|String|Clock|StateSelect|abs|assert|cos|delay|exp|floor|log|max|min|mod|noEvent|pre|reinit|sample|sin|sqrt|tanh"
 )
+LABEL = re.compile(r"(?<=[gl]) (?!K\b)[A-Z][\w-]*")
+"""What follows a mass or an amount in a unit, such as COD. Modelica has no place for it but the description."""
+
 _IF, _OR, _AND, _NOT, _RELATION, _SUM, _PRODUCT, _POWER, _ATOM = range(9)
 _ARITHMETIC = {"add": (" + ", _SUM), "sub": (" - ", _SUM), "mul": ("*", _PRODUCT), "div": ("/", _PRODUCT)}
 _UNIT_WORDS = {"°C": "degC", "°F": "degF", "L": "l", "mL": "ml", "day": "d", "hour": "h", "delta_degC": "K"}
@@ -68,7 +71,7 @@ def literal(value: float) -> str:
 
 def unit_text(unit: Unit) -> str:
     """A unit as Modelica spells it, such as `kg/(m3.d)`, without its labels; empty where it has no such spelling."""
-    unlabelled = re.sub(r"(?<=[gl]) [A-Z][\w-]*", "", unit.text.replace("²", "2").replace("³", "3").replace("µ", "u"))
+    unlabelled = LABEL.sub("", unit.text.replace("²", "2").replace("³", "3").replace("µ", "u"))
     tokens = re.findall(r"[A-Za-z°_]+|-?\d+(?:\.\d+)?|[()/]", unlabelled)[::-1]
 
     def product() -> Counter[str]:

@@ -76,7 +76,8 @@ def heavy(parts):
 MISTAKES = {
     "an input with nothing to drive it": (
         lambda p, s, b: s("a.port pump.a", "pump.b b.port", a=p.Tank(), pump=p.Pump(), b=p.Tank()),
-        r"plant has 21 unknowns and 20 equations: nothing determines pump.speed.\nConnect a signal to it, or give it a d",
+        r"plant has 21 unknowns and 20 equations: nothing determines pump.speed.\n"
+        r"Connect a signal to it, or give it a default\.   ",
     ),
     "a variable without an equation": (
         lambda p, s, b: b(lambda m: [der(m.x) == 1], x=var(start=0), y=var()),
