@@ -4,13 +4,14 @@ A part that is declared in a class body is shared by every instance of that clas
 a copy of the part that knows the block it was reached from, and the path from there.
 """
 
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
 
-from plantwire.blocks.errors import ModelError, caller, located, suggest
+from plantwire.blocks.errors import ModelError, PlantwireWarning, caller, located, suggest
 from plantwire.blocks.expressions import Expr, Vector
-from plantwire.blocks.variables import REQUIRED, STEADY, Declaration, Option, option, param, species_of
+from plantwire.blocks.variables import REQUIRED, STEADY, Declaration, Option, Param, option, param, species_of
 
 
 class Place(NamedTuple):
@@ -71,6 +72,14 @@ class Component:
                 value = before.changed(value=value)
             if _is_member(value):
                 cls._check_name(name)
+                if isinstance(value, Param) and (
+                    twins := [key for key, each in cls._declared.items() if each is value and key != name]
+                ):
+                    fault = f"{cls.__name__}: {twins[0]} and {name} are two parameters that change independently"
+                    remedy = (
+                        f"Declare each with its own param(), or {name} = param(default={twins[0]}) to let it follow"
+                    )
+                    warnings.warn(located(f"{fault}. {remedy}", caller()), PlantwireWarning, stacklevel=2)
                 cls._declared[name] = value
                 cls._history.append((name, value))
                 setattr(cls, name, _Member(name, value))

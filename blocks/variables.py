@@ -55,6 +55,7 @@ class Attributes:
     prefer_state: bool = False
     source: Source = field(default_factory=caller)
     inflow_only: bool = False
+    is_gate: bool = False
 
 
 class Declaration(Expr):
@@ -200,6 +201,14 @@ def flow(unit: str | None = None, *, inflow_only: bool = False, **attributes: An
 def stream(unit: str | None = None, **attributes: Any) -> Declaration:
     """What a port's flow carries when it leaves the block, such as a concentration. It takes what `var` takes."""
     return var(unit, **attributes).changed(role=Role.STREAM)
+
+
+def gate(*, doc: str = "") -> Declaration:
+    """A port variable from 0 to 1 by which a block tells its neighbours how much they may draw from it.
+
+    `in_stream` gives the least of the other ports' values, or 1. A port may be connected to one that lacks the gate.
+    """
+    return stream("1", doc=doc).changed(is_gate=True)
 
 
 def species_of(over: Over) -> tuple[Species, ...]:

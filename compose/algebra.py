@@ -68,12 +68,13 @@ def time_derivative(expr: Expr, of_slot: Callable[[Expr], Expr], of_time: Expr =
     def visit(node: Expr, rates: list[Expr]) -> Expr:
         if node.op in ("slot", "time"):
             return of_slot(node) if node.op == "slot" else of_time
-        if all(constant(rate) == 0 for rate in rates) or node.op in (*COMPARISONS, *LOGIC, "floor"):
+        if all(constant(rate) == 0 for rate in rates):
             return ZERO
         return _chain_rule(node, rates)
 
     # A condition has no rate, and asking for those of its variables would turn them into states.
-    return fold(expr, visit, {node.args[0]: ZERO for node in nodes(expr) if node.op == "where"})
+    steps = (*COMPARISONS, *LOGIC, "floor", "no_event")
+    return fold(expr, visit, {node: ZERO for node in nodes(expr) if node.op in steps})
 
 
 def _chain_rule(node: Expr, rates: list[Expr]) -> Expr:

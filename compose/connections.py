@@ -43,7 +43,10 @@ def connect_ports(template: Template) -> tuple[str, ...]:
                 template.derive("in_stream", end.port.base + stream)
     for ends, origin in sets:
         port = ends[0].port.template
+        _pass_gates(template, ends, origin)
         for index, variable in enumerate(port.variables):
+            if variable.is_gate:
+                continue
             members = [end.variable(variable.path) for end in ends if variable.role != "parameter"]
             units = tuple(template.variables[member].unit for member in members)
             if variable.role == "flow":
@@ -148,6 +151,26 @@ def _mix(template: Template, ends: list[End], streams: list[int], flow_path: str
             small = SMALL_FLOW * variables[flows[senders[0]]].nominal
             form = _mixture(units, flow_units, tuple(ends[j].sign for j in senders), small)
         template.statements.equations.append(Equation(form, slots, origin))
+
+
+def _pass_gates(template: Template, ends: list[End], origin: Origin) -> None:
+    """For each end that has a gate, the least of that gate at the other ends."""
+    for name in sorted({each.path for end in ends for each in end.port.template.variables if each.is_gate}):
+        pairs = []
+        for end in ends:
+            if name in end.port.template.index:
+                own, incoming = end.variable(name), template.derived.get(("in_stream", end.variable(name)))
+                pairs.append((own, incoming) if end.sign > 0 else (incoming, own))
+        for own, target in pairs:
+            if target is not None:
+                others = [sent for sent, _ in pairs if sent != own and sent is not None]
+                template.statements.equations.append(Equation(_least(len(others)), (target, *others), origin))
+
+
+@functools.cache
+def _least(count: int) -> Form:
+    values = [slot(1 + i) for i in range(count)] or [algebra.UNITY]
+    return Form(slot(0), functools.reduce(lambda a, b: Expr("min", a, b), values))
 
 
 def _in_one_unit(units: Sequence[Unit | None], first: int = 0) -> list[Expr]:

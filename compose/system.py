@@ -66,6 +66,7 @@ class Variable(NamedTuple):
     is_element: bool = False  # of a vector
     is_output: bool = False  # declared as an Output, whatever its role has become
     inflow_only: bool = False  # a flow whose port sends nothing into a junction
+    is_gate: bool = False  # a stream that junctions take the least of, and that a connected port may lack
     steady: Literal["", "itself", "part"] = ""  # it was asked to start at rest, by its own path or by its part's
 
     def number(self, given: object) -> float:

@@ -188,6 +188,7 @@ def _declare(template: Template, name: str, given: Attributes, timescale: Timesc
                 is_element=bool(each.name),
                 is_output=given.role == "output",
                 inflow_only=given.inflow_only,
+                is_gate=given.is_gate,
             )
             nominal = nominals.get(each.name)
             template.declare(_with_range(variable, given, each.nominal if nominal is None else nominal))

@@ -74,7 +74,10 @@ def _mismatch(first: Template, second: Template, ends: list[str]) -> str:
     """Why two ports cannot be joined; empty where they can."""
     if first is second:
         return ""
-    a, b = ({each.path: each for each in port.variables if each.role != "parameter"} for port in (first, second))
+    a, b = (
+        {each.path: each for each in port.variables if each.role != "parameter" and not each.is_gate}
+        for port in (first, second)
+    )
     if a.keys() != b.keys():
         only = [[name for name in one if name not in other] for one, other in ((a, b), (b, a))]
         parts = [f"only {end} has {listing(names, 4)}" for end, names in zip(ends, only, strict=True) if names]

@@ -14,6 +14,7 @@ from plantwire.blocks import (
     Input,
     ModelError,
     Output,
+    PlantwireWarning,
     Species,
     connect,
     der,
@@ -94,6 +95,14 @@ def test_a_part_can_be_replaced_but_not_dropped():
     assert rates(Pair(slow=Decay(k=7)))["slow.x"] == -7
     with pytest.raises(ModelError, match="slow can be replaced by another part only"):
         type("Without", (Pair,), {"slow": None})
+
+
+def test_one_parameter_under_two_names_is_not_taken_silently():
+    with pytest.warns(PlantwireWarning, match=r"a and b are two parameters.*param\(default=a\)"):
+
+        class Twins(Block):
+            a = param(default=1)
+            b = a
 
 
 def test_vectors_take_each_species_unit_and_a_dotted_path():

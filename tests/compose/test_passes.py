@@ -62,6 +62,12 @@ def test_derivatives_in_time_agree_with_casadi(function):
         assert float(a) == pytest.approx(float(b), rel=1e-12)
 
 
+def test_a_condition_inside_a_derivative_makes_no_state(block, first):
+    members = {"x": var(start=1), "y": var(), "z": var()}
+    plant = block(lambda s: [der(s.x * (s.y > 0)) == 3, s.y == 2, s.z == der(where(s.x, s.x, 0))], **members)
+    assert (flatten(plant).system.index, first(plant, "z")) == (1, 3)
+
+
 def test_aliases_keep_their_signs_start_values_and_ranges(block, first):
     members = {"x": var(), "y": var(start=3, le=5), "z": var()}
     plant = block(lambda s: [der(s.x) == 1 - s.y, s.y + s.x == 0, s.z == -s.y], **members)
