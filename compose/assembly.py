@@ -19,7 +19,7 @@ from plantwire.compose.substitution import Substitution, substitute
 from plantwire.compose.system import UNKNOWN_ROLES, System
 
 
-def assemble(block: Block, system: System, stages: list[Stage]) -> Model:
+def assemble(block: Block, params: Mapping[str, object], system: System, stages: list[Stage]) -> Model:
     """The model of a sorted index-1 system."""
     variables, statements = system.variables, system.statements
     values = substitute(system, stages)
@@ -63,6 +63,7 @@ def assemble(block: Block, system: System, stages: list[Stage]) -> Model:
     places |= {index: ("v", row) for row, index in enumerate(values.computed)}
     return Model(
         block=block,
+        params=params,
         system=system,
         t=values.t,
         **symbols,

@@ -18,17 +18,17 @@ from plantwire.compose.system import System
 
 def flatten(block: Block, *, params: Mapping[str, object] | None = None) -> Model:
     """Compile a block to a `Model`, whose `dae` is in CasADi's own form. `params` become its default values."""
-    return compiled(block, written_system(block, params or {}))
+    return compiled(block, params or {}, written_system(block, params or {}))
 
 
-def compiled(block: Block, written: System) -> Model:
+def compiled(block: Block, params: Mapping[str, object], written: System) -> Model:
     """The model of a block, from its `written_system`."""
     system = remove_aliases(written)
     check_balance(system, written)
     reduced = reduce_index(system)
     stages = sort(reduced)
     check_loops(reduced, stages)
-    return assemble(block, reduced, stages)
+    return assemble(block, dict(params), reduced, stages)
 
 
 def written_system(block: Block, params: Mapping[str, object]) -> System:

@@ -5,12 +5,11 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy.sparse import csr_array
 
 from plantwire.blocks.errors import ModelError, listing, located
 from plantwire.compose.dependence import depends, reads
 from plantwire.compose.forms import Form, Formula, rows_of
-from plantwire.compose.matching import imbalance, match
+from plantwire.compose.matching import imbalance, match, pattern_matrix
 from plantwire.compose.model import Initial
 from plantwire.compose.reselection import fitness, renewed
 from plantwire.compose.substitution import Substitution
@@ -59,7 +58,7 @@ def initial_system(system: System, values: Substitution, unknowns: Sequence[int]
         pattern = reads(ca.vertcat(values.residuals, residuals), columns)
         needed = [row - len(torn) for row in _independent_rows(pattern, len(free) + len(torn)) if row >= len(torn)]
         if len(needed) < len(free):
-            loose = imbalance(_matrix(pattern, len(free) + len(torn))).loose_columns
+            loose = imbalance(pattern_matrix(pattern, len(free) + len(torn))).loose_columns
             _refuse(system, [unknowns[free[k]] for k in loose if k < len(free)], len(free) - len(needed))
     return Initial(
         ca.vcat([ca.SX(0, 1), *guesses]),
@@ -155,19 +154,13 @@ def _guess(variable: Variable, values: Substitution) -> Any:
     return ca.SX(min(max(margin, variable.low + margin), variable.high - margin))
 
 
-def _matrix(pattern: list[list[int]], width: int) -> Any:
-    indices = np.array([column for row in pattern for column in row], dtype=np.int32)
-    starts = np.cumsum([0, *map(len, pattern)], dtype=np.int32)
-    return csr_array((np.ones(len(indices)), indices, starts), shape=(len(pattern), width))
-
-
 def _independent_rows(pattern: list[list[int]], width: int) -> list[int]:
     """As many rows as can each have a column of their own, the earlier ones first."""
-    if min(match(_matrix(pattern, width)), default=0) >= 0:
+    if min(match(pattern_matrix(pattern, width)), default=0) >= 0:
         return list(range(len(pattern)))
     kept: list[int] = []
     for row, columns in enumerate(pattern):
-        if columns and len(kept) < width and min(match(_matrix([pattern[k] for k in [*kept, row]], width))) >= 0:
+        if columns and len(kept) < width and min(match(pattern_matrix([pattern[k] for k in [*kept, row]], width))) >= 0:
             kept.append(row)
     return kept
 

@@ -1,6 +1,6 @@
 """Which equation determines which unknown, and what is at fault where they do not pair up."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -21,10 +21,14 @@ class Imbalance(NamedTuple):
 
 def incidence(equations: Sequence[Equation], columns: Mapping[int, int], width: int) -> Any:
     """A sparse matrix with a row for each equation, and an entry in `columns[variable]` for each variable in it."""
-    rows = [{columns[index] for index in each.slots if index in columns} for each in equations]
+    return pattern_matrix([{columns[index] for index in each.slots if index in columns} for each in equations], width)
+
+
+def pattern_matrix(rows: Sequence[Collection[int]], width: int) -> Any:
+    """A sparse matrix with entries in the given columns of each row."""
     indices = np.fromiter((column for row in rows for column in row), dtype=np.int32)
     starts = np.cumsum([0, *map(len, rows)], dtype=np.int32)
-    return csr_array((np.ones(len(indices)), indices, starts), shape=(len(equations), width))
+    return csr_array((np.ones(len(indices)), indices, starts), shape=(len(rows), width))
 
 
 def match(matrix: Any) -> list[int]:

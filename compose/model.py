@@ -137,6 +137,7 @@ class Model:
     """A compiled plant. `dae`, `graph` and `unit` are for users; the other fields are what the engines read."""
 
     block: "Block"
+    params: Mapping[str, object]  # what `flatten` was given
     system: System
     t: SX
     x: SX

@@ -31,7 +31,7 @@ def to_modelica(block: Block, *, params: Mapping[str, object] | None = None) -> 
     Variables keep their dotted paths, as quoted names. `time` is in the plant's time unit.
     """
     written = written_system(block, params or {})
-    return "\n".join(_Writer(compiled(block, written), written).lines()) + "\n"
+    return "\n".join(_Writer(compiled(block, params or {}, written), written).lines()) + "\n"
 
 
 class _Writer:

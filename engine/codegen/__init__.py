@@ -1,0 +1,1 @@
+"""From a model to C: only its expressions and tables are generated."""

@@ -1,0 +1,163 @@
+"""Say when, where and why a run failed, from the last point that it reached."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from plantwire.blocks.errors import listing, located
+from plantwire.blocks.units import show
+from plantwire.compose import Model
+from plantwire.compose.checks import NOT_A_NUMBER
+from plantwire.compose.dependence import reads
+from plantwire.compose.model import Array, Check
+from plantwire.compose.system import Origin
+from plantwire.engine.protocol import Failure, Status
+
+_LISTED = 5
+
+
+def explain(model: Model, p: Array, failure: Failure) -> str:
+    """The message for a failure."""
+    reason = _Diagnosis(model, p, failure).reason()
+    if failure.status == Status.BAD_PARAMETER:
+        return reason
+    at_start = failure.status in (Status.NO_START, Status.CONTRADICTION)
+    when = "cannot start" if at_start else f"failed at t = {show(failure.time, model.time_unit)}"
+    return f"{model.name} {when}: {reason}"
+
+
+class _Diagnosis:
+    def __init__(self, model: Model, p: Array, failure: Failure) -> None:
+        self.model, self.p, self.failure = model, p, failure
+        self.symbols = ca.vcat([model.x, model.z, model.u, model.d, model.m])
+        self.point = np.array(failure.point)
+        self.unknowns = model.states + model.algebraics
+
+    def reason(self) -> str:
+        model, index = self.model, self.failure.culprit
+        match self.failure.status:
+            case Status.BAD_PARAMETER:
+                return self._check(model.parameter_checks[index])
+            case Status.CHECK_FAILED:
+                return self._check(model.checks[index])
+            case Status.CONTRADICTION:
+                return self._contradiction(*model.initial.surplus[index])
+            case Status.NO_START | Status.NO_SOLUTION:
+                return self._no_number() or self._no_solution()
+            case Status.OUT_OF_RANGE:
+                variable = self.unknowns[index]
+                rule = variable.rule(
+                    int(abs(self.point[index] - variable.high) < abs(self.point[index] - variable.low))
+                )
+                return located(f"{variable.owner(model.name)}: {rule}, and it leaves that range here", variable.source)
+            case Status.CHATTERING:
+                block, text, source = model.conditions[index].origin
+                remedy = "Give it hysteresis (two thresholds), or make the switch smooth"
+                return located(
+                    f"{block}: the condition {text} chatters: it switches back and forth without end. {remedy}", source
+                )
+            case Status.ENDLESS_ACTION:
+                return _about(model.actions[index].origin, "it sets itself off again without end")
+            case Status.BAD_ASSIGNMENT:
+                fault = "a value that it sets is not a finite number, or its delay is below 0"
+                return self._no_number() or _about(model.actions[index].origin, fault)
+        return self._no_number(ahead=True) or self._runaway()
+
+    def _evaluate(self, expressions: Any, *, time: float | None = None, point: Array | None = None) -> Array:
+        function = ca.Function("diagnosis", [self.model.t, self.symbols, self.model.p], [ca.densify(expressions)])
+        return (
+            function(self.failure.time if time is None else time, self.point if point is None else point, self.p)
+            .full()
+            .ravel()
+        )  # type: ignore[no-any-return]
+
+    def _check(self, check: Check) -> str:
+        if check.message == NOT_A_NUMBER:
+            return self._no_number(ahead=True) or _about(check.origin, check.message)
+        block, text, source = check.origin
+        if check.value is None:
+            return located(f"{block}: {check.message} ({text} does not hold)", source)
+        return located(f"{block}: {check.message}, but is {show(self._evaluate(check.value)[0], check.unit)}", source)
+
+    def _contradiction(self, left: Any, right: Any, origin: Origin) -> str:
+        found, wanted = self._evaluate(ca.vertcat(left, right))
+        rows = set(reads(ca.vertcat(left - right), self.symbols)[0])
+        if any(row >= len(self.model.states) for row in rows if row < len(self.unknowns)):
+            rows = rows.union(*reads(self.model.alg, self.symbols))
+        others = listing(self.unknowns[row].path for row in sorted(rows) if row < len(self.model.states))
+        given = f" and the start values of {others}" if others else ""
+        fault = f"{origin.text} contradicts the equations{given}: they give {found:.10g}, not {wanted:.10g}"
+        remedy = "Make it a guess=..., release it with start={name: None}, or correct it"
+        return located(f"{origin.block}: {fault}.\n{remedy}.", origin.source)
+
+    def _no_number(self, *, ahead: bool = False) -> str:
+        """The first equation that gives no number, here or a little further along the present rates."""
+        model = self.model
+        origins = model.value_origins + model.alg_origins
+        optional = {
+            entry.row for entry in model.entries.values() if entry.vector == "v" and entry.variable.may_be_undefined
+        }
+        expressions = ca.vertcat(model.values, model.alg)
+        rates = np.zeros(len(self.point))
+        rates[: len(model.states)] = np.nan_to_num(self._evaluate(model.ode))
+        scale = abs(self.failure.time) or 1.0
+        for distance in [0.0, *(scale * np.logspace(-15, -3, 13) if ahead else ())]:
+            values = self._evaluate(expressions, time=self.failure.time + distance, point=self.point + distance * rates)
+            for row in itertools.filterfalse(optional.__contains__, np.flatnonzero(~np.isfinite(values))):
+                if not origins[row].text.startswith("the value of") or np.isnan(values[row]):
+                    what = "not a number (NaN)" if np.isnan(values[row]) else "infinite"
+                    return _about(origins[row], f"the result is {what}{self._arguments(expressions[int(row)])}")
+        return ""
+
+    def _arguments(self, expression: Any) -> str:
+        rows = [row for row in reads(expression, self.symbols)[0] if row < len(self.unknowns)]
+        shown = [f"{self.unknowns[row].path} = {show(self.point[row], self.unknowns[row].unit)}" for row in rows]
+        return f", with {listing(shown, _LISTED)}" if shown else ""
+
+    def _no_solution(self) -> str:
+        model, at_start = self.model, self.failure.status == Status.NO_START
+        origins = model.alg_origins + (model.initial.origins if at_start else ())
+        residuals = self._evaluate(ca.vertcat(model.alg, model.initial.residuals))[: len(origins)]
+        free = [(model.states + model.algebraics + model.discretes)[row] for row in model.initial.free if at_start]
+        if not origins:
+            return "the transport delays feed one another, and their first values do not settle"
+        return (
+            f"no solution was found for {listing(each.path for each in [*free, *model.algebraics])}. There may be none, "
+            f"or they need a better guess=... The largest residuals are:\n{_largest(residuals, origins)}"
+        )
+
+    def _runaway(self) -> str:
+        """The solver's steps have shrunk to nothing: name the state that moves fastest, or the equations that are stuck."""
+        model = self.model
+        rates = self._evaluate(model.ode)
+        sizes = np.abs(self.point[: len(rates)]) + 1e-8 * np.array([each.nominal for each in model.states])
+        speeds = np.abs(rates) / sizes * abs(self.failure.time)
+        if model.algebraics and not (speeds > 1e4).any():
+            lines = "\n".join(f"  {origin}" for origin in model.alg_origins[:_LISTED])
+            return f"the algebraic equations turn singular, or have no solution from here on{self._arguments(ca.sum1(model.alg))}:\n{lines}"
+        if not len(rates):
+            return "the solver cannot take a further step"
+        row = int(np.argmax(speeds))
+        state = model.states[row]
+        derivative = model.entry(f"der({state.path})")
+        origin = (
+            model.value_origins[derivative.row]
+            if derivative.vector == "v"
+            else Origin(state.owner(model.name), f"der({state.name})", state.source)
+        )
+        escapes = abs(self.point[row]) > 1e4 * state.nominal and rates[row] * self.point[row] > 0
+        what = "escapes to infinity" if escapes else "changes too abruptly for any step at this tolerance"
+        value, rate = show(self.point[row], state.unit), show(rates[row], derivative.variable.unit)
+        return _about(origin, f"{state.path} {what}: it is {value}, and its rate is {rate}")
+
+
+def _about(origin: Origin, fault: str) -> str:
+    return located(f"{origin.block}: in {origin.text}: {fault}", origin.source)
+
+
+def _largest(residuals: Array, origins: Sequence[Origin]) -> str:
+    order = np.argsort(-np.nan_to_num(np.abs(residuals), nan=np.inf), kind="stable")[:_LISTED]
+    return "\n".join(f"  {residuals[row]:.3g} in {origins[row]}" for row in order)

@@ -1,0 +1,125 @@
+"""From a run's `inputs` to feeds: rows over time in the model's units, each column tied to a free input."""
+
+import warnings
+import weakref
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from plantwire.blocks.errors import InputError, PlantwireWarning
+from plantwire.blocks.units import ONE, SECOND, show
+from plantwire.compose import Model
+from plantwire.compose.model import Array
+from plantwire.compose.system import NO_TIME_UNIT, Variable
+from plantwire.engine.protocol import Feed
+from plantwire.engine.requests import checked_value, duration
+
+if TYPE_CHECKING:
+    from plantwire.engine.tables import Table
+
+
+class Supply(NamedTuple):
+    """A feed, and what messages call it. A constant has no name, since no run can outlast it."""
+
+    feed: Feed
+    origin: str = ""
+
+
+class Feeds:
+    """Makes one model's feeds. It remembers those of each `Table`, so that a second run costs nothing."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.built_in = tuple(
+            Feed(np.array(rows.times), np.array(rows.values)[:, None], np.array([row], np.intc), rows.hold)
+            for row, rows in model.series.items()
+        )
+        self._known: weakref.WeakKeyDictionary[Table, Supply] = weakref.WeakKeyDictionary()
+
+    def of(self, inputs: Any, hold: bool, stop: float) -> tuple[Feed, ...]:
+        """The feeds for a file, a table, a DataFrame, or a dict of constants and `(times, values)` pairs."""
+        supplies = self._from_mapping(inputs) if isinstance(inputs, Mapping) else [self._from_table(inputs)]
+        for feed, origin in supplies:
+            if origin:
+                self._report_gaps(feed, origin, stop)
+        return (*self.built_in, *(feed._replace(hold=True) if hold else feed for feed, _ in supplies))
+
+    def _from_table(self, source: Any) -> Supply:
+        from plantwire.engine.tables import match_columns, read_table
+
+        table = read_table(source)
+        if table not in self._known:
+            self._known[table] = self._supply(table, match_columns(table, self.model.free_inputs))
+        return self._known[table]
+
+    def _from_mapping(self, inputs: Mapping[str, Any]) -> list[Supply]:
+        from plantwire.engine.tables import Table, match_columns
+
+        model, supplies = self.model, []
+        for name, given in inputs.items():
+            is_pair = isinstance(given, tuple | list) and len(given) == 2 and np.ndim(given[0]) == 1
+            origin = f"the input {name!r}"
+            (path,) = match_columns(
+                Table(np.zeros(1), None, {str(name): np.zeros(1)}, origin="inputs"), model.free_inputs
+            )
+            variable = model.inputs[model.free_inputs[path]]
+            if is_pair:
+                times, values = (
+                    list(each) if np.asarray(each).dtype.kind not in "iufb" else np.asarray(each) for each in given
+                )
+                time_unit = model.time_unit if isinstance(times, list) else None
+                if isinstance(times, list):
+                    times = np.array([duration(model, "stop", each) for each in times])
+                if isinstance(values, list):
+                    values = np.array([checked_value(model, variable, each) for each in values])
+                supplies.append(self._supply(Table(times, time_unit, {name: values}, origin=origin), {path: name}))
+            elif np.ndim(given) or callable(given):
+                raise InputError(f"{origin} must be a constant or a pair (times, values), not a {type(given).__name__}")
+            else:
+                value = np.array([[checked_value(model, variable, given)]])
+                supplies.append(Supply(Feed(np.zeros(1), value, np.array([model.free_inputs[path]], np.intc), True)))
+        self._check_once([int(row) for feed, _ in supplies for row in feed.targets])
+        return supplies
+
+    def _supply(self, table: "Table", columns: Mapping[str, str]) -> Supply:
+        model = self.model
+        if not table.time_unit and not model.system.takes_bare_times:
+            raise InputError(f"{table.origin}: {NO_TIME_UNIT}. In a file, head the column 'time [h]'")
+        times = (table.time_unit or model.time_unit).convert(table.time, model.time_unit)
+        targets = [model.free_inputs[path] for path in columns]
+        self._check_once(targets)
+        values = np.empty((len(times), len(targets)))
+        for k, (row, name) in enumerate(zip(targets, columns.values(), strict=True)):
+            values[:, k] = self._column(table, name, model.inputs[row])
+        return Supply(Feed(np.ascontiguousarray(times), values, np.array(targets, np.intc), table.hold), table.origin)
+
+    def _column(self, table: "Table", name: str, variable: Variable) -> Array:
+        values, unit = table.complete(name), table.unit(name)
+        target = variable.unit or (unit and {(): ONE, SECOND.dimensions: variable.time_unit}.get(unit.dimensions))
+        if unit and target:
+            if unit.dimensions != target.dimensions:
+                raise InputError(
+                    f"{table.origin}: the column {name!r} is in {unit}, but {variable.path} is in {target}"
+                )
+            values = unit.convert(values, target)
+        for row in (values.argmin(), values.argmax()):
+            if fault := variable.range_fault(values[row]):
+                raise InputError(f"{table._place(int(row))}, column {name!r}: {fault}")
+        return values
+
+    def _check_once(self, targets: list[int]) -> None:
+        if len(set(targets)) < len(targets):
+            twice = next(row for row in targets if targets.count(row) > 1)
+            raise InputError(f"the inputs drive {self.model.inputs[twice].path} twice, under two of its names")
+
+    def _report_gaps(self, feed: Feed, origin: str, stop: float) -> None:
+        unit, first, last = self.model.time_unit, feed.times[0], feed.times[-1]
+        if first > 0:
+            message = (
+                f"{origin} starts at {show(first, unit)}, after the run does. Until then its first values are held"
+            )
+            warnings.warn(message, PlantwireWarning, stacklevel=5)
+        if last < stop * (1 - 5e-12):
+            message = f"{origin} ends at {show(last, unit)} and the run at {show(stop, unit)}. Its last values are held"
+            warnings.warn(message, PlantwireWarning, stacklevel=5)

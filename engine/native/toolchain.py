@@ -1,0 +1,97 @@
+"""Find a C compiler, and run it."""
+
+import functools
+import importlib.util
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from plantwire.blocks.errors import PlantwireError
+
+RUNTIME = Path(__file__).resolve().parent.parent / "runtime"
+
+EXACT_FLAGS = ("-std=gnu11", "-fno-math-errno", "-fno-trapping-math")
+"""None of these changes a result: the runtime reads neither errno nor the floating-point flags."""
+
+
+class CompilerError(PlantwireError):
+    """There is no C compiler, or it failed."""
+
+
+@dataclass(frozen=True)
+class Compiler:
+    """A command that takes the options of gcc. `identity` changes when the compiler does."""
+
+    command: tuple[str, ...]
+    identity: str
+
+    def run(self, arguments: Sequence[str | Path], folder: Path) -> None:
+        """Run it in a folder."""
+        try:
+            done = subprocess.run([*self.command, *map(str, arguments)], cwd=folder, capture_output=True, check=False)
+        except OSError as error:
+            raise CompilerError(f"the C compiler {self.command[0]} cannot be started: {error.strerror}") from error
+        if done.returncode:
+            lines = done.stderr.decode(errors="replace").splitlines() or [f"exit status {done.returncode}"]
+            first = next((line for line in lines if "error" in line), lines[0])
+            raise CompilerError(f"the C compiler {self.command[0]} failed: {first.strip()}")
+
+
+def find_compiler() -> Compiler:
+    """The one that the variable CC names, else the system's, else that of the package ziglang."""
+    named = shlex.split(os.environ.get("CC", ""), posix=os.name != "nt")
+    for program, *options in [named] if named else [["cc"], ["gcc"], ["clang"]]:
+        if found := shutil.which(program):
+            return Compiler((found, *options), _identity(found, options))
+    if named:
+        raise CompilerError(f"the C compiler {named[0]}, which the variable CC names, was not found")
+    if zig := zig_compiler():
+        return zig
+    raise CompilerError('no C compiler was found (pip install "ziglang" supplies one)')
+
+
+def zig_compiler() -> Compiler | None:
+    """The compiler of the package ziglang, if that is installed. It also builds for other platforms."""
+    package = importlib.util.find_spec("ziglang")
+    if not package or not package.origin:
+        return None
+    return Compiler((sys.executable, "-m", "ziglang", "cc"), _identity(package.origin, []))
+
+
+@functools.cache
+def processor() -> str:
+    """What code that is tuned for this processor depends on."""
+    try:
+        lines = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
+    except OSError:
+        return f"{platform.machine()} {platform.processor()} {platform.node()}"
+    return " ".join(line for line in lines if line.startswith(("model name", "flags", "Features", "CPU part")))
+
+
+def tuning_flags() -> list[str]:
+    """The options for code that runs on this processor only."""
+    machine = platform.machine().lower()
+    return (
+        ["-march=native"]
+        if machine in ("x86_64", "amd64")
+        else ["-mcpu=native"]
+        if machine in ("arm64", "aarch64")
+        else []
+    )
+
+
+def vector_width() -> int:
+    """How many doubles this processor's widest vectors hold."""
+    features = processor().split()
+    return 8 if "avx512f" in features else 4 if "avx2" in features else 2
+
+
+def _identity(program: str, options: Sequence[str]) -> str:
+    status = os.stat(program)
+    return f"{os.path.realpath(program)} {status.st_size} {status.st_mtime_ns} {options}"

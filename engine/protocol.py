@@ -1,0 +1,130 @@
+"""What the simulator asks of an engine, and what it gets back. All is in numbers, in the model's own units."""
+
+import enum
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from plantwire.compose.model import Array
+
+Progress = Callable[[float], None]
+"""Is told now and then which share of the work is done."""
+
+
+class Feed(NamedTuple):
+    """Rows that drive the rows `targets` of u. A repeated time is a jump; outside the rows, the end values stay."""
+
+    times: Array
+    values: Array  # a row for each time, in C order
+    targets: NDArray[np.intc]
+    hold: bool
+
+
+class Request(NamedTuple):
+    """One run from time zero. With no `outputs`, a row is a point: all of x, z, u, d and m."""
+
+    times: Array
+    p: Array
+    feeds: tuple[Feed, ...]
+    outputs: tuple[str, ...] | None
+    rtol: float
+    atol: float  # times each variable's nominal value
+    max_step: float
+    method: str
+
+
+class Status(enum.IntEnum):
+    """How a run ended. The numbers are the runtime's, and each comment says what a failure's `culprit` counts."""
+
+    OK = 0
+    PAUSED = 2
+    NO_MEMORY = 3
+    BAD_PARAMETER = 4  # Model.parameter_checks
+    NO_START = 5
+    CONTRADICTION = 6  # Model.initial.surplus
+    NO_SOLUTION = 7
+    NOT_FINITE = 8
+    STEP_TOO_SMALL = 9
+    OUT_OF_RANGE = 10  # the rows of x and z
+    CHECK_FAILED = 11  # Model.checks
+    CHATTERING = 12  # Model.conditions
+    ENDLESS_ACTION = 13  # Model.actions
+    BAD_ASSIGNMENT = 14  # Model.actions
+
+
+class Failure(NamedTuple):
+    """Why a run stopped, and the last point (x, z, u, d, m) that it reached."""
+
+    status: Status
+    culprit: int
+    time: float
+    point: Array
+
+
+class Statistics(NamedTuple):
+    """The solver's work: accepted and rejected steps, how many were explicit or needed pivoting, and event instants."""
+
+    steps: int
+    rejected: int
+    explicit_steps: int
+    pivoted_steps: int
+    events: int
+
+
+class Happening(NamedTuple):
+    """An "action" or an "arrival" (`index` counts Model.actions), a "switch" (Model.conditions), or an input's "jump"."""
+
+    time: float
+    kind: str
+    index: int  # type: ignore[assignment]
+
+
+class Trace(NamedTuple):
+    """A run's rows, as far as it got. `happenings` is called only if someone asks for the events."""
+
+    rows: Array
+    statistics: Statistics
+    happenings: Callable[[], list[Happening]]
+    failure: Failure | None
+
+
+class Stepper(Protocol):
+    """A run that its caller moves along, setting inputs on the way. It starts at time zero, before that instant's events."""
+
+    def advance(self, time: float, *, through: bool = True) -> Failure | None:
+        """Move to a time that is not in the past. The events at that time itself happen only with `through`."""
+
+    def set_inputs(self, rows: Sequence[int], values: Sequence[float], slopes: Sequence[float]) -> None:
+        """Give rows of u straight lines from now on. That is a jump, which takes effect with the next `advance`."""
+
+    def limit(self, horizon: float) -> None:
+        """Take no step past this time, because the inputs will change there."""
+
+    def point(self) -> Array:
+        """The present x, z, u, d and m."""
+
+    def read(self, paths: tuple[str, ...]) -> Array:
+        """The present values of some variables."""
+
+    def save(self) -> object:
+        """The whole state."""
+
+    def restore(self, state: object) -> None:
+        """Go back to a saved state."""
+
+    def report(self) -> tuple[Statistics, list[Happening]]:
+        """The work and the events so far."""
+
+
+class Engine(Protocol):
+    """Runs one model."""
+
+    name: str
+
+    def run(self, request: Request, progress: Progress | None = None) -> Trace:
+        """A whole run."""
+
+    def stepper(self, request: Request) -> Stepper:
+        """A run to be moved along. A failure to start shows at its first `advance`."""

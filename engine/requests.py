@@ -1,0 +1,155 @@
+"""Turn the arguments of a run into numbers, and refuse what cannot be used."""
+
+import contextlib
+import math
+import numbers
+import os
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from plantwire.blocks.errors import InputError, listing, located, suggest
+from plantwire.blocks.units import show
+from plantwire.compose import Model
+from plantwire.compose.model import Array
+from plantwire.compose.system import Variable
+
+METHODS = ("auto", "rodas5p", "dopri5")
+DEFAULT_ROWS = 500
+TIGHTEST = 1e-14
+
+
+def duration(model: Model, name: str, given: object) -> float:
+    """A time that a user gave, in the model's unit."""
+    unit = model.time_unit
+    try:
+        value = Variable(name, "parameter", unit, needs_unit=not model.system.takes_bare_times).number(given)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    if not math.isfinite(value) or value < 0 or (value == 0 and name != "stop"):
+        raise InputError(f"{name} must be a finite time above 0, but is {show(value, unit)}")
+    return value
+
+
+def output_times(model: Model, stop: object, step: object, width: int) -> Array:
+    """Rows at `k * step` and at `stop`. Where neither is given, they are the plant's own experiment."""
+    experiment = model.block.experiment
+    if stop is None and not experiment:
+        raise InputError(f"{model.name} does not say how long to run. Give stop, such as stop='10 d'")
+    if stop is None and experiment:
+        stop, step = experiment.stop, experiment.step if step is None else step
+    end = duration(model, "stop", stop)
+    if end == 0:
+        return np.zeros(1)
+    spacing = end / DEFAULT_ROWS if step is None else duration(model, "step", step)
+    check_size(end / spacing + 1, width + 1, "Give a longer step, or name the outputs that you need")
+    times = np.arange(math.ceil(end / spacing * (1 - 5e-12)) + 1) * spacing
+    times[-1] = end
+    return times
+
+
+def given_times(model: Model, times: ArrayLike) -> Array:
+    """Rows at the user's own times."""
+    given = np.asarray(times)
+    if given.ndim != 1 or not given.size:
+        raise InputError("times must be a list with at least one time")
+    if given.dtype.kind in "iuf" and model.system.takes_bare_times:
+        values = given.astype(float)
+    else:
+        values = np.array([duration(model, "stop", each) for each in times])  # type: ignore[union-attr]
+    if not np.isfinite(values).all() or values[0] < 0 or (np.diff(values) < 0).any():
+        raise InputError("times must be finite, at least 0, and must not fall")
+    return values
+
+
+def check_size(rows: float, width: int, remedy: str) -> None:
+    """Refuse a result that cannot fit in memory, before any of it is made."""
+    size = 8.0 * rows * width
+    if size > 1e8 and size > (memory := _memory()):
+        raise InputError(
+            f"the result would have {rows:.3g} rows of {width} numbers, {size / 1e9:.3g} GB, "
+            f"and {memory / 1e9:.3g} GB of memory is free. {remedy}"
+        )
+
+
+def _memory() -> float:
+    with contextlib.suppress(OSError, StopIteration), open("/proc/meminfo") as lines:
+        return 1024.0 * int(next(line for line in lines if line.startswith("MemAvailable")).split()[1])
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        return float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    return 64e9
+
+
+def check_solver(model: Model, rtol: float, atol: float, method: str) -> None:
+    """Refuse tolerances that no solver can meet, and a method that does not fit."""
+    if not (isinstance(rtol, float | numbers.Real) and TIGHTEST <= rtol < 1):
+        raise InputError(f"rtol must be a number from {TIGHTEST:g} to below 1, but is {rtol!r}")
+    if not (isinstance(atol, float | numbers.Real) and 0 < atol < math.inf):
+        raise InputError(f"atol must be a finite number above 0, but is {atol!r}")
+    if method not in METHODS:
+        raise InputError(f"method is one of {listing(METHODS)}, not {method!r}.{suggest(str(method), METHODS)}")
+    if method == "dopri5" and model.algebraics:
+        names = listing(each.path for each in model.algebraics)
+        raise InputError(
+            f"dopri5 is explicit, and {model.name} has algebraic unknowns ({names}). Use 'auto' or 'rodas5p'"
+        )
+
+
+def parameter_values(model: Model, params: Mapping[str, object]) -> Array:
+    """The vector p with some values changed. Every path must be in `model.settable`."""
+    p = model.defaults.copy()
+    named: dict[int, str] = {}
+    for path, given in params.items():
+        row = model.settable[path]
+        value = checked_value(model, model.parameters[row], given)
+        if named.setdefault(row, path) != path and value != p[row]:
+            raise InputError(f"{named[row]} and {path} are one and the same, but are given different values")
+        p[row] = value
+    return p
+
+
+def checked_value(model: Model, variable: Variable, given: object) -> float:
+    """A user's value for a parameter, a start value or an input, in its unit and its range."""
+    try:
+        value = given if type(given) is float and given == given and not variable.needs_unit else variable.number(given)
+    except InputError as error:
+        raise InputError(f"{variable.owner(model.name)}: {variable.name}: {error}") from None
+    if not variable.low < value < variable.high:
+        fault = variable.range_fault(value)
+        if not fault and math.isinf(value) and variable.role != "parameter":
+            fault = f"{variable.name} must be finite, but is {value}"
+        if fault:
+            raise InputError(f"{variable.owner(model.name)}: {fault}")
+    return value
+
+
+def check_complete(model: Model, p: Array, driven: Iterable[int]) -> None:
+    """Refuse a run in which a parameter has no value, or an input neither a value nor a column. `driven` are rows of u."""
+    fed = {model.inputs[row].path for row in driven}
+    missing = [each for row in np.flatnonzero(np.isnan(p)) if (each := model.parameters[row]).path not in fed]
+    if inputs := [each for each in missing if each.role == "input"]:
+        remedy = "Connect a signal to it, give it a default, or give it in the run's inputs."
+        fault = f"{model.name}: nothing determines {listing(each.path for each in inputs)}."
+        raise InputError(located(f"{fault}\n{remedy}", inputs[0].source))
+    if missing:
+        fault = (
+            f"{model.name}: {listing(each.path for each in missing)} {'has' if len(missing) == 1 else 'have'} no value."
+        )
+        raise InputError(located(f"{fault}\nGive one to the constructor, or in the run's params.", missing[0].source))
+
+
+def output_paths(model: Model, outputs: Iterable[str]) -> tuple[str, ...]:
+    """The paths of single variables. That of a vector, a port or a part stands for all the variables in it."""
+    paths: list[str] = []
+    for path in outputs:
+        inside = (
+            [] if path in model.entries else [each for each in variable_paths(model) if each.startswith(f"{path}.")]
+        )
+        paths += inside or [model.entry(path) and path]
+    return tuple(dict.fromkeys(paths))
+
+
+def variable_paths(model: Model) -> list[str]:
+    """The path of every variable that is not a parameter, published names too."""
+    return [path for path, entry in model.entries.items() if entry.variable.role != "parameter"]

@@ -1,0 +1,206 @@
+"""The result of a run: arrays by dotted path, with units, events and the solver's statistics."""
+
+import functools
+import importlib.metadata
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from plantwire.blocks.errors import InputError, PlantwireError, suggest
+from plantwire.compose import Model
+from plantwire.compose.dependence import reads
+from plantwire.compose.forms import rows_of
+from plantwire.compose.model import Array
+from plantwire.engine.protocol import Request, Statistics, Trace
+from plantwire.engine.requests import output_paths, variable_paths
+
+if TYPE_CHECKING:
+    from plantwire.engine.files import FilePath
+
+_POINT = ("x", "z", "u", "d", "m")
+
+
+class Event(NamedTuple):
+    """What happened at an instant. `kind` is "tick", "when", "arrival", "switch" or "input"."""
+
+    time: float
+    kind: str
+    block: str
+    text: str
+
+
+class UnknownPath(InputError, KeyError):
+    """A result has nothing under a path."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+class Result(Mapping[str, Array]):
+    """`result.time` and `result["tank.level"]` are arrays. A vector's path gives a column for each element.
+
+    Unless the run named its outputs, every variable can be asked for, and is computed when it first is.
+    """
+
+    def __init__(self, model: Model, request: Request, trace: Trace, engine: str) -> None:
+        self.time: Array = request.times[: len(trace.rows)].copy()
+        self.engine = engine
+        self._model, self._request, self._trace = model, request, trace
+        self._computed: dict[str, Array] = {}
+
+    @property
+    def stats(self) -> Statistics:
+        """The solver's work."""
+        return self._trace.statistics
+
+    @functools.cached_property
+    def events(self) -> list[Event]:
+        """All that happened, in order."""
+        model = self._model
+        used = ca.vcat([model.ode, model.alg, model.values])
+        switches = set().union(*reads(used, model.m))  # a condition that only a `when` reads shows as that action
+        events: list[Event] = []
+        for time, kind, index in self._trace.happenings():
+            if kind == "jump":
+                events.append(Event(time, "input", model.name, "an input jumps"))
+            elif kind != "switch":
+                action = model.actions[index]
+                word = kind if kind == "arrival" else "tick" if action.trigger is None else "when"
+                events.append(Event(time, word, *action.origin[:2]))
+            elif index in switches:
+                events.append(Event(time, kind, *model.conditions[index].origin[:2]))
+        return events
+
+    @functools.cached_property
+    def units(self) -> dict[str, str]:
+        """The unit of `time` and of each variable, as it was written; empty where there is none."""
+        return {"time": self._model.time_unit.text} | {path: self._model.unit(path) for path in self}
+
+    @functools.cached_property
+    def params(self) -> dict[str, float]:
+        """The parameters, start values and constant inputs of this run."""
+        values = zip(self._model.parameters, self._request.p.tolist(), strict=True)
+        return {each.path: value for each, value in values if value == value}
+
+    def __getitem__(self, path: str) -> Array:
+        if path not in self._computed:
+            if path == "time" and path not in self._model.entries:
+                return self.time
+            paths = self._expanded([path])
+            columns = self._columns(paths)
+            return columns[path] if path in columns else np.column_stack(list(columns.values()))
+        return self._computed[path]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._paths)
+
+    def __len__(self) -> int:
+        return len(self._paths)
+
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
+
+    def __repr__(self) -> str:
+        span = f"to t = {self.time[-1]:g} {self._model.time_unit}" if len(self.time) else "with no rows"
+        return f"<Result of {self._model.name} {span}: {len(self.time)} rows, {len(self)} variables>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_trace": self._trace._replace(happenings=self._trace.happenings().copy)}
+
+    def to_frame(self, *paths: str) -> Any:
+        """A pandas DataFrame with a column for each path, or for every variable, indexed by time."""
+        import pandas as pd
+
+        frame = pd.DataFrame(
+            self._columns(self._expanded(paths) or self._paths), index=pd.Index(self.time, name="time")
+        )
+        frame.attrs["units"] = self._units_of(frame.columns)
+        return frame
+
+    def save(self, file: "FilePath", *paths: str) -> None:
+        """Write the paths, or every variable, to .csv, .csv.gz, .xlsx or .parquet. The last two also say what made them."""
+        from plantwire.engine.files import write_table
+
+        columns = self._columns(self._expanded(paths) or self._paths)
+        provenance = {
+            "plantwire": importlib.metadata.version("plantwire"),
+            "plant": self._model.name,
+            "engine": self.engine,
+            "rtol": self._request.rtol,
+            "atol": self._request.atol,
+            "params": self.params,
+        }
+        write_table(file, {"time": self.time, **columns}, self._units_of(columns), provenance)
+
+    def plot(self, *paths: str, file: "FilePath | None" = None) -> Any:
+        """A matplotlib figure of the paths, or of the plant's main variables, saved to `file` if one is given."""
+        from plantwire.engine.plots import plot_result
+
+        return plot_result(self, self._model, self._expanded(paths), file)
+
+    @functools.cached_property
+    def _paths(self) -> tuple[str, ...]:
+        outputs = self._request.outputs
+        return tuple(variable_paths(self._model)) if outputs is None else outputs
+
+    def _units_of(self, paths: Iterable[str]) -> dict[str, str]:
+        units = {"time": self._model.time_unit.text} | {path: self._model.unit(path) for path in paths}
+        return {path: unit for path, unit in units.items() if unit}
+
+    def _expanded(self, paths: Iterable[str]) -> tuple[str, ...]:
+        try:
+            return output_paths(self._model, paths)
+        except InputError as error:
+            raise UnknownPath(str(error)) from None
+
+    def _columns(self, paths: Iterable[str]) -> dict[str, Array]:
+        model, rows, outputs = self._model, self._trace.rows, self._request.outputs
+        wanted = [path for path in paths if path not in self._computed]
+        if outputs is not None:
+            places = {path: column for column, path in enumerate(outputs)}
+            for path in wanted:
+                if path not in places:
+                    raise UnknownPath(f"{path!r} was not among the outputs of this run.{suggest(path, outputs)}")
+                self._computed[path] = rows[:, places[path]]
+        elif wanted:
+            self._computed |= variables_at(model, wanted, self.time, rows, self._request.p)
+        return {path: self._computed[path] for path in paths}
+
+
+class SimulationError(PlantwireError, RuntimeError):
+    """A run failed. `time` says when, and `result` holds the rows up to then."""
+
+    def __init__(self, message: str, time: float, result: Result) -> None:
+        super().__init__(message)
+        self.time = time
+        self.result = result
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return type(self), (self.args[0], self.time, self.result)
+
+
+def variables_at(model: Model, paths: list[str], times: Array, points: Array, p: Array) -> dict[str, Array]:
+    """The values of variables at some points, each a row of x, z, u, d and m."""
+    entries = [model.entry(path) for path in paths]
+    starts = dict(zip(_POINT, np.cumsum([0, *(getattr(model, name).numel() for name in _POINT)]), strict=False))
+    computed = {row: k for k, row in enumerate({each.row: None for each in entries if each.vector == "v"})}
+    values = np.empty((len(times), len(computed)))
+    if values.size:
+        symbols = ca.vcat([getattr(model, name) for name in _POINT])
+        function = ca.Function("values", [model.t, symbols, model.p], [rows_of(model.values, list(computed))])
+        buffer, evaluate = function.map("rows", "serial", len(times), [2], []).buffer()
+        arguments = [np.array(each, order="C").ravel() for each in (times, points, p)]
+        for k, argument in enumerate(arguments):
+            buffer.set_arg(k, memoryview(argument))
+        buffer.set_res(0, memoryview(values.ravel()))
+        evaluate()
+    columns = {}
+    for path, (_, vector, row, sign) in zip(paths, entries, strict=True):
+        if vector == "p":
+            columns[path] = np.full(len(times), p[row])
+        else:
+            column = values[:, computed[row]] if vector == "v" else points[:, starts[vector] + row]
+            columns[path] = column.copy() if sign > 0 else 0.0 - column
+    return columns

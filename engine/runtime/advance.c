@@ -1,0 +1,337 @@
+/* Advancing a run: plan a step, judge it, and move through it to the time that the caller asks for.
+ *
+ * Steps do not stop where the caller does. An accepted step is kept, and w is interpolated inside it.
+ */
+#include "internal.h"
+
+#define SAFETY 0.9
+#define MOST_GROWTH 8.0
+#define MOST_SHRINKAGE 0.2
+
+/* The explicit method is stable up to 3.3 times the fastest time constant, and gives way before it gets there. */
+#define STIFF 1.8
+#define NOT_STIFF 0.9
+#define VOTES_FOR_IMPLICIT 2
+#define VOTES_FOR_EXPLICIT 6
+
+/* A run that takes this many attempts to gain this share of its time is stuck. */
+#define STALL_ATTEMPTS 20000
+#define STALL_SHARE 1e-9
+
+static inline int count_tangents(const pw_run *run)
+{
+    return run->tangents ? (run->model->nx + run->model->nz) * run->tangents->directions : 0;
+}
+
+/* Make w, and its tangents, hold one of the step's y arrays. */
+static inline void put_point(pw_run *run, const double *y)
+{
+    const int tangents = count_tangents(run);
+    pw_copy(run->w + 1, y, run->model->nx + run->model->nz);
+    if (tangents)
+        pw_copy(run->step.dw + run->tangents->directions, y + run->stepper.size - tangents, tangents);
+}
+
+static inline void get_point(const pw_run *run, double *y)
+{
+    const int tangents = count_tangents(run);
+    pw_copy(y, run->w + 1, run->model->nx + run->model->nz);
+    if (tangents)
+        pw_copy(y + run->stepper.size - tangents, run->step.dw + run->tangents->directions, tangents);
+}
+
+static inline void evaluate_polynomial(const pw_run *run, double s, int first, int count, double *restrict y)
+{
+    const int size = run->stepper.size;
+    const double *y0 = run->step.y0 + first, *y1 = run->step.y1 + first, *q = run->step.q + first;
+    for (int i = 0; i < count; i++)
+        y[i] = y0[i] + s * (y1[i] - y0[i] + (1 - s) * (q[i] + s * (q[size + i] + s * q[2 * size + i])));
+}
+
+void pw_interpolate(pw_run *run, double t)
+{
+    const pw_step *step = &run->step;
+    const double elapsed = t - step->t;
+    if (elapsed == step->h || t == step->t + step->h) {
+        put_point(run, step->y1);
+    } else {
+        const int tangents = count_tangents(run);
+        evaluate_polynomial(run, elapsed / step->h, 0, run->model->nx + run->model->nz, run->w + 1);
+        if (tangents)
+            evaluate_polynomial(run, elapsed / step->h, run->stepper.size - tangents, tangents,
+                                step->dw + run->tangents->directions);
+    }
+    pw_set_time(run, t);
+}
+
+int pw_failed_check(pw_run *run)
+{
+    if (run->model->nchecks)
+        run->model->checks(run->w, run->out);
+    for (int i = 0; i < run->model->nchecks; i++)
+        if (run->out[i] != 1)
+            return i;
+    return -1;
+}
+
+/* A check fails at time `bad` of the accepted step. End the step at the first time at which one does. */
+static void end_at_failure(pw_run *run, double bad, int check)
+{
+    double good = run->state.t;
+    for (int i = 0; i < 60 && bad - good > 1e-13 * fabs(bad); i++) {
+        const double middle = 0.5 * (good + bad);
+        pw_interpolate(run, middle);
+        pw_solve_algebraics(run);
+        const int failed = pw_failed_check(run);
+        *(failed < 0 ? &good : &bad) = middle;
+        check = failed < 0 ? check : failed;
+    }
+    run->state.t_end = bad;
+    run->state.ending = PW_ENDS_AT_FAILURE;
+    run->state.culprit = check;
+}
+
+/* A step whose size is a small part of the time in which y would change by its own size. */
+static double first_step(pw_run *run, double span)
+{
+    const pw_model *model = run->model;
+    double size = 1, rate = 0;
+    model->rates(run->w, run->out);
+    for (int i = 0; i < model->nx; i++) {
+        const double tolerance = run->step.atol[i] + run->step.rtol * fabs(run->w[1 + i]);
+        size = pw_max(size, fabs(run->w[1 + i]) / tolerance);
+        rate = pw_max(rate, fabs(run->out[i]) / tolerance);
+    }
+    const double h = 0.01 * size / rate;
+    return h > 0 && h < 1e-3 * span ? h : 1e-3 * span;
+}
+
+static void plan(pw_run *run, double target)
+{
+    const pw_model *model = run->model;
+    pw_state *state = &run->state;
+    pw_step *step = &run->step;
+    if (!state->retrying) {
+        get_point(run, step->y0);
+        pw_copy(step->u0, run->w + model->u, model->nu);
+        step->t = state->t;
+    }
+    const double stop = pw_min(state->next_stop, pw_max(state->horizon, target)), left = stop - state->t;
+    if (state->h == 0)
+        state->stride = state->h = first_step(run, (isfinite(stop) ? stop : target) - state->t);
+    const double longest = model->ndelays ? pw_min(run->settings.max_step, pw_delay_limit(run)) : run->settings.max_step;
+    const double h = pw_min(state->h, longest);
+    state->to_stop = left <= pw_min(1.05 * h, longest * (1 + 1e-9));
+    step->h = state->to_stop ? left : left < 2 * h ? 0.5 * left : h;
+    state->t_end = state->to_stop ? stop : state->t + step->h;
+    if (!state->to_stop)
+        step->h = state->t_end - state->t;
+    step->dense = model->conditions_move || model->ndelays || !pw_reached(state->t_end, target);
+    if (model->ndelays)
+        pw_plan_delays(run);
+    state->in_step = false;
+}
+
+/* Move to a time inside the accepted step. False where a check fails on the way. */
+static bool visit(pw_run *run, double t)
+{
+    pw_interpolate(run, t);
+    if (run->model->nz && !pw_solve_algebraics(run)) {
+        run->state.t = t;
+        pw_fail(run, PW_NO_SOLUTION, 0);
+        return false;
+    }
+    const int check = run->model->checks_move ? pw_failed_check(run) : -1;
+    if (check >= 0)
+        end_at_failure(run, t, check);
+    else
+        run->state.t = t;
+    return check < 0;
+}
+
+pw_status pw_proceed(pw_run *run, double t, bool through)
+{
+    pw_state *state = &run->state;
+    if (state->status)
+        return state->status;
+    if (state->retrying) {
+        plan(run, t);
+        return PW_WANTS_STEP;
+    }
+    if (state->inputs_changed) {
+        state->ending = (state->in_step ? 0 : state->ending) | PW_ENDS_AT_INPUT;
+        state->t_end = state->t;
+        state->in_step = false;
+    }
+    if (state->in_step) {
+        if (!pw_reached(state->t_end, t) && (visit(run, t) || state->status))
+            return state->status;
+        pw_interpolate(run, state->t_end);
+        state->t = state->t_end;
+        state->in_step = false;
+        if (state->ending & (PW_ENDS_AT_CROSSING | PW_ENDS_AT_FAILURE))
+            pw_solve_algebraics(run);
+        if (state->ending & PW_ENDS_AT_FAILURE)
+            return pw_fail(run, PW_CHECK_FAILED, state->culprit);
+    }
+    const bool reached = pw_reached(t, state->t);
+    if (state->ending && (through || !reached) && pw_handle_instant(run))
+        return state->status;
+    if (reached)
+        return PW_OK;
+    plan(run, t);
+    return PW_WANTS_STEP;
+}
+
+void pw_attempt(pw_run *run)
+{
+    pw_step *step = &run->step;
+    step->bad_pivots = 0;
+    run->stepper.attempt(step);
+    if (step->bad_pivots == 0)
+        return;
+    if (!run->step_lu && !(run->step_lu = pw_lu_create(&run->model->jacobian))) {
+        pw_fail(run, PW_NO_MEMORY, 0);
+        return;
+    }
+    step->pivoting = run->step_lu;
+    step->carry = PW_FRESH;
+    run->stepper.attempt(step);
+    step->pivoting = NULL;
+    run->state.statistics.pivoted_steps++;
+}
+
+/* The first row of y that lies outside its range by more than a share of its tolerance, or -1. */
+static inline int out_of_range(const pw_run *run, const double *y, double share)
+{
+    const pw_model *model = run->model;
+    for (int k = 0; k < model->nranged; k++) {
+        const int i = model->ranged[k];
+        const double excess = pw_max(model->low[i] - y[i], y[i] - model->high[i]);
+        if (excess > 0 && excess > share * (run->step.atol[i] + run->step.rtol * fabs(y[i])))
+            return i;
+    }
+    return -1;
+}
+
+static void choose_method(pw_run *run, bool vote)
+{
+    pw_step *step = &run->step;
+    if (run->settings.method >= 0 || run->model->nz)
+        return;
+    run->state.votes = vote ? run->state.votes + 1 : 0;
+    if (run->state.votes >= (step->method == PW_DOPRI ? VOTES_FOR_IMPLICIT : VOTES_FOR_EXPLICIT)) {
+        step->method = step->method == PW_DOPRI ? PW_RODAS : PW_DOPRI;
+        step->carry = PW_FRESH;
+        run->state.votes = 0;
+    }
+}
+
+static void accept(pw_run *run)
+{
+    const pw_model *model = run->model;
+    pw_state *state = &run->state;
+    pw_step *step = &run->step;
+    state->statistics.steps++;
+    state->statistics.explicit_steps += step->method == PW_DOPRI;
+    state->in_step = true;
+    state->retrying = false;
+    state->rejections = 0;
+    state->ending = pw_reached(state->next_stop, state->t_end) ? PW_ENDS_AT_STOP : 0;
+    if (model->conditions_move)
+        pw_find_crossing(run);
+    if (model->checks_move) {
+        pw_interpolate(run, state->t_end);
+        const int check = state->ending & PW_ENDS_AT_CROSSING ? -1 : pw_failed_check(run);
+        if (check >= 0)
+            end_at_failure(run, state->t_end, check);
+    }
+    if (model->ndelays)
+        pw_record_delays(run);
+}
+
+/* No step is possible. Unless a switch is just ahead, fail at the last good point. */
+static void give_up(pw_run *run, pw_status status, int culprit)
+{
+    if (status == PW_NOT_FINITE && run->model->conditions_move && pw_creep(run)) {
+        run->state.h = pw_max(run->step.h, 1e-6 * fabs(run->state.t));
+        run->state.stall_count = 0;
+        accept(run);
+        run->step.carry = PW_FRESH;
+        return;
+    }
+    put_point(run, run->step.y0);
+    pw_set_time(run, run->state.t);
+    pw_fail(run, status, culprit);
+}
+
+static bool is_stalled(pw_state *state)
+{
+    if (++state->stall_count < STALL_ATTEMPTS)
+        return false;
+    const bool stalled = state->t - state->stall_start <= STALL_SHARE * fabs(state->t);
+    state->stall_start = state->t;
+    state->stall_count = 0;
+    return stalled;
+}
+
+/* Both methods estimate an error of fifth order in h. Single precision is plenty for a step size. */
+static inline double step_factor(double error) { return SAFETY * powf((float)pw_min(pw_max(error, 1e-10), 1e10), -0.2f); }
+
+static void reject(pw_run *run, int stray)
+{
+    pw_state *state = &run->state;
+    pw_step *step = &run->step;
+    const bool finite = isfinite(step->error);
+    const double factor = !finite ? MOST_SHRINKAGE : stray >= 0 ? 0.5 : step_factor(step->error);
+    state->statistics.rejected++;
+    state->h = step->h * pw_min(pw_max(factor, MOST_SHRINKAGE), 0.85);
+    state->retrying = true;
+    step->carry = PW_RETRY;
+    if (step->method == PW_DOPRI && ++state->rejections > 2)
+        choose_method(run, true);
+    const bool stuck = state->h <= pw_max(4 * DBL_EPSILON * fabs(state->t), 1e-200) || is_stalled(state);
+    if (stray >= 0 && (stuck || out_of_range(run, step->y0, 0.99) == stray))
+        give_up(run, PW_OUT_OF_RANGE, stray);
+    else if (stuck)
+        give_up(run, finite ? PW_STEP_TOO_SMALL : PW_NOT_FINITE, 0);
+}
+
+void pw_judge(pw_run *run)
+{
+    pw_state *state = &run->state;
+    pw_step *step = &run->step;
+    if (state->status)
+        return;
+    const int stray = step->error <= 1 ? out_of_range(run, step->y1, 1) : -1;
+    if (!(step->error <= 1) || stray >= 0) {
+        reject(run, stray);
+        return;
+    }
+    if (step->h == 0 || (is_stalled(state) && !state->to_stop)) {
+        give_up(run, PW_STEP_TOO_SMALL, 0);
+        return;
+    }
+    /* A step that a stop cut short says little about the next one, unless its error was large all the same. */
+    const bool cut_short = step->h < 0.7 * state->h;
+    if (!cut_short || step->error > 0.1)
+        state->h = step->h * pw_min(step_factor(step->error), state->retrying ? 1 : MOST_GROWTH);
+    step->carry = PW_CONTINUE;
+    accept(run);
+    choose_method(run, step->method == PW_DOPRI ? step->stiffness > STIFF && !cut_short : step->stiffness < NOT_STIFF);
+}
+
+void pw_set_horizon(pw_run *run, double horizon) { run->state.horizon = horizon; }
+
+pw_status pw_advance(pw_run *run, double t, bool through, long long *budget)
+{
+    for (;;) {
+        if (budget && --*budget < 0)
+            return PW_PAUSED;
+        const pw_status status = pw_proceed(run, t, through);
+        if (status != PW_WANTS_STEP)
+            return status;
+        pw_attempt(run);
+        pw_judge(run);
+    }
+}

@@ -1,0 +1,147 @@
+/* Find the first time in an accepted step at which a condition switches.
+ *
+ * A condition may switch on and off again inside one step, since the step follows the states and not the indicators.
+ * So the indicators are looked at in strides of their own, which grow while they are straight, and which end where a
+ * straight line says that one will cross.
+ */
+#include "internal.h"
+
+#define PROBE 1e-6 /* the share of a stride that gives the first slopes */
+#define BEND 0.25  /* how far an indicator may stray from its line, as a share of its distance from zero */
+
+/* Inside a step the states are quartics, so an indicator that follows them has no detail finer than this share. */
+#define FINEST (1.0 / 1024)
+
+static void look(pw_run *run, double t, double *g)
+{
+    pw_interpolate(run, t);
+    if (run->model->conditions_read_z)
+        pw_solve_algebraics(run);
+    run->model->indicators(run->w, g);
+}
+
+static inline bool is_watched(const pw_run *run, int i) { return run->model->conditions[i].watch >= PW_ON_TIME; }
+
+static inline bool has_crossed(const pw_run *run, const double *g, int i)
+{
+    return is_watched(run, i) && pw_holds(&run->model->conditions[i], g[i]) != (run->w[run->model->m + i] != 0);
+}
+
+static bool any_crossed(const pw_run *run, const double *g)
+{
+    for (int i = 0; i < run->model->nm; i++)
+        if (has_crossed(run, g, i))
+            return true;
+    return false;
+}
+
+/* Nothing has crossed at a (`run->g`), and something has at b (`run->g_far`). Close in, and return the far side. */
+static double locate(pw_run *run, double a, double b)
+{
+    const int nm = run->model->nm;
+    const double precision = 2 * DBL_EPSILON * pw_max(fabs(b), 1e-3 * (b - a));
+    for (int i = 0; i < nm; i++)
+        run->slopes[i] = fabs(run->g_far[i] - run->g[i]);
+    for (int round = 1; b - a > 2 * precision; round++) {
+        double share = round % 4 ? 1 : 0.5;
+        for (int i = 0; round % 4 && i < nm; i++) {
+            const double secant = run->g[i] / (run->g[i] - run->g_far[i]);
+            if (has_crossed(run, run->g_far, i))
+                share = pw_min(share, secant >= 0 && secant <= 1 ? secant : 0.5);
+        }
+        const double t = pw_min(pw_max(a + share * (b - a), a + precision), b - precision);
+        look(run, t, run->g_ahead);
+        const bool crossed = any_crossed(run, run->g_ahead);
+        *(crossed ? &b : &a) = t;
+        pw_copy(crossed ? run->g_far : run->g, run->g_ahead, nm);
+    }
+    /* The indicator is zero but for rounding, and solving again after the switch must not undo it. */
+    for (int i = 0; i < nm; i++)
+        if (has_crossed(run, run->g_far, i))
+            run->slack[i] = pw_max(DBL_MIN, 4 * fabs(run->g_far[i]) + 1e-12 * run->slopes[i]);
+    return b;
+}
+
+static inline double finest_stride(const pw_run *run, int i)
+{
+    const double resolution = 1e-13 * pw_max(fabs(run->state.t_end), run->step.h);
+    return run->model->conditions[i].watch == PW_ON_STATES ? pw_max(FINEST * run->step.h, resolution) : resolution;
+}
+
+static double next_stride(const pw_run *run)
+{
+    double stride = run->state.stride;
+    if (!run->state.has_slopes)
+        return pw_max(PROBE * pw_min(stride, run->step.h), 8 * DBL_EPSILON * fabs(run->state.t_end));
+    for (int i = 0; i < run->model->nm; i++)
+        if (is_watched(run, i) && run->g[i] * run->slopes[i] < 0)
+            stride = pw_min(stride, finest_stride(run, i) - run->g[i] / run->slopes[i]);
+    return pw_max(stride, 8 * DBL_EPSILON * fabs(run->state.t_end));
+}
+
+static bool is_bent(const pw_run *run, double stride)
+{
+    for (int i = 0; i < run->model->nm; i++) {
+        const double before = run->g[i], after = run->g_far[i], expected = before + run->slopes[i] * stride;
+        if (is_watched(run, i) && stride > 4 * finest_stride(run, i) &&
+            fabs(after - expected) > BEND * (fabs(before) + fabs(after)))
+            return true;
+    }
+    return false;
+}
+
+void pw_find_crossing(pw_run *run)
+{
+    pw_state *state = &run->state;
+    for (double a = state->t; a < state->t_end;) {
+        const double b = pw_min(a + next_stride(run), state->t_end), stride = b - a;
+        look(run, b, run->g_far);
+        if (state->has_slopes && is_bent(run, stride)) {
+            state->stride = 0.4 * stride;
+            continue;
+        }
+        if (any_crossed(run, run->g_far)) {
+            const double t = locate(run, a, b);
+            const bool at_end = pw_same(state->t_end, t) && state->ending;
+            state->ending = (at_end ? state->ending : 0) | PW_ENDS_AT_CROSSING;
+            state->t_end = at_end ? state->t_end : t;
+            return;
+        }
+        for (int i = 0; i < run->model->nm; i++) {
+            run->slopes[i] = (run->g_far[i] - run->g[i]) / stride;
+            run->g[i] = run->g_far[i];
+        }
+        state->stride = pw_max(state->stride, 2 * stride);
+        state->has_slopes = true;
+        a = b;
+    }
+}
+
+/* A branch such as sqrt(h) has no value just past its switch, so no stage may go there and no step can cross. Make the
+ * step a straight line that does, where that is within the tolerance.
+ */
+bool pw_creep(pw_run *run)
+{
+    const pw_model *model = run->model;
+    pw_step *step = &run->step;
+    const double t = run->state.t, longest = pw_min(run->state.next_stop - t, 1e-4 * fabs(t) + 1e-100);
+    double *rates = run->results;
+    pw_copy(run->w + 1, step->y0, model->nx + model->nz);
+    pw_set_time(run, t);
+    model->rates(run->w, rates);
+    pw_copy(step->y1, step->y0, run->stepper.size);
+    memset(step->q, 0, 3 * (size_t)run->stepper.size * sizeof(double));
+    for (double h = pw_max(8 * DBL_EPSILON * fabs(t), 1e-200); h <= longest; h *= 2) {
+        run->state.t_end = t + h;
+        step->h = run->state.t_end - t;
+        for (int i = 0; i < model->nx; i++) {
+            step->y1[i] = step->y0[i] + step->h * rates[i];
+            if (!(fabs(step->h * rates[i]) <= step->atol[i] + step->rtol * fabs(step->y0[i])))
+                return false;
+        }
+        look(run, run->state.t_end, run->g_far);
+        if (any_crossed(run, run->g_far))
+            return true;
+    }
+    return false;
+}

@@ -1,0 +1,96 @@
+/* Inputs: straight lines in time, taken from feeds or given by the caller. */
+#include "internal.h"
+
+void pw_set_time(pw_run *run, double t)
+{
+    const pw_model *model = run->model;
+    const double elapsed = t - run->state.t_inputs, *restrict slopes = run->w + model->du, *restrict base = run->inputs;
+    double *restrict u = run->w + model->u;
+    run->w[0] = t;
+    for (int i = 0; i < model->nu; i++)
+        u[i] = base[i] + elapsed * slopes[i];
+    if (model->ndelays)
+        pw_read_delays(run, t, false);
+}
+
+void pw_set_input(pw_run *run, int row, double value, double slope)
+{
+    const pw_model *model = run->model;
+    const bool unchanged = value == run->w[model->u + row] && slope == run->w[model->du + row];
+    if (unchanged && run->state.started && isnan(run->given[row]))
+        return;
+    run->given[row] = value;
+    run->given_slopes[row] = slope;
+    run->state.inputs_changed = true;
+}
+
+/* The number of a feed's rows that lie at or before t. */
+static ptrdiff_t rows_until(const pw_feed *feed, ptrdiff_t passed, double t)
+{
+    while (passed < feed->nrows && pw_reached(feed->times[passed], t))
+        passed++;
+    return passed;
+}
+
+bool pw_inputs_jump(const pw_run *run)
+{
+    for (int f = 0; f < run->settings.nfeeds; f++) {
+        const pw_feed *feed = &run->settings.feeds[f];
+        const ptrdiff_t before = (ptrdiff_t)run->cursors[f], after = rows_until(feed, before, run->state.t);
+        const ptrdiff_t left = feed->hold && before ? before - 1 : before, right = after - 1;
+        for (int j = 0; right > left && j < feed->ncolumns; j++)
+            if (feed->values[left * feed->ncolumns + j] != feed->values[right * feed->ncolumns + j])
+                return true;
+    }
+    return run->model->nslopes > 0;
+}
+
+/* Lay the feed's line through the present. Before its first row and after its last, the end values stay. */
+static void follow(pw_run *run, const pw_feed *feed, ptrdiff_t passed)
+{
+    const ptrdiff_t row = passed ? passed - 1 : 0;
+    const double t = run->state.t, *from = feed->values + row * feed->ncolumns;
+    const bool level = feed->hold || !passed || passed == feed->nrows;
+    const double *to = level ? from : from + feed->ncolumns;
+    const double per_time = level ? 0 : 1 / (feed->times[passed] - feed->times[row]);
+    const double elapsed = pw_same(t, feed->times[row]) ? 0 : t - feed->times[row];
+    double *u = run->w + run->model->u, *slopes = run->w + run->model->du;
+    for (int j = 0; j < feed->ncolumns; j++) {
+        const double slope = (to[j] - from[j]) * per_time;
+        slopes[feed->targets[j]] = slope;
+        u[feed->targets[j]] = from[j] + elapsed * slope;
+    }
+}
+
+void pw_update_inputs(pw_run *run)
+{
+    const pw_model *model = run->model;
+    pw_state *state = &run->state;
+    for (int i = 0; state->inputs_changed && i < model->nu; i++) {
+        if (!isnan(run->given[i])) {
+            run->w[model->u + i] = run->given[i];
+            run->w[model->du + i] = run->given_slopes[i];
+            run->given[i] = NAN;
+        }
+    }
+    state->inputs_changed = false;
+    state->next_row = INFINITY;
+    for (int f = 0; f < run->settings.nfeeds; f++) {
+        const pw_feed *feed = &run->settings.feeds[f];
+        const ptrdiff_t passed = rows_until(feed, (ptrdiff_t)run->cursors[f], state->t);
+        run->cursors[f] = (double)passed;
+        follow(run, feed, passed);
+        if (passed < feed->nrows)
+            state->next_row = pw_min(state->next_row, feed->times[passed]);
+    }
+    for (const int *pair = model->slopes; pair < model->slopes + 2 * model->nslopes; pair += 2)
+        run->w[model->u + pair[0]] = run->w[model->du + pair[1]];
+    pw_copy(run->inputs, run->w + model->u, model->nu);
+    state->t_inputs = state->t;
+}
+
+void pw_start_inputs(pw_run *run, const double *defaults)
+{
+    pw_copy(run->w + run->model->u, defaults, run->model->nu);
+    pw_update_inputs(run);
+}

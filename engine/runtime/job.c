@@ -1,0 +1,82 @@
+/* The thin loop over the rows of a whole run. */
+#include "job.h"
+
+#include "internal.h"
+
+void pw_write_row(pw_run *run, const pw_recorder *recorder, double *row)
+{
+    if (!recorder->columns) {
+        pw_copy(row, run->w + 1, run->model->du - 1);
+        return;
+    }
+    if (recorder->reads_values)
+        run->model->values(run->w, run->out);
+    for (int c = 0; c < recorder->ncolumns; c++) {
+        const int column = recorder->columns[c];
+        row[c * recorder->column_stride] = column >= 0 ? run->w[column] : run->out[-1 - column];
+    }
+}
+
+void pw_read(pw_run *run, const int *columns, int ncolumns, double *out)
+{
+    pw_recorder recorder = {.columns = columns, .ncolumns = ncolumns, .column_stride = 1};
+    for (int c = 0; c < ncolumns; c++)
+        recorder.reads_values |= columns[c] < 0;
+    pw_write_row(run, &recorder, out);
+}
+
+void pw_report(pw_job *job)
+{
+    const pw_run *run = job->run;
+    job->outcome = (pw_outcome){run->state.status, run->state.culprit, run->state.t};
+    job->statistics = run->state.statistics;
+    job->w = run->w;
+    job->events = run->log.data;
+    job->nevents = run->log.end;
+}
+
+pw_status pw_open(pw_job *job, const pw_tangents *tangents)
+{
+    if (!(job->run = pw_create(job->model, &job->settings, tangents)))
+        return job->outcome.status = PW_NO_MEMORY;
+    pw_reset(job->run, job->p);
+    pw_start(job->run, 0, job->recorder.times[job->recorder.nrows - 1]);
+    pw_report(job);
+    return PW_OK;
+}
+
+pw_status pw_move(pw_job *job, double t, bool through)
+{
+    long long budget = job->budget;
+    const pw_status status = pw_advance(job->run, t, through, &budget);
+    pw_report(job);
+    return status;
+}
+
+pw_status pw_work_on(pw_job *job, const pw_tangents *tangents, void (*write)(pw_job *job))
+{
+    const pw_recorder *recorder = &job->recorder;
+    if (!job->run && pw_open(job, tangents))
+        return PW_NO_MEMORY;
+    pw_status status = PW_OK;
+    for (long long budget = job->budget; job->rows_done < recorder->nrows; job->rows_done++) {
+        if ((status = pw_advance(job->run, recorder->times[job->rows_done], true, &budget)))
+            break;
+        write(job);
+    }
+    pw_report(job);
+    return status;
+}
+
+static void write_values(pw_job *job)
+{
+    pw_write_row(job->run, &job->recorder, job->recorder.out + job->rows_done * job->recorder.row_stride);
+}
+
+pw_status pw_simulate(pw_job *job) { return pw_work_on(job, NULL, write_values); }
+
+void pw_release(pw_job *job)
+{
+    pw_free(job->run);
+    job->run = NULL;
+}

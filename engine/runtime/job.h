@@ -1,0 +1,56 @@
+/* A whole run, or many, as one call from Python. */
+#ifndef PW_JOB_H
+#define PW_JOB_H
+
+#include "run.h"
+
+/* Row r of column c goes to out[r * row_stride + c * column_stride]. A column is a place in w, or -1 - i for row i of
+ * the model's values. With no columns, a row is all of y, u, d and m.
+ */
+typedef struct {
+    const double *times;
+    const int *columns;
+    double *out;
+    ptrdiff_t nrows, row_stride, column_stride;
+    int ncolumns, reads_values;
+} pw_recorder;
+
+typedef struct {
+    int status, culprit;
+    double t;
+} pw_outcome;
+
+typedef struct {
+    const pw_model *model;
+    const double *p;
+    pw_settings settings;
+    pw_recorder recorder;
+    long long budget; /* the work that one call may do */
+
+    pw_run *run;
+    ptrdiff_t rows_done;
+    pw_outcome outcome;
+    pw_statistics statistics;
+    const double *w, *events;
+    size_t nevents;
+} pw_job;
+
+void pw_write_row(pw_run *run, const pw_recorder *recorder, double *row);
+
+/* Create and start a job's run; then move it to a time, as far as the budget allows. */
+pw_status pw_open(pw_job *job, const pw_tangents *tangents);
+pw_status pw_move(pw_job *job, double t, bool through);
+
+/* Start a job, or go on with it, until it ends or has used its budget. `write` records one row. */
+pw_status pw_work_on(pw_job *job, const pw_tangents *tangents, void (*write)(pw_job *job));
+
+pw_status pw_simulate(pw_job *job);
+void pw_release(pw_job *job);
+
+/* Copy the present values of some columns. */
+void pw_read(pw_run *run, const int *columns, int ncolumns, double *out);
+
+/* Fill in a job's outcome, statistics and events from its run. */
+void pw_report(pw_job *job);
+
+#endif

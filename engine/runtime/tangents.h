@@ -1,0 +1,214 @@
+/* Forward sensitivities: the tangents of a run in PW_DIRECTIONS directions of its parameters. It is included after the
+ * generated code, whose functions give their tangents too, and after the steppers, which carry them between events.
+ *
+ * The instant of an event may move with the parameters. While it is handled, the tangents are therefore those of the
+ * values at the moving instant: each has its rate times the instant's own tangent added, which is kept as that of t.
+ * The events of one instant may move differently, so the tangents are retimed for each of them, and back at the end.
+ */
+#include "internal.h"
+#include "job.h"
+
+typedef void tangent_function(double *w, tangent *dw, double *out, tangent *dout);
+
+typedef struct {
+    tangent dw[NW];
+    tangent rate[NW]; /* d/dt of w, in every direction */
+    tangent out[NOUT], results[NOUT], inputs[NU + 1], clocks[2 * NCLOCKS + 1];
+    double values[NOUT], column[NOUT];
+} tangent_memory;
+
+typedef struct {
+    pw_job job;
+    const int *rows;      /* the row of p for each direction, or -1 */
+    const double *scales; /* the change of that parameter which the tangents stand for */
+    double *out;          /* as the recorder's, with PW_DIRECTIONS numbers in place of each one */
+    pw_tangents tangents;
+} pw_sensitivity_job;
+
+static inline tangent_memory *memory_of(const pw_run *run) { return (tangent_memory *)run->step.dw; }
+
+static inline tangent *call(pw_run *run, tangent_function *function, tangent *dw)
+{
+    tangent_memory *memory = memory_of(run);
+    function(run->w, dw, memory->values, memory->out);
+    return memory->out;
+}
+
+/* Give a problem's unknowns the tangents that keep its equations true. */
+static void solve_tangents(pw_run *run, const pw_problem *problem, tangent_function *function, pw_lu *lu, tangent *dw)
+{
+    tangent_memory *memory = memory_of(run);
+    const int n = problem->pattern.n;
+    if (!n)
+        return;
+    for (int i = 0; i < n; i++)
+        dw[problem->unknowns[i]] = (tangent){0};
+    const tangent *residuals = call(run, function, dw);
+    const bool regular = pw_lu_factor(lu, memory->values + n);
+    for (int k = 0; k < PW_DIRECTIONS; k++) {
+        for (int i = 0; i < n; i++)
+            memory->column[i] = regular ? -residuals[i][k] : NAN;
+        if (regular)
+            pw_lu_solve(lu, memory->column);
+        for (int i = 0; i < n; i++)
+            dw[problem->unknowns[i]][k] = memory->column[i];
+    }
+}
+
+static inline void solve_algebraic_tangents(pw_run *run, tangent *dw)
+{
+    if (N > NX)
+        solve_tangents(run, &run->model->algebraic, algebraic, run->algebraic_lu, dw);
+}
+
+static void find_rates(pw_run *run)
+{
+    tangent_memory *memory = memory_of(run);
+    const tangent one = (tangent){0} + 1;
+    pw_solve_algebraics(run);
+    run->model->rates(run->w, memory->column);
+    memory->rate[0] = one;
+    for (int i = 0; i < NX; i++)
+        memory->rate[1 + i] = one * memory->column[i];
+    for (int i = 0; i < NU; i++)
+        memory->rate[AT_U + i] = one * run->w[AT_DU + i];
+    solve_algebraic_tangents(run, memory->rate);
+}
+
+/* Make the tangents those at an instant whose own tangent is `instant`. What the last event set off belongs to the
+ * last instant, so with `settle` the conditions follow it first.
+ */
+static void retime(pw_run *run, tangent instant, bool settle)
+{
+    tangent_memory *memory = memory_of(run);
+    const tangent shift = instant - memory->dw[0];
+    bool moves = false;
+    for (int k = 0; k < PW_DIRECTIONS; k++)
+        moves |= shift[k] != 0;
+    if (!moves || (settle && run->state.unsettled && pw_settle(run)))
+        return;
+    find_rates(run);
+    memory->dw[0] = instant;
+    for (int i = 1; i <= NX; i++)
+        memory->dw[i] += memory->rate[i] * shift;
+    for (int i = 0; i < NU; i++)
+        memory->dw[AT_U + i] = memory->inputs[i] + memory->rate[AT_U + i] * instant;
+    for (int i = AT_PRE; i < AT_P; i++)
+        memory->dw[i] += memory->rate[i] * shift;
+}
+
+static void start_tangents(pw_run *run)
+{
+    const pw_sensitivity_job *job = run->tangents->context;
+    tangent_memory *memory = memory_of(run);
+    tangent *dw = memory->dw;
+    for (int k = 0; k < PW_DIRECTIONS; k++)
+        if (job->rows[k] >= 0)
+            dw[AT_P + job->rows[k]][k] = job->scales[k];
+    constants(run->w, dw, run->w + AT_P + NP, dw + AT_P + NP);
+    const tangent *first = call(run, start, dw);
+    memcpy(dw + 1, first, (N + NU + ND) * sizeof *dw);
+    memcpy(memory->clocks, first + N + NU + ND, 2 * NCLOCKS * sizeof *dw);
+    for (int f = 0; f < run->settings.nfeeds; f++)
+        for (int j = 0; j < run->settings.feeds[f].ncolumns; j++)
+            dw[AT_U + run->settings.feeds[f].targets[j]] = (tangent){0};
+    memcpy(memory->inputs, dw + AT_U, NU * sizeof *dw);
+    solve_tangents(run, &run->model->initial, initial, run->initial_lu, dw);
+    solve_algebraic_tangents(run, dw);
+}
+
+static void remember_tangents(pw_run *run)
+{
+    tangent_memory *memory = memory_of(run);
+    find_rates(run);
+    solve_algebraic_tangents(run, memory->dw);
+    memcpy(memory->dw + AT_PRE, call(run, remembered, memory->dw), (AT_P - AT_PRE) * sizeof(tangent));
+    memcpy(memory->rate + AT_PRE, call(run, remembered, memory->rate), (AT_P - AT_PRE) * sizeof(tangent));
+}
+
+/* The tangent of the instant at which a condition switches: the one that keeps its indicator at zero. */
+static tangent switching_instant(pw_run *run, int i)
+{
+    tangent_memory *memory = memory_of(run);
+    const pw_watch watch = run->model->conditions[i].watch;
+    if (watch == PW_RISING || watch == PW_FALLING)
+        return call(run, indicators, memory->dw)[i];
+    find_rates(run);
+    solve_algebraic_tangents(run, memory->dw);
+    const tangent change = call(run, indicators, memory->dw)[i];
+    tangent shift = -change / call(run, indicators, memory->rate)[i];
+    /* An indicator that only touches zero gives its instant no tangent. The rates agree there, so none is needed. */
+    for (int k = 0; k < PW_DIRECTIONS; k++)
+        shift[k] = r_finite(shift[k]);
+    return memory->dw[0] + shift;
+}
+
+static void evaluate_action(pw_run *run, int action)
+{
+    tangent_memory *memory = memory_of(run);
+    int stage = 0;
+    if (action < NCLOCKS)
+        retime(run, memory->clocks[2 * action + 1] + run->ticks[action] * memory->clocks[2 * action], true);
+    while (run->model->stages[stage].end <= action)
+        stage++;
+    if (run->model->stages[stage].reads_solution)
+        solve_algebraic_tangents(run, memory->dw);
+    STAGES[stage](run->w, memory->dw, memory->values, memory->results);
+}
+
+/* A queued entry carries the tangents of its value and of its time of arrival. */
+static void notify(pw_run *run, pw_note note, int index, double *entry)
+{
+    tangent_memory *memory = memory_of(run);
+    tangent *dw = memory->dw, *queued = entry ? (tangent *)(entry + PW_QUEUED_TANGENTS) : NULL;
+    const pw_assignment *assignments = run->model->assignments;
+    switch (note) {
+    case PW_NOTE_STARTED:
+        start_tangents(run);
+        break;
+    case PW_NOTE_REMEMBER:
+        remember_tangents(run);
+        break;
+    case PW_NOTE_SWITCH:
+        retime(run, switching_instant(run, index), false);
+        break;
+    case PW_NOTE_ARRIVAL:
+        retime(run, queued[1], true);
+        dw[assignments[index].target] = queued[0];
+        break;
+    case PW_NOTE_ACTION:
+        evaluate_action(run, index);
+        break;
+    case PW_NOTE_ASSIGNED:
+        *(queued ? queued : dw + assignments[index].target) = memory->results[assignments[index].value];
+        if (queued)
+            queued[1] = dw[0] + memory->results[assignments[index].delay];
+        break;
+    case PW_NOTE_FIXED:
+    case PW_NOTE_DONE:
+        retime(run, (tangent){0}, true);
+        solve_algebraic_tangents(run, dw);
+        break;
+    }
+}
+
+static void write_tangents(pw_job *job)
+{
+    const pw_recorder *recorder = &job->recorder;
+    const ptrdiff_t first = job->rows_done * recorder->row_stride;
+    pw_run *run = job->run;
+    tangent *dw = memory_of(run)->dw, *out = (tangent *)((pw_sensitivity_job *)job)->out + first;
+    pw_write_row(run, recorder, recorder->out + first);
+    solve_algebraic_tangents(run, dw);
+    const tangent *computed = recorder->reads_values ? call(run, values, dw) : NULL;
+    for (int c = 0; c < recorder->ncolumns; c++) {
+        const int column = recorder->columns[c];
+        out[c * recorder->column_stride] = column >= 0 ? dw[column] : computed[-1 - column];
+    }
+}
+
+pw_status pw_simulate_sensitivities(pw_sensitivity_job *job)
+{
+    job->tangents = (pw_tangents){notify, STEPPER, PW_DIRECTIONS, sizeof(tangent_memory) / sizeof(double), job};
+    return pw_work_on(&job->job, &job->tangents, write_tangents);
+}

@@ -1,0 +1,191 @@
+"""`simulate` and `Simulator`: compile a block once, and run it."""
+
+import functools
+import math
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from plantwire.blocks import Block, InputError, ModelError, PlantwireWarning
+from plantwire.blocks.errors import suggest
+from plantwire.compose import Model, flatten
+from plantwire.compose.model import Array
+from plantwire.engine import requests
+from plantwire.engine.feeds import Feeds
+from plantwire.engine.native.engine import NativeEngine
+from plantwire.engine.native.toolchain import CompilerError
+from plantwire.engine.protocol import Engine, Progress, Request, Status, Trace
+from plantwire.engine.results import Result, SimulationError
+
+ENGINES = ("native", "casadi")
+
+
+class Simulator:
+    """A compiled plant, to be run any number of times with other parameters and inputs. Threads may share it."""
+
+    def __init__(self, block: Block | Model, *, engine: str = "native") -> None:
+        if engine not in ENGINES:
+            raise InputError(f"engine is 'native' or 'casadi', not {engine!r}.{suggest(str(engine), ENGINES)}")
+        self.model = block if isinstance(block, Model) else flatten(block)
+        self._engine = _engine(self.model, engine)
+        self._feeds = Feeds(self.model)
+        self._has_gaps = bool(np.isnan(self.model.defaults).any())
+        self._point_size = sum(getattr(self.model, name).numel() for name in "xzudm")
+        self._variants: dict[str, Simulator] = {}
+        self._grid = functools.lru_cache(4, typed=True)(functools.partial(requests.output_times, self.model))
+        self._outputs = functools.lru_cache(64)(functools.partial(requests.output_paths, self.model))
+
+    @property
+    def engine(self) -> str:
+        """The engine that runs it: "casadi" also where "native" was asked for but no C compiler works."""
+        return self._engine.name
+
+    def run(
+        self,
+        stop: float | str | None = None,
+        step: float | str | None = None,
+        *,
+        times: ArrayLike | None = None,
+        params: Mapping[str, Any] | None = None,
+        inputs: Any = None,
+        hold: bool = False,
+        outputs: Iterable[str] | None = None,
+        rtol: float = 1e-6,
+        atol: float = 1e-8,
+        max_step: float | str | None = None,
+        method: str = "auto",
+        progress: Progress | None = None,
+    ) -> Result:
+        """Run from time zero to `stop`, with a row at each multiple of `step`; or with a row at each of `times`.
+
+        `params` sets parameters, start values and constant inputs by path. `inputs` is a file, a table, a DataFrame,
+        or a dict of constants and `(times, values)` pairs, whose rows are joined by straight lines unless `hold` is
+        set. `outputs` keeps only some variables. `atol` is multiplied by each variable's nominal value. `method` is
+        "auto", "rodas5p" or "dopri5". A failed run raises `SimulationError`, which has the result so far.
+        """
+        simulator, request = self._request(
+            stop, step, times, params, inputs, hold, outputs, rtol, atol, max_step, method
+        )
+        return simulator._result(request, simulator._engine.run(request, progress))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return functools.partial(Simulator, engine=self.engine), (self.model,)
+
+    def _request(
+        self,
+        stop: object = None,
+        step: object = None,
+        times: ArrayLike | None = None,
+        params: Mapping[str, Any] | None = None,
+        inputs: Any = None,
+        hold: bool = False,
+        outputs: Iterable[str] | None = None,
+        rtol: float = 1e-6,
+        atol: float = 1e-8,
+        max_step: object = None,
+        method: str = "auto",
+    ) -> tuple["Simulator", Request]:
+        """The arguments of `run` in numbers, and the simulator that they are for: this one, or a variant of it."""
+        simulator = self
+        if params is not None and not isinstance(params, dict | Mapping):
+            raise InputError(f"params is a dict from dotted paths to values, not {params!r}")
+        if params:
+            simulator, params = self._variant(params)
+        model = simulator.model
+        requests.check_solver(model, rtol, atol, method)
+        paths = (
+            None if outputs is None else simulator._outputs((outputs,) if isinstance(outputs, str) else tuple(outputs))
+        )
+        rows = simulator._times(stop, step, times, simulator._point_size if paths is None else len(paths))
+        p = requests.parameter_values(model, params) if params else model.defaults
+        feeds = simulator._feeds.built_in if inputs is None else simulator._feeds.of(inputs, hold, rows[-1])
+        if simulator._has_gaps:
+            requests.check_complete(model, p, (row for feed in feeds for row in feed.targets))
+        if params and inputs is not None:
+            fed = {row for feed in feeds for row in feed.targets.tolist()}
+            if both := [path for path in params if model.free_inputs.get(path) in fed]:
+                raise InputError(f"{both[0]} is set in params and driven by the inputs. Give it in one place")
+        longest = math.inf if max_step is None else requests.duration(model, "max_step", max_step)
+        return simulator, Request(rows, p, feeds, paths, rtol, atol, longest, method)
+
+    def _times(self, stop: object, step: object, times: ArrayLike | None, width: int) -> Array:
+        if times is not None:
+            if stop is not None or step is not None:
+                raise InputError("give either times, or stop and step")
+            return requests.given_times(self.model, times)
+        try:
+            return self._grid(stop, step, width)
+        except TypeError:  # an argument that cannot be remembered
+            return requests.output_times(self.model, stop, step, width)
+
+    def _variant(self, params: Mapping[str, Any]) -> tuple["Simulator", Mapping[str, Any]]:
+        """The simulator in which all of `params` are plain numbers, and those params.
+
+        A value that follows a parent's parameter, or a start that is not given, changes the equations when it is set.
+        That takes one more compilation, after which it is a number like any other.
+        """
+        model = self.model
+        shaping = {
+            path: value
+            for path, value in params.items()
+            if path not in model.settable or value is None or (type(value) is str and value == "steady")
+        }
+        if not shaping:
+            return self, params
+        numbers = {
+            path for path, value in shaping.items() if path in model.entries and value is not None and value != "steady"
+        }
+        key = repr(
+            [
+                (path, "number" if path in numbers else np.asarray(value).tolist())
+                for path, value in sorted(shaping.items())
+            ]
+        )
+        if key not in self._variants:
+            try:
+                variant = flatten(model.block, params={**model.params, **shaping})
+            except ModelError as error:
+                raise InputError(str(error)) from None
+            if driven := [path for path in numbers if path not in variant.settable]:
+                raise InputError(f"{driven[0]} cannot be set, since a connection or an equation determines it")
+            self._variants[key] = Simulator(variant, engine=self.engine)
+        return self._variants[key], {
+            path: value for path, value in params.items() if path in numbers or path not in shaping
+        }
+
+    def _result(self, request: Request, trace: Trace) -> Result:
+        result = Result(self.model, request, trace, self._engine.name)
+        if trace.failure:
+            from plantwire.engine.diagnosis import explain
+
+            message = explain(self.model, request.p, trace.failure)
+            if trace.failure.status == Status.BAD_PARAMETER:
+                raise InputError(message)
+            raise SimulationError(message, trace.failure.time, result)
+        return result
+
+
+def simulate(
+    block: Block | Model,
+    stop: float | str | None = None,
+    step: float | str | None = None,
+    *,
+    engine: str = "native",
+    **options: Any,
+) -> Result:
+    """Compile a block and run it once. The options are those of `Simulator.run`."""
+    return Simulator(block, engine=engine).run(stop, step, **options)
+
+
+def _engine(model: Model, name: str) -> Engine:
+    if name == "native":
+        try:
+            return NativeEngine(model)
+        except CompilerError as error:
+            warnings.warn(f"{error}, so the slower casadi engine runs this plant", PlantwireWarning, stacklevel=3)
+    from plantwire.engine.reference import CasadiEngine
+
+    return CasadiEngine(model)
