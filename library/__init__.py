@@ -2,8 +2,11 @@
 
 from plantwire.library.equipment.boundaries import Feed, Reservoir, Sink
 from plantwire.library.equipment.gas import Digester, GasHeader, Headspace
-from plantwire.library.equipment.lines import Adapter, Mixer, Pump, Splitter
-from plantwire.library.equipment.reactors import BatchReactor, ConditioningTank, Reactor
+from plantwire.library.equipment.heat import Heater, HeatExchanger, HeatLoss, Jacket, Wall
+from plantwire.library.equipment.hydraulics import CentrifugalPump, CheckValve, Pipe, Valve, Weir
+from plantwire.library.equipment.lines import Adapter, Meter, Mixer, Pump, Settler, Splitter
+from plantwire.library.equipment.reactors import BatchReactor, ConditioningTank, PlugFlowReactor, Reactor
+from plantwire.library.equipment.tanks import FedBatchReactor, Tank
 from plantwire.library.media.adm1 import ADM1
 from plantwire.library.media.am import ACIDOGENIC, AM1, AM2, CLARIFIED, METHANOGENIC
 from plantwire.library.media.growth import Arrhenius, Cardinal, Contois, GrowthLaw, Haldane, Monod, TemperatureLaw
@@ -43,6 +46,8 @@ __all__ = [
     "Arrhenius",
     "BatchReactor",
     "Cardinal",
+    "CentrifugalPump",
+    "CheckValve",
     "ConditioningTank",
     "Conserved",
     "Constant",
@@ -50,6 +55,7 @@ __all__ = [
     "Delay",
     "Difference",
     "Digester",
+    "FedBatchReactor",
     "Feed",
     "Gain",
     "Gas",
@@ -58,15 +64,22 @@ __all__ = [
     "Haldane",
     "Headspace",
     "Heat",
+    "HeatExchanger",
+    "HeatLoss",
+    "Heater",
     "Hold",
     "Integrator",
+    "Jacket",
     "Kinetics",
     "Lag",
     "Limiter",
     "Liquid",
     "Medium",
+    "Meter",
     "Mixer",
     "Monod",
+    "Pipe",
+    "PlugFlowReactor",
     "Process",
     "Product",
     "Pulse",
@@ -79,14 +92,19 @@ __all__ = [
     "SampledPID",
     "Sampler",
     "Sensor",
+    "Settler",
     "Sine",
     "Sink",
     "Splitter",
     "Step",
     "Sum",
+    "Tank",
     "TemperatureLaw",
     "TimeTable",
     "TwoStagePlant",
+    "Valve",
     "Volatile",
+    "Wall",
+    "Weir",
     "plant",
 ]

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Mapping
-from typing import Literal, TypeAlias
+from typing import ClassVar, Literal, TypeAlias
 
 from plantwire.blocks import Block, Equations, Expr, ModelError, in_stream, option, quantity, require
 from plantwire.blocks.errors import located
@@ -52,14 +52,16 @@ class Passage(Equipment):
     """Equipment that a liquid runs through, from `inlet` to `outlet`. `Q` is the flow."""
 
     backflow: Backflow = option(default="refuse")
+    draws: ClassVar[bool] = False
+    """Whether the block sets the flow, and so has to stop it where a tank next to it is empty."""
 
     def build(self) -> None:
         super().build()
         if self.backflow not in ("refuse", "allow", "ignore"):
             message = f"{type(self).__name__}: backflow is 'refuse', 'allow' or 'ignore', not {self.backflow!r}"
             raise ModelError(located(message, self._source))
-        self.inlet = Liquid(medium=self.medium, one_way=self.backflow != "allow")
-        self.outlet = Liquid(medium=self.medium)
+        self.inlet = Liquid(medium=self.medium, one_way=self.backflow != "allow", gated=self.draws)
+        self.outlet = Liquid(medium=self.medium, gated=self.draws)
         if "Q" not in self._members:
             self.Q = self.inlet.q
 
@@ -74,6 +76,8 @@ class Passage(Equipment):
         for here, there in ((self.inlet, self.outlet), (self.outlet, self.inlet)):
             yield here.c == in_stream(there.c)
             yield here.T == in_stream(there.T)
+            if self.draws:
+                yield here.wet == 1
         yield from self.forwards(self.inlet.q)
 
 

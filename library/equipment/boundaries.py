@@ -1,7 +1,7 @@
 """Where liquid enters and leaves a plant."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
 from plantwire.blocks import (
     Equations,
@@ -11,12 +11,11 @@ from plantwire.blocks import (
     actual_stream,
     in_stream,
     is_given,
-    option,
     param,
     publish,
     var,
 )
-from plantwire.library.equipment.base import Equipment, one_way
+from plantwire.library.equipment.base import Equipment
 from plantwire.library.ports import Liquid
 
 
@@ -74,25 +73,23 @@ class Reservoir(_Supply):
 class Sink(Equipment):
     """The end of a line, at a given pressure. It shows what arrives: `Q`, `T` and each species.
 
-    Nothing can be drawn from it: a boundary that may also supply liquid is a `Reservoir`.
+    Where a network draws from it, it gives clean water. A boundary that holds something else is a `Reservoir`.
     """
 
     icon = "sink"
-    backflow: Literal["refuse", "ignore"] = option(default="refuse")
     p: Param = param("Pa", default=0, doc="pressure above the air's")
+    T = var("K", nominal=300, doc="temperature")
 
     def build(self) -> None:
         super().build()
-        self.inlet = Liquid(medium=self.medium, one_way=True)
-        self.Q, self.T = self.inlet.q, self.inlet.T
-        publish(self, self.inlet.c)
+        self.inlet = Liquid(medium=self.medium)
+        self.Q = self.inlet.q
+        self.c = var(over=self.medium)
+        publish(self, self.c)
 
     def equations(self) -> Equations:
-        yield self.inlet.p == self.p
-        yield self.inlet.c == in_stream(self.inlet.c)
-        yield self.inlet.T == in_stream(self.inlet.T)
-        if self.backflow != "ignore":
-            yield one_way(self.inlet.q, "End the line in a Reservoir, which can give liquid back")
+        yield [self.inlet.p == self.p, self.inlet.c == 0, self.inlet.T == self.medium.temperature]
+        yield [self.c == in_stream(self.inlet.c), self.T == in_stream(self.inlet.T)]
 
     def supply(self) -> Mapping[str, Expr]:
-        return self.carried(-self.inlet.q, self.inlet.c)
+        return self.carried(-self.inlet.q, actual_stream(self.inlet.c))

@@ -9,17 +9,22 @@ from plantwire.blocks import (
     Expr,
     Input,
     ModelError,
+    Param,
     clip,
     der,
     in_stream,
     is_given,
+    maximum,
+    minimum,
     option,
     param,
+    publish,
     require,
     var,
+    where,
 )
 from plantwire.blocks.errors import located
-from plantwire.library.equipment.base import Equipment, Passage, counted, one_way
+from plantwire.library.equipment.base import Backflow, Equipment, Passage, counted, one_way
 from plantwire.library.media.medium import Medium, total
 from plantwire.library.ports import Liquid
 
@@ -29,12 +34,14 @@ _USE_A_JUNCTION = "Where flow reverses, join the ports with one connect() instea
 
 
 class Pump(Passage):
-    """A pump that delivers the flow `Q` against any pressure. `delivered` is the flow that it really gives.
+    """A pump that delivers the flow `Q` against any pressure, until the tank that it draws from is empty.
 
-    With `low` or `high` it keeps to those limits, and with `lag` it follows with that time constant.
+    With `low` or `high` it keeps to those limits, and with `lag` its `setting` follows with that time constant.
+    `delivered` is the flow that it really gives.
     """
 
     icon = "pump"
+    draws = True
     Q: Input = Input("m3/d", doc="flow that is asked for")
 
     if TYPE_CHECKING:
@@ -48,25 +55,26 @@ class Pump(Passage):
             self.high = param("m3/d", default=math.inf, doc="largest flow")
         if is_given(self, "lag"):
             self.lag = param("time", gt=0, doc="time constant")
-        self.delivered = var("m3/d", doc="flow")
-        self.starts_settled = "lag" in self._members and not is_given(self, "delivered")
+        self.setting = var("m3/d", doc="flow that the pump runs at")
+        self.delivered = self.inlet.q
+        self.starts_settled = "lag" in self._members and not is_given(self, "setting")
 
     def target(self) -> Expr:
         return clip(self.Q, self.low, self.high) if "low" in self._members else self.Q
 
     def equations(self) -> Equations:
         yield from self.passing()
-        yield self.inlet.q == self.delivered
+        yield self.delivered == self.setting * in_stream(self.inlet.wet)
         if "low" in self._members:
             yield require(self.low <= self.high, "low must not be above high")
         if "lag" in self._members:
-            yield self.lag * der(self.delivered) == self.target() - self.delivered
+            yield self.lag * der(self.setting) == self.target() - self.setting
         else:
-            yield self.delivered == self.target()
+            yield self.setting == self.target()
 
     def initial_equations(self) -> Equations:
         if self.starts_settled:
-            yield self.delivered == self.target()
+            yield self.setting == self.target()
 
 
 class Mixer(Equipment):
@@ -140,6 +148,55 @@ class Splitter(Divider):
     def equations(self) -> Equations:
         yield from super().equations()
         yield (port.c == self.inlet.c for port in (self.outlet, self.side))
+
+
+class Settler(Divider):
+    """An ideal clarifier without volume. The `underflow` is a `fraction`, the flow `Q_side`, or what a pump draws.
+
+    The outlet loses the share `capture` of its particulate species, unless that thickens the underflow too much.
+    """
+
+    icon = "settler"
+    capture: Param = param("1", default=1, ge=0, le=1, doc="share of the solids that is taken out of the overflow")
+    thickening: Param = param("1", default=100, ge=1, doc="highest ratio of the underflow's solids to the inflow's")
+    cleared = var("m3/d", doc="flow whose solids go to the underflow")
+
+    if TYPE_CHECKING:
+
+        def __init__(self, **keywords: Any) -> None: ...
+
+    def build(self) -> None:
+        super().build()
+        self.underflow = self.side
+
+    def equations(self) -> Equations:
+        yield from super().equations()
+        over, under = maximum(-self.outlet.q, 0), maximum(self.Q_side, 0)
+        yield self.cleared == minimum(self.capture * over, (self.thickening - 1) * under)
+        for port, change in ((self.outlet, -1 / (over + _TRICKLE)), (self.side, 1 / (under + _TRICKLE))):
+            for name in self.medium.names:
+                factor = 1 + self.cleared * change if name in self.medium.particulate else 1
+                yield port.c[name] == factor * self.inlet.c[name]
+
+
+class Meter(Passage):
+    """Shows what passes through a line, as signals: the flow `Q`, `p`, `T` and each species."""
+
+    icon = "sensor"
+    backflow: Backflow = option(default="allow")
+    T = var("K", nominal=300, doc="temperature")
+
+    def build(self) -> None:
+        super().build()
+        self.p = self.inlet.p
+        self.c = var(over=self.medium)
+        publish(self, self.c)
+
+    def equations(self) -> Equations:
+        yield from self.passing()
+        yield self.inlet.p == self.outlet.p
+        yield self.c == where(self.Q >= 0, self.outlet.c, self.inlet.c, event=False)
+        yield self.T == where(self.Q >= 0, self.outlet.T, self.inlet.T, event=False)
 
 
 class Adapter(Equipment):

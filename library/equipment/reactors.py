@@ -1,10 +1,25 @@
 """Stirred vessels of constant volume."""
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
-from plantwire.blocks import Equations, Expr, Param, actual_stream, in_stream, maximum, option, param, var
-from plantwire.library.equipment.base import Passage
+from plantwire.blocks import (
+    Equations,
+    Expr,
+    Param,
+    actual_stream,
+    connect,
+    in_stream,
+    is_given,
+    maximum,
+    option,
+    param,
+    var,
+)
+from plantwire.blocks.component import Component
+from plantwire.compose.graphs import declared
+from plantwire.library.equipment.base import Backflow, Equipment, Passage, counted
 from plantwire.library.equipment.vessel import Vessel
 
 
@@ -41,6 +56,43 @@ class Reactor(Vessel, Passage):
             difference = in_stream(inlet.c) - outlet.c
         changes = inlet.q / self.volume * difference
         yield from self.mixing(self.volume, changes, inflows)
+
+
+class PlugFlowReactor(Equipment):
+    """A tube, as `count` stirred `cells` in series. They share the parameters of the kinetics, which it publishes."""
+
+    icon = "reactor"
+    count: int = option(default=10)
+    backflow: Backflow = option(default="refuse")
+    reacting: bool = option(default=True)
+    thermal: bool = option(default=False)
+    volume: Param = param("m3", gt=0, doc="liquid volume of all cells")
+
+    if TYPE_CHECKING:
+
+        def __init__(self, **keywords: Any) -> None: ...
+
+    def build(self) -> None:
+        super().build()
+        others = counted(self, self.count, "count")[1:]
+        options = {name: getattr(self, name) for name in ("medium", "backflow", "reacting", "thermal")}
+        options |= {"volume": self.volume / self.count} | ({"alpha": 1} if is_given(self, "alpha") else {})
+        first = Reactor(**options)
+        shared = {path: first._follow(path) for path in _parameters(first) if path != "volume"}
+        self.cells = [first, *(Reactor(**options | shared) for _ in others)]
+        self.inlet, self.outlet, self.Q = first.inlet, self.cells[-1].outlet, first.Q
+        for name in first._members:
+            if name != "volume" and isinstance(declared(first, name), Param):
+                setattr(self, name, getattr(first, name))
+
+    def equations(self) -> Equations:
+        yield (connect(a.outlet, b.inlet) for a, b in itertools.pairwise(self.cells))
+
+
+def _parameters(block: Component) -> Iterator[str]:
+    """The paths of all parameters in a block."""
+    yield from (name for name, member in block._members.items() if isinstance(member, Param))
+    yield from (f"{name}.{path}" for name, part in block._parts() for path in _parameters(part))
 
 
 class BatchReactor(Vessel):
@@ -84,6 +136,4 @@ class ConditioningTank(Vessel, Passage):
         yield from self.mixing(self.volume, changes, inflows)
 
     def supply(self) -> Mapping[str, Expr]:
-        degassed = super().supply()
-        topped_up = self.carried(self.make_up - self.overflow, self.c)
-        return {name: rate + degassed.get(name, 0) for name, rate in topped_up.items()}
+        return self.with_degassing(self.make_up - self.overflow)

@@ -10,7 +10,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 from plantwire.blocks import Equations, Expr, Param, Species, log, option, param, quantity, sqrt, var
-from plantwire.blocks.variables import Declaration
 from plantwire.library.media.growth import GrowthLaw, Haldane, Monod
 from plantwire.library.media.medium import Conserved, Kinetics, Medium, Process
 
@@ -27,10 +26,6 @@ class Acidogenesis(Kinetics):
     k1: Param = param("g COD/g", default=42.14, gt=0, doc="substrate used for each gram of acidogens")
     k2: Param = param("mmol/g", default=116.5, ge=0, doc="acids made for each gram of acidogens")
     mu1 = var("1/d", doc="growth rate of the acidogens")
-
-    def build(self) -> None:
-        super().build()
-        _number(self, self.growth1, 1)
 
     def processes(self) -> Iterator[Process]:
         yield Process("acidogenesis", self.mu1 * self.c["X1"], {"X1": 1, "S1": -self.k1, "S2": self.k2})
@@ -50,10 +45,6 @@ class AM1Kinetics(Acidogenesis):
     k6: Param = param("mmol/g", default=453, ge=0, doc="methane made for each gram of methanogens")
     mu2 = var("1/d", doc="growth rate of the methanogens")
     q_M = var("mmol/(L d)", nominal=50, doc="methane flow")
-
-    def build(self) -> None:
-        super().build()
-        _number(self, self.growth2, 2)
 
     def processes(self) -> Iterator[Process]:
         yield from super().processes()
@@ -96,15 +87,6 @@ class AM2Kinetics(AM1Kinetics):
         yield self.P_C == (phi - sqrt(phi * phi - 4 * saturation * self.CO2)) / (2 * self.K_H)
         yield self.q_C == self.kLa * (self.CO2 - self.K_H * self.P_C)
         yield self.pH == -log(self.K_b / quantity("1 mol/L") * self.CO2 / self.B) / math.log(10)
-
-
-def _number(kinetics: Kinetics, law: GrowthLaw, population: int) -> None:
-    """Publish a law's parameters as the literature numbers them: mu1_max, K_S1 and so on."""
-    for name, member in law._members.items():
-        if isinstance(member, Declaration):
-            numbered = f"mu{population}_max" if name == "mu_max" else f"{name}{population}"
-            if numbered not in kinetics._members:
-                setattr(kinetics, numbered, getattr(law, name))
 
 
 # These models do not track where all COD goes. What they conserve is each substrate together with what was spent on,

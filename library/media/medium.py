@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Self
 
-from plantwire.blocks import Block, Equations, Expr, Input, ModelError, Species, option, var
+from plantwire.blocks import Block, Equations, Expr, Input, ModelError, Param, Species, option, var
 from plantwire.blocks.errors import caller, listing, located, suggest
 from plantwire.blocks.expressions import as_expr
 from plantwire.library.media.growth import TemperatureLaw
@@ -79,6 +79,20 @@ class Kinetics(Block):
             rows.append(Species(process.name, units.get(next(iter([*whole, *process.coefficients]), ""))))
         if rows:
             self.rho = var("1/time", over=rows, doc="rate of the process")
+        self._publish_laws()
+
+    def _publish_laws(self) -> None:
+        """Offer the laws' parameters where that is clear: a law named growth1 gives mu1_max, K_S1 and so on."""
+        owners: dict[str, list[Expr]] = {}
+        for part, law in list(self._parts()):
+            number = part[len(part.rstrip("0123456789")) :]
+            for name, member in law._members.items():
+                if isinstance(member, Param):
+                    short = f"mu{number}_max" if name == "mu_max" else name + number
+                    owners.setdefault(short, []).append(self._follow(f"{part}.{name}"))
+        for short, (first, *others) in owners.items():
+            if not others and short not in self._members:
+                setattr(self, short, first)
 
     def equations(self) -> Equations:
         processes, degassing = list(self.processes()), self.degassing()

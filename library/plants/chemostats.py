@@ -24,7 +24,7 @@ class AM1Plant(Block):
     S2_in: Input = Input("mmol/L", default=15, ge=0, doc="volatile fatty acids in the feed")
     feed = Feed(medium=medium)
     reactor = Reactor(medium=medium, volume=1, backflow=backflow)
-    effluent = Sink(medium=medium, backflow=backflow)
+    effluent = Sink(medium=medium)
 
     def equations(self) -> Equations:
         yield connect(self.feed.outlet, self.reactor.inlet)

@@ -29,7 +29,7 @@ class _Line(Block):
     pump2 = Pump(medium=CLARIFIED, backflow=backflow)
     intake = Adapter(medium=CLARIFIED, to=medium2, backflow=backflow)
     methanogenic = Reactor(medium=medium2, volume=90, backflow=backflow)
-    effluent = Sink(medium=medium2, backflow=backflow)
+    effluent = Sink(medium=medium2)
 
     def equations(self) -> Equations:
         first = [self.feed, self.pump1, self.acidogenic, self.screen, self.tank]
