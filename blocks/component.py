@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
 
-from plantwire.blocks.errors import ModelError, PlantwireWarning, caller, located, suggest
+from plantwire.blocks.errors import ModelError, PlantwireWarning, caller, located, outside_caller, suggest
 from plantwire.blocks.expressions import Expr, Vector
 from plantwire.blocks.variables import REQUIRED, STEADY, Declaration, Option, Param, option, param, species_of
 
@@ -139,6 +139,8 @@ class Component:
                 self._options[name] = value = self._filled(keywords.pop(name, declared.default))
                 if value is REQUIRED:
                     self._refuse(f"needs {name}=...")
+                if isinstance(value, type) and isinstance(declared.default, Component):
+                    self._refuse(f"option {name} takes a block, not a class. Call it: {value.__name__}(...)")
                 if isinstance(value, Component):
                     self._members[name] = value._unbound()
             elif isinstance(declared, Component) and isinstance(keywords.get(name), Component):
@@ -252,7 +254,7 @@ class Component:
             raise ModelError(located(f"{cls.__name__}: the name {name!r} is reserved. Choose another", caller()))
 
     def _refuse(self, fault: str) -> None:
-        raise ModelError(located(f"{type(self).__name__} {fault}", caller()))
+        raise ModelError(located(f"{type(self).__name__} {fault}", outside_caller()))
 
 
 def place_of(thing: object) -> Place | None:

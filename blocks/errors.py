@@ -43,6 +43,14 @@ def caller() -> Source:
     return Source(frame.f_code.co_filename, frame.f_lineno)
 
 
+def outside_caller() -> Source:
+    """The line that called into plantwire, skipping the library's frames too."""
+    frame = sys._getframe(1)
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("plantwire.", "dataclasses")):
+        frame = frame.f_back
+    return Source(frame.f_code.co_filename, frame.f_lineno)
+
+
 def users_line(source: Source | None, made_at: Source | None) -> Source | None:
     """`source`, unless it is a line of plantwire's library: then the line at which the block was made."""
     return made_at if made_at and source and source.file.startswith(_LIBRARY) else source
