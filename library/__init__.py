@@ -1,5 +1,6 @@
 """What is ready-made: ports, media, equipment, sensors, controllers and plants."""
 
+from plantwire.library.balances import Audit, Balance, audit
 from plantwire.library.equipment.boundaries import Feed, Reservoir, Sink
 from plantwire.library.equipment.gas import Digester, GasHeader, Headspace
 from plantwire.library.equipment.heat import Heater, HeatExchanger, HeatLoss, Jacket, Wall
@@ -44,6 +45,8 @@ __all__ = [
     "AM2Plant",
     "Adapter",
     "Arrhenius",
+    "Audit",
+    "Balance",
     "BatchReactor",
     "Cardinal",
     "CentrifugalPump",
@@ -106,5 +109,6 @@ __all__ = [
     "Volatile",
     "Wall",
     "Weir",
+    "audit",
     "plant",
 ]

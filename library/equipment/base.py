@@ -4,8 +4,7 @@ import numbers
 from collections.abc import Mapping
 from typing import ClassVar, Literal, TypeAlias
 
-from plantwire.blocks import Block, Equations, Expr, ModelError, in_stream, option, quantity, require
-from plantwire.blocks.errors import located
+from plantwire.blocks import Block, Equations, Expr, in_stream, option, quantity, require
 from plantwire.library.media.medium import WATER, Medium
 from plantwire.library.ports import Liquid
 
@@ -24,8 +23,7 @@ class Equipment(Block):
 
     def build(self) -> None:
         if not isinstance(self.medium, Medium):
-            message = f"{type(self).__name__} takes a Medium, such as AM1 or ADM1, not {self.medium!r}"
-            raise ModelError(located(message, self._source))
+            self._refuse(f"takes a Medium, such as AM1 or ADM1, not {self.medium!r}")
 
     def holdup(self) -> Mapping[str, Expr]:
         """For the audit: the amount of each species in this block itself, and its "volume"."""
@@ -33,6 +31,10 @@ class Equipment(Block):
 
     def supply(self) -> Mapping[str, Expr]:
         """For the audit: the rate at which each species, and "volume", comes in other than through a port."""
+        return {}
+
+    def removal(self) -> Mapping[str, Expr]:
+        """For the audit: the rate at which each species, and "volume", goes out other than through a port."""
         return {}
 
     def carried(self, flow: Expr, c: Expr) -> dict[str, Expr]:
@@ -58,8 +60,7 @@ class Passage(Equipment):
     def build(self) -> None:
         super().build()
         if self.backflow not in ("refuse", "allow", "ignore"):
-            message = f"{type(self).__name__}: backflow is 'refuse', 'allow' or 'ignore', not {self.backflow!r}"
-            raise ModelError(located(message, self._source))
+            self._refuse(f"takes backflow 'refuse', 'allow' or 'ignore', not {self.backflow!r}")
         self.inlet = Liquid(medium=self.medium, one_way=self.backflow != "allow", gated=self.draws)
         self.outlet = Liquid(medium=self.medium, gated=self.draws)
         if "Q" not in self._members:
@@ -89,6 +90,5 @@ def one_way(flow: Expr, remedy: str) -> Equations:
 def counted(block: Block, count: object, name: str) -> range:
     """The numbers of a block's cells or ports."""
     if not isinstance(count, numbers.Integral) or int(count) < 1:
-        message = f"{type(block).__name__}: {name} must be a whole number from 1 up, but is {count!r}"
-        raise ModelError(located(message, block._source))
+        block._refuse(f"takes as {name} a whole number from 1 up, not {count!r}")
     return range(int(count))

@@ -91,5 +91,5 @@ class Sink(Equipment):
         yield [self.inlet.p == self.p, self.inlet.c == 0, self.inlet.T == self.medium.temperature]
         yield [self.c == in_stream(self.inlet.c), self.T == in_stream(self.inlet.T)]
 
-    def supply(self) -> Mapping[str, Expr]:
-        return self.carried(-self.inlet.q, actual_stream(self.inlet.c))
+    def removal(self) -> Mapping[str, Expr]:
+        return self.carried(self.inlet.q, actual_stream(self.inlet.c))

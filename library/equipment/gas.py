@@ -7,7 +7,6 @@ from plantwire.blocks import (
     Equations,
     Expr,
     Input,
-    ModelError,
     Param,
     Species,
     actual_stream,
@@ -20,7 +19,6 @@ from plantwire.blocks import (
     quantity,
     var,
 )
-from plantwire.blocks.errors import located
 from plantwire.library.equipment.base import Equipment
 from plantwire.library.equipment.reactors import Reactor
 from plantwire.library.media.medium import total
@@ -44,8 +42,7 @@ class _GasSpace(Equipment):
         super().build()
         gases = self.medium.gases
         if not gases:
-            message = f"{type(self).__name__} needs a medium with gases, and {self.medium.name} has none. Use a Reactor"
-            raise ModelError(located(message, self._source))
+            self._refuse(f"needs a medium with gases, and {self.medium.name} has none. Use a Reactor")
         units = {each.name: each.unit for each in self.medium}
         over = [Species(gas.name, units[gas.dissolved], gas.nominal) for gas in gases]
         self.S_gas = var(over=over, start=[gas.start for gas in gases], ge=0, doc="concentration in the gas")
@@ -72,8 +69,8 @@ class _GasSpace(Equipment):
     def holdup(self) -> Mapping[str, Expr]:
         return {gas.dissolved: self.V_gas * self.S_gas[gas.name] for gas in self.medium.gases}
 
-    def supply(self) -> Mapping[str, Expr]:
-        return {gas.dissolved: -self.q_gas * self.S_gas[gas.name] for gas in self.medium.gases}
+    def removal(self) -> Mapping[str, Expr]:
+        return {gas.dissolved: self.q_gas * self.S_gas[gas.name] for gas in self.medium.gases}
 
 
 class Headspace(_GasSpace):
@@ -111,8 +108,10 @@ class Headspace(_GasSpace):
             yield der(self.S_gas) == (self.transfer + self.entering(self.gas)) / self.V_gas
 
     def supply(self) -> Mapping[str, Expr]:
-        vented = super().supply() if self.vented else {}
-        return {gas.dissolved: self.transfer[gas.name] + vented.get(gas.dissolved, 0) for gas in self.medium.gases}
+        return {gas.dissolved: self.transfer[gas.name] for gas in self.medium.gases}
+
+    def removal(self) -> Mapping[str, Expr]:
+        return super().removal() if self.vented else {}
 
 
 class GasHeader(_GasSpace):

@@ -10,7 +10,6 @@ from plantwire.blocks import (
     Equations,
     Expr,
     Input,
-    ModelError,
     Param,
     clip,
     der,
@@ -24,7 +23,6 @@ from plantwire.blocks import (
     sqrt,
     var,
 )
-from plantwire.blocks.errors import located
 from plantwire.library.equipment.base import Backflow, Passage
 
 _SEEPAGE = 1e-12  # of the flow, from an empty tank: without it the pressures behind would be undetermined
@@ -119,8 +117,7 @@ class Valve(_Orifice):
     def build(self) -> None:
         super().build()
         if self.characteristic not in ("linear", "equal_percentage"):
-            message = f"Valve: the characteristic is 'linear' or 'equal_percentage', not {self.characteristic!r}"
-            raise ModelError(located(message, self._source))
+            self._refuse(f"takes the characteristic 'linear' or 'equal_percentage', not {self.characteristic!r}")
 
     def flow(self) -> Expr:
         stem = clip(self.opening, 0, 1)

@@ -8,7 +8,6 @@ from plantwire.blocks import (
     Equations,
     Expr,
     Input,
-    ModelError,
     Param,
     clip,
     der,
@@ -23,7 +22,6 @@ from plantwire.blocks import (
     var,
     where,
 )
-from plantwire.blocks.errors import located
 from plantwire.library.equipment.base import Backflow, Equipment, Passage, counted, one_way
 from plantwire.library.media.medium import Medium, total
 from plantwire.library.ports import Liquid
@@ -109,9 +107,9 @@ class Divider(Passage):
     def build(self) -> None:
         super().build()
         if self.backflow == "allow":
-            raise ModelError(located(f"{type(self).__name__} is for one direction. {_USE_A_JUNCTION}", self._source))
+            self._refuse(f"is for one direction. {_USE_A_JUNCTION}")
         if is_given(self, "fraction") & is_given(self, "Q_side"):
-            raise ModelError(located(f"{type(self).__name__} takes fraction or Q_side, not both", self._source))
+            self._refuse("takes fraction or Q_side, not both")
         self.side = Liquid(medium=self.medium)
         if is_given(self, "fraction"):
             self.fraction = Input("1", ge=0, le=1, doc="share of the inflow that goes to the side")
@@ -219,5 +217,5 @@ class Adapter(Equipment):
         if self.backflow != "ignore":
             yield one_way(inlet.q, "Keep to one medium where flow reverses")
 
-    def supply(self) -> Mapping[str, Expr]:
-        return {name: -self.inlet.q * self.inlet.c[name] for name in self.medium.names if name not in self.to.names}
+    def removal(self) -> Mapping[str, Expr]:
+        return {name: self.inlet.q * self.inlet.c[name] for name in self.medium.names if name not in self.to.names}

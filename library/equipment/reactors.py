@@ -136,4 +136,7 @@ class ConditioningTank(Vessel, Passage):
         yield from self.mixing(self.volume, changes, inflows)
 
     def supply(self) -> Mapping[str, Expr]:
-        return self.with_degassing(self.make_up - self.overflow)
+        return self.carried(self.make_up, self.c)
+
+    def removal(self) -> Mapping[str, Expr]:
+        return self.spilling(self.overflow)

@@ -81,8 +81,8 @@ class Tank(Vessel):
         changes = total(maximum(port.q, 0) / mixed * (in_stream(port.c) - self.c) for port in ports)
         yield from self.mixing(mixed, changes, [(maximum(port.q, 0), in_stream(port.T)) for port in ports])
 
-    def supply(self) -> Mapping[str, Expr]:
-        return self.with_degassing(-self.overflow) if "height" in self._members else super().supply()
+    def removal(self) -> Mapping[str, Expr]:
+        return self.spilling(self.overflow) if "height" in self._members else super().removal()
 
 
 class FedBatchReactor(Tank):

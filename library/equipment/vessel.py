@@ -70,10 +70,10 @@ class Vessel(Equipment):
     def holdup(self) -> Mapping[str, Expr]:
         return self.carried(self.volume, self.c)
 
-    def supply(self) -> Mapping[str, Expr]:
-        return {name: -self.volume * rate for name, rate in self.kinetics.degassing().items()} if self.reacts else {}
+    def removal(self) -> Mapping[str, Expr]:
+        return {name: self.volume * rate for name, rate in self.kinetics.degassing().items()} if self.reacts else {}
 
-    def with_degassing(self, added: Expr) -> Mapping[str, Expr]:
-        """The supply of a vessel that also gains a flow of its own contents, or spills one."""
-        degassed = Vessel.supply(self)
-        return {name: rate + degassed.get(name, 0) for name, rate in self.carried(added, self.c).items()}
+    def spilling(self, flow: Expr) -> Mapping[str, Expr]:
+        """The removal of a vessel that also spills a flow of its contents."""
+        degassed = Vessel.removal(self)
+        return {name: rate + degassed.get(name, 0) for name, rate in self.carried(flow, self.c).items()}

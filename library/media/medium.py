@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Self
 
 from plantwire.blocks import Block, Equations, Expr, Input, ModelError, Param, Species, option, var
-from plantwire.blocks.errors import caller, listing, located, suggest
+from plantwire.blocks.errors import listing, located, outside_caller, suggest
 from plantwire.blocks.expressions import as_expr
 from plantwire.library.media.growth import TemperatureLaw
 
@@ -136,10 +136,11 @@ class Medium:
         # A species with no unit at all would leave its balance unchecked, and rates per day unconverted.
         object.__setattr__(self, "species", tuple(replace(each, unit=each.unit or "1") for each in given))
         if self.kinetics is not None and not (isinstance(self.kinetics, type) and issubclass(self.kinetics, Kinetics)):
-            raise ModelError(located(f"{self.name}: kinetics takes a subclass of Kinetics, not an instance", caller()))
+            message = f"{self.name}: kinetics takes a subclass of Kinetics (the class itself), not {self.kinetics!r}"
+            raise ModelError(located(message, outside_caller()))
         if taken := [name for name in self.names if name in _TAKEN]:
             message = f"{self.name}: equipment uses the name {taken[0]!r} itself. Give the species another"
-            raise ModelError(located(message, caller()))
+            raise ModelError(located(message, outside_caller()))
         self.check(self.particulate, "particulate")
         self.check(self.start, "start")
         self.check([gas.dissolved for gas in self.gases], "gases")
@@ -173,7 +174,7 @@ class Medium:
             if name not in self.names:
                 known = f"only {listing(self.names)}" if self.species else "nor any other"
                 message = f"{what}: {self.name} has no species {name!r}, {known}.{suggest(name, self.names)}"
-                raise ModelError(located(message, caller()))
+                raise ModelError(located(message, outside_caller()))
 
 
 def total(terms: Iterable[Expr | float]) -> Expr:

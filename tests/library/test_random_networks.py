@@ -1,0 +1,130 @@
+"""Networks that nobody designed: each is refused with a model error, or it is right."""
+
+import random
+
+import numpy as np
+import pytest
+
+from plantwire.blocks import ModelError
+from plantwire.compose import Flowsheet, flatten
+from plantwire.engine import simulate
+from plantwire.library import (
+    CentrifugalPump,
+    CheckValve,
+    Feed,
+    Meter,
+    Mixer,
+    Pipe,
+    Pump,
+    Reactor,
+    Reservoir,
+    Settler,
+    Sink,
+    Splitter,
+    Tank,
+    Valve,
+    Weir,
+    audit,
+)
+
+RUN = {"stop": 2, "rtol": 1e-8}
+
+
+def driven_by_pressure(rng, medium):
+    """Tanks, reservoirs and bare junctions, with lines between random pairs of them."""
+    u, parts, nodes = rng.uniform, {}, []
+    for i in range(rng.randint(2, 4)):
+        start = {"level": rng.choice([0, u(0.2, 2), u(0.2, 2)]), "salt": u(0, 5)}
+        parts[f"tank{i}"] = Tank(medium=medium, area=u(0.5, 3), elevation=u(0, 1), height=u(2, 3), start=start)
+        nodes.append([f"tank{i}.outlet"])
+    parts["feed"] = Feed(medium=medium, Q=u(0, 40), salt=u(0, 5), silt=1)
+    parts["store"] = Reservoir(medium=medium, p=u(0, 2e4), silt=2)
+    nodes += [["feed.outlet", "tank0.inlet"], ["store.outlet"]]
+    lines = [
+        lambda: Valve(medium=medium, Kv=u(1, 10), opening=u(0.1, 1)),
+        lambda: Pipe(medium=medium, length=u(5, 50), diameter=u(0.02, 0.05)),
+        lambda: Pipe(medium=medium, length=u(5, 50), diameter=u(0.02, 0.05), inertia=True),
+        lambda: CheckValve(medium=medium, Kv=u(1, 10)),
+        lambda: CentrifugalPump(medium=medium, shutoff_head=u(1, 3), runout=u(10, 50)),
+        lambda: Weir(medium=medium, crest=u(1, 2), width=0.01),
+        lambda: Pump(medium=medium, Q=u(0, 30)),
+    ]
+    ends = [node for node in nodes if node[0] != "feed.outlet"]
+    for i in range(rng.randint(2, 5)):
+        parts[f"line{i}"] = rng.choice(lines)()
+        for node, port in zip(rng.sample(ends, 2), ("inlet", "outlet"), strict=True):
+            node.append(f"line{i}.{port}")
+    if rng.random() < 0.6:
+        junction = []
+        for i in range(3):
+            parts[f"branch{i}"] = lines[i and rng.randrange(4)]()
+            rng.choice(ends).append(f"branch{i}.inlet")
+            junction.append(f"branch{i}.outlet")
+        nodes.append(junction)
+    return parts, [node for node in nodes if len(node) > 1]
+
+
+def pumped(rng, medium):
+    """Equipment whose outlets go to random inlets, so that branches, recycles and mistakes all come up."""
+    u = rng.uniform
+    kinds = [
+        lambda: (Reactor(medium=medium, volume=u(0.5, 2), start={"salt": u(0, 5)}), ["inlet"], ["outlet"]),
+        lambda: (Reactor(medium=medium, volume=u(0.5, 2), alpha=u(0, 1)), ["inlet"], ["outlet"]),
+        lambda: (Splitter(medium=medium, fraction=u(0.1, 0.9)), ["inlet"], ["outlet", "side"]),
+        lambda: (Settler(medium=medium, fraction=u(0.1, 0.9), capture=0.8), ["inlet"], ["outlet", "side"]),
+        lambda: (Mixer(medium=medium), ["inlets.0", "inlets.1"], ["outlet"]),
+        lambda: (Mixer(medium=medium), ["inlets.0", "inlets.1"], ["outlet"]),
+        lambda: (Meter(medium=medium), ["inlet"], ["outlet"]),
+    ]
+    parts, inlets, outlets = {}, [], []
+    for i in range(rng.randint(3, 6)):
+        parts[f"part{i}"], ins, outs = rng.choice(kinds)()
+        inlets += [f"part{i}.{port}" for port in ins]
+        outlets += [f"part{i}.{port}" for port in outs]
+    for i in range(1 + max(len(inlets) - len(outlets), 0)):
+        parts[f"feed{i}"] = Feed(medium=medium, Q=u(5, 40), salt=u(0, 5), silt=1)
+        outlets.append(f"feed{i}.outlet")
+    for i in range(len(outlets) - len(inlets)):
+        parts[f"sink{i}"] = Sink(medium=medium)
+        inlets.append(f"sink{i}.inlet")
+    rng.shuffle(inlets)
+    return parts, [list(pair) for pair in zip(outlets, inlets, strict=True)]
+
+
+def written(parts, nodes, rng):
+    sheet = Flowsheet(time_unit="h")
+    for name in rng.sample(list(parts), len(parts)):
+        sheet.add(name, parts[name])
+    for node in rng.sample(nodes, len(nodes)):
+        sheet.connect(*rng.sample(node, len(node)))
+    return sheet
+
+
+def is_right(layout, seed, medium):
+    """False where the network is refused. A network that is accepted must hold every property."""
+    rng = random.Random(seed)
+    parts, nodes = layout(rng, medium)
+    try:
+        sheet = written(parts, nodes, rng)
+        flatten(sheet)
+    except ModelError:
+        with pytest.raises(ModelError):
+            flatten(written(parts, nodes, rng))
+        return False
+    first = simulate(sheet, step=0.5, **RUN)
+    others = [simulate(sheet, step=0.5, engine="casadi", **RUN), simulate(written(parts, nodes, rng), step=0.5, **RUN)]
+    for name, part in parts.items():
+        if isinstance(part, Tank | Reactor):
+            amounts = [
+                [each[f"{name}.volume"] * factor for factor in (np.ones(5), each[f"{name}.salt"], each[f"{name}.silt"])]
+                for each in [first, *others]
+            ]
+            assert np.min(amounts) > -1e-6, (seed, name)
+            assert np.ptp(amounts, axis=0).max() < 1e-4, (seed, name)
+    assert audit(sheet, **RUN).leaks == (), seed
+    return True
+
+
+@pytest.mark.parametrize("layout", [driven_by_pressure, pumped])
+def test_a_random_network_conserves_mass_on_both_engines_in_any_order_or_is_refused(brine, layout):
+    assert sum(is_right(layout, seed, brine) for seed in range(6)) >= 3
