@@ -44,6 +44,7 @@ class Events:
         self.system = model.system
         self.added: dict[int, Variable] = {}
         self.flags: dict[int, int] = {}  # a step to the Boolean variable that holds its trigger
+        self.copies: dict[int, int] = {}  # a discrete variable to the one that equals it
         self.limits: list[tuple[Expr, str]] = []
         self.plain = Speller(self.system)
         self.states = self.system.derivatives()
@@ -102,6 +103,8 @@ class Events:
         while waiting := sorted(self.flags.keys() - written):
             written.add(k := waiting[0])
             yield self.steps[k].block, f"{self.name(self.flags[k])} = {self._trigger(k)};"
+        for index, copy in self.copies.items():
+            yield self.steps[self.writers[index][0]].block, f"{self.name(copy)} = {self.name(index)};"
 
     def fired(self, k: int) -> Expr:
         """The condition that a step runs at this instant."""
@@ -110,6 +113,16 @@ class Events:
         if k not in self.flags:
             self.flags[k] = self._add(Variable(f"trigger({k})", "condition"))
         return Expr("fired", payload=self.flags[k])
+
+    def current(self, index: int, k: int) -> Expr:
+        """A discrete variable for step `k` to read. Some tools let one clock read another's through an equation only."""
+        steps = [self.steps[j] for j in (k, *self.writers[index])]
+        if any(each.trigger.op != "sample" for each in steps):
+            return slot(index)
+        if index not in self.copies:
+            of = self.variable(index)
+            self.copies[index] = self._add(Variable(f"now({of.path})", "variable", of.unit))
+        return slot(self.copies[index])
 
     def _trigger(self, k: int) -> str:
         return syntax.expression(_Reading(self, k, in_body=False).spell(self.steps[k].trigger), self.name, boolean=True)
@@ -188,7 +201,9 @@ class _Reading(Speller):
     def _written(self, index: int) -> Expr:
         is_state = index in self.events.states
         if not self._differs(index):
-            return Expr("pre", slot(index)) if is_state and self.in_body else slot(index)
+            if not self.in_body:
+                return slot(index)
+            return Expr("pre", slot(index)) if is_state else self.events.current(index, self.k)
         value = Expr("pre", slot(index))
         # A trigger is looked at again once the instant's values are in, so it need not follow the steps before it.
         for j in [j for j in self.events.writers[index] if j < self.k and self.in_body]:

@@ -176,12 +176,12 @@ def test_rigidly_coupled_tanks_rise_as_one(parts, sheet, engine):
 def test_many_coupled_tanks_keep_one_state(block, first):
     def equations(s):
         yield der(s.volume) == s.q
-        yield s.volume == np.arange(1, 201) * s.level
-        yield sum(s.q) == 201
+        yield s.volume == np.arange(2, 202) * s.level
+        yield sum(s.q) == 203
 
     plant = block(equations, volume=var(over=200), q=var(over=200), level=var(start=1, prefer_state=True))
     assert flatten(plant).dae.names["x"] == ["level"]
-    assert first(plant, "q.199", "der(level)") == pytest.approx([2, 0.01])
+    assert first(plant, "q.199", "der(level)") == pytest.approx([2.01, 0.01])
 
 
 class Stirred(Block):
