@@ -25,6 +25,10 @@ def check_balance(system: System, written: System) -> None:
         before = _decomposed(written)[1]
         source, rows = (written, before.tight_rows) if before.surplus == found.surplus else (system, found.tight_rows)
         faults.append(_too_many(source, [source.statements.equations[row] for row in rows], found.surplus))
+        if found.missing and all(system.variables[index].role == "potential" for index in loose):
+            # Such a line has its flow given twice. That its pressure is left open only follows from this.
+            names = listing(system.variables[index].path for index in loose)
+            faults = [f"{faults[1]} Nothing determines {names} until then."]
     raise ModelError(f"{tally(written)}: " + "\nAlso, ".join(faults))
 
 
@@ -82,6 +86,9 @@ def _too_many(system: System, tight: list[Equation], surplus: int) -> str:
     origins = sorted((each.origin for each in tight), key=lambda at: (at.text.startswith("connect("), at.block))
     lines = [f"there {'is' if surplus == 1 else 'are'} {surplus} too many among these equations:", *quoted(origins)]
     remedy = f"Remove {surplus} of them, or make what they should determine a var()."
+    if closed := [each for each in origins if each.text.endswith(NOT_CONNECTED)]:
+        ports = [f"{each.block}.{each.text.removesuffix(NOT_CONNECTED)}"[len(system.name) + 1 :] for each in closed]
+        remedy = f"Connect {listing(ports)}, or remove {surplus} of the other equations."
     for each in tight:
         given = [system.variables[index] for index in each.slots]
         if given and not any(one.role in UNKNOWN_ROLES for one in given) and (reason := _known(given[0])):

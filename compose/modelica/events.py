@@ -6,7 +6,7 @@ each value is written over what its variables were at that point of the sequence
 
 import functools
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -69,6 +69,10 @@ class Events:
                     arrivals += self._ring(step, target, value, delay.expr)
             steps.append(step)
         self.steps = arrivals + steps
+        shared = Counter(target for step in self.steps for target in step.values)
+        for k, step in enumerate(list(self.steps)):
+            if step.trigger.op == "sample" and any(shared[target] > 1 for target in step.values):
+                self.steps[k] = self._counted(step, k)
         self.writers: dict[int, list[int]] = defaultdict(list)
         for k, step in enumerate(self.steps):
             for target in step.values:
@@ -115,14 +119,24 @@ class Events:
         return Expr("fired", payload=self.flags[k])
 
     def current(self, index: int, k: int) -> Expr:
-        """A discrete variable for step `k` to read. Some tools let one clock read another's through an equation only."""
+        """A discrete variable for step `k` to read. Some tools need an equation between two clocks."""
         steps = [self.steps[j] for j in (k, *self.writers[index])]
         if any(each.trigger.op != "sample" for each in steps):
             return slot(index)
+        return self._copy(index)
+
+    def _copy(self, index: int) -> Expr:
         if index not in self.copies:
             of = self.variable(index)
             self.copies[index] = self._add(Variable(f"now({of.path})", "variable", of.unit))
         return slot(self.copies[index])
+
+    def _counted(self, step: _Step, k: int) -> _Step:
+        """The step, set off by a count of its clock's ticks. Some tools give a variable to one clock alone."""
+        ticks, served = (self._add(Variable(f"{word}({k})", "discrete", None, 0.0)) for word in ("ticks", "served"))
+        self.steps.append(_Step(step.trigger, {ticks: algebra.add(slot(ticks), algebra.UNITY)}, step.block))
+        is_due = Expr("event", Expr("lt", algebra.add(slot(served), number(0.5)), self._copy(ticks)))
+        return _Step(is_due, step.values | {served: algebra.add(slot(served), algebra.UNITY)}, step.block)
 
     def _trigger(self, k: int) -> str:
         return syntax.expression(_Reading(self, k, in_body=False).spell(self.steps[k].trigger), self.name, boolean=True)

@@ -44,6 +44,7 @@ class _Writer:
         unknowns = model.states + model.algebraics + model.discretes
         self.first = {each.path: float(value) for each, value in zip(unknowns, point.values, strict=False)}
         self.free = {unknowns[row].path for row in model.initial.free}
+        self.is_solved = point.is_solved
         self.settled = self._settled_discretes() if point.is_solved else {}
         self.independent = set(self._independent_members())
 
@@ -126,7 +127,9 @@ class _Writer:
         if index in self.settled:
             return {"start": syntax.literal(self.first[variable.path]), "fixed": "true"}
         if variable.value is None:
-            guess = self.first.get(variable.path) if variable.guess is None else variable.guess
+            # The start that was found here is the best guess, and leads another tool to the same solution.
+            found = self.first.get(variable.path)
+            guess = found if variable.guess is None or (self.is_solved and found is not None) else variable.guess
             is_usable = isinstance(guess, Formula) or (guess is not None and math.isfinite(guess))
             return {"start": self._value(guess)} if guess is not None and is_usable else {}
         kept = self.model.system.aliases.get(index, (index, 1))[0]

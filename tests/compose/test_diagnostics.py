@@ -105,7 +105,7 @@ MISTAKES = {
     ),
     "a feed that leads nowhere": (
         lambda p, s, b: s(feed=p.Feed()),
-        r"port is not connected, so nothing flows there",
+        r"port is not connected, so nothing flows there.*Connect feed.port, or",
     ),
     "two pumps in a row": (
         lambda p, s, b: s(

@@ -25,7 +25,7 @@ from plantwire.blocks.units import parse_unit
 from plantwire.compose import flatten, to_modelica
 from plantwire.compose.modelica.syntax import identifier, unit_text
 from plantwire.engine import simulate
-from plantwire.library import plant
+from plantwire.library import AM1, Feed, Tank, plant
 
 
 @pytest.fixture(scope="module")
@@ -119,6 +119,23 @@ def test_actions_at_one_instant_keep_their_order_in_rumoca(agree, block):
         yield der(s.x) == s.total
 
     agree(block(equations, total=var(), x=var(start=0), **{name: discrete(start=1) for name in "abc"}), 6, 1)
+
+
+def test_two_clocks_and_a_state_event_on_one_variable_run_the_same_in_rumoca(agree, block):
+    def equations(s):
+        yield der(s.x) == s.on
+        yield every(1).do(s.on.set(s.on + 1), s.on.set(0.25, after=0.35))
+        yield when(s.x > 1).do(s.on.set(-2))
+
+    agree(block(equations, x=var(start=0), on=discrete(start=0)), 4.4, 0.4)
+
+
+def test_rigidly_coupled_tanks_of_the_library_run_the_same_in_rumoca(agree, sheet):
+    tanks = {name: Tank(medium=AM1, area=area) for name, area in (("a", 1), ("b", 2))}
+    coupled = sheet("feed.outlet a.inlet", "a.outlet b.inlet", feed=Feed(medium=AM1, Q=3, S1=2), **tanks)
+    coupled.time_unit = "d"
+    assert flatten(coupled).system.index == 2
+    agree(coupled, 1, 0.25)
 
 
 @pytest.mark.parametrize("late", [0, 0.2, 0.5, 1.7])
