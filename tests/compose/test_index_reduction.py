@@ -240,3 +240,36 @@ def test_a_steady_start_stays_where_it_is(parts, sheet, engine):
     simulator = Simulator(plant, engine=engine)
     assert simulator.run(stop=5, step=1)["tank.level"] == pytest.approx(6)
     assert simulator.run(stop=5, step=1, params={"valve.k": 1})["tank.level"] == pytest.approx(3)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_randomly_constrained_masses_accelerate_as_lagrange_says(block, first, seed):
+    random = np.random.default_rng(seed)
+    size, count = 5, 1 + seed % 3
+    rods = random.normal(size=(count, size)) * (random.random((count, size)) < 0.8)
+    force, mass = random.normal(size=size), random.uniform(1, 2, size)
+    bend = 0.1 * (seed % 2)  # makes the constraints curved, though not yet at the start
+
+    def equations(s):
+        yield der(s.x) == s.v
+        yield mass * der(s.v) == force + sum(s.pull[k] * rods[k] * (1 + 3 * bend * s.x**2) for k in range(count))
+        yield [sum(rod * (s.x + bend * s.x**3)) == 0 for rod in rods]
+
+    plant = block(equations, x=var(over=size, start=0), v=var(over=size, start=0), pull=var(over=count))
+    system = np.block([[np.diag(mass), -rods.T], [rods, np.zeros((count, count))]])
+    expected = np.linalg.solve(system, np.append(force, np.zeros(count)))
+    assert first(plant, *(f"der(v.{k})" for k in range(size))) == pytest.approx(expected[:size])
+    assert len(flatten(plant).states) == 2 * (size - count)
+
+
+@on_both_engines
+def test_a_constraint_between_variables_of_very_different_size(block, engine):
+    def equations(s):
+        yield der(s.volume) == 1e-3
+        yield der(s.p) / s.p + 1.4 * der(s.volume) / s.volume == s.heat
+        yield s.p**2 * s.volume**2 == 1e4
+
+    plant = block(equations, p=var(guess=9e4, nominal=1e5), volume=var(start=1e-3, nominal=1e-3), heat=var())
+    run = simulate(plant, stop=50, step=5, engine=engine, **TIGHT)
+    assert run["p"] == pytest.approx(1e5 / (1 + run.time), rel=1e-6)
+    assert run["heat"] == pytest.approx(0.4 / (1 + run.time), rel=1e-6)
