@@ -1,0 +1,28 @@
+"""Look at the files that a command is to write, before its work begins."""
+
+import os
+from collections.abc import Iterable
+
+from plantwire.cli.failures import bad_input
+
+TABLE = (".csv", ".csv.gz", ".xlsx", ".parquet")
+PICTURE = (".png", ".svg", ".pdf")
+
+
+def check_destinations(*files: tuple[str | None, Iterable[str]], reading: Iterable[str | None] = ()) -> None:
+    """Refuse a file that cannot be written, that has none of its suffixes, or that would replace one being read."""
+    from plantwire.engine.files import check_writable
+
+    taken = {_identity(file): "this command reads it" for file in reading if file and "\0" not in file}
+    for file, suffixes in files:
+        if file is not None:
+            identity = _identity(str(check_writable(file, suffixes)))
+            if identity in taken:
+                raise bad_input(f"cannot write {file}: {taken[identity]}. Choose another name")
+            taken[identity] = "it is named for two outputs"
+
+
+def _identity(file: str) -> object:
+    """What is the same for all the names of one file."""
+    path = os.path.realpath(os.path.expanduser(file))
+    return os.stat(path)[1:3] if os.path.exists(path) else os.path.normcase(path)

@@ -1,0 +1,124 @@
+"""The plot of a run: curves over time, in as few panels as can be read."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from plantwire.blocks.errors import InputError, PlantwireWarning
+from plantwire.compose.model import Array, Model
+
+if TYPE_CHECKING:
+    from plantwire.engine.files import FilePath
+    from plantwire.engine.results import Result
+
+MOST_CHOSEN = 12
+MOST_CURVES = 60
+MOST_IN_A_PANEL = 6
+SQUEEZE = 4
+"""A curve shares a panel only if that makes it no more than this many times flatter."""
+
+
+class Curve(NamedTuple):
+    """A variable over time. One that is `stepped` changes at events only."""
+
+    path: str
+    unit: str
+    time: Array
+    values: Array
+    stepped: bool
+
+
+def plot_result(result: "Result", model: Model, paths: Sequence[str], file: "FilePath | None") -> Any:
+    """A figure of the paths, or of the plant's main variables, saved to `file` if there is one."""
+    from plantwire.engine.figures import finish, labelled, new_figure
+
+    paths = paths or main_paths(result, model)
+    if not paths:
+        raise InputError(f"{model.name} has no variable to plot")
+    if len(paths) > MOST_CURVES:
+        message = f"the plot shows the first {MOST_CURVES} of {len(paths)} variables. Name fewer to see the others"
+        warnings.warn(message, PlantwireWarning, stacklevel=3)
+    panels = _panels([curve(result, model, path, 4000) for path in paths[:MOST_CURVES]])
+    columns = min(math.ceil(len(panels) / 6), 4)
+    figure, axes = new_figure(len(panels), columns=columns, title=model.name, sharex=True)
+    for each, curves in zip(axes, panels, strict=True):
+        _fill(each, curves)
+    for each in axes[-columns:]:
+        each.set_xlabel(labelled("time", model.time_unit.text), fontsize=9)
+    figure.align_ylabels()
+    return finish(figure, file)
+
+
+def main_paths(result: "Result", model: Model) -> list[str]:
+    """What tells most about a run: the outputs that it named, the plant's own choice, or its outputs and states."""
+    from plantwire.engine.requests import output_paths
+
+    if result._request.outputs is not None:
+        return list(result)
+    if model.block.experiment and model.block.experiment.plot:
+        return list(output_paths(model, model.block.experiment.plot))
+    outputs = [path for path in result if "." not in path and model.entries[path].variable.is_output]
+    moving = [each.path for each in (*model.states, *model.discretes) if each.path in model.entries]
+    return list(dict.fromkeys([*outputs, *moving] or result))[:MOST_CHOSEN]
+
+
+def curve(result: "Result", model: Model, path: str, most: int) -> Curve:
+    """A variable's curve in about `most` points at most. Every peak and trough that could be seen is among them."""
+    time, values = result.time, result[path]
+    if len(time) > most:
+        width = math.ceil(2 * len(time) / most)
+        buckets = np.pad(values, (0, -len(values) % width), mode="edge").reshape(-1, width)
+        starts = np.arange(len(buckets)) * width
+        extremes = [starts + buckets.argmin(axis=1), starts + buckets.argmax(axis=1), [0, len(time) - 1]]
+        kept = np.unique(np.minimum(np.concatenate(extremes), len(time) - 1))
+        time, values = time[kept], values[kept]
+    moves = ca.depends_on(model.expression(path), ca.vertcat(model.t, model.x, model.z, model.u))
+    return Curve(path, model.unit(path), time, values, not moves)
+
+
+def _panels(curves: list[Curve]) -> list[list[Curve]]:
+    panels: list[list[Curve]] = []
+    for each in curves:
+        # A signal without a unit, such as a sample, may only join the curve that was named just before it.
+        candidates = [panel for panel in panels if panel[0].unit == each.unit] if each.unit else panels[-1:]
+        fitting = next((panel for panel in candidates if _fit([*panel, each])), None)
+        if fitting is None:
+            panels.append([each])
+        else:
+            fitting.append(each)
+    return panels
+
+
+def _fit(curves: list[Curve]) -> bool:
+    finite = [each.values[np.isfinite(each.values)] for each in curves]
+    if len(curves) > MOST_IN_A_PANEL or not all(map(len, finite)):
+        return False
+    whole = float(np.ptp(np.concatenate(finite)))
+    return all(whole <= SQUEEZE * (np.ptp(each) or whole * 0.5) for each in finite)
+
+
+def _fill(axes: Any, curves: list[Curve]) -> None:
+    for each in curves:
+        style = "steps-post" if each.stepped else "default"
+        marker = "o" if len(each.time) == 1 else ""
+        axes.plot(each.time, each.values, drawstyle=style, marker=marker, linewidth=1.1 if each.stepped else 1.6)
+    low, high = axes.get_ylim()
+    if high - low < 1e-7 * abs(high):  # rounding noise on a constant is not a curve
+        axes.set_ylim(low - 0.05 * abs(low), high + 0.05 * abs(high))
+    axes.margins(x=0)
+    axes.set_ylabel("" if curves[0].unit == "1" else curves[0].unit, fontsize=9)
+    axes.legend(
+        axes.lines,
+        [each.path for each in curves],
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=3,
+        frameon=False,
+        fontsize=9,
+        borderaxespad=0.1,
+        borderpad=0.1,
+    )
