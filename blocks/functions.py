@@ -40,6 +40,11 @@ def delay(x: Operand, duration: Operand) -> Expr:
     return apply("delay", x, duration)
 
 
+def plain(x: Operand) -> Expr:
+    """The number that `x` is in its own unit. The unit check passes over it, and converts nothing."""
+    return apply("plain", x)
+
+
 def exp(x: Operand) -> Expr:
     """The exponential function."""
     return apply("exp", x)

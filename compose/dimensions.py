@@ -103,6 +103,8 @@ class UnitCheck:
                 return Measured(rate, partial=(args[0].partial or ONE) / block)
             case "delay":
                 return args[0]._replace(expr=Expr("delay", args[0].expr, self._duration(args[1])))
+            case "plain":
+                return Measured(args[0].expr)
             case "pre" | "no_event" | "floor":
                 return args[0]._replace(expr=Expr(node.op, args[0].expr))
             case "neg" | "abs":

@@ -42,7 +42,7 @@ def _written(node: Expr, args: list[tuple[str, int]]) -> tuple[str, int]:
         return f"{operand(0, rank + (rank in (0, 6)))} {symbol} {operand(1, rank + 1)}", rank
     if node.op in ("neg", "not"):
         return f"{'-' if node.op == 'neg' else '~'}{operand(0, _SIGN)}", _SIGN
-    if node.op in ("no_event", "event"):
+    if node.op in ("no_event", "event", "plain"):
         return args[0]
     if node.op == "do":
         return f"{args[0][0]}.do({', '.join(each for each, _ in args[1:])})", _ATOM

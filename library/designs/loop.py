@@ -1,0 +1,74 @@
+"""Wire a controller to a plant."""
+
+from collections.abc import Mapping
+
+from plantwire.blocks import Block, InputError
+from plantwire.blocks.errors import listing, suggest
+from plantwire.compose import Flowsheet, Model, flatten
+from plantwire.compose.graphs import name_of
+from plantwire.library.designs.controller import Controller
+
+Instruments = Block | Mapping[str, Block] | None
+
+
+def close_loop(
+    plant: Block,
+    controller: Block,
+    *,
+    sensors: Instruments = None,
+    actuators: Instruments = None,
+    measures: Mapping[str, str] | None = None,
+    drives: Mapping[str, str] | None = None,
+) -> Flowsheet:
+    """A flowsheet of the parts `plant` and `controller`, with the controller's signals connected.
+
+    `sensors` and `actuators` put blocks from `u` to `y`, such as a `Sampler`, into the lines: one block for each line,
+    or a dict from the plant's paths to blocks. They are the parts NAME_sensor and NAME_actuator. `measures` and `drives`
+    map the controller's signals to the plant's paths, where it is no `Controller` or the plant has other names.
+    """
+    for name, block in (("plant", plant), ("controller", controller)):
+        if not isinstance(block, Block):
+            raise InputError(f"the {name} must be a block, not {block!r}")
+    if isinstance(controller, Controller):
+        measures, drives = {**controller.measures, **(measures or {})}, {**controller.drives, **(drives or {})}
+    if not drives:
+        raise InputError("the controller does not say what it drives. Give drives={'its output': 'the plant's input'}")
+    model, measures = flatten(plant), measures or {}
+    if taken := [path for path in drives.values() if path not in model.free_inputs]:
+        raise InputError(f"{model.name} has no free input {taken[0]!r}.{suggest(taken[0], model.free_inputs)}")
+    loop = Flowsheet(f"{name_of(plant)}Loop", time_unit=model.time_unit.text if model.system.takes_bare_times else None)
+    loop.add("plant", plant)
+    loop.add("controller", controller)
+    for name, (path, sensor) in _lines(model, measures, sensors, "sensors").items():
+        end = f"controller.{name}"
+        if sensor:
+            loop.add(part := f"{name.replace('.', '_')}_sensor", sensor)
+            loop.connect(f"{part}.y", end)
+            end = f"{part}.u"
+        if model.entry(path).variable.role in ("driven", "parameter"):  # a connection takes neither for its source
+            loop.state(loop._follow(end) == loop._follow(f"plant.{path}"))
+        else:
+            loop.connect(f"plant.{path}", end)
+    for name, (path, actuator) in _lines(model, drives, actuators, "actuators").items():
+        end = f"plant.{path}"
+        if actuator:
+            loop.add(part := f"{name.replace('.', '_')}_actuator", actuator)
+            loop.connect(f"{part}.y", end)
+            end = f"{part}.u"
+        loop.connect(f"controller.{name}", end)
+    return loop
+
+
+def _lines(
+    model: Model, paths: Mapping[str, str], given: Instruments, word: str
+) -> dict[str, tuple[str, Block | None]]:
+    """For each signal of the controller, the plant's path and the block in that line."""
+    own = {name: model.entry(path).variable.path for name, path in paths.items()}
+    if given is None or isinstance(given, Block):
+        return {name: (path, given) for name, path in paths.items()}
+    if not isinstance(given, Mapping):
+        raise InputError(f"{word} is a block, or a dict from the plant's paths to blocks, not {given!r}")
+    blocks = {model.entry(path).variable.path: block for path, block in given.items()}
+    if unused := [path for path in given if model.entry(path).variable.path not in own.values()]:
+        raise InputError(f"{word}: the controller has no line for {unused[0]}, only for {listing(paths.values(), 20)}")
+    return {name: (path, blocks.get(own[name])) for name, path in paths.items()}

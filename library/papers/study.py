@@ -1,0 +1,205 @@
+"""What a study consists of, and one reproduction of it."""
+
+import copy
+import enum
+import functools
+import os
+import textwrap
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from plantwire.blocks.errors import InputError, listing, suggest
+
+if TYPE_CHECKING:
+    from plantwire.engine import Result
+    from plantwire.engine.files import FilePath
+
+STATIC = "static"
+SOLVER = {"engine": "native", "rtol": 1e-10, "atol": 1e-12}
+Setup = Mapping[str, Any]
+
+
+class Verdict(enum.StrEnum):
+    """What a run says of a published claim."""
+
+    HOLDS = "holds"
+    PARTLY = "holds in part"
+    FAILS = "fails"
+    UNCHECKED = "cannot be checked"
+
+    @classmethod
+    def of(cls, holds: object, *, partly: object = False) -> "Verdict":
+        """HOLDS, else PARTLY, else FAILS, by the first of the two tests that is true."""
+        return cls.HOLDS if holds else cls.PARTLY if partly else cls.FAILS
+
+
+class Judgement(NamedTuple):
+    """A published claim, what this run computed, and the verdict."""
+
+    claim: str
+    computed: str
+    verdict: Verdict
+
+
+class Scenario(NamedTuple):
+    """A named case: its settings, and the times at which its results list the variables."""
+
+    setup: Setup
+    checkpoints: Sequence[float] = ()
+
+
+class Run(NamedTuple):
+    """What a scenario gives: numbers by name, the simulation, and anything else that claims and figures need."""
+
+    values: Mapping[str, Any]
+    result: "Result"
+    details: Any = None
+
+
+class Claim(NamedTuple):
+    """A paper's statement. It is judged where the scenarios in `needs` have run; with none, always."""
+
+    text: str
+    needs: tuple[str, ...]
+    judge: Callable[["Reproduction"], tuple[str, Verdict]]
+
+
+class Figure(NamedTuple):
+    """The counterpart of a paper's figure. `draw` returns a matplotlib figure, where all of `needs` have run."""
+
+    name: str
+    needs: tuple[str, ...]
+    draw: Callable[["Reproduction"], Any]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Study:
+    """A paper's scenarios, claims and figures. `options` are the settings that a scenario need not state.
+
+    `run` takes a scenario's whole set-up: the solver's settings, `options`, `checkpoints`, its own, and the user's.
+    `static` takes the solver's settings, `options` and the user's.
+    """
+
+    name: str
+    source: str
+    scenarios: Mapping[str, Scenario]
+    run: Callable[[Setup], Run]
+    static: Callable[[Setup], Mapping[str, Any]]
+    claims: Sequence[Claim]
+    figures: Sequence[Figure]
+    options: Setup = field(default_factory=dict)
+
+
+class Reproduction:
+    """The scenarios of a study that were run. It prints as the table of claims.
+
+    `results` has each scenario's set-up and numbers as plain lists and dicts, `runs[name].result` its simulation, and
+    `setups[name]` all of its settings.
+    """
+
+    def __init__(self, study: Study, scenario: str | Iterable[str] | None, overrides: Setup) -> None:
+        self.study, self.overrides = study, dict(overrides)
+        names = _chosen(study, scenario)
+        _check_settings(study, overrides)
+        self.setups: dict[str, Setup] = {}
+        self.runs: dict[str, Run] = {}
+        self.results: dict[str, dict[str, Any]] = {}
+        for name in names:
+            if name == STATIC:
+                self.results[name] = self.static
+                continue
+            own, checkpoints = copy.deepcopy(study.scenarios[name])
+            self.setups[name] = {**SOLVER, **study.options, "checkpoints": checkpoints, **own, **overrides}
+            self.runs[name] = study.run(self.setups[name])
+            stated = {**own, **{key: value for key, value in overrides.items() if key not in SOLVER}}
+            self.results[name] = _plain({"setup": stated, **self.runs[name].values})
+
+    @functools.cached_property
+    def static(self) -> dict[str, Any]:
+        """The values that need no run, such as equilibria and eigenvalues."""
+        return _plain(self.study.static({**SOLVER, **self.study.options, **self.overrides}))  # type: ignore[no-any-return]
+
+    @functools.cached_property
+    def claims(self) -> list[Judgement]:
+        """The published claims that the scenarios of this run bear on."""
+        return [Judgement(each.text, *each.judge(self)) for each in self.study.claims if self._has(each.needs)]
+
+    def figures(self) -> dict[str, Any]:
+        """The matplotlib figures of the scenarios that were run, by name."""
+        return {each.name: each.draw(self) for each in self.study.figures if self._has(each.needs)}
+
+    def plot(self, folder: "FilePath") -> list[Path]:
+        """Save the figures as STUDY-NAME.png in a folder, which is made if need be. Returns the files."""
+        from plantwire.engine.files import replacing
+
+        files = []
+        target = figure_folder(folder)
+        for name, figure in self.figures().items():
+            files.append(target / f"{self.study.name}-{name}.png")
+            with replacing(files[-1]) as temporary:
+                figure.savefig(temporary)
+        return files
+
+    def to_frame(self) -> Any:
+        """The claims as a pandas DataFrame."""
+        import pandas as pd
+
+        return pd.DataFrame(self.claims, columns=list(Judgement._fields))
+
+    def __str__(self) -> str:
+        lines = [self.study.source]
+        for claim, computed, verdict in self.claims:
+            lines += ["", *textwrap.wrap(claim, 100)]
+            lines += textwrap.wrap(f"{verdict.upper()}: {computed}", 100, initial_indent="  ", subsequent_indent="  ")
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        return f"<Reproduction of {self.study.name}: {listing(self.results)}>"
+
+    def _has(self, needs: Iterable[str]) -> bool:
+        return all(name in self.runs for name in needs)
+
+
+def figure_folder(folder: "FilePath") -> Path:
+    """The folder for figures, made if need be. It raises now what writing there would raise after the runs."""
+    from plantwire.engine.files import check_writable
+
+    target = Path(os.path.expanduser(folder))
+    try:
+        target.mkdir(parents=True, exist_ok=True)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot make the folder {target}: {getattr(error, 'strerror', error)}") from None
+    check_writable(target / "figure.png")
+    return target
+
+
+def _chosen(study: Study, scenario: str | Iterable[str] | None) -> list[str]:
+    if scenario is None:
+        return list(study.scenarios)
+    names = list(scenario) if isinstance(scenario, Iterable) and not isinstance(scenario, str) else [scenario]
+    known = [*study.scenarios, STATIC]
+    if unknown := [name for name in names if name not in known]:
+        hint = suggest(str(unknown[0]), known)
+        raise InputError(f"{study.name} has no scenario {unknown[0]!r}, only {listing(known, 20)}.{hint}")
+    return list(dict.fromkeys(names))
+
+
+def _check_settings(study: Study, overrides: Setup) -> None:
+    keys = [key for each in study.scenarios.values() for key in each.setup]
+    known = list(dict.fromkeys([*keys, *study.options, "checkpoints", *SOLVER]))
+    if unknown := [key for key in overrides if key not in known]:
+        hint = suggest(unknown[0], known)
+        raise InputError(f"{study.name} has no setting {unknown[0]!r}, only {listing(known, 40)}.{hint}")
+
+
+def _plain(value: Any) -> Any:
+    """The value as what JSON holds."""
+    if isinstance(value, Mapping):
+        return {key: _plain(each) for key, each in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return [_plain(each) for each in value] if isinstance(value, list | tuple) else value
