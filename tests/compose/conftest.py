@@ -122,16 +122,6 @@ def sheet():
 
 
 @pytest.fixture(scope="session")
-def block():
-    """A block from a function that gives its equations, and its declarations."""
-
-    def make(equations, **members):
-        return type("plant", (Block,), {"equations": equations, **members})()
-
-    return make
-
-
-@pytest.fixture(scope="session")
 def first():
     """The values of a block's variables at its start; `der(path)` gives a state's rate."""
 

@@ -1,0 +1,281 @@
+"""Move a run through time, in leaps that end where a condition switches or a check fails."""
+
+import math
+import sys
+from collections.abc import Callable
+
+import numpy as np
+
+from plantwire.compose.model import Array
+from plantwire.engine.protocol import Status
+from plantwire.engine.reference import watching
+from plantwire.engine.reference.flow import NODES, TO_POWERS, Flow
+from plantwire.engine.reference.functions import Call
+from plantwire.engine.reference.instants import Instants
+from plantwire.engine.reference.state import SAME, Stopped
+
+EPSILON = sys.float_info.epsilon
+STALL_LEAPS = 2000
+STALL_SHARE = 1e-9
+"""A run that takes so many leaps to gain this share of its time is stuck."""
+
+_NONE = np.zeros(0)
+_PROBE = 0.3
+_TO_PROBE = _PROBE ** np.arange(5) @ TO_POWERS
+_TO_LAST_SLOPE = np.arange(5) @ TO_POWERS
+
+
+class Leaps:
+    """`flows` gives the integrator for a grid; it is None for a model without states and algebraic unknowns."""
+
+    def __init__(self, run: Instants, flows: Callable[[tuple[float, ...]], Flow] | None) -> None:
+        self._run, self._flows = run, flows
+        functions, request = run.functions, run.request
+        self._y, self._u = run.at["y"], run.at["u"]
+        self._watched = np.array(functions.watched, int)
+        self._strict = functions.strict[self._watched]
+        self._noise = Call(functions.noise, run.w) if functions.watched else None
+        self._atol = request.atol * functions.nominal
+        self._has_ranges = bool(np.isfinite([functions.low, functions.high]).any())
+        self._grid = tuple(NODES[1:].tolist()) if functions.watched or run.delayed else (1.0,)
+        self._steps = 0
+
+    def leap(self, stop: float) -> None:
+        """Move towards a time before which no event is known to be. On a failure the run stays at its last point."""
+        run, state = self._run, self._run.state
+        start, now = run.w.copy(), run.now
+        state.reach = state.reach or self._first_reach()
+        longest = min(run.request.max_step, run.history.longest_leap(now) if run.history else math.inf)
+        while True:
+            h = min(state.reach, longest)
+            is_last = stop - now <= min(1.1 * h, longest * (1 + 1e-9))
+            end = stop if is_last else now + max(min(h, (stop - now) / 2), 2 * EPSILON * now)
+            self._count_attempt()
+            points = self._points(start, end, self._grid)
+            stray = -1 if points is None else self._stray(points[-1], 1.0)
+            if points is not None and stray < 0 and self._take(start, points):
+                return
+            run.w[:] = start
+            state.rejected += 1
+            state.reach = (end - now) * (0.2 if points is None else 0.4)
+            is_stuck = state.reach <= max(2 * EPSILON * now, 1e-200)
+            if stray >= 0 and (is_stuck or self._stray(start, 0.99) == stray):
+                raise Stopped(Status.OUT_OF_RANGE, stray)
+            if is_stuck:
+                self._creep(start, stop)
+                return
+
+    def _first_reach(self) -> float:
+        """A small part of the time in which a state would change by its own size."""
+        run = self._run
+        x, span = run.w[run.at["x"]], max(run.request.times[-1], run.now) or 1.0
+        tolerances = self._atol[: len(x)] + run.request.rtol * np.abs(x)
+        sizes, rates = np.abs(x) / tolerances, np.abs(run.call["rates"]()) / tolerances
+        h = 0.01 * sizes.max(initial=1) / rates.max(initial=0)
+        return float(h if 0 < h < 1e-4 * span else 1e-4 * span)
+
+    def _count_attempt(self) -> None:
+        state, now = self._run.state, self._run.now
+        since, count = state.stall
+        if count >= STALL_LEAPS and now - since <= STALL_SHARE * now:
+            raise Stopped(Status.STEP_TOO_SMALL)
+        state.stall = (since, count + 1) if count < STALL_LEAPS else (now, 0)
+
+    def _points(self, start: Array, end: float, grid: tuple[float, ...]) -> Array | None:
+        """A row of w for each share `grid` of the way to `end`."""
+        run, now = self._run, start.item(0)
+        h = end - now
+        points = self._held(start, [now + h * share for share in grid[:-1]] + [end])
+        if self._flows:
+            flow = self._flows(grid)
+            quartics = run.history.quartics(now, h) if run.history else _NONE
+            found = flow(start, h, run.state.slopes, quartics, run.state.row_sizes)
+            self._steps = flow.steps
+            run.state.steps += flow.steps
+            run.state.rejected += flow.rejected
+            if found is None:
+                return None
+            points[:, self._y] = found
+        return points
+
+    def _held(self, start: Array, times: list[float]) -> Array:
+        """The start, with the time and the inputs moved on."""
+        run = self._run
+        points = start[None].repeat(len(times), axis=0)
+        points[:, 0] = times
+        if len(run.u):
+            points[:, self._u] += (points[:, :1] - start[0]) * run.state.slopes
+        if run.history:
+            points[:, self._u][:, run.delayed] = [run.history.read(each, after=False) for each in times]
+        return points
+
+    def _visit(self, start: Array, time: float) -> None:
+        """Put the run at a time inside a leap that is known to be possible."""
+        points = self._points(start, time, (1.0,))
+        if points is None:
+            # The steps of a part of a leap are not those of the whole, and may be too many.
+            middle = 0.5 * (start.item(0) + time)
+            if not start[0] < middle < time:
+                self._run.w[:] = start
+                raise Stopped(Status.STEP_TOO_SMALL)
+            self._visit(start, middle)
+            self._visit(self._run.w.copy(), time)
+        else:
+            self._run.w[:] = points[0]
+            self._run.solve_algebraics()
+
+    def _stray(self, point: Array, share: float) -> int:
+        """The first row of y that is outside its range by more than a share of its tolerance, or -1."""
+        if not self._has_ranges:
+            return -1
+        functions, y = self._run.functions, point[self._y]
+        excess = np.maximum(functions.low - y, y - functions.high)
+        outside = excess > share * (self._atol + self._run.request.rtol * np.abs(y))
+        return int(outside.argmax()) if outside.any() else -1
+
+    def _take(self, start: Array, points: Array) -> bool:
+        """Move through a leap as far as its first crossing. False where it must be shorter to be sure of that."""
+        run, state = self._run, self._run.state
+        h = points.item(-1, 0) - start.item(0)
+        growth = min(5.0, (16 if len(self._grid) > 1 or run.model.checks else 30) / max(self._steps, 1))
+        last = points[-1]
+        if len(self._grid) > 1:
+            nodes = np.vstack([start, points])
+            is_shortest = h <= max(1e-13 * start[0], 1e-16 * run.request.times[-1] * (start[0] == 0))
+            if run.history and not is_shortest and not self._follows_delays(nodes):
+                return False
+            growth = min(growth, 2.0)
+            if self._noise:
+                found = self._watch(nodes, is_shortest)
+                if found is None:
+                    return False
+                last, is_smooth = found
+                growth = growth if is_smooth else min(growth, 1.0)
+        self._arrive(start, last, points)
+        state.reach = h * growth if growth < 1 else max(state.reach, h * growth)
+        return True
+
+    def _arrive(self, start: Array, last: Array, points: Array | None) -> None:
+        run = self._run
+        if run.history:
+            if points is None or last[0] != points[-1, 0]:
+                points = self._points(start, last.item(0), self._grid)
+            nodes = start + NODES[:, None] * (last - start) if points is None else np.vstack([start, points])
+            run.history.record(last.item(0), self._along("sources", nodes))
+        run.w[:] = last
+        if run.model.checks:
+            try:
+                run.check()
+            except Stopped as stopped:
+                if not run.state.crossed:  # else the checks are judged once the conditions have switched
+                    raise self._first_failure(start, last, stopped) from None
+
+    def _first_failure(self, good: Array, bad: Array, stopped: Stopped) -> Stopped:
+        """Put the run where a check first fails."""
+        run = self._run
+        for _ in range(60):
+            if bad[0] - good[0] <= 1e-13 * bad[0]:
+                break
+            self._visit(good, 0.5 * (good.item(0) + bad.item(0)))
+            try:
+                run.check()
+                good = run.w.copy()
+            except Stopped as earlier:
+                bad, stopped = run.w.copy(), earlier
+        run.w[:] = bad
+        return stopped
+
+    def _along(self, name: str, points: Array) -> Array:
+        call, w = self._run.call[name], self._run.w
+        values = np.empty((len(points), len(call.results[0])))
+        for k, point in enumerate(points):
+            w[:] = point
+            values[k] = call()
+        return values
+
+    def _follows_delays(self, nodes: Array) -> bool:
+        """Whether quartics are good enough for what the delays give, and for what they are fed with."""
+        run, now, h = self._run, nodes.item(0, 0), nodes.item(-1, 0) - nodes.item(0, 0)
+        rtol, atol = run.request.rtol, run.request.atol
+        assert run.history
+        if not run.history.fits(now, h, rtol, atol):
+            return False
+        samples = self._along("sources", nodes)
+        allowed = 0.3 * (atol + rtol * np.abs(samples).max(axis=0))
+        if not (watching.roughness(samples) > allowed).any():
+            return True
+        self._visit(nodes[1], now + _PROBE * h)
+        return not (np.abs(run.call["sources"]() - _TO_PROBE @ samples) > allowed).any()
+
+    def _have_crossed(self, indicators: Array) -> Array:
+        holds = np.where(self._strict, indicators > 0, indicators >= 0)
+        return np.asarray(holds != (self._run.m[self._watched] != 0))
+
+    def _watch(self, nodes: Array, is_shortest: bool) -> tuple[Array, bool] | None:
+        """The point at which the leap ends, and whether a longer one could still be judged. None where in doubt."""
+        run = self._run
+        assert self._noise
+        indicators = self._along("indicators", nodes)[:, self._watched]
+        noise = self._noise() + 1e-14 * np.abs(indicators).max(axis=0)
+        margins = indicators * (2 * run.m[self._watched] - 1)
+        crossed = self._have_crossed(indicators)
+        crossed[0] = False
+        node = int(crossed.any(axis=1).argmax()) or len(nodes) - 1
+        if not is_shortest and watching.is_doubtful(margins, noise, node, crossed[node]):
+            return None
+        is_smooth = not (watching.roughness(margins) > noise + 0.03 * np.abs(margins).max(axis=0)).any()
+        if crossed[node].any():
+            return self._locate(nodes[node - 1], nodes[node], indicators[node - 1], indicators[node], noise), is_smooth
+        end, h = nodes[-1, 0], nodes[-1, 0] - nodes[0, 0]
+        run.state.is_near_crossing = bool((margins[-1] < -SAME * end / h * (_TO_LAST_SLOPE @ margins)).any())
+        return nodes[-1], is_smooth
+
+    def _locate(self, near: Array, far: Array, before: Array, after: Array, noise: Array) -> Array:
+        """Close in on the first crossing between two points, by the Illinois rule. Returns the point just past it."""
+        run, last = self._run, far.item(0)
+        precision = 2 * EPSILON * max(last, 1e-3 * (last - near.item(0)))
+        crossed, weights, moved = self._have_crossed(after), [1.0, 1.0], -1
+        for attempt in range(1, 400):
+            a, b = near.item(0), far.item(0)
+            if b - a <= 2 * precision:
+                break
+            shares = weights[0] * before[crossed] / (weights[0] * before[crossed] - weights[1] * after[crossed])
+            share = float(shares.min()) if attempt % 6 else 0.5
+            share = max(share, 0.0) if share <= 1 else 0.5
+            self._visit(near, min(max(a + share * (b - a), a + precision), b - precision))
+            indicators = run.call["indicators"]()[self._watched]
+            side = int((found := self._have_crossed(indicators)).any())
+            if side:
+                far, after, crossed = run.w.copy(), indicators, found
+            else:
+                near, before = run.w.copy(), indicators
+            weights[side], weights[1 - side], moved = 1.0, weights[1 - side] * (0.5 if side == moved else 1), side
+        self._mark(crossed, after, noise)
+        return far
+
+    def _mark(self, crossed: Array, indicators: Array, noise: Array) -> None:
+        """An indicator that has crossed is zero but for rounding, and solving again must not undo its switch."""
+        slack = np.maximum(4 * np.abs(indicators) + 100 * noise, sys.float_info.min)
+        self._run.state.crossed = dict(zip(self._watched[crossed].tolist(), slack[crossed].tolist(), strict=True))
+
+    def _creep(self, start: Array, stop: float) -> None:
+        """No step is possible. A branch such as sqrt(h) has no value past its switch: cross that on a straight line."""
+        run, now, x = self._run, start.item(0), self._run.at["x"]
+        rates = run.call["rates"]().copy()
+        tolerances = self._atol[: len(rates)] + run.request.rtol * np.abs(start[x])
+        h, is_finite = max(4 * EPSILON * now, 1e-200), True
+        while h <= min(stop - now, 1e-4 * now + 1e-100) and not (np.abs(h * rates) > tolerances).any():
+            run.w[:] = self._held(start, [now + h])[0]
+            run.w[x] += (run.now - now) * rates
+            if self._noise:
+                run.solve_algebraics()
+                indicators = run.call["indicators"]()[self._watched]
+                if (crossed := self._have_crossed(indicators)).any():
+                    self._mark(crossed, indicators, self._noise())
+                    self._arrive(start, run.w.copy(), None)
+                    run.state.reach, run.state.stall = max(h, 1e-6 * now), (now, 0)
+                    return
+            is_finite &= bool(np.isfinite(run.call["rates"]()).all())
+            h *= 2
+        run.w[:] = start
+        raise Stopped(Status.STEP_TOO_SMALL if is_finite else Status.NOT_FINITE)
