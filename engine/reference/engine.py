@@ -90,6 +90,9 @@ class CasadiRun:
     def limit(self, horizon: float) -> None:
         self._run.state.horizon = horizon
 
+    def upcoming(self) -> float:
+        return min(self._run.state.next_event, self._run.state.next_row)
+
     def point(self) -> Array:
         return self.reader(None)().copy()
 
