@@ -13,12 +13,13 @@ from plantwire.blocks.block import Block, Connection, Port
 from plantwire.blocks.component import Component, Published, place_of
 from plantwire.blocks.errors import InputError, ModelError, Source, listing, located, suggest
 from plantwire.blocks.expressions import Expr, Vector, elements, nodes
+from plantwire.blocks.opaque import Opaque
 from plantwire.blocks.units import SECOND, Unit, parse_unit
 from plantwire.blocks.variables import STEADY, Attributes, Declaration, Species, species_of
 from plantwire.compose.dimensions import Timescale
 from plantwire.compose.graphs import graph_of
 from plantwire.compose.lowering import Lowering
-from plantwire.compose.system import Variable
+from plantwire.compose.system import OpaquePart, Variable
 from plantwire.compose.templates import Binding, PortInstance, Template
 from plantwire.compose.wiring import read_edges
 
@@ -86,6 +87,8 @@ class _Tracer:
             if isinstance(member, Declaration):
                 _declare(template, name, member.payload, timescale, path)
         _check_roles(block, template, path)
+        if isinstance(block, Opaque):
+            template.opaque.append(OpaquePart("", block._inside, block._source))
         for name, part in block._parts():
             inner = self.template(part, timescale, f"{path}.{name}")
             base = template.include(name, inner, part._source)
@@ -105,7 +108,7 @@ class _Tracer:
 
 
 def _read_statements(block: Block, lowering: Lowering) -> None:
-    statements = list(_statements(block, "equations", lowering.path))
+    statements = list(statements_of(block, "equations", lowering.path))
     lowering.template.graph = graph_of(block, statements)
     read_edges(block, lowering.template, lowering.path)
     for each in statements:
@@ -115,14 +118,14 @@ def _read_statements(block: Block, lowering: Lowering) -> None:
             lowering.assertion(each)
         elif isinstance(each, Expr):
             lowering.equation(each)
-    lowering.template.graph.graph["initial"] = initial = list(_statements(block, "initial_equations", lowering.path))
+    lowering.template.graph.graph["initial"] = initial = list(statements_of(block, "initial_equations", lowering.path))
     for each in initial:
         if not isinstance(each, Expr):
             raise ModelError(located(f"{lowering.path}: initial_equations() takes equations only", block._source))
         lowering.equation(each, initial=True)
 
 
-def _statements(block: Block, method: str, path: str) -> Iterator[object]:
+def statements_of(block: Block, method: str, path: str) -> Iterator[object]:
     """What one of a block's methods yields, with lists and vectors taken apart."""
     function = getattr(type(block), method)
     try:
@@ -168,8 +171,8 @@ def _declare(template: Template, name: str, given: Attributes, timescale: Timesc
     with _blaming(path, name, given.source):
         if len(set(names)) < len(names):
             raise InputError(f"its elements need different names, but are {listing(names)}")
-        own = parse_unit(given.unit, timescale.block) if given.unit is not None else None
-        needs_unit = not timescale.takes_bare_times and bool(re.search(r"\btime\b", given.unit or ""))
+        own = given.unit if isinstance(given.unit, Unit | None) else parse_unit(given.unit, timescale.block)
+        needs_unit = not timescale.takes_bare_times and bool(re.search(r"\btime\b", str(given.unit)))
         nominals = _spread(given.nominal, names)
         for each in species:
             unit = own
@@ -186,7 +189,7 @@ def _declare(template: Template, name: str, given: Attributes, timescale: Timesc
                 time_unit=timescale.block,
                 needs_unit=needs_unit,
                 is_element=bool(each.name),
-                is_output=given.role == "output",
+                is_output=given.role == "output" or given.is_output,
                 inflow_only=given.inflow_only,
                 is_gate=given.is_gate,
             )

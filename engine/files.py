@@ -1,6 +1,5 @@
-"""Output files that appear whole or not at all."""
+"""Tables that are saved whole or not at all."""
 
-import contextlib
 import csv
 import gzip
 import io
@@ -8,62 +7,26 @@ import json
 import math
 import os
 import re
-import shutil
-import tempfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from plantwire.blocks.errors import InputError, listing
+from plantwire.blocks.errors import InputError
+from plantwire.compose.saving import FilePath, check_writable, replacing
 from plantwire.engine.tables.cells import split_heading
 from plantwire.engine.tables.frames import METADATA_KEY
 from plantwire.engine.tables.sheet import FORMAT
 from plantwire.engine.tables.table import Floats
 from plantwire.engine.tables.workbook import FORMAT_LABEL, MOST_COLUMNS, MOST_ROWS, PROVENANCE_SHEET
 
-FilePath = str | os.PathLike[str]
+__all__ = ["TABLE_SUFFIXES", "FilePath", "check_sheet_size", "check_writable", "replacing", "write_table"]
+
 TABLE_SUFFIXES = (".csv", ".csv.gz", ".xlsx", ".parquet")
 
 _Columns = dict[str, Floats | list[str]]
 _LONGEST_CELL = 32_767
-
-
-def check_writable(path: FilePath, suffixes: Iterable[str] = ()) -> Path:
-    """Raise now what writing to `path` would raise after a long run. Its name must end in one of `suffixes`, if any."""
-    if not isinstance(path, str | os.PathLike) or not os.fspath(path) or "\0" in os.fspath(path):
-        raise InputError(f"{path!r} is not the name of a file")
-    target, endings = Path(os.path.expanduser(path)), tuple(suffixes)
-    with _reporting(target):
-        if target.is_dir() or os.fspath(path).endswith(("/", os.sep)):
-            raise InputError(f"cannot write {target}: it is a folder. Give the name of a file")
-        if endings and not target.name.lower().endswith(endings):
-            choice = listing(endings, most=len(endings)).replace(" and ", " or ")
-            raise InputError(f"cannot write {target}: the name must end in {choice}")
-        if not target.parent.is_dir():
-            raise InputError(f"cannot write {target}: there is no folder {target.parent}. Make it first")
-        if target.exists():
-            if not target.is_file():
-                raise InputError(f"cannot write {target}: it is not an ordinary file")
-            # Opening finds a file that is write-protected, or held by a spreadsheet program, and changes nothing.
-            os.close(os.open(target, os.O_WRONLY))
-        with _beside(target) as trial:
-            trial.touch()
-    return target
-
-
-@contextlib.contextmanager
-def replacing(path: FilePath) -> Iterator[Path]:
-    """Yield a temporary path of the same name, which takes the place of `path` only if the block ends without error."""
-    target = check_writable(path)
-    with _reporting(target), _beside(target) as temporary:
-        yield temporary
-        with temporary.open("rb+") as written:
-            os.fsync(written.fileno())
-        if target.exists():
-            shutil.copymode(target, temporary)
-        os.replace(temporary, os.path.realpath(target))
 
 
 def write_table(
@@ -206,20 +169,3 @@ def _provenance_rows(provenance: dict[str, Any]) -> Iterator[list[Any]]:
             else:
                 fits = isinstance(value, str) and value.isprintable() and value == value.strip()
             yield [key, name, value] if fits else [key, name, json.dumps(value), "JSON"]
-
-
-@contextlib.contextmanager
-def _beside(target: Path) -> Iterator[Path]:
-    """A path in a new folder on the target's file system. A file made there gets the user's usual permissions."""
-    with tempfile.TemporaryDirectory(prefix=".plantwire-", dir=Path(os.path.realpath(target)).parent) as folder:
-        yield Path(folder, target.name)
-
-
-@contextlib.contextmanager
-def _reporting(target: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        remedy = ". Close it if another program has it open, or choose another place"
-        reason = f"{error.strerror or error}{remedy if isinstance(error, PermissionError) else ''}"
-        raise InputError(f"cannot write {target}: {reason}") from error
