@@ -37,7 +37,7 @@ class Heater(Block):
 class HeatLoss(Block):
     """Loses UA (T - ambient) to the surroundings."""
 
-    icon = "exchanger"
+    icon = "loss"
     UA: Param = param("W/K", ge=0, doc="heat transfer coefficient times area")
     ambient: Input = Input("K", default=293.15, nominal=300, ge=150, doc="temperature of the surroundings")
     heat = Heat()
@@ -49,7 +49,7 @@ class HeatLoss(Block):
 class Wall(Block):
     """Conducts UA (T_a - T_b) from the port `a` to the port `b`."""
 
-    icon = "exchanger"
+    icon = "wall"
     UA: Param = param("W/K", ge=0, doc="heat transfer coefficient times area")
     a = Heat()
     b = Heat()

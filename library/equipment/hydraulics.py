@@ -152,7 +152,7 @@ class CentrifugalPump(Restriction):
 class Weir(Restriction):
     """A straight crest: q = coefficient width h^1.5, less the same for the water above the crest on the other side."""
 
-    icon = "valve"
+    icon = "weir"
     crest: Param = param("m", doc="elevation of the crest")
     width: Param = param("m", gt=0)
     coefficient: Param = param("m^0.5/s", default=1.84, gt=0, doc="Francis's value suits a sharp crest")

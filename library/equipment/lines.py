@@ -200,7 +200,7 @@ class Meter(Passage):
 class Adapter(Equipment):
     """Joins a line of one medium to a line of another, `to`. Shared species pass, and the rest are held back."""
 
-    icon = "settler"
+    icon = "screen"
     to: Medium = option()
     backflow: Literal["refuse", "ignore"] = option(default="refuse")
 

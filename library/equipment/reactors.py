@@ -61,7 +61,7 @@ class Reactor(Vessel, Passage):
 class PlugFlowReactor(Equipment):
     """A tube, as `count` stirred `cells` in series. They share the parameters of the kinetics, which it publishes."""
 
-    icon = "reactor"
+    icon = "tube"
     count: int = option(default=10)
     backflow: Backflow = option(default="refuse")
     reacting: bool = option(default=True)

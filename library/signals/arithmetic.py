@@ -16,6 +16,7 @@ class Transfer(Block):
 class Gain(Transfer):
     """y = k u."""
 
+    icon = "gain"
     k: Param = param()
 
     def equations(self) -> Equations:
@@ -36,6 +37,7 @@ class Limiter(Transfer):
 class Integrator(Transfer):
     """y' = u, per time unit of the plant. It starts from 0."""
 
+    icon = "integrator"
     y = Output(start=0)
 
     def equations(self) -> Equations:
@@ -77,12 +79,16 @@ class _Pair(Block):
 class Sum(_Pair):
     """y = a + b."""
 
+    icon = "sum"
+
     def equations(self) -> Equations:
         yield self.y == self.a + self.b
 
 
 class Difference(_Pair):
     """y = a - b."""
+
+    icon = "difference"
 
     def equations(self) -> Equations:
         yield self.y == self.a - self.b
@@ -91,12 +97,16 @@ class Difference(_Pair):
 class Product(_Pair):
     """y = a b."""
 
+    icon = "product"
+
     def equations(self) -> Equations:
         yield self.y == self.a * self.b
 
 
 class Quotient(_Pair):
     """y = a / b."""
+
+    icon = "quotient"
 
     def equations(self) -> Equations:
         yield self.y == self.a / self.b

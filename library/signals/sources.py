@@ -25,7 +25,7 @@ from plantwire.blocks import (
 class Constant(Block):
     """A signal that keeps its `value`."""
 
-    icon = "source"
+    icon = "constant"
     unit: str | None = option(default=None)
     value: Param = param(unit)
     y = Output(unit)
@@ -37,7 +37,7 @@ class Constant(Block):
 class Step(Block):
     """A jump from `before` to `after` at the time `at`."""
 
-    icon = "source"
+    icon = "step"
     unit: str | None = option(default=None)
     before: Param = param(unit, default=0)
     after: Param = param(unit, default=1)
@@ -51,6 +51,7 @@ class Step(Block):
 class Ramp(Step):
     """A straight line from `before` to `after`, which begins at the time `at`."""
 
+    icon = "ramp"
     duration: Param = param("time", gt=0, doc="time that the change takes")
 
     def equations(self) -> Equations:
@@ -61,7 +62,7 @@ class Ramp(Step):
 class Sine(Block):
     """mean + amplitude sin(2 pi t / period + phase)."""
 
-    icon = "source"
+    icon = "sine"
     unit: str | None = option(default=None)
     mean: Param = param(unit, default=0)
     amplitude: Param = param(default=1, doc="in the unit of the mean")
@@ -76,7 +77,7 @@ class Sine(Block):
 class Pulse(Block):
     """`level` for the time `width` from `at` on, and `base` otherwise. With a `period` the pulse repeats."""
 
-    icon = "source"
+    icon = "pulse"
     unit: str | None = option(default=None)
     base: Param = param(unit, default=0)
     level: Param = param(unit, default=1)
