@@ -24,6 +24,7 @@ class Role(enum.StrEnum):
     POTENTIAL = "potential"
     FLOW = "flow"
     STREAM = "stream"
+    OPAQUE = "opaque"  # its value comes from the inside of an opaque block
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,7 @@ class Attributes:
     source: Source = field(default_factory=caller)
     inflow_only: bool = False
     is_gate: bool = False
+    is_output: bool = False  # an opaque variable that is offered as a signal
 
 
 class Declaration(Expr):

@@ -18,13 +18,15 @@ from plantwire.compose.sorting import Stage
 from plantwire.compose.substitution import Substitution, substitute
 from plantwire.compose.system import UNKNOWN_ROLES, System
 
+_STARTED_ROLES = UNKNOWN_ROLES | {"discrete", "opaque"}
+
 
 def assemble(block: Block, params: Mapping[str, object], system: System, stages: list[Stage]) -> Model:
     """The model of a sorted index-1 system."""
     variables, statements = system.variables, system.statements
     values = substitute(system, stages)
     derivatives = system.derivatives()
-    roles = ("parameter", "input", "series", "delay", "rate", "discrete", "pre")
+    roles = ("parameter", "input", "series", "delay", "rate", "opaque", "discrete", "pre")
     by_role: dict[str, list[int]] = {role: [] for role in roles}
     for index, each in enumerate(variables):
         if each.role in by_role and not (each.role == "parameter" and isinstance(each.value, Formula)):
@@ -33,7 +35,7 @@ def assemble(block: Block, params: Mapping[str, object], system: System, stages:
         "x": sorted(derivatives),
         "z": values.torn,
         "p": by_role["parameter"],
-        "u": by_role["input"] + by_role["series"] + by_role["delay"] + by_role["rate"],
+        "u": by_role["input"] + by_role["series"] + by_role["delay"] + by_role["rate"] + by_role["opaque"],
         "d": by_role["discrete"],
         "m": [each.mode for each in statements.comparisons] + [each.mode for each in system.selections],
         "pre": by_role["pre"],
@@ -44,12 +46,14 @@ def assemble(block: Block, params: Mapping[str, object], system: System, stages:
     given = [
         index
         for index, each in enumerate(variables)
-        if each.role == "input" or (each.value is not None and (each.role in UNKNOWN_ROLES or each.role == "discrete"))
+        if each.role == "input" or (each.value is not None and each.role in _STARTED_ROLES)
     ]
     settable, starts, start_checks = _given_values(system, values, given)
     symbols["p"] = ca.vcat([symbols["p"], *(starts[index] for index in settable)])
     defaults = [starts.pop(index) for index in by_role["input"]]
     defaults += [ca.SX(0)] * (len(groups["u"]) - len(defaults))
+    first_opaque = len(defaults) - len(by_role["opaque"])
+    defaults[first_opaque:] = [starts.pop(index, ca.SX(0)) for index in by_role["opaque"]]
 
     moving = ca.vcat([values.t, *(symbols[vector] for vector in ("x", "z", "u", "d", "m"))])
     actions = scheduling.actions(system, stages, values, places)

@@ -81,7 +81,10 @@ def check(block: Block, *, params: Mapping[str, object] | None = None, inputs: I
         if each.weights
     ]
     singular: list[tuple[Origin, ...]] = []
-    if unset or any(each.value is None for each in free):
+    if model.opaque:
+        origins = listing(each.inside.origin for each in model.opaque)
+        notes.append(f"The start was not looked at, and the states and loops leave out {origins}.")
+    elif unset or any(each.value is None for each in free):
         notes.append("The start was not looked at, since some parameters or inputs have no value.")
     else:
         point = start_point(model)

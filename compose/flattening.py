@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 from plantwire.blocks.block import Block
 from plantwire.blocks.errors import ModelError, located
@@ -9,6 +10,7 @@ from plantwire.compose.connections import connect_ports, connect_signals
 from plantwire.compose.forms import Formula
 from plantwire.compose.graphs import name_of
 from plantwire.compose.system import Origin, Statements, System, Variable
+from plantwire.compose.templates import Template
 from plantwire.compose.tracing import trace
 
 _WORDS = {"derivative": "der", "in_stream": "in_stream", "pre": "pre"}
@@ -19,6 +21,7 @@ def flat_system(block: Block, params: Mapping[str, object]) -> System:
     name = name_of(block)
     template, timescale = trace(block, name, params)
     template.wires = [wire._replace(origin=_rooted(name, wire.origin)) for wire in template.wires]
+    _check_opaque_starts(template, name)
     unconnected = connect_ports(template)
     statements = Statements()
     statements.include(template.statements, Formula, lambda index: (index, 1), lambda origin: _rooted(name, origin))
@@ -50,7 +53,21 @@ def flat_system(block: Block, params: Mapping[str, object]) -> System:
 
     published = {path: variables[index].path for path, index in template.index.items() if path != variables[index].path}
     times = timescale.model, timescale.takes_bare_times
-    return System(name, template.graph, *times, variables, published, statements, {}, unconnected=unconnected)
+    rest: dict[str, Any] = {"unconnected": unconnected, "opaque": tuple(template.opaque)}
+    return System(name, template.graph, *times, variables, published, statements, {}, **rest)
+
+
+def _check_opaque_starts(template: Template, plant: str) -> None:
+    """An opaque block finds its own start. It takes numbers for some start values, and nothing else."""
+    for prefix, inside, source in template.opaque:
+        for terminal in (each for each in inside.terminals if each.role == "opaque"):
+            variable = template.variables[template.index[prefix + terminal.path]]
+            if variable.steady or (terminal.has_start and variable.value is None):
+                fault = f"{inside.origin} finds its own start, so {variable.path} cannot be steady or released"
+                raise ModelError(located(f"{plant}: {fault}", source))
+            if variable.value is not None and not terminal.has_start:
+                fault = f"{inside.origin} computes {variable.path}, and takes no value for it"
+                raise ModelError(located(f"{plant}: {fault}", source))
 
 
 def _at_rest(variable: Variable, has_derivative: bool, plant: str) -> Variable:

@@ -14,6 +14,7 @@ from plantwire.blocks.block import Block, Connection, Equations, Port, Statement
 from plantwire.blocks.component import Component, Published
 from plantwire.blocks.errors import ModelError, caller, located
 from plantwire.blocks.expressions import Expr
+from plantwire.blocks.opaque import Opaque
 from plantwire.blocks.variables import Declaration
 
 Member = TypeVar("Member", bound=Block | Port | Expr)
@@ -126,6 +127,8 @@ def _listed(statements: Iterable[Any]) -> Iterator[Any]:
 
 def name_of(block: Block) -> str:
     """What messages and files call a plant."""
+    if isinstance(block, Opaque):
+        return str(block._inside.name)
     return str(block.graph.name) if isinstance(block, Flowsheet) else type(block).__name__
 
 
@@ -175,6 +178,8 @@ def declared(block: Component, path: str) -> Any:
     steps = path.split(".")
     while steps and not isinstance(found, Declaration | None):
         step = steps.pop(0)
+        while isinstance(found, Opaque) and steps and step not in found._members:
+            step += "." + steps.pop(0)
         member = found[int(step)] if isinstance(found, tuple) else found._members.get(step)
         if isinstance(member, Published):
             steps = member.path.split(".") + steps

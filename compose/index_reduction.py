@@ -22,7 +22,7 @@ from plantwire.compose.system import UNKNOWN_ROLES, Equation, Origin, System, Va
 HIGHEST_INDEX = 12
 """Where differentiation goes on beyond this, the equations are singular in a way that their pattern does not show."""
 
-_GIVEN = ("input", "rate", "series", "delay")
+_GIVEN = ("input", "rate", "series", "delay", "opaque")
 
 
 def reduce_index(system: System) -> System:
@@ -147,6 +147,9 @@ class _Differentiation:
             fault = f"the derivative of this delay is needed{tied and f' for {tied}'}, and a delay has none"
             message = f"{origin.block}: in {origin.text}: {fault}. Put a small lag behind it"
             raise ModelError(located(message, origin.source))
+        if role == "opaque":
+            fault = f"the derivative of {self.variables[index].path} is needed, and an opaque block gives none"
+            raise ModelError(f"{self.system.name}: {fault}. Put a small lag behind it")
         if role == "series":
             self.system.statements.series[rate] = _slopes(self.system.statements.series[index])
         self.variables[rate] = self.variables[rate]._replace(role="series" if role == "series" else "rate")

@@ -18,7 +18,7 @@ from plantwire.blocks.errors import InputError, PlantwireWarning, Source, sugges
 from plantwire.blocks.functions import Series
 from plantwire.blocks.units import Unit
 from plantwire.compose.start_point import start_point
-from plantwire.compose.system import Origin, System, Variable
+from plantwire.compose.system import OpaquePart, Origin, System, Variable
 
 if TYPE_CHECKING:
     from plantwire.blocks import Block
@@ -150,7 +150,7 @@ class Model:
     states: tuple[Variable, ...]
     algebraics: tuple[Variable, ...]
     parameters: tuple[Variable, ...]  # the declared ones; then start values and inputs' defaults, by their paths
-    inputs: tuple[Variable, ...]  # the free ones, then those of `series` and `delays`
+    inputs: tuple[Variable, ...]  # the free ones, then those of `series` and `delays`; last what opaque parts give
     discretes: tuple[Variable, ...]
     ode: SX
     alg: SX
@@ -186,6 +186,18 @@ class Model:
     def graph(self) -> Any:
         """The `networkx.MultiDiGraph` of the top block's parts and connections."""
         return self.system.graph
+
+    @property
+    def opaque(self) -> tuple[OpaquePart, ...]:
+        """The parts that have no equations, such as imported FMUs. What they give is among `u`."""
+        return self.system.opaque
+
+    def require_equations(self, purpose: str) -> None:
+        """Refuse a plant with an opaque part, for a purpose (such as "linearisation") that needs all its equations."""
+        for prefix, inside, source in self.opaque:
+            part = f"{prefix[:-1]} is" if prefix else "it is"
+            fault = f"{purpose} needs the plant's equations, but {part} {inside.origin}, whose inside is opaque"
+            raise InputError(located(f"{self.name}: {fault}. Run it with simulate, or use a native block", source))
 
     @functools.cached_property
     def defaults(self) -> Array:
@@ -230,6 +242,7 @@ class Model:
 
         Conditions are written out as comparisons here, so the DAE is complete, but its integrator sees no event.
         """
+        self.require_equations("the DAE")
         ode, alg = self.without_modes([self.ode, self.alg])
         declared = [row for row, each in enumerate(self.parameters) if each.role == "parameter"]
         dae = Dae(t=self.t, x=self.x, z=self.z, p=self.p[declared, 0], u=ca.vertcat(self.u, self.d), ode=ode, alg=alg)

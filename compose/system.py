@@ -12,6 +12,7 @@ from typing import Any, Literal, NamedTuple
 
 from plantwire.blocks.errors import InputError, Source, located
 from plantwire.blocks.functions import Series
+from plantwire.blocks.opaque import Inside
 from plantwire.blocks.units import SECOND, Unit, magnitude, show
 from plantwire.compose.forms import Form, Formula
 
@@ -167,6 +168,14 @@ class Selection(NamedTuple):
     origin: Origin
 
 
+class OpaquePart(NamedTuple):
+    """A block without equations. `prefix` and a terminal's path make that variable's path in the plant."""
+
+    prefix: str
+    inside: Inside
+    source: Source | None
+
+
 @dataclass(frozen=True, eq=False)
 class Statements:
     """All that is said about a list of variables."""
@@ -224,6 +233,7 @@ class System:
     index: int = 1  # the differential index, before it was reduced
     selections: tuple[Selection, ...] = ()
     unconnected: tuple[str, ...] = ()  # the paths of ports
+    opaque: tuple[OpaquePart, ...] = ()
 
     def derivatives(self) -> dict[int, int]:
         """The states, each with the variable that is its derivative."""

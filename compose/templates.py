@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from plantwire.blocks.errors import Source, users_line
 from plantwire.blocks.units import Unit
 from plantwire.compose.forms import Form, Formula
-from plantwire.compose.system import Origin, Statements, Variable
+from plantwire.compose.system import OpaquePart, Origin, Statements, Variable
 
 
 class PortInstance(NamedTuple):
@@ -62,6 +62,7 @@ class Template:
     bindings: list[Binding] = field(default_factory=list)
     shared_units: list[tuple[int, int]] = field(default_factory=list)
     met_units: list[tuple[int, Unit]] = field(default_factory=list)
+    opaque: list[OpaquePart] = field(default_factory=list)
 
     def declare(self, variable: Variable) -> int:
         """Add a variable, and return its number."""
@@ -110,6 +111,7 @@ class Template:
         self.bindings += [each._replace(target=each.target + base) for each in part.bindings]
         self.shared_units += [(a + base, b + base) for a, b in part.shared_units]
         self.met_units += [(index + base, unit) for index, unit in part.met_units]
+        self.opaque += [each._replace(prefix=prefix + each.prefix) for each in part.opaque]
         return base
 
     def publish(self, name: str, path: str) -> bool:

@@ -21,7 +21,7 @@ _LISTED = 5
 
 def explain(model: Model, p: Array, failure: Failure) -> str:
     """The message for a failure."""
-    reason = _Diagnosis(model, p, failure).reason()
+    reason = failure.reason or _Diagnosis(model, p, failure).reason()
     if failure.status == Status.BAD_PARAMETER:
         return reason
     at_start = failure.status in (Status.NO_START, Status.CONTRADICTION)

@@ -52,6 +52,7 @@ class Status(enum.IntEnum):
     CHATTERING = 12  # Model.conditions
     ENDLESS_ACTION = 13  # Model.actions
     BAD_ASSIGNMENT = 14  # Model.actions
+    COSIMULATION = -1  # not of the runtime: the failure has its `reason`
 
 
 class Failure(NamedTuple):
@@ -61,6 +62,7 @@ class Failure(NamedTuple):
     culprit: int
     time: float
     point: Array
+    reason: str = ""
 
 
 class Statistics(NamedTuple):
@@ -101,6 +103,9 @@ class Stepper(Protocol):
 
     def limit(self, horizon: float) -> None:
         """Take no step past this time, because the inputs will change there."""
+
+    def upcoming(self) -> float:
+        """The next instant that is known ahead and whose events have not happened: a row, a tick, an arrival, a switch."""
 
     def point(self) -> Array:
         """The present x, z, u, d and m."""

@@ -23,7 +23,7 @@ _POINT = ("x", "z", "u", "d", "m")
 
 
 class Event(NamedTuple):
-    """What happened at an instant. `kind` is "tick", "when", "arrival", "switch" or "input"."""
+    """What happened at an instant. `kind` is "tick", "when", "arrival", "switch", "input" or "opaque" (in an FMU)."""
 
     time: float
     kind: str
@@ -65,6 +65,9 @@ class Result(Mapping[str, Array]):
         for time, kind, index in self._trace.happenings():
             if kind == "jump":
                 events.append(Event(time, "input", model.name, "an input jumps"))
+            elif kind == "opaque":
+                prefix, inside, _ = model.opaque[index]
+                events.append(Event(time, kind, f"{model.name}.{prefix}".rstrip("."), f"an event in {inside.origin}"))
             elif kind != "switch":
                 action = model.actions[index]
                 word = kind if kind == "arrival" else "tick" if action.trigger is None else "when"
@@ -81,8 +84,7 @@ class Result(Mapping[str, Array]):
     @functools.cached_property
     def params(self) -> dict[str, float]:
         """The parameters, start values and constant inputs of this run."""
-        values = zip(self._model.parameters, self._request.p.tolist(), strict=True)
-        return {each.path: value for each, value in values if value == value}
+        return _by_path(self._model, self._request.p)
 
     def __getitem__(self, path: str) -> Array:
         if path not in self._computed:
@@ -124,15 +126,8 @@ class Result(Mapping[str, Array]):
         from plantwire.engine.files import write_table
 
         columns = self._columns(self._expanded(paths) or self._paths)
-        provenance = {
-            "plantwire": importlib.metadata.version("plantwire"),
-            "plant": self._model.name,
-            "engine": self.engine,
-            "rtol": self._request.rtol,
-            "atol": self._request.atol,
-            "params": self.params,
-        }
-        write_table(file, {"time": self.time, **columns}, self._units_of(columns), provenance)
+        about = provenance(self._model, self._request, self.engine)
+        write_table(file, {"time": self.time, **columns}, self._units_of(columns), about)
 
     def plot(self, *paths: str, file: "FilePath | None" = None) -> Any:
         """A matplotlib figure of the paths, or of the plant's main variables, saved to `file` if one is given."""
@@ -179,6 +174,22 @@ class SimulationError(PlantwireError, RuntimeError):
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return type(self), (self.args[0], self.time, self.result)
+
+
+def provenance(model: Model, request: Request, engine: str) -> dict[str, Any]:
+    """What made a result, for the files that can hold it."""
+    return {
+        "plantwire": importlib.metadata.version("plantwire"),
+        "plant": model.name,
+        "engine": engine,
+        "rtol": request.rtol,
+        "atol": request.atol,
+        "params": _by_path(model, request.p),
+    }
+
+
+def _by_path(model: Model, p: Array) -> dict[str, float]:
+    return {each.path: value for each, value in zip(model.parameters, p.tolist(), strict=True) if value == value}
 
 
 def variables_at(model: Model, paths: list[str], times: Array, points: Array, p: Array) -> dict[str, Array]:

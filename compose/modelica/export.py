@@ -36,6 +36,7 @@ def to_modelica(block: Block, *, params: Mapping[str, object] | None = None) -> 
 
 class _Writer:
     def __init__(self, model: Model, written: System) -> None:
+        model.require_equations("Modelica text")
         self.model, self.written = model, written
         self.events, self.speller = Events(model), Speller(written)
         self.name = self.events.name

@@ -19,6 +19,7 @@ class NativeStepper:
     def __init__(self, engine: NativeEngine, request: Request) -> None:
         self._engine, self._request, self._library = engine, request, engine.library
         self._library.pw_saved_size.restype = c_size_t
+        self._library.pw_upcoming.restype = c_double
         self._job = Job()
         self._pointer = ctypes.byref(self._job)
         engine.prepare(self._job, request, None, np.empty(0), 0, 0)
@@ -38,6 +39,9 @@ class NativeStepper:
 
     def limit(self, horizon: float) -> None:
         self._library.pw_set_horizon(self._run, c_double(horizon))
+
+    def upcoming(self) -> float:
+        return float(self._library.pw_upcoming(self._run))
 
     def point(self) -> Array:
         return self._engine.point(self._job)

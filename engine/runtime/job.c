@@ -53,6 +53,8 @@ pw_status pw_move(pw_job *job, double t, bool through)
     return status;
 }
 
+double pw_upcoming(const pw_run *run) { return run->state.next_stop; }
+
 pw_status pw_work_on(pw_job *job, const pw_tangents *tangents, void (*write)(pw_job *job))
 {
     const pw_recorder *recorder = &job->recorder;

@@ -41,6 +41,9 @@ void pw_write_row(pw_run *run, const pw_recorder *recorder, double *row);
 pw_status pw_open(pw_job *job, const pw_tangents *tangents);
 pw_status pw_move(pw_job *job, double t, bool through);
 
+/* The next instant that is known ahead. */
+double pw_upcoming(const pw_run *run);
+
 /* Start a job, or go on with it, until it ends or has used its budget. `write` records one row. */
 pw_status pw_work_on(pw_job *job, const pw_tangents *tangents, void (*write)(pw_job *job));
 

@@ -1,0 +1,137 @@
+"""A block whose inside is opaque: it has parameters and signals like any other, and a program in place of equations."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from plantwire.blocks.block import Block
+from plantwire.blocks.component import Published
+from plantwire.blocks.errors import PlantwireError, caller, located, suggest
+from plantwire.blocks.units import Unit
+from plantwire.blocks.variables import Declaration
+
+Numbers = NDArray[np.float64]
+
+
+class Terminal(NamedTuple):
+    """One number that an opaque block takes or gives. `role` is "parameter", "input" or "opaque"."""
+
+    path: str
+    role: str
+    is_stepwise: bool = False  # it changes at events only
+    has_start: bool = False  # it comes from the inside, but its first value can be chosen
+    acts_between_events: bool = True  # of an input: rates or event conditions read it
+
+
+class Setup(NamedTuple):
+    """What a run tells an opaque block. Times count from zero, on the block's own clock."""
+
+    name: str
+    values: Mapping[str, float]  # of parameters, and start values
+    stop: float
+    step: float  # for a block that can take steps of one length only
+    max_step: float
+    rtol: float
+    atol: float
+
+
+class OpaqueError(PlantwireError):
+    """The inside of an opaque block failed. With `is_step_too_long`, it may succeed in a shorter step."""
+
+    def __init__(self, message: str, is_step_too_long: bool = False) -> None:
+        super().__init__(message)
+        self.is_step_too_long = is_step_too_long
+
+
+class Instance(Protocol):
+    """One run of an opaque block. Until `start`, it answers with its first values for the inputs that it was given."""
+
+    can_roll_back: bool
+    takes_slopes: bool  # otherwise its inputs are constant during a step
+    steps: int
+
+    def reader(self, paths: Sequence[str]) -> Callable[[], Numbers]:
+        """A function that gives the present values of some terminals."""
+
+    def set_inputs(self, values: Numbers) -> None:
+        """Set all inputs, in the order of the terminals. No event happens before `settle`."""
+
+    def start(self) -> None:
+        """Fix the first values."""
+
+    def settle(self) -> bool:
+        """Let the events of the present instant happen. Returns whether one of the block's own was among them."""
+
+    def upcoming(self) -> float:
+        """The time of the next event that is known ahead; the present where one waits for `settle`."""
+
+    def advance(self, time: float, slopes: Numbers) -> float:
+        """Move towards a time with the inputs on straight lines. Returns the time reached: an event stops it early."""
+
+    def save(self) -> None:
+        """Remember the whole state, in place of the one before."""
+
+    def restore(self) -> None:
+        """Go back to the remembered state."""
+
+    def close(self) -> None:
+        """Free all that it holds."""
+
+
+class Inside(Protocol):
+    """What stands for the equations of an opaque block."""
+
+    name: str
+    origin: str  # what messages call it
+    clock: Unit
+    terminals: tuple[Terminal, ...]
+    communication_step: float | None  # on its clock; None leaves the step to an error estimate
+
+    def open(self, setup: Setup) -> Instance:
+        """A run that shares nothing with any other."""
+
+
+class Opaque(Block):
+    """A block with an `Inside`. The names of its members may have dots: `block.tank.level` is "tank.level"."""
+
+    def __init__(self, inside: Inside, members: Mapping[str, Declaration | Published], **keywords: Any) -> None:
+        self._members.update(members)
+        vars(self).update(_inside=inside, _custom=True)
+        dotted = {name: keywords.pop(name) for name in list(keywords) if "." in name}
+        super().__init__(**keywords)
+        self._values.update({name: (value, False) for name, value in dotted.items()})
+
+    def __getitem__(self, path: str) -> Any:
+        """A member whose name is no Python name, such as `block["x[1]"]`."""
+        return self._read(path)
+
+    __iter__ = None
+
+    def _read(self, name: str) -> Any:
+        if name not in self._members and any(each.startswith(f"{name}.") for each in self._members):
+            return _Group(self, name)
+        return super()._read(name)
+
+    def _follow(self, path: str) -> Any:
+        return self._read(path) if path in self._members else super()._follow(path)
+
+
+class _Group:
+    """The members of an opaque block whose names begin alike."""
+
+    def __init__(self, block: Opaque, prefix: str) -> None:
+        self._block, self._prefix = block, prefix
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return self[name]
+
+    def __getitem__(self, name: str | int) -> Any:
+        path, members = f"{self._prefix}.{name}", self._block._members
+        if not any(each == path or each.startswith(f"{path}.") for each in members):
+            fault = f"{self._block._inside.name} has no {path!r}.{suggest(path, members)}"
+            raise AttributeError(located(fault, caller()))
+        return self._block._read(path)
