@@ -124,6 +124,12 @@ def checked_value(model: Model, variable: Variable, given: object) -> float:
     return value
 
 
+def as_given(model: Model, path: str, value: float) -> float | str:
+    """A number in a path's own unit, as a user would have to write it."""
+    variable = model.entry(path).variable
+    return f"{float(value)!r} {variable.unit or variable.time_unit}" if variable.needs_unit else float(value)
+
+
 def check_complete(model: Model, p: Array, driven: Iterable[int]) -> None:
     """Refuse a run in which a parameter has no value, or an input neither a value nor a column. `driven` are rows of u."""
     fed = {model.inputs[row].path for row in driven}

@@ -4,7 +4,7 @@ import functools
 import math
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,11 +14,16 @@ from plantwire.blocks.errors import suggest
 from plantwire.compose import Model, flatten
 from plantwire.compose.model import Array
 from plantwire.engine import requests
+from plantwire.engine.ensembles.results import Ensemble
+from plantwire.engine.ensembles.running import run_many
 from plantwire.engine.feeds import Feeds
 from plantwire.engine.native.engine import NativeEngine
 from plantwire.engine.native.toolchain import CompilerError
 from plantwire.engine.protocol import Engine, Progress, Request, Status, Trace
 from plantwire.engine.results import Result, SimulationError
+
+if TYPE_CHECKING:
+    from plantwire.engine.files import FilePath
 
 ENGINES = ("native", "casadi")
 
@@ -70,6 +75,36 @@ class Simulator:
             stop, step, times, params, inputs, hold, outputs, rtol, atol, max_step, method
         )
         return simulator._result(request, simulator._engine.run(request, progress))
+
+    def run_many(
+        self,
+        stop: float | str | None = None,
+        step: float | str | None = None,
+        *,
+        params: Any,
+        times: ArrayLike | None = None,
+        inputs: Any = None,
+        hold: bool = False,
+        outputs: Iterable[str] | None = None,
+        rtol: float = 1e-6,
+        atol: float = 1e-8,
+        max_step: float | str | None = None,
+        method: str = "auto",
+        workers: int | None = None,
+        client: Any = None,
+        checkpoint: "FilePath | None" = None,
+        progress: Progress | None = None,
+    ) -> Ensemble:
+        """One run for each entry of the lists in `params`, which are paired. A single value holds for all runs.
+
+        `params` may also be a DataFrame with a row for each run. The runs use all cores unless `workers` says how many,
+        or go to the cluster of `client`: a `dask.distributed.Client`, or its scheduler's address. With a folder as
+        `checkpoint`, finished runs are kept there, and the same call takes up where an interrupted one stopped. A run
+        that fails is marked, and spoils no other. The other options are those of `run`.
+        """
+        options = {"stop": stop, "step": step, "times": times, "inputs": inputs, "hold": hold, "outputs": outputs}
+        options |= {"rtol": rtol, "atol": atol, "max_step": max_step, "method": method}
+        return run_many(self, params, options, workers=workers, client=client, checkpoint=checkpoint, progress=progress)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return functools.partial(Simulator, engine=self.engine), (self.model,)
@@ -181,6 +216,10 @@ def simulate(
 
 
 def _engine(model: Model, name: str) -> Engine:
+    if model.opaque:
+        from plantwire.engine.cosimulation.engine import CosimulationEngine
+
+        return CosimulationEngine(model, functools.partial(_engine, name=name))
     if name == "native":
         try:
             return NativeEngine(model)

@@ -1,0 +1,150 @@
+"""`Simulator.run_many`: plan the runs, share them out in chunks, and gather the result."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from plantwire.blocks.errors import InputError, PlantwireWarning
+from plantwire.compose.model import Array
+from plantwire.engine import requests
+from plantwire.engine.ensembles.plan import Outcome, Outcomes, Plan, refusal, refusals, split, stacked
+from plantwire.engine.ensembles.results import Ensemble, Failures
+from plantwire.engine.ensembles.threads import run_here, worker_count
+from plantwire.engine.protocol import Progress, Status
+
+if TYPE_CHECKING:
+    from plantwire.engine.files import FilePath
+    from plantwire.engine.simulator import Simulator
+
+_LANES = 8
+"""Chunks are multiples of this, so that no vector lane idles from the start."""
+
+_LARGEST_CHUNK = 512
+_CHUNK_BYTES = 32e6
+_CHUNKS_PER_CHECKPOINT = 16
+
+
+def run_many(
+    simulator: "Simulator",
+    params: Any,
+    options: Mapping[str, Any],
+    *,
+    workers: int | None = None,
+    client: Any = None,
+    checkpoint: "FilePath | None" = None,
+    progress: Progress | None = None,
+) -> Ensemble:
+    """The ensemble of `params`. `options` are the other arguments of `Simulator.run`."""
+    threads = worker_count(workers)
+    if client is not None and workers is not None:
+        raise InputError("give either workers, for threads on this machine, or client, for a cluster")
+    shared, varied = split(simulator.model, params)
+    refused = refusals(simulator.model, varied)
+    simulator, plan = _plan(simulator, shared, varied, refused, options)
+    out = np.empty(plan.shape)
+    outcomes = _fill(simulator, plan, out, threads, client, checkpoint, progress)
+    if refused:
+        out[:, list(refused)] = np.nan
+        outcomes |= dict.fromkeys(refused, Outcome(Status.BAD_PARAMETER, -1, 0.0))
+    failures = Failures(simulator, plan, outcomes, {run: (path, varied[path][run]) for run, path in refused.items()})
+    if failures:
+        first = next(iter(failures))
+        message = f"{len(failures)} of {len(plan.values)} runs failed; their rows are NaN from there on. Run {first}: "
+        warnings.warn(message + failures[first], PlantwireWarning, stacklevel=3)
+    return Ensemble(simulator.model, plan.request, simulator.engine, varied, out, failures)
+
+
+def _plan(
+    simulator: "Simulator",
+    shared: Mapping[str, Any],
+    varied: Mapping[str, Array],
+    refused: Mapping[int, str],
+    options: Mapping[str, Any],
+) -> tuple["Simulator", Plan]:
+    """A refused run gets the values of a sound one, so that the engines never see a value outside its range."""
+    model, count = simulator.model, len(next(iter(varied.values())))
+    sound = next((run for run in range(count) if run not in refused), None)
+    if sound is None:
+        raise InputError(refusal(model, refused[0], varied[refused[0]][0]))
+    first = {path: requests.as_given(model, path, values[sound]) for path, values in varied.items()}
+    outputs = options.get("outputs")
+    options = {**options, "outputs": requests.variable_paths(model) if outputs is None else outputs}
+    simulator, request = simulator._request(params={**shared, **first}, **options)
+    if not request.outputs:
+        raise InputError("outputs is empty. Name at least one variable")
+    requests.check_size(
+        count * len(request.times), len(request.outputs), "Name fewer outputs, or give a longer step or fewer runs"
+    )
+    model = simulator.model
+    rows, values = stacked(model, varied)
+    if twice := [path for path in shared if model.settable.get(path) in rows]:
+        raise InputError(f"{twice[0]} is given one value, and a list of values under another of its names")
+    values[list(refused)] = values[sound]
+    return simulator, Plan(request, rows, values)
+
+
+def _fill(
+    simulator: "Simulator",
+    plan: Plan,
+    out: Array,
+    threads: int,
+    client: Any,
+    folder: "FilePath | None",
+    progress: Progress | None,
+) -> Outcomes:
+    """Fill `out` from the checkpoint as far as it goes, and by running from there."""
+    done = np.zeros(len(plan.values), bool)
+    outcomes: Outcomes = {}
+    checkpoint = None
+    furthest = 0
+
+    def finish(runs: range, failed: Outcomes) -> None:
+        if checkpoint:
+            checkpoint.write(runs, out[:, runs.start : runs.stop], failed)
+        outcomes.update({runs.start + run: outcome for run, outcome in failed.items()})
+        done[runs.start : runs.stop] = True
+
+    def busy(under_way: int) -> None:
+        nonlocal furthest
+        if progress:
+            furthest = max(furthest, int(np.count_nonzero(done)) + under_way)
+            progress(min(furthest / len(done), 1.0))
+
+    if folder is not None:
+        from plantwire.engine.ensembles.checkpoints import Checkpoint, describe
+
+        stored = Checkpoint(folder, describe(simulator, plan))
+        for runs, rows, failed in stored.read(plan.shape):
+            out[:, runs.start : runs.stop] = rows
+            finish(runs, failed)
+        checkpoint = stored
+    largest = min(_LARGEST_CHUNK, _CHUNK_BYTES / out[:, 0].nbytes)
+    if checkpoint:
+        largest = min(largest, len(done) / _CHUNKS_PER_CHECKPOINT)
+    if client is not None and not done.all():
+        from plantwire.engine.ensembles.cluster import connected, run_on_cluster, thread_count
+
+        with connected(client) as cluster:
+            chunks = _chunks(done, 2 * thread_count(cluster), largest)
+            run_on_cluster(cluster, simulator, plan, out, chunks, finish, busy)
+    elif not done.all():
+        run_here(simulator._engine, plan, out, _chunks(done, threads, largest), threads, finish, busy)
+    busy(0)
+    return outcomes
+
+
+def _chunks(done: NDArray[np.bool_], workers: int, largest: float) -> list[range]:
+    """The runs that are left, in chunks that shrink towards the end, so that all workers finish together."""
+    left = len(done) - int(np.count_nonzero(done))
+    edges: Iterable[list[int]] = np.flatnonzero(np.diff(done, prepend=True, append=True)).reshape(-1, 2).tolist()
+    chunks = []
+    for start, stop in edges:
+        while start < stop:
+            share = left if workers == 1 else left / (2 * workers)
+            size = max(1, int(min(share, largest) / _LANES + 0.999)) * _LANES
+            chunks.append(range(start, min(start + size, stop)))
+            start, left = chunks[-1].stop, left - len(chunks[-1])
+    return chunks

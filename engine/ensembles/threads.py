@@ -1,0 +1,98 @@
+"""Work through the runs of a plan on this machine."""
+
+import numbers
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+
+import numpy as np
+
+from plantwire.blocks.errors import InputError
+from plantwire.compose.model import Array
+from plantwire.engine.ensembles.plan import Outcome, Outcomes, Plan
+from plantwire.engine.native.engine import Batch, NativeEngine
+from plantwire.engine.protocol import Engine
+
+Finish = Callable[[range, Outcomes], None]
+"""Is told of each chunk whose rows are complete, with its failures counted from the chunk's first run."""
+
+Busy = Callable[[int], None]
+"""Is told now and then how many runs are done in the chunks that are not complete."""
+
+_LOOK_INTERVAL = 0.1
+
+
+def worker_count(workers: int | None) -> int:
+    """The number that was asked for, or that of the cores which this process may use."""
+    if workers is None:
+        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if isinstance(workers, bool) or not isinstance(workers, numbers.Integral) or workers < 1:
+        raise InputError(f"workers must be a whole number of at least 1, but is {workers!r}")
+    return int(workers)
+
+
+def run_here(
+    engine: Engine, plan: Plan, out: Array, chunks: Sequence[range], workers: int, finish: Finish, busy: Busy
+) -> None:
+    """Fill the chunks of `out`. Only the native engine lets go of Python's lock, so only its runs go to threads."""
+    if isinstance(engine, NativeEngine):
+        _in_threads(engine, plan, out, chunks, workers, finish, busy)
+        return
+    for runs in chunks:
+        finish(runs, run_chunk(engine, plan.part(runs), out[:, runs.start : runs.stop], busy))
+
+
+def run_chunk(engine: Engine, plan: Plan, out: Array, busy: Busy | None = None) -> Outcomes:
+    """Make all runs of a plan in the calling thread."""
+    if isinstance(engine, NativeEngine):
+        return _outcomes(engine.batch(plan.request, plan.rows, plan.values, out))
+    outcomes = {}
+    for run in range(len(plan.values)):
+        rows, _, _, failure = engine.run(plan.single(run))
+        out[:, run, : len(rows)] = rows.T
+        out[:, run, len(rows) :] = np.nan
+        if failure:
+            outcomes[run] = Outcome(*failure[:3])
+        if busy:
+            busy(run + 1)
+    return outcomes
+
+
+def _outcomes(batch: Batch) -> Outcomes:
+    return {run: Outcome(*outcome) for run, outcome in batch.run().items()}
+
+
+def _in_threads(
+    engine: NativeEngine, plan: Plan, out: Array, chunks: Sequence[range], workers: int, finish: Finish, busy: Busy
+) -> None:
+    """The calling thread only waits, so that Ctrl-C reaches it however long a chunk takes."""
+    waiting = list(reversed(chunks))
+    active: dict[int, Batch] = {}
+    stopped = False
+
+    def work(slot: int) -> None:
+        while not stopped:
+            try:
+                runs = waiting.pop()
+            except IndexError:
+                return
+            values, rows = plan.values[runs.start : runs.stop], out[:, runs.start : runs.stop]
+            batch = active[slot] = engine.batch(plan.request, plan.rows, values, rows)
+            outcomes = {} if stopped else _outcomes(batch)
+            del active[slot]
+            if not stopped:
+                finish(runs, outcomes)
+
+    engine.lanes  # noqa: B018 (compiled here, once, and not by each thread)
+    with ThreadPoolExecutor(workers, "plantwire") as pool:
+        try:
+            pending = {pool.submit(work, slot) for slot in range(min(workers, len(chunks)))}
+            while pending:
+                done, pending = wait(pending, _LOOK_INTERVAL, FIRST_EXCEPTION)
+                for each in done:
+                    each.result()
+                busy(sum(batch.started for batch in list(active.values())))
+        finally:
+            stopped = True
+            for batch in list(active.values()):
+                batch.cancel()

@@ -1,0 +1,55 @@
+"""Sizes, ranges and deviations of the numbers that a study varies, in the model's own units."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from plantwire.blocks.errors import InputError
+from plantwire.compose import Model
+from plantwire.compose.model import Array
+from plantwire.engine.ensembles.plan import variable_of
+
+
+def sizes_of(model: Model, paths: Sequence[str], values: Array) -> Array:
+    """The magnitude of each value; the nominal value of its path where it is zero or infinite."""
+    nominals = [model.entry(path).variable.nominal for path in paths]
+    return np.where((values == 0) | ~np.isfinite(values), nominals, np.abs(values))
+
+
+def number(model: Model, path: str, given: Any, what: str) -> float:
+    """A user's value in the unit of a path."""
+    variable = variable_of(model, path)
+    try:
+        return variable.number(given)
+    except InputError as error:
+        raise InputError(f"{what} of {path}: {error}") from None
+
+
+def deviation(model: Model, path: str, given: Any, what: str) -> float:
+    """A width above zero in the unit of a path. It is a difference, so "1 K" is 1 degC."""
+    value = number(model, path, given, what)
+    if isinstance(given, str):
+        from plantwire.blocks.units import parse_quantity
+
+        _, unit = parse_quantity(given)
+        value -= number(model, path, f"0 {unit.text}", what) if unit else 0
+    if not 0 < value < math.inf:
+        raise InputError(f"{what} of {path} must be finite and above 0, but is {given!r}")
+    return value
+
+
+def interval(model: Model, path: str, given: Any) -> tuple[float, float]:
+    """A user's (low, high) in the unit of a path, and within its range. None stands for that end of the range."""
+    variable = variable_of(model, path)
+    if isinstance(given, str) or not hasattr(given, "__len__") or len(given) != 2:
+        raise InputError(f"the bounds of {path} are a pair (low, high), not {given!r}")
+    ends = zip(given, (variable.low, variable.high), strict=True)
+    low, high = (end if each is None else number(model, path, each, "the bounds") for each, end in ends)
+    if not low < high:
+        raise InputError(f"the bounds of {path} must rise, but are {tuple(given)!r}")
+    for end in (low, high):
+        if math.isfinite(end) and not variable.low <= end <= variable.high:
+            raise InputError(f"the bounds of {path} leave its range: {variable.range_fault(end)}")
+    return max(low, variable.low), min(high, variable.high)

@@ -1,0 +1,131 @@
+"""Designs of experiments for `Simulator.run_many`: grids, Latin hypercubes and Sobol sequences."""
+
+import math
+import numbers
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from plantwire.blocks.errors import InputError, PlantwireWarning, listing, suggest
+from plantwire.blocks.units import parse_quantity
+from plantwire.compose.model import Array
+from plantwire.engine.requests import check_size
+
+METHODS = ("lhs", "sobol", "random")
+
+
+def grid(params: Mapping[str, Any]) -> dict[str, Any]:
+    """All combinations of some lists of values, as `params` for `run_many`. The last path changes fastest."""
+    if not isinstance(params, Mapping) or not params:
+        raise InputError(f"a grid is made from a dict of lists, as in {{'tank.volume': [1, 2, 4]}}, not {params!r}")
+    axes = {path: _axis(path, given) for path, given in params.items()}
+    shape = [len(each) for each in axes.values()]
+    runs = math.prod(shape)
+    check_size(runs, len(axes), "Give fewer values, or take a sample in place of the grid")
+    return {
+        path: axis[np.arange(runs) // math.prod(shape[k + 1 :]) % shape[k]]
+        for k, (path, axis) in enumerate(axes.items())
+    }
+
+
+def sample(
+    bounds: Mapping[str, Any], runs: int, *, method: str = "lhs", log: Iterable[str] | bool = (), seed: int = 0
+) -> dict[str, Any]:
+    """Values for `runs` runs, as `params` for `run_many`: a Latin hypercube ("lhs"), "sobol", or plain "random".
+
+    Each path has a pair (low, high), or a distribution of `scipy.stats`. The pairs of the paths in `log`, or of all if
+    it is True, are covered evenly on a logarithmic scale. The same `seed` gives the same values.
+    """
+    if not isinstance(bounds, Mapping) or not bounds:
+        raise InputError(f"bounds is a dict of pairs, as in {{'tank.volume': (1, 4)}}, not {bounds!r}")
+    logarithmic = logarithmic_paths(log, bounds)
+    shares = unit_sample(len(bounds), runs, method, seed)
+    values = {}
+    for column, (path, given) in zip(shares.T, bounds.items(), strict=True):
+        pair, unit = (given, "") if is_distribution(given) else _bare(path, given)
+        drawn = stretched(path, pair, column, path in logarithmic)
+        values[path] = [f"{each!r} {unit}" for each in drawn.tolist()] if unit else drawn
+    return values
+
+
+def unit_sample(dimensions: int, runs: int, method: str, seed: int) -> Array:
+    """A row of numbers between 0 and 1 for each run."""
+    if method not in METHODS:
+        raise InputError(
+            f"method is one of {listing(map(repr, METHODS))}, not {method!r}.{suggest(str(method), METHODS)}"
+        )
+    runs, random = whole("runs", runs, 1), np.random.default_rng(whole("seed", seed, 0))
+    check_size(runs, dimensions, "Ask for fewer runs")
+    if method == "random":
+        return random.random((runs, dimensions))
+    from scipy.stats import qmc
+
+    if method == "lhs":
+        return np.asarray(qmc.LatinHypercube(dimensions, seed=random).random(runs))
+    power = (runs - 1).bit_length()
+    if runs != 2**power:
+        message = f"a Sobol sequence is balanced only if its length is a power of two, such as {2**power}, not {runs}"
+        warnings.warn(message, PlantwireWarning, stacklevel=3)
+    return np.asarray(qmc.Sobol(dimensions, seed=random).random_base2(power)[:runs])
+
+
+def stretched(path: str, given: Any, shares: Array, log: bool) -> Array:
+    """The values at some shares of a distribution, or of the way between two bounds."""
+    if is_distribution(given):
+        if log:
+            raise InputError(f"{path} has a distribution, so it cannot be in log too. Use scipy.stats.lognorm")
+        values = np.asarray(given.ppf(np.clip(shares, 1e-12, 1 - 1e-12)), float)
+        if not np.isfinite(values).all():
+            raise InputError(f"the distribution of {path} gives no numbers. Look at its arguments")
+        return values
+    low, high = given
+    if not -math.inf < low < high < math.inf or (log and low <= 0):
+        rule = "be finite and rise" + (", from above 0 on a logarithmic scale" if log else "")
+        raise InputError(f"the bounds of {path} must {rule}, but are ({low:g}, {high:g})")
+    return np.asarray(np.clip(low * (high / low) ** shares if log else low + shares * (high - low), low, high))
+
+
+def is_distribution(given: Any) -> bool:
+    """Whether it has quantiles, as the distributions of `scipy.stats` do."""
+    return hasattr(given, "ppf")
+
+
+def logarithmic_paths(log: Iterable[str] | bool, paths: Iterable[str]) -> set[str]:
+    """The paths that the option `log` names."""
+    known = list(paths)
+    if isinstance(log, bool):
+        return set(known if log else ())
+    named = [log] if isinstance(log, str) else list(log)
+    for path in named:
+        if path not in known:
+            raise InputError(f"log names {path!r}, which is not varied.{suggest(str(path), known)}")
+    return set(named)
+
+
+def whole(name: str, given: Any, least: int) -> int:
+    """An option that must be a whole number."""
+    if isinstance(given, bool) or not isinstance(given, numbers.Integral) or int(given) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, but is {given!r}")
+    return int(given)
+
+
+def _axis(path: str, given: Any) -> Any:
+    values = given if hasattr(given, "units") else np.atleast_1d(given)
+    if values.ndim != 1 or not len(values):
+        raise InputError(f"{path} needs a flat list of at least one value, not {given!r}")
+    return values if values.dtype.kind in "iuf" else np.atleast_1d(np.array(given, object))
+
+
+def _bare(path: str, given: Any) -> tuple[tuple[float, float], str]:
+    """Two bounds as numbers in one unit, and that unit."""
+    is_pair = isinstance(given, tuple | list | np.ndarray) and len(given) == 2
+    if not is_pair or not all(isinstance(each, str | numbers.Real) for each in given):
+        raise InputError(f"the bounds of {path} are a pair (low, high), or a distribution, not {given!r}")
+    (low, unit), (high, other) = (parse_quantity(each) if isinstance(each, str) else (each, None) for each in given)
+    if unit and other:
+        return (low, other.convert(high, unit)), unit.text
+    if (unit and high) or (other and low):
+        raise InputError(f"give both bounds of {path} a unit, or neither, not {tuple(given)!r}")
+    return (low, high), str(unit or other or "")
