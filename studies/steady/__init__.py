@@ -1,0 +1,1 @@
+"""Steady states, their continuation, and the linear and control-affine forms of a plant."""

@@ -1,0 +1,227 @@
+"""A steady state, and a list of them."""
+
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, overload
+
+import numpy as np
+
+from plantwire.blocks import InputError, PlantwireError
+from plantwire.blocks.errors import listing
+from plantwire.compose.model import Array
+from plantwire.engine.requests import variable_paths
+from plantwire.engine.results import UnknownPath
+from plantwire.studies.steady.populations import populations
+from plantwire.studies.steady.rest import Rest
+from plantwire.studies.steady.setting import Setting
+from plantwire.studies.steady.stability import Modes, Spectrum, Undecided, modes
+
+if TYPE_CHECKING:
+    from plantwire.engine.files import FilePath
+
+
+class SteadyStateError(PlantwireError, RuntimeError):
+    """No steady state was found, or the plant has none."""
+
+
+class SteadyState(Mapping[str, float]):
+    """`point["reactor.S1"]` is the value of any variable or parameter at rest."""
+
+    def __init__(self, rest: Rest, y: Array) -> None:
+        self._rest, self._y, self._plant = rest, y, rest.plant
+        self._point = rest.point(y)
+        self._doubt = ""
+
+    @functools.cached_property
+    def states(self) -> dict[str, float]:
+        """The value of each state."""
+        return {self._plant.variables[row].path: float(self._point[row]) for row in self._plant.rows["x"]}
+
+    @functools.cached_property
+    def params(self) -> dict[str, Any]:
+        """What makes a run start here: `simulator.run(params=point.params)`."""
+        plant, rest = self._plant, self._rest
+        model = plant.model
+        started = [each.path for each in model.parameters if each.role not in ("parameter", "input")]
+        covered = {plant.place(path) for path in started}
+        rows = [row for key in "xd" for row in plant.rows[key] if not {(row, 1), (row, -1)} & covered]
+        rows += [*rest.free, *([] if rest.wrt is None else [rest.wrt])]
+        paths = started + [path for row in rows if not (path := plant.variables[row].path).endswith(")")]
+        taken = {model.entry(path)[1:3] for path in paths}
+        given = {
+            path: value
+            for path, value in plant.params.items()
+            if not any(model.entry(each)[1:3] in taken for each in self._inside(path))
+        }
+        return given | dict(zip(paths, plant.values(paths, self._point[None])[0].tolist(), strict=True))
+
+    def _inside(self, path: str) -> list[str]:
+        entries = self._plant.model.entries
+        return [path] if path in entries else [each for each in entries if each.startswith(f"{path}.")]
+
+    @functools.cached_property
+    def _modes(self) -> Modes | None:
+        try:
+            return modes(self._rest, self._y)
+        except Undecided as reason:
+            self._doubt = str(reason)
+            return None
+
+    @property
+    def eigenvalues(self) -> Spectrum:
+        """By rising real part, per unit of time. For a sampled loop they are log(multiplier) / period."""
+        if self._modes is None:
+            raise SteadyStateError(f"{self._plant.model.name}: the eigenvalues are unknown, since {self._doubt}")
+        return self._modes.values
+
+    @functools.cached_property
+    def stability(self) -> str:
+        """One of "stable", "unstable", "marginal" and "unknown", against disturbances that keep the conserved totals."""
+        return "unknown" if self._modes is None else self._modes.without_zeros(len(self.conserved)).stability
+
+    @property
+    def is_stable(self) -> bool:
+        return self.stability == "stable"
+
+    @functools.cached_property
+    def washed_out(self) -> tuple[str, ...]:
+        """The populations that are absent, or there only because the feed brings them."""
+        rows = populations(self._rest).washed_out(self._rest, self._y)
+        return tuple(self._rest.variables[row].path for row in rows)
+
+    @functools.cached_property
+    def conserved(self) -> list[dict[str, float]]:
+        """The weights of each sum of states that never changes, and so has its value from the start."""
+        paths = [each.path for each in self._rest.variables]
+        return [{paths[k]: float(law[k]) for k in np.flatnonzero(law)} for law in self._rest.conserved]
+
+    @functools.cached_property
+    def units(self) -> dict[str, str]:
+        """The unit of each variable as it was written; empty where there is none."""
+        return {path: self._plant.model.unit(path) for path in self}
+
+    @functools.cached_property
+    def _values(self) -> dict[str, float]:
+        paths = variable_paths(self._plant.model)
+        return dict(zip(paths, self._plant.values(paths, self._point[None])[0].tolist(), strict=True))
+
+    def __getitem__(self, path: str) -> float:
+        try:
+            place = self._plant.place(path)
+        except InputError as error:
+            raise UnknownPath(str(error)) from None
+        if place:
+            return float(place[1] * self._point[place[0]]) + 0.0
+        known = self._values.get(path)
+        return float(self._plant.values([path], self._point[None])[0, 0]) if known is None else known
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(variable_paths(self._plant.model))
+
+    def __len__(self) -> int:
+        return len(variable_paths(self._plant.model))
+
+    def __bool__(self) -> bool:
+        return True
+
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
+
+    @property
+    def verdict(self) -> str:
+        """Its stability, and what is washed out, in words."""
+        return self.stability + (f", with {listing(self.washed_out)} washed out" if self.washed_out else "")
+
+    def __repr__(self) -> str:
+        values = listing((self._plant.shown(row, self._point[row]) for row in self._rest.rows[self._order()]), 6)
+        return f"<SteadyState of {self._plant.model.name}, {self.verdict}: {values}>"
+
+    def _order(self) -> Any:
+        return np.roll(np.arange(len(self._y)), len(self._rest.free))
+
+    def to_frame(self, *paths: str) -> Any:
+        """A pandas DataFrame with the value and the unit of each path, or of each unknown, indexed by path."""
+        import pandas as pd
+
+        chosen = shown_paths(self._rest, paths)
+        columns = {"value": [self[path] for path in chosen], "unit": [self._plant.model.unit(path) for path in chosen]}
+        return pd.DataFrame(columns, index=pd.Index(chosen, name="path"))
+
+    def save(self, file: "FilePath", *paths: str) -> None:
+        """Write that table to .csv, .csv.gz, .xlsx or .parquet."""
+        save_frame(file, self.to_frame(*paths).reset_index(), self._plant)
+
+    def plot(self, *paths: str, file: "FilePath | None" = None) -> Any:
+        """A matplotlib figure of the values and the eigenvalues, saved to `file` if one is given."""
+        return Equilibria([self]).plot(*paths, file=file)
+
+
+class Equilibria(Sequence[SteadyState]):
+    """Steady states of one plant: working points before washouts, and among equals the stable ones first."""
+
+    def __init__(self, points: Sequence[SteadyState]) -> None:
+        self._points = tuple(points)
+
+    @overload
+    def __getitem__(self, index: int) -> SteadyState: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> Sequence[SteadyState]: ...
+
+    def __getitem__(self, index: int | slice) -> SteadyState | Sequence[SteadyState]:
+        return self._points[index]
+
+    def __len__(self) -> int:
+        return len(self._points)
+
+    def __repr__(self) -> str:
+        return "\n".join(map(repr, self._points))
+
+    def to_frame(self, *paths: str) -> Any:
+        """A pandas DataFrame with a row for each steady state, and a column for each path or each unknown."""
+        import pandas as pd
+
+        chosen = shown_paths(self[0]._rest, paths)
+        rows = [
+            {path: each[path] for path in chosen}
+            | {
+                "stability": each.stability,
+                "largest real part": np.nan if each._modes is None else each.eigenvalues.real.max(initial=-np.inf),
+                "washed out": " ".join(each.washed_out),
+            }
+            for each in self
+        ]
+        frame = pd.DataFrame(rows)
+        frame.attrs["units"] = {path: unit for path in chosen if (unit := self[0]._plant.model.unit(path))}
+        return frame
+
+    def save(self, file: "FilePath", *paths: str) -> None:
+        """Write that table to .csv, .csv.gz, .xlsx or .parquet."""
+        save_frame(file, self.to_frame(*paths), self[0]._plant)
+
+    def plot(self, *paths: str, file: "FilePath | None" = None) -> Any:
+        """A matplotlib figure of the values and the eigenvalues, saved to `file` if one is given."""
+        from plantwire.studies.steady.plots import plot_points
+
+        return plot_points(self, self[0]._plant.model, shown_paths(self[0]._rest, paths), file)
+
+
+def shown_paths(rest: Rest, paths: Sequence[str]) -> list[str]:
+    """The paths that a user named, or else what was fixed, what was freed, and the unknowns, by their shortest names."""
+    plant = rest.plant
+    if paths:
+        return plant.paths("paths", paths)
+    short: dict[str, str] = {}
+    for name, path in plant.model.system.published.items():
+        short[path] = min(short.get(path, path), name, key=lambda each: each.count("."))
+    unknowns = [plant.variables[row].path for row in [*rest.free, *sorted([*rest.moving, *rest.frozen])]]
+    named = [short.get(path, path) for path in unknowns if not path.endswith(")")]
+    return list(dict.fromkeys([*rest.fix, *named]))
+
+
+def save_frame(file: "FilePath", frame: Any, plant: Setting) -> None:
+    """Write a DataFrame's columns, with its units and with what made it."""
+    from plantwire.engine.files import write_table
+
+    columns = {name: column.tolist() for name, column in frame.items()}
+    write_table(file, columns, frame.attrs.get("units"), {"plant": plant.model.name, "params": plant.params})

@@ -1,0 +1,90 @@
+"""Which states are populations, and which of those are washed out. Both follow from the equations, not from names."""
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from plantwire.compose.forms import rows_of
+from plantwire.compose.model import Array
+from plantwire.studies.steady.rest import Rest
+from plantwire.studies.steady.setting import Evaluator
+
+SAMPLES = 400
+
+
+class Populations:
+    """A population is a state that can multiply from a trace, cannot turn negative, and does not arise from nothing.
+
+    `rows` are their places among the unknowns. A feed may bring some, as in ADM1.
+    """
+
+    def __init__(self, rest: Rest) -> None:
+        plant = rest.plant
+        self._states = np.flatnonzero(rest.rows < len(plant.rows["x"]))
+        x, rates = rows_of(plant.symbols, rest.rows[self._states].tolist()), rows_of(rest.column, self._states.tolist())
+        own = ca.densify(ca.diag(ca.jacobian(rates, x))) if len(self._states) else rates
+        self._evaluate = Evaluator(plant.symbols, ca.vertcat(rates, own))
+        self.rows = self._found(rest) if len(self._states) else self._states
+
+    def _at(self, point: Array) -> tuple[Array, Array]:
+        """Each state's rate, and that rate's derivative by the state itself."""
+        values = self._evaluate(point)
+        return values[: len(self._states)], values[len(self._states) :]
+
+    def _found(self, rest: Rest) -> Any:
+        plant, random = rest.plant, np.random.default_rng(0)
+        x, p = rest.rows[self._states], np.array(plant.rows["p"], dtype=int)
+        scale = np.abs(plant.start[x]) + rest.nominal[self._states]
+        is_input = np.array([plant.variables[row].role == "input" for row in p], dtype=bool)
+        grows, falls = np.zeros(len(x), dtype=bool), plant.start[x] < 0
+        for count in range(SAMPLES):
+            point = rest.base.copy()
+            absent = random.random(len(x)) < (0.3 if len(x) > 1 else 1)
+            point[x] = np.where(absent, 0, scale * 10 ** random.uniform(-2, 1.5, len(x)))
+            if count % 4:
+                lowered = np.where(is_input, 0.7, 0.2 * (count % 2)) > random.random(len(p))
+                point[p[lowered]] *= 10 ** random.uniform(-3, 0, lowered.sum())
+            rates, own = self._at(point)
+            grows |= absent & (own > 0)
+            falls |= absent & (rates < 0) & (count % 4 == 0)
+        candidates = grows & ~falls
+        first, second = rest.base.copy(), rest.base.copy()
+        first[x], second[x] = (scale * random.uniform(0.2, 1, len(x)) for _ in range(2))
+        candidates &= self._at(first)[1] != self._at(second)[1]
+        while candidates.any():
+            first[x], second[x] = (np.where(candidates, 0, scale * random.uniform(0.2, 1, len(x))) for _ in range(2))
+            kept = candidates & self._arises_only_from_a_feed(first, second, x, candidates, scale)
+            if (kept == candidates).all():
+                break
+            candidates = kept
+        return self._states[candidates]
+
+    def _arises_only_from_a_feed(self, first: Array, second: Array, x: Any, candidates: Any, scale: Array) -> Any:
+        """Whether a state has no rate while all candidates are absent, or a fixed supply and a rate linear in itself."""
+        (supply, own), (other_supply, _) = self._at(first), self._at(second)
+        present = first.copy()
+        present[x[candidates]] = scale[candidates]
+        is_linear = np.isclose(self._at(present)[1], own, rtol=1e-9, atol=0)
+        return ((supply == 0) & (other_supply == 0)) | ((supply == other_supply) & is_linear)
+
+    def washed_out(self, rest: Rest, y: Array) -> Any:
+        """The rows of the populations that are absent at y, or that hardly grow and are there by the feed alone."""
+        if not self.rows.size:
+            return self.rows
+        places = np.searchsorted(self._states, self.rows)
+        point = rest.point(y)
+        own = self._at(point)[1][places]
+        point[rest.rows[self.rows]] = 0
+        supply = self._at(point)[0][places]
+        point[rest.rows[self._states]] = 0
+        loss = -self._at(point)[1][places]
+        is_absent = np.abs(y[self.rows]) <= 1e-9 * rest.nominal[self.rows]
+        return self.rows[is_absent | ((supply > 0) & (own + loss < 0.1 * loss) & (y[self.rows] * loss < 1.2 * supply))]
+
+
+def populations(rest: Rest) -> Populations:
+    """The populations of a plant's equations."""
+    if "populations" not in rest.shared:
+        rest.shared["populations"] = Populations(rest)
+    return rest.shared["populations"]  # type: ignore[no-any-return]

@@ -1,0 +1,216 @@
+"""Searches for points of rest: from one guess, by inoculation, and from many starts."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from plantwire.compose.model import Array
+from plantwire.engine.protocol import Progress
+from plantwire.studies.steady.points import SteadyState
+from plantwire.studies.steady.populations import populations
+from plantwire.studies.steady.rest import Rest
+from plantwire.studies.steady.roots import newton, settle
+from plantwire.studies.steady.setting import Evaluator
+
+MOST_ROUNDS = 12
+
+
+class Search:
+    """Gathers the distinct steady states of one set of equations. `faults` says why candidates were turned down."""
+
+    def __init__(self, rest: Rest) -> None:
+        self.rest = rest
+        self.found: list[SteadyState] = []
+        self.faults: list[str] = []
+        self.populations = populations(rest).rows
+        self.first = np.clip(rest.base[rest.rows], rest.low, rest.high)
+        self.nearest: Array = self.first
+        """Where the first attempt ended."""
+        self._attempts = 0
+
+    def by_newton(self, y: Array, living: Any = ()) -> SteadyState | None:
+        """The steady state that Newton's method finds from y."""
+        y, solved = newton(self.rest, y, living)
+        self._attempts += 1
+        if self._attempts == 1:
+            self.nearest = y
+        return self._admitted(y) if solved else None
+
+    def by_motion(self, y: Array) -> SteadyState | None:
+        """The steady state that the plant goes to from y, or the one that it circles."""
+        rest = self.rest
+        if not rest.free:
+            return self.by_newton(settle(rest, y, living=self.populations))
+        if "untrimmed" not in rest.shared:
+            rest.shared["untrimmed"] = Rest(rest.plant, frozen=rest.frozen)
+        count = len(rest.moving)
+        resting = settle(rest.shared["untrimmed"].at(rest.point(y)), y[:count], living=self.populations)
+        y = np.clip(np.concatenate([resting, y[count:]]), rest.low, rest.high)
+        return self.by_newton(y) or self.by_newton(_drawn_to_targets(rest, y))
+
+    def inoculated(self, y: Array) -> None:
+        """Start with plenty of each population: beside y, at the plant's start, and with little of all else."""
+        rest, rows = self.rest, self.populations
+        if not rows.size:
+            return
+        start = np.clip(rest.plant.start[rest.rows], rest.low, rest.high)
+        start[len(rest.moving) :] = y[len(rest.moving) :]
+        plenty = np.maximum.reduce([np.abs(y), np.abs(start), rest.nominal])[rows]
+        clean = np.where(rest.mass > 0, np.clip(0.1 * rest.nominal, rest.low, rest.high), start)
+        for origin, factor in ((start, 0), (y, 1), (start, 3), (clean, 3), (clean, 30)):
+            trial = origin.copy()
+            trial[rows] = np.maximum(factor * plenty, start[rows])
+            for point in (self.by_motion(trial), None if factor != 3 else self.by_newton(trial, rows)):
+                if point and point.is_stable and not point.washed_out:
+                    return
+
+    def scattered(self, count: int, seed: int, progress: Progress | None = None) -> None:
+        """Start all over the unknowns' ranges, with each choice of absent populations, and between what is found."""
+        random = np.random.default_rng(seed)
+        for k, (y, living) in enumerate(itertools.islice(self._starts(random), count)):
+            self.by_newton(y, living)
+            if k % 16 == 15:
+                self.by_motion(y)
+            if progress:
+                progress((k + 1) / count)
+        for a, b in itertools.islice(itertools.combinations(list(self.found), 2), count // 4):
+            for share in (0.25, 0.5, 0.75):
+                y = a._y + share * (b._y - a._y)
+                self.by_newton(y, self.populations[y[self.populations] > 0])
+
+    def _starts(self, random: np.random.Generator) -> Iterator[tuple[Array, Any]]:
+        rest, rows = self.rest, self.populations
+        size = len(rest.rows)
+        boxed = np.isfinite(rest.high - rest.low)
+        algebraic = np.array([row in rest.plant.rows["z"] for row in rest.rows], dtype=bool)
+        for k in itertools.count():
+            centre = self.found[random.integers(len(self.found))]._y if self.found and k % 2 else self.first
+            scale = np.where(centre == 0, rest.nominal, np.abs(centre))
+            sign = np.where(centre < 0, -1, 1) * np.where((rest.low < 0) & (random.random(size) < 0.25), -1, 1)
+            y = sign * scale * 10 ** (random.uniform(-1, 1, size) * (0.15, 0.5, 1.0, 2.0, 1.0)[k % 5])
+            y = np.where(boxed & (k % 3 > 0), rest.low + random.random(size) * (rest.high - rest.low), y)
+            y = np.where((y < rest.low) | (y > rest.high), np.clip(centre, rest.low, rest.high), y)
+            y = np.where(algebraic & (k % 4 > 0), centre, y)
+            absent = random.random(len(rows)) < 0.35
+            y[rows[absent]] = 0
+            yield y, rows[y[rows] > 0] if k % 7 else ()
+
+    def _admitted(self, y: Array) -> SteadyState | None:
+        rest = self.rest
+        if known := self._known(rest, y):
+            return known
+        if rest.is_singular(y):
+            self.rest = rest = rest.pinned(y)
+            y, solved = newton(rest, y)
+            if not solved:
+                return None
+        rest, y, fault = after_events(rest, y)
+        if fault := fault or violation(rest, y):
+            self.faults.append(fault)
+            return None
+        if not (point := self._known(rest, y)):
+            self.found.append(point := SteadyState(rest, y))
+        return point
+
+    def _known(self, rest: Rest, y: Array) -> SteadyState | None:
+        for each in self.found:
+            if distance(rest, each._y, y) < 1e-6 and np.array_equal(each._rest.base, rest.base):
+                return each
+        return None
+
+
+def distance(rest: Rest, a: Array, b: Array) -> float:
+    """The largest relative difference between two values of the unknowns."""
+    return float((np.abs(a - b) / (np.abs(a) + np.abs(b) + 1e-3 * rest.nominal)).max(initial=0))
+
+
+class _Shifted:
+    """Equations whose residuals are less by a constant."""
+
+    def __init__(self, rest: Rest, shift: Array) -> None:
+        self.mass, self.nominal, self.low, self.high = rest.mass, rest.nominal, rest.low, rest.high
+        self.jacobian, self._rest, self._shift = rest.jacobian, rest, shift
+
+    def residual(self, y: Array) -> Array:
+        return self._rest.residual(y) - self._shift
+
+    def misfit(self, y: Array) -> Array:
+        terms = abs(self.jacobian(y)) @ (np.abs(y) + 1e-9 * self.nominal)
+        return np.abs(self.residual(y)) / (terms + 1e-300)  # type: ignore[no-any-return]
+
+
+def _drawn_to_targets(rest: Rest, y: Array) -> Array:
+    """Move the fixed outputs from where they are to their targets, in steps that Newton's method can follow."""
+    gap, left, step = rest.residual(y), 1.0, 0.25
+    while left > 0 and step > 1e-3:
+        trial, solved = newton(_Shifted(rest, max(left - step, 0) * gap), y)
+        y, left, step = (trial, left - step, 1.5 * step) if solved else (y, left, step / 3)
+    return y
+
+
+def after_events(rest: Rest, y: Array) -> tuple[Rest, Array, str]:
+    """Let each `when` act that turns true on the way to y, and solve again, until none does. Else also a fault."""
+    plant = rest.plant
+    actions = [each for each in plant.model.actions if each.trigger is not None]
+    if not actions:
+        return rest, y, ""
+    triggers = _evaluator(rest, "triggers", [each.trigger for each in actions])
+    before = triggers(np.append(rest.base[:-1], 0.0))
+    for _ in range(MOST_ROUNDS):
+        point = rest.point(y)
+        acting = [k for k, turned in enumerate(triggers(point) > before) if turned]
+        before = triggers(point)
+        for k in acting:
+            values = _evaluator(rest, f"action {k}", [each.value for each in actions[k].assignments])(point)
+            for each, value in zip(actions[k].assignments, values, strict=True):
+                if (row := plant.rows[each.vector][each.row]) not in rest.frozen:
+                    point[row] = value
+        if np.array_equal(point, rest.point(y)):
+            return rest, y, ""
+        origin, before = actions[acting[0]].origin, np.minimum(before, triggers(point))
+        rest = rest.at(point)
+        y, solved = newton(rest, settle(rest, point[rest.rows]) if not rest.free else point[rest.rows])
+        if not solved:
+            break
+    return rest, y, f"it does not come to rest, because this keeps acting: {origin}"
+
+
+def violation(rest: Rest, y: Array) -> str:
+    """Why a solution of the equations is no steady state of the plant, or is out of bounds; empty where it is fine."""
+    plant, point = rest.plant, rest.point(y)
+    checks = [*plant.model.parameter_checks, *plant.model.checks]
+    if not _evaluator(rest, "checks", [each.holds for each in checks])(point).all():
+        return f"at the solution that was found, {plant.broken(checks, point)}"
+    values = _evaluator(rest, "bounded", [plant.model.expression(path) for path in rest.ranges])(point)
+    for (path, (low, high)), value in zip(rest.ranges.items(), values, strict=True):
+        if not low - 1e-9 * abs(low) <= value <= high + 1e-9 * abs(high):
+            return f"at the solution that was found, {path} is {value:.6g}, which is outside its bounds"
+    renewed = _evaluator(rest, "renewed", [each.value for _, each, _ in rest.ticks])
+    for (action, _, row), value in zip(rest.ticks, renewed(point), strict=True):
+        changes = abs(value - point[row]) > 1e-8 * (abs(value) + 1e-3 * plant.variables[row].nominal)
+        if changes and (row not in rest.generators or _is_felt(rest, y, row, value)):
+            return f"{plant.variables[row].path} changes at each tick of {action.origin}"
+    return ""
+
+
+def _is_felt(rest: Rest, y: Array, row: int, value: float) -> bool:
+    """Whether the next value of a counter or a random number moves the plant."""
+    base = rest.base.copy()
+    base[row] = value
+    other = rest.at(base)
+    point = other.point(y)
+    for _ in rest.ticks:
+        for (_, _, target), each in zip(rest.ticks, rest.shared["renewed"](point), strict=True):
+            if target not in rest.generators:
+                point[target] = each
+    continuous = rest.rows < rest.plant.rows["z"].stop
+    return bool((other.misfit(point[rest.rows])[continuous] > 1e-8).any())
+
+
+def _evaluator(rest: Rest, name: str, expressions: Sequence[Any]) -> Evaluator:
+    if name not in rest.shared:
+        rest.shared[name] = Evaluator(rest.plant.symbols, rest.resting([ca.SX(each) for each in expressions]))
+    return rest.shared[name]  # type: ignore[no-any-return]

@@ -1,0 +1,254 @@
+"""A plant at given parameters, with all that its equations read gathered in one vector: a point."""
+
+import copy
+import functools
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import casadi as ca
+import numpy as np
+
+from plantwire.blocks import Block, InputError, ModelError
+from plantwire.blocks.errors import listing, located
+from plantwire.blocks.units import show
+from plantwire.compose import Model, flatten
+from plantwire.compose.dependence import reads
+from plantwire.compose.model import SX, Array, Check
+from plantwire.compose.start_point import start_point
+from plantwire.compose.system import Variable
+from plantwire.engine import Result, Simulator, requests
+
+Plant: TypeAlias = Block | Model | Simulator
+Paths: TypeAlias = str | Iterable[str]
+
+_KINDS = {"x": "a state", "z": "an algebraic unknown", "d": "a discrete variable", "u": "a signal over time"}
+
+
+class Evaluator:
+    """A column or a matrix of expressions as a function of arrays. It returns the nonzeros, column by column."""
+
+    def __init__(self, symbols: SX, expression: SX) -> None:
+        self.sparsity = expression.sparsity()
+        self.function = ca.Function("f", [symbols], [expression])
+        self._argument, self._result = np.zeros(symbols.numel()), np.zeros(expression.nnz())
+        self._buffer, self._evaluate = self.function.buffer()
+        self._buffer.set_arg(0, memoryview(self._argument))
+        self._buffer.set_res(0, memoryview(self._result))
+
+    def __call__(self, point: Array) -> Array:
+        self._argument[:] = point
+        self._evaluate()
+        return self._result.copy()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        (symbols,) = self.function.sx_in()
+        return Evaluator, (symbols, self.function(symbols))
+
+    @functools.cached_property
+    def places(self) -> tuple[Any, Any]:
+        """The row and the column of each nonzero."""
+        rows, columns = self.sparsity.get_triplet()
+        return np.array(rows, dtype=int), np.array(columns, dtype=int)
+
+    def dense(self, point: Array) -> Array:
+        """The whole matrix."""
+        matrix = np.zeros(self.sparsity.shape)
+        matrix[self.places] = self(point)
+        return matrix
+
+
+class Setting:
+    """A point is (x, z, d, u, p, t). A free input is read from its row of p, so its row of u is not used."""
+
+    def __init__(self, model: Model, params: Mapping[str, Any], p: Array, time: float) -> None:
+        self.model, self.params, self.time = model, dict(params), time
+        self.symbols = ca.vertcat(model.x, model.z, model.d, model.u, model.p, model.t)
+        groups = (model.states, model.algebraics, model.discretes, model.inputs, model.parameters)
+        self.variables = [*(each for group in groups for each in group), Variable("time", "input", model.time_unit)]
+        ends = np.cumsum([0, *map(len, groups)]).tolist()
+        self.rows = {key: range(ends[k], ends[k + 1]) for k, key in enumerate("xzdup")}
+        self.p = p
+
+    @functools.cached_property
+    def start(self) -> Array:
+        """The point at which a run begins, with the signals that are given in advance taken at `time`."""
+        model = copy.copy(self.model)
+        stand_ins = [typical(each) for each in model.parameters]
+        vars(model)["defaults"] = p = np.where(np.isnan(self.p), stand_ins, self.p)
+        point = np.concatenate([start_point(model).values, p, [self.time]])
+        for row, rows in model.series.items():
+            passed = int(np.searchsorted(rows.times, self.time, side="right"))
+            near = slice(max(passed - 1, 0), max(passed + (not rows.hold), 1))
+            point[self.rows["u"][row]] = np.interp(self.time, rows.times[near], rows.values[near])
+        return point
+
+    def written(self, expressions: Sequence[SX]) -> SX:
+        """A column of the expressions in the symbols of a point: conditions as comparisons, inputs by their values."""
+        model = self.model
+        (column,) = model.without_modes([ca.densify(ca.vcat([ca.SX(0, 1), *expressions]))])
+        free = sorted(set(model.free_inputs.values()))
+        return ca.substitute(column, model.u[free], model.input_defaults[free]) if free else column
+
+    def expression(self, paths: Iterable[str]) -> SX:
+        """Variables as a column in the symbols of a point."""
+        return self.written([self.model.expression(path) for path in paths])
+
+    def values(self, paths: Sequence[str], points: Array) -> Array:
+        """Variables at some points: a row for each point."""
+        evaluate = Evaluator(self.symbols, self.expression(paths))
+        return np.array([evaluate(point) for point in points]).reshape(len(points), len(paths)) + 0.0
+
+    def read_by(self, column: SX) -> list[int]:
+        """The rows of a point that some expressions read."""
+        return sorted(set().union(*reads(column, self.symbols)))
+
+    def place(self, path: str) -> tuple[int, int] | None:
+        """The row of a point that holds a variable, and the sign; None for one that is computed from the point."""
+        _, vector, row, sign = self.model.entry(path)
+        if vector == "u" and self.model.inputs[row].role == "input":
+            vector, row = "p", self.model.settable.get(self.model.inputs[row].path, -1)
+        return None if vector == "v" or row < 0 else (self.rows[vector][row], sign)
+
+    def row(self, keyword: str, path: str, vectors: str, wanted: str) -> int:
+        """The row of a variable that must be in one of `vectors`. `wanted` says so in words."""
+        place = self.place(path)
+        vector = next((key for key, rows in self.rows.items() if place and place[0] in rows), "v")
+        if place is None or vector not in vectors or place[1] < 0:
+            kind = "an input or a parameter" if vector == "p" else _KINDS.get(vector, "given by an equation")
+            kind = f"the negative of {self.variables[place[0]].path}" if place and place[1] < 0 else kind
+            raise InputError(f"{keyword} takes {wanted}, and {path} is {kind}")
+        return place[0]
+
+    def distinct_rows(self, keyword: str, paths: Sequence[str], vectors: str, wanted: str) -> list[int]:
+        """The `row` of each path. None may come twice."""
+        rows = [self.row(keyword, path, vectors, wanted) for path in paths]
+        if twice := [path for path, row in zip(paths, rows, strict=True) if rows.count(row) > 1]:
+            raise InputError(f"{keyword} names one variable twice: {listing(twice)}")
+        return rows
+
+    def state_order(self, states: Paths | None, rows: Sequence[int]) -> tuple[list[str], list[int]]:
+        """The names and the rows of the states `rows`, in the user's order and spelling where one is given."""
+        if states is None:
+            return [self.variables[row].path for row in rows], list(rows)
+        paths = self.paths("states", states)
+        order = self.distinct_rows("states", paths, "x", "states")
+        if odd := sorted(set(rows) ^ set(order)):
+            names = listing(self.variables[row].path for row in odd)
+            raise InputError(f"states gives the order of all states that move, and differs from them in {names}")
+        return paths, order
+
+    def paths(self, keyword: str, given: Paths) -> list[str]:
+        """Single variables. The path of a vector, a port or a part stands for all the variables in it."""
+        return [each for path in names(keyword, given) for each in requests.output_paths(self.model, [path])]
+
+    def number(self, keyword: str, path: str, given: object) -> float:
+        """A user's value for a variable, in the variable's unit."""
+        variable = self.model.entry(path).variable
+        try:
+            return variable.number(given)
+        except InputError as error:
+            raise InputError(f"{keyword}: {path}: {error}") from None
+
+    def moved(self, keyword: str, values: Any) -> Array:
+        """The start, with the unknowns and inputs that `values` names set. A run's result stands for its last row."""
+        point = self.start.copy()
+        if values is None:
+            return point
+        if isinstance(values, Result) or hasattr(values, "states"):
+            values = self._unknowns_in(values)
+        if not isinstance(values, Mapping):
+            raise InputError(f"{keyword} is a dict from dotted paths to values, a steady state or a run's result")
+        for path, given in values.items():
+            if (place := self.place(path)) is None:
+                raise InputError(f"{keyword} takes states, algebraic unknowns and inputs, and an equation gives {path}")
+            point[place[0]] = place[1] * self.number(keyword, path, given)
+            if not np.isfinite(point[place[0]]):
+                raise InputError(f"{keyword}: {path} must be finite, but is {given}")
+        return point
+
+    def _unknowns_in(self, source: Any) -> dict[str, float]:
+        """What a result, perhaps of another plant, says of this plant's unknowns, under any of their names."""
+        shared = [path for path in source if path in self.model.entries]
+        unknown = [path for path in shared if self.model.entry(path).vector in "xzd"]
+        if not unknown and self.model.states:
+            raise InputError(f"the result has none of the states of {self.model.name}")
+        return {path: float(np.ravel(source[path])[-1]) for path in unknown}
+
+    def broken(self, checks: Sequence[Check], point: Array) -> str:
+        """What the first check that fails at a point says; empty where all hold."""
+        values = [ca.SX(0) if each.value is None else each.value for each in checks]
+        found = Evaluator(self.symbols, self.written([*(each.holds for each in checks), *values]))(point)
+        for check, holds, value in zip(checks, found, found[len(checks) :], strict=False):
+            if not holds:
+                amount = "" if check.value is None else f", but is {show(value, check.unit)}"
+                return located(f"{check.origin.block}: {check.message}{amount}", check.origin.source)
+        return ""
+
+    def shown(self, row: int, value: float) -> str:
+        """`path = value unit` for a row of a point."""
+        return f"{self.variables[row].path} = {show(float(f'{value:.6g}'), self.variables[row].unit)}"
+
+
+def setting(
+    block: Plant,
+    params: Mapping[str, Any] | None,
+    *,
+    time: float | str | None = None,
+    varied: Sequence[str] = (),
+    complete: bool = True,
+) -> Setting:
+    """Compile a plant for these params. Each of `varied` gets a row of p, and may lack a value.
+
+    With `complete`, every other input must have one; parameters always must.
+    """
+    if params is not None and not isinstance(params, Mapping):
+        raise InputError(f"params is a dict from dotted paths to values, not {params!r}")
+    given = dict(params or {})
+    model = block.model if isinstance(block, Simulator) else block if isinstance(block, Model) else flatten(block)
+    found = _with_params(model, given, 0.0 if time is None else requests.duration(model, "stop", time))
+    model = found.model
+    following = [path for path in varied if model.entry(path).variable.role in ("parameter", "input")]
+    if following := [path for path in following if found.place(path) is None]:
+        present = dict(zip(following, found.values(following, found.start[None])[0].tolist(), strict=True))
+        found = _with_params(model, given | present, found.time)
+        found.params, model = given, found.model
+    p = found.p.copy()
+    excused = [place[0] - found.rows["p"].start for path in varied if (place := found.place(path))]
+    p[[row for row in excused if 0 <= row < len(p)]] = 0
+    requests.check_complete(model, p, () if complete else model.free_inputs.values())
+    if not np.isnan(found.p).any() and (fault := found.broken(model.parameter_checks, found.start)):
+        raise InputError(fault)
+    return found
+
+
+def _with_params(model: Model, params: Mapping[str, Any], time: float) -> Setting:
+    """A value that follows a parent's parameter, or a start that is not given, changes the equations when it is set."""
+    shaping = {
+        path: value
+        for path, value in params.items()
+        if path not in model.settable or value is None or (isinstance(value, str) and value == "steady")
+    }
+    if shaping:
+        try:
+            model = flatten(model.block, params={**model.params, **shaping})
+        except ModelError as error:
+            raise InputError(str(error)) from None
+        numbers = [path for path, value in shaping.items() if value is not None and not isinstance(value, str)]
+        if driven := [path for path in numbers if path in model.entries and path not in model.settable]:
+            raise InputError(f"{driven[0]} cannot be set, since a connection or an equation determines it")
+    plain = {path: value for path, value in params.items() if path not in shaping}
+    return Setting(model, params, requests.parameter_values(model, plain), time)
+
+
+def names(keyword: str, given: Paths | None) -> list[str]:
+    """One path or several, as a list."""
+    listed = [given] if isinstance(given, str) else list(given) if isinstance(given, Iterable) else given
+    if listed is not None and not (isinstance(listed, list) and all(isinstance(each, str) for each in listed)):
+        raise InputError(f"{keyword} is a list of dotted paths, not {given!r}")
+    return listed or []
+
+
+def typical(variable: Variable) -> float:
+    """A value inside a variable's range, for where nothing better is known."""
+    margin = min(0.5 * variable.nominal, (variable.high - variable.low) / 2)
+    return min(max(margin, variable.low + margin), variable.high - margin)

@@ -1,0 +1,234 @@
+"""`steady_state` and `equilibria`: pose the problem, search, choose, and say what the user should know."""
+
+import numbers
+import sys
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from plantwire.blocks import InputError, PlantwireWarning
+from plantwire.blocks.errors import listing
+from plantwire.blocks.units import show
+from plantwire.engine.protocol import Progress
+from plantwire.studies.steady.points import Equilibria, SteadyState, SteadyStateError
+from plantwire.studies.steady.rest import Rest
+from plantwire.studies.steady.roots import newton, settle
+from plantwire.studies.steady.search import Search, distance, violation
+from plantwire.studies.steady.setting import Paths, Plant, Setting, names, setting
+
+ADJUSTABLE = "free inputs and parameters"
+
+
+@np.errstate(all="ignore")
+def steady_state(
+    block: Plant,
+    *,
+    params: Mapping[str, Any] | None = None,
+    fix: Mapping[str, Any] | None = None,
+    free: Paths = (),
+    guess: Any = None,
+    bounds: Mapping[str, Any] | None = None,
+    frozen: Paths = (),
+    time: float | str | None = None,
+    washout: bool = False,
+) -> SteadyState:
+    """The point at which a plant rests: the one near `guess`, or else the one that a run comes to.
+
+    To trim, `fix` some variables at values, and `free` as many inputs or parameters. `bounds` narrow the declared ranges.
+    States and discrete variables that are `frozen` keep their start values. Signals are held as they are at `time`.
+    A working point is preferred to washout, with a warning; `washout=True` takes whichever is found first, without one.
+    """
+    plant = setting(block, params, time=time, varied=names("free", free))
+    rest = posed(plant, fix, free, guess, bounds, frozen, notice=time is None)
+    return solved(rest, guessed=guess is not None, washout=washout)
+
+
+@np.errstate(all="ignore")
+def equilibria(
+    block: Plant,
+    *,
+    params: Mapping[str, Any] | None = None,
+    fix: Mapping[str, Any] | None = None,
+    free: Paths = (),
+    guess: Any = None,
+    bounds: Mapping[str, Any] | None = None,
+    frozen: Paths = (),
+    time: float | str | None = None,
+    starts: int = 160,
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> Equilibria:
+    """Search for all steady states, stable or not, from `starts` scattered points. The rest is as in `steady_state`.
+
+    No search can prove that it has missed none. Narrow `bounds` and more starts make that less likely.
+    """
+    for name, value, least in (("starts", starts, 1), ("seed", seed, 0)):
+        if not isinstance(value, numbers.Integral) or value < least:
+            raise InputError(f"{name} must be a whole number from {least} up, but is {value!r}")
+    plant = setting(block, params, time=time, varied=names("free", free))
+    search = searched(posed(plant, fix, free, guess, bounds, frozen, notice=time is None), starts, seed, progress)
+    if not search.found:
+        raise failure(search)
+    isolated = [each for each in search.found if not _is_in_a_continuum(each)]
+    if len(isolated) < len(search.found):
+        isolated.append(next(each for each in search.found if each not in isolated))
+        warn(plant, "some steady states lie on a line or a surface of them, and one is listed for all of those")
+    return Equilibria(sorted(isolated, key=lambda each: (*_rank(each), each._y.tolist())))
+
+
+def posed(
+    plant: Setting,
+    fix: Any,
+    free: Paths,
+    guess: Any,
+    bounds: Any,
+    frozen: Paths,
+    *,
+    notice: bool,
+    wrt: int | None = None,
+) -> Rest:
+    """The equations for a user's arguments, with the guess as their base."""
+    if fix is not None and not isinstance(fix, Mapping):
+        raise InputError(f"fix is a dict from dotted paths to values, not {fix!r}")
+    targets = {path: plant.number("fix", path, value) for path, value in (fix or {}).items()}
+    freed = plant.distinct_rows("free", names("free", free), "p", ADJUSTABLE)
+    for path, value in targets.items():
+        if (place := plant.place(path)) and place[0] in plant.rows["p"]:
+            raise InputError(f"fix takes what the plant determines, and {path} is given to it. Set it in params")
+        if fault := plant.model.entry(path).variable.range_fault(value) if np.isfinite(value) else "it must be finite":
+            raise InputError(f"fix: {path}: {fault}")
+    if len(targets) != len(freed):
+        raise InputError(
+            f"each fixed variable needs one free input or parameter, but fix has {len(targets)} and free has {len(freed)}"
+        )
+    held = [path for path in plant.paths("frozen", frozen) if plant.model.entry(path).vector in "xd"]
+    for path in names("frozen", frozen):
+        if not any(each == path or each.startswith(f"{path}.") for each in held):
+            raise InputError(f"frozen takes states, discrete variables and parts that have some, and {path} is none")
+    rows = sorted({place[0] for path in held if (place := plant.place(path))})
+    rest = Rest(plant, frozen=rows, fix=targets, free=freed, wrt=wrt).within(bounds)
+    base = plant.moved("guess", guess)
+    if given := [row for row in plant.rows["p"] if base[row] != plant.start[row] and row not in freed]:
+        raise InputError(f"guess names {plant.variables[given[0]].path}, which is not free. Set it in params")
+    if notice and (signals := rest.timed()):
+        at = show(0, plant.model.time_unit)
+        warn(plant, f"the equations read {signals}, which is held at t = {at}. Give `time` to choose the instant")
+    return rest.at(base)
+
+
+def solved(rest: Rest, *, guessed: bool, washout: bool) -> SteadyState:
+    """The steady state that `steady_state` returns."""
+    search = Search(rest)
+    ways = [search.by_newton, search.by_motion] if guessed or rest.free else [search.by_motion, search.by_newton]
+    first = ways[0](search.first)
+    if not (first and first.is_stable):
+        second = ways[1](search.first)
+        first = min(filter(None, (first, second)), key=lambda each: _order(search, each, guessed), default=None)
+    if first is None:
+        search.inoculated(search.first)
+        if not search.found:
+            search.scattered(48, 0)
+        if not search.found:
+            raise failure(search)
+        first = min(search.found, key=lambda each: (_rank(each)[0], _order(search, each, guessed)))
+    point = first
+    if _rank(first)[0] and not washout:
+        search.inoculated(first._y)
+        if min(_rank(each) for each in search.found) > (0, False):
+            search.scattered(32, 0)
+        point = min(search.found, key=lambda each: (*_rank(each), _order(search, each, guessed)))
+        point = point if _rank(point)[0] < _rank(first)[0] else first
+        _report_washout(first, point)
+    return _from_the_start(point) if _is_in_a_continuum(point) else point
+
+
+def searched(rest: Rest, starts: int, seed: int, progress: Progress | None = None) -> Search:
+    """A finished search for all steady states."""
+    search = Search(rest)
+    search.by_motion(search.first)
+    search.by_newton(search.first)
+    search.inoculated(search.first)
+    search.scattered(starts, seed, progress)
+    return search
+
+
+def _rank(point: SteadyState) -> tuple[int, bool]:
+    """Lower is better: the populations that are lost, then instability. One that has turned negative counts twice."""
+    rest = point._rest
+    rows = rest.shared["populations"].rows
+    negative = (point._y[rows] < 0) & (rest.base[rest.rows[rows]] >= 0)
+    return len(point.washed_out) + 2 * int(negative.sum()), not point.is_stable
+
+
+def _order(search: Search, point: SteadyState, guessed: bool) -> float:
+    if not guessed:
+        return float(not point.is_stable)
+    a, b = point._y, search.first
+    return float(np.linalg.norm((a - b) / (np.abs(a) + np.abs(b) + 1e-3 * search.rest.nominal)))
+
+
+def _report_washout(first: SteadyState, point: SteadyState) -> None:
+    if point is not first and first.washed_out:
+        warn(
+            point._plant,
+            f"the search led to a steady state that is {first.verdict}. The one returned instead is {point.verdict}. "
+            "Give washout=True for the first",
+        )
+    elif point.washed_out:
+        warn(point._plant, f"the steady state is {point.verdict}, and no working point was found")
+
+
+def _is_in_a_continuum(point: SteadyState) -> bool:
+    """Whether other steady states lie right beside a point. A fold is singular too, but has none."""
+    rest, y = point._rest, point._y
+    if not rest.is_singular(y):
+        return False
+    random = np.random.default_rng(0)
+    for _ in range(4):
+        other, found = newton(rest, y + 1e-3 * (np.abs(y) + 0.1 * rest.nominal) * random.uniform(-1, 1, len(y)))
+        if found and 1e-5 < np.max(np.abs(other - y) / (np.abs(y) + 0.1 * rest.nominal)) < 0.1:
+            return True
+    return False
+
+
+def _from_the_start(point: SteadyState) -> SteadyState:
+    """Of a continuum of steady states, the one that the plant comes to from its start values."""
+    rest, plant = point._rest, point._plant
+    if not rest.free:
+        end = settle(rest, plant.start[rest.rows], rtol=1e-8, most=20_000)
+        y, found = newton(rest, end)
+        if found and distance(rest, y, end) < 1e-4 and not violation(rest, y):
+            warn(plant, "its steady states are not isolated. This is the one that it comes to from its start values")
+            return SteadyState(rest, y)
+    warn(plant, "its steady states are not isolated, and this is one of many. Name in `frozen` what should stay")
+    return point
+
+
+def failure(search: Search) -> SteadyStateError:
+    """The error for a search that found nothing."""
+    rest, y = search.rest, search.nearest
+    name = rest.plant.model.name
+    if search.faults:
+        fault = search.faults[0]
+        remedy = "" if fault.startswith("at the") else "\nName in `frozen` the variables that are to keep their values."
+        return SteadyStateError(f"{name} has no steady state here: {fault}{remedy}")
+    misfit = rest.misfit(y)
+    worst = [k for k in np.argsort(-misfit)[:3] if misfit[k] >= 0.1 * misfit.max()]
+    lines = [f"{name}: no steady state was found. Where the search ended, {listing(rest.labels[k] for k in worst)}."]
+    bound = np.minimum(y - rest.low, rest.high - y) <= 1e-6 * (np.abs(y) + rest.nominal)
+    if stopped := [rest.plant.shown(rest.rows[k], y[k]) for k in np.flatnonzero(bound & (y != search.first))]:
+        lines.append(f"At a bound: {listing(stopped, 4)}.")
+    aim = "Check that the fixed values can be reached, or give a guess" if rest.free else "Give a guess"
+    lines.append(f"{aim}. A state that only accumulates, such as a total, belongs in `frozen`.")
+    return SteadyStateError("\n".join(lines))
+
+
+def warn(plant: Setting, message: str) -> None:
+    """Warn at the user's line."""
+
+    frame, level = sys._getframe(0), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("plantwire.", "numpy.", "contextlib")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(f"{plant.model.name}: {message}", PlantwireWarning, stacklevel=level)
