@@ -1,0 +1,302 @@
+"""What a drawing shows: the visible parts and the lines between them. Nothing is compiled, so a faulty plant has one."""
+
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from networkx.utils import UnionFind
+
+from plantwire.blocks.block import Block, Port
+from plantwire.blocks.component import Published, place_of
+from plantwire.blocks.errors import InputError, ModelError, located, suggest
+from plantwire.blocks.events import Action
+from plantwire.blocks.expressions import Expr, nodes
+from plantwire.blocks.variables import Declaration
+from plantwire.compose.graphs import declared, graph_of, name_of
+from plantwire.compose.tracing import DEEPEST, statements_of
+
+PIPES = ("liquid", "gas", "heat")
+MOST_PARTS = 1000
+
+_WAYS = {
+    "in": r"inlets?|inflow|influent|in",
+    "out": r"outlets?|outflow|effluent|out",
+    "branch": r"side|overflow|underflow",
+}
+
+
+class Node(NamedTuple):
+    """A symbol. `group` is the path of the open plant that it stands in, and `caption` the name of its class."""
+
+    path: str
+    icon: str
+    name: str = ""
+    caption: str = ""
+    group: str = ""
+    is_part: bool = False
+
+
+class End(NamedTuple):
+    """Where a line meets a node: a port or a variable by its name there, and the way that its name suggests."""
+
+    node: str
+    name: str = ""
+    way: str = ""
+
+
+@dataclass(eq=False)
+class Link:
+    """A pipe (one of `PIPES`), a "signal", or a "tie": an equation over several parts that drives none of them."""
+
+    kind: str
+    source: End
+    target: End
+    is_directed: bool = True
+    net: tuple[End, ...] = ()  # all the ports that a pipe is joined to
+    values: tuple[str, ...] = ()
+    is_backward: bool = False  # in a run, it flows from the target to the source
+
+
+@dataclass
+class Scheme:
+    """Nodes by path, the open plants' captions by path, and the links."""
+
+    block: Block
+    nodes: dict[str, Node] = field(default_factory=dict)
+    groups: dict[str, str] = field(default_factory=dict)
+    links: list[Link] = field(default_factory=list)
+
+    @property
+    def name(self) -> str:
+        return name_of(self.block)
+
+    def port(self, end: End) -> tuple[str, Port]:
+        """The path of the port at a pipe's end, and the port."""
+        path = _joined(end.node, end.name)
+        return path, declared(self.block, path)
+
+
+def read_scheme(block: Block, depth: int | None, fold: Iterable[str]) -> Scheme:
+    """The scheme of a plant, with nested plants open to a depth, apart from those whose paths are in `fold`."""
+    reader = _Reader(Scheme(block), depth, set(fold))
+    graph = _graph(block, name_of(block))
+    if _is_plant(block, graph):
+        reader.open("", block, graph, 0)
+        reader.join_pipes()
+    else:
+        _alone(reader.scheme)
+    if unknown := [path for path in sorted(reader.fold) if not isinstance(declared_or_none(block, path), Block)]:
+        known = [*reader.scheme.groups, *reader.scheme.nodes]
+        raise InputError(f"{name_of(block)} has no part {unknown[0]!r} to fold.{suggest(unknown[0], known)}")
+    return reader.scheme
+
+
+def declared_or_none(block: Block, path: str) -> Any:
+    """The member at a path; None where there is none."""
+    try:
+        return declared(block, path)
+    except (LookupError, ValueError):
+        return None
+
+
+class _Reader:
+    def __init__(self, scheme: Scheme, depth: int | None, fold: set[str]) -> None:
+        self.scheme, self.depth, self.fold = scheme, depth, fold
+        self.joints: list[tuple[str, str]] = []
+        self.signals: set[tuple[str, str, str]] = set()
+
+    def open(self, path: str, block: Block, graph: Any, level: int) -> None:
+        if level > DEEPEST:
+            raise ModelError(located(f"blocks are nested over {DEEPEST} deep. Does one contain itself?", block._source))
+        for name, part in graph.nodes(data="block"):
+            if part is not None:
+                self._add(_joined(path, name), name, part, path, level)
+        for source, target, data in graph.edges(data=True):
+            ends = [
+                _joined(source, data.get("source_port", "outlet")),
+                _joined(target, data.get("target_port", "inlet")),
+            ]
+            first, second = (self._own_path(_joined(path, end)) for end in ends)
+            if isinstance(declared(self.scheme.block, first), Port):
+                self.joints.append((first, second))
+            else:
+                self._signal("signal", *(self._end(_joined(path, end)) for end in ends))
+        for statement in graph.graph["statements"]:
+            for driven, read in _couplings(block, statement):
+                ends_read = [self._end(_joined(path, each), add=False) for each in read]
+                if driven or len({end.node for end in ends_read}) > 1:
+                    self._couple(driven and _joined(path, driven), [_joined(path, each) for each in read])
+
+    def _add(self, path: str, name: str, part: Block, group: str, level: int) -> None:
+        graph = None if part.icon else _graph(part, f"{self.scheme.name}.{path}")
+        is_plant = _is_plant(part, graph)
+        if is_plant and path not in self.fold and (self.depth is None or level < self.depth):
+            self.scheme.groups[path] = name_of(part)
+            self.open(path, part, graph, level + 1)
+            return
+        self.scheme.nodes[path] = Node(
+            path, "plant" if is_plant else part.icon or "box", name, name_of(part), group, True
+        )
+        if len(self.scheme.nodes) > MOST_PARTS:
+            remedy = "Group them in nested plants and fold those, or draw one of its parts"
+            raise InputError(f"a drawing holds {MOST_PARTS:,} parts, and {self.scheme.name} has more. {remedy}")
+
+    def _own_path(self, path: str) -> str:
+        """The path with published names followed."""
+        try:
+            place = place_of(self.scheme.block._unbound()._follow(path))
+        except (AttributeError, LookupError) as error:
+            raise ModelError(f"{self.scheme.name}: {error}") from None
+        return place.path if place else path
+
+    def _owner(self, path: str) -> tuple[str, str]:
+        """The visible part that holds a path and the rest of it; else the open plant that does, and the rest."""
+        steps = path.split(".")
+        for length in range(len(steps) - 1, 0, -1):
+            head = ".".join(steps[:length])
+            if head in self.scheme.groups or (head in self.scheme.nodes and self.scheme.nodes[head].is_part):
+                return head, ".".join(steps[length:])
+        return "", path
+
+    def _end(self, path: str, *, add: bool = True) -> End:
+        """A signal's end. An open plant's own variable gets a tag when a line first reaches it."""
+        owner, rest = self._owner(self._own_path(path))
+        if owner in self.scheme.nodes:
+            vector, _, element = rest.rpartition(".")
+            is_species = isinstance(declared(self.scheme.block, _joined(owner, vector)), Declaration)
+            return End(owner, element if is_species and not element.isdigit() else rest)
+        name = rest.partition(".")[0]
+        tag = _joined(owner, name)
+        if add:
+            self.scheme.nodes.setdefault(tag, Node(tag, "tag", name, group=owner))
+        return End(tag)
+
+    def _couple(self, driven: str, read: list[str]) -> None:
+        target = driven or read[0]
+        for each in read:
+            if self._end(each, add=False).node != self._end(target, add=False).node:
+                self._signal("signal" if driven else "tie", self._end(each), self._end(target))
+
+    def _signal(self, kind: str, source: End, target: End) -> None:
+        """Add a line, or give one that joins the same nodes a further name."""
+        if (kind, source.node, target.node) not in self.signals:
+            self.signals.add((kind, source.node, target.node))
+            self.scheme.links.append(Link(kind, source, target, kind == "signal"))
+            return
+        for link in self.scheme.links:
+            if (link.kind, link.source.node, link.target.node) == (kind, source.node, target.node):
+                link.source, link.target = _merged(link.source, source), _merged(link.target, target)
+
+    def join_pipes(self) -> None:
+        """Pipes pass through the ports of open plants, and meet in a dot where there are more than two."""
+        sets = UnionFind()
+        for first, second in self.joints:
+            sets.union(first, second)
+        nets: dict[str, list[End]] = {}
+        for path in dict.fromkeys(path for joint in self.joints for path in joint):
+            owner, rest = self._owner(path)
+            if owner not in self.scheme.groups:
+                nets.setdefault(sets[path], []).append(End(owner, rest, _way(rest)) if owner else self._terminal(path))
+        for ends in nets.values():
+            if len(ends) > 1:
+                self._pipes(tuple(ends))
+
+    def _terminal(self, path: str) -> End:
+        self.scheme.nodes[path] = Node(path, "tag", path)
+        return End(path, "", {"in": "out", "out": "in", "branch": "in"}.get(_way(path), ""))
+
+    def _pipes(self, net: tuple[End, ...]) -> None:
+        kind, ways = _kind(self.scheme.port(net[0])[1]), {end.way for end in net}
+        sources = [end for end in net if end.way in ("out", "branch")]
+        if not sources:
+            sources = [end for end in net if not end.way][: None if "in" in ways else 1] or [net[0]]
+        if len(net) == 2:
+            source, target = net if net[0] in sources else net[::-1]
+            self.scheme.links.append(Link(kind, source, target, ways != {""} and source.way != target.way, net))
+            return
+        groups = [self.scheme.nodes[end.node].group for end in net]
+        common = max((each for each in ("", *self.scheme.groups) if all(is_inside(g, each) for g in groups)), key=len)
+        dot = End(f".{len(self.scheme.nodes)}")
+        self.scheme.nodes[dot.node] = Node(dot.node, "junction", group=common)
+        for end in net:
+            ends = (end, dot) if end in sources else (dot, end)
+            self.scheme.links.append(Link(kind, *ends, bool(end.way), net))
+
+
+def is_inside(path: str, group: str) -> bool:
+    """Whether a path is a group's, or lies in it."""
+    return not group or f"{path}.".startswith(f"{group}.")
+
+
+def _alone(scheme: Scheme) -> None:
+    """A block without parts is one symbol, with a tag for each of its inputs, outputs and ports."""
+    block = scheme.block
+    scheme.nodes[""] = Node("", block.icon or "box", scheme.name, is_part=True)
+    for name, member in block._members.items():
+        found = declared(block, name) if isinstance(member, Published) else member
+        is_own = found is member or not block.icon
+        role = found.payload.role if isinstance(found, Declaration) and is_own else ""
+        if isinstance(found, Port) or role in ("input", "output"):
+            scheme.nodes[name] = Node(name, "tag", name)
+            kind, way = (_kind(found), _way(name)) if isinstance(found, Port) else ("signal", role[:-3])
+            ends = End("", way=way), End(name)
+            scheme.links.append(
+                Link(kind, *(ends if way in ("out", "branch") or (kind, way) == ("gas", "") else ends[::-1]), bool(way))
+            )
+
+
+def _graph(block: Block, path: str) -> Any:
+    if not block._built:
+        block._build()
+    has_parts = any(isinstance(part, Block) for _, part in block._parts())
+    return graph_of(block, list(statements_of(block, "equations", path))) if has_parts else None
+
+
+def _is_plant(block: Block, graph: Any) -> bool:
+    """Whether a block is made of its parts. One that gives its ports equations of its own is a piece of equipment."""
+    if graph is None or block.icon:
+        return False
+    ports = [name for name, member in graph.nodes(data="member") if isinstance(member, Port)]
+    return not ports or any(graph.degree(name) for name in ports)
+
+
+def _couplings(block: Block, statement: object) -> Iterator[tuple[str, list[str]]]:
+    """The path that a statement drives, if it plainly drives one, and the paths of the variables that it reads."""
+    if isinstance(statement, Action):
+        for each in statement.assignments:
+            yield _variables(block, each.args[0])[0], _variables(block, *each.args[1:], *statement.trigger.args)
+    elif isinstance(statement, Expr):
+        for side, other in (statement.args, statement.args[::-1]):
+            for path in _variables(block, side) if place_of(side) else ():
+                role = declared(block, path).payload.role
+                if role == "input" if "." in path else role != "input":
+                    yield path, _variables(block, other)
+                    return
+        yield "", _variables(block, statement)
+
+
+def _variables(block: Block, *expressions: Expr) -> list[str]:
+    try:
+        paths = [block._path_to(place) for node in nodes(*expressions) if (place := place_of(node))]
+    except LookupError as error:
+        raise ModelError(located(f"{name_of(block)}: {error}", block._source)) from None
+    return [path for path in dict.fromkeys(paths) if declared(block, path).payload.role != "parameter"]
+
+
+def _kind(port: Port) -> str:
+    names = " ".join(each.__name__ for each in type(port).__mro__).lower()
+    return "gas" if "gas" in names else "heat" if re.search("heat|thermal", names) else "liquid"
+
+
+def _way(port: str) -> str:
+    words = re.findall("[a-z]+", port.lower())
+    return next((way for word in words[::-1] for way, pattern in _WAYS.items() if re.fullmatch(pattern, word)), "")
+
+
+def _merged(end: End, other: End) -> End:
+    return end._replace(name=", ".join(dict.fromkeys(filter(None, [*end.name.split(", "), other.name]))))
+
+
+def _joined(*steps: str) -> str:
+    return ".".join(filter(None, steps))

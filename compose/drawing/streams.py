@@ -1,0 +1,118 @@
+"""The flows and concentrations of a run, as the texts that stand on pipes."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from plantwire.blocks.errors import InputError, suggest
+from plantwire.blocks.units import magnitude, parse_unit
+from plantwire.blocks.variables import Declaration, species_of
+from plantwire.compose.drawing.scheme import End, Link, Scheme
+
+MOST_SPECIES = 4
+
+
+class Run(Protocol):
+    """What a drawing reads of a result."""
+
+    @property
+    def time(self) -> Any: ...
+    @property
+    def units(self) -> dict[str, str]: ...
+    def __getitem__(self, path: str) -> Any: ...
+
+
+class _Stream(NamedTuple):
+    """What passes a port: the flow into its block, and by name each value that would leave the block, with its unit."""
+
+    flow: float
+    unit: str
+    carried: dict[str, tuple[float, str]]
+    species: list[str]
+
+
+def add_values(scheme: Scheme, result: Run, time: float | str | None, species: Iterable[str] | None) -> str:
+    """Give each pipe its values and the direction of its flow, and return the words for the time that they are of."""
+    row = _row(result, time)
+    wanted = None if species is None else [species] if isinstance(species, str) else list(species)
+    ends = dict.fromkeys(end for link in scheme.links for end in link.net)
+    streams = {end: stream for end in ends if (stream := _stream(scheme, end, result, row))}
+    known = [name for stream in streams.values() for name in stream.carried]
+    if unknown := [name for name in wanted or () if name not in known]:
+        raise InputError(f"no line of {scheme.name} carries {unknown[0]!r}.{suggest(str(unknown[0]), known)}")
+    for link in scheme.links:
+        if link.net and all(end in streams for end in link.net):
+            _describe(scheme, link, streams, wanted)
+    return f"at time {result.time[row]:.6g} {result.units['time']}".strip()
+
+
+def _row(result: Run, time: float | str | None) -> int:
+    """The last row that is not after a time."""
+    times = result.time
+    if not len(times):
+        raise InputError("the result has no rows, so it has no values to draw")
+    if time is None:
+        return len(times) - 1
+    unit = parse_unit(result.units["time"])
+    instant = magnitude(time, unit)
+    if not times[0] <= instant <= times[-1] * (1 + 1e-12):
+        raise InputError(f"time must be from {times[0]:g} to {times[-1]:g} {unit}, but is {instant:g} {unit}")
+    return int(np.searchsorted(times, instant * (1 + 1e-12), side="right")) - 1
+
+
+def _stream(scheme: Scheme, end: End, result: Run, row: int) -> _Stream | None:
+    path, port = scheme.port(end)
+
+    def read(name: str) -> tuple[float, str]:
+        if f"{path}.{name}" not in result.units:
+            raise InputError(f"the result has no {path}.{name}. Give that of a run of {scheme.name} with all outputs")
+        return float(result[f"{path}.{name}"][row]), result.units[f"{path}.{name}"]
+
+    declared = {name: each.payload for name, each in port._members.items() if isinstance(each, Declaration)}
+    flows = [name for name, each in declared.items() if each.role == "flow" and each.over is None]
+    if len(flows) != 1:
+        return None
+    streams = {name: each for name, each in declared.items() if each.role == "stream" and not each.is_gate}
+    vectors = {name: species_of(each.over) for name, each in streams.items() if each.over is not None}
+    species = {one.name: read(f"{name}.{one.name}") for name, each in vectors.items() for one in each}
+    singles = {name: read(name) for name in streams if name not in vectors}
+    return _Stream(*read(flows[0]), singles | species, list(species if vectors else singles))
+
+
+def _describe(scheme: Scheme, link: Link, streams: dict[End, _Stream], wanted: list[str] | None) -> None:
+    def inflow(end: End) -> float:
+        """Into the pipe. The plant's own port counts its flow into the plant, which is into the pipe."""
+        return streams[end].flow * (-1 if scheme.nodes[end.node].is_part else 1)
+
+    end = link.source if link.source in streams else link.target
+    entering = inflow(end)
+    stream = streams[end]
+    link.values = (_shown("", abs(entering), stream.unit),)
+    link.is_directed = entering != 0
+    link.is_backward = (entering < 0) == (end == link.source)
+    suppliers = [end] if entering > 0 else [each for each in link.net if inflow(each) > 0]
+    if not entering or not suppliers or not all(scheme.nodes[each.node].is_part for each in suppliers):
+        return
+    carried = {
+        name: _mixed(name, unit, [streams[each] for each in suppliers]) for name, (_, unit) in stream.carried.items()
+    }
+    if wanted is None:
+        largest = sorted(filter(carried.get, stream.species), key=lambda name: -carried[name])[:MOST_SPECIES]
+        wanted = [name for name in stream.species if name in largest]
+    link.values += tuple(_shown(name, carried[name], stream.carried[name][1]) for name in wanted if name in carried)
+
+
+def _mixed(name: str, unit: str, suppliers: list[_Stream]) -> float:
+    """The mean of what some ports supply, weighted by their flows."""
+    flows = [abs(_converted(each.flow, each.unit, suppliers[0].unit)) for each in suppliers]
+    return float(np.average([_converted(*each.carried[name], unit) for each in suppliers], weights=flows))
+
+
+def _converted(value: float, unit: str, to: str) -> float:
+    return float(parse_unit(unit).convert(value, parse_unit(to))) if unit and to and unit != to else value
+
+
+def _shown(name: str, value: float, unit: str) -> str:
+    number = f"{value:.0f}" if 1000 <= abs(value) < 1e6 else f"{value + 0:.4g}"
+    return " ".join(filter(None, [name and f"{name}:", number, "" if unit == "1" else unit]))
