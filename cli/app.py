@@ -14,7 +14,7 @@ import typer
 from plantwire.cli.console import say
 from plantwire.cli.failures import reported
 
-COMMANDS = ("run",)
+COMMANDS = ("run", "export")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -1,1 +1,5 @@
-"""."""
+"""Export, import and verify FMUs."""
+
+from plantwire.fmus.importing.block import FMU
+
+__all__ = ["FMU"]

@@ -52,6 +52,10 @@ class Source:
         facts = (self._tables, self._facts, model.initial.free, ca.__version__)
         return hashlib.sha256((expressions + repr(facts)).encode()).hexdigest()
 
+    def residuals(self, problem: Literal["algebraic", "initial"]) -> Any:
+        """The equations of one of the runtime's problems, in the order of its Jacobian's rows."""
+        return self._programs[2][problem].residuals
+
     def text(self, variant: Variant = "model") -> str:
         """One file, to be compiled beside the runtime's headers. That of "model" defines `pw_compiled_model`."""
         tangents = variant == "tangents"

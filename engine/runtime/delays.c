@@ -150,7 +150,7 @@ void pw_record_delays(pw_run *run)
     double longest = 0;
     for (int j = 0; j < run->model->ndelays; j++)
         longest = pw_max(longest, run->durations[j]);
-    run->history.first = find_piece(run, run->state.t - longest, run->state.t, false);
+    run->history.first = find_piece(run, run->state.t - run->state.lookback - longest, run->state.t, false);
     record(run, run->state.t, run->state.t_end, 0);
 }
 

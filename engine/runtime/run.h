@@ -55,10 +55,12 @@ typedef struct {
     double next_stop; /* the next instant that is known ahead: a table's row, a tick, an arrival, a timed condition */
     double next_event, next_row;
     double horizon;
+    double lookback;  /* a caller with a solver of its own may set a time this far in the past */
     double h, stride; /* the next step, and the next distance between looks at the conditions */
     double stall_start;
     int ending, stall_count, rejections, votes;
     bool started, in_step, retrying, to_stop, unsettled, has_slopes, inputs_changed;
+    bool near_crossing; /* only rounding puts a crossing after t_end */
     pw_status status; /* a failure stays */
     int culprit;
     pw_statistics statistics;
@@ -154,7 +156,8 @@ pw_status pw_handle_instant(pw_run *run);    /* all that `state.ending` says is 
 int pw_failed_check(pw_run *run);            /* -1 where all hold */
 
 /* Instants that are equal to 12 digits are one. */
-static inline bool pw_same(double a, double b) { return fabs(a - b) <= 5e-12 * fabs(a) && isfinite(a); }
+#define PW_SAME 5e-12
+static inline bool pw_same(double a, double b) { return fabs(a - b) <= PW_SAME * fabs(a) && isfinite(a); }
 static inline bool pw_reached(double instant, double t) { return instant <= t || pw_same(t, instant); }
 
 #endif

@@ -1,0 +1,1 @@
+"""Write a plant as an FMU."""

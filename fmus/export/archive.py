@@ -1,0 +1,83 @@
+"""`export_fmu`: from a block to one archive."""
+
+import zipfile
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from plantwire.blocks import Block, InputError
+from plantwire.blocks.units import SECOND, Unit, parse_unit
+from plantwire.compose import Model, flatten
+from plantwire.compose.saving import FilePath, check_writable, replacing
+from plantwire.engine import requests
+from plantwire.engine.codegen.source import Source
+from plantwire.fmus.export.binaries import binaries, toolchains
+from plantwire.fmus.export.description import build_description, heading, model_description
+from plantwire.fmus.export.documentation import documentation
+from plantwire.fmus.export.interface import Interface
+from plantwire.fmus.export.sources import sources
+
+
+def export_fmu(
+    block: Block | Model,
+    file: FilePath,
+    *,
+    fmi: int = 2,
+    params: Mapping[str, Any] | None = None,
+    outputs: Iterable[str] | None = None,
+    time_unit: str = "s",
+    platforms: Iterable[str] = (),
+    rtol: float = 1e-6,
+    atol: float = 1e-8,
+) -> Path:
+    """Write a block as an FMU for model exchange and co-simulation, in FMI 2 or 3, and return the file's path.
+
+    `params` become the FMU's own values. `outputs` names its outputs; by default they are the block's `Output`s and
+    what its experiment plots. `time_unit` is that of the FMU's time and derivatives, and "model" is the block's own.
+    `platforms` adds binaries to that for this machine: "linux", "linux-arm64", "windows", "macos" or "all". `rtol` and
+    `atol` hold where the importer gives no tolerance.
+    """
+    target = check_writable(file, [".fmu"])
+    if fmi not in (2, 3):
+        raise InputError(f"fmi is 2 or 3, not {fmi!r}")
+    fmi, chains, model = int(fmi), toolchains(platforms), _model(block, params)
+    requests.check_solver(model, rtol, atol, "auto")
+    source = Source(model)
+    interface = Interface(source.layout, _time_unit(model, time_unit), outputs)
+    about, code = heading(interface, float(rtol)), sources(source, interface, fmi, rtol, atol)
+    members = {"modelDescription.xml": model_description(interface, about, code, fmi)}
+    members |= {f"sources/{name}": text for name, text in code.files.items()}
+    if fmi == 3:
+        members["sources/buildDescription.xml"] = build_description(about, code)
+    members |= documentation(interface, about) | binaries(code.files, about.identifier, fmi, chains)
+    with replacing(target) as temporary:
+        _pack(temporary, members)
+    return target
+
+
+def _model(block: Block | Model, params: Mapping[str, Any] | None) -> Model:
+    if params is not None and not isinstance(params, Mapping):
+        raise InputError(f"params is a dict from dotted paths to values, not {params!r}")
+    if isinstance(block, Model):
+        model = flatten(block.block, params={**block.params, **params}) if params else block
+    else:
+        model = flatten(block, params=params)
+    model.require_equations("an export as an FMU")
+    return model
+
+
+def _time_unit(model: Model, text: str) -> Unit:
+    unit = model.time_unit if text == "model" else parse_unit(text)
+    if unit.dimensions != SECOND.dimensions:
+        raise InputError(f"time_unit is 'model' or a unit of time such as 's' or 'd', not {text!r}")
+    return unit
+
+
+def _pack(path: Path, members: Mapping[str, bytes]) -> None:
+    """The order, dates and permissions are fixed, so that the same files give the same bytes."""
+    with zipfile.ZipFile(path, "w") as archive:
+        for name in sorted(members):
+            entry = zipfile.ZipInfo(name, (1980, 1, 1, 0, 0, 0))
+            entry.create_system = 3
+            entry.external_attr = (0o100755 if name.startswith("binaries/") else 0o100644) << 16
+            archive.writestr(entry, members[name], zipfile.ZIP_DEFLATED)

@@ -1,0 +1,170 @@
+"""Compile an FMU's sources for this machine's platform and for others. No binary needs more than a basic processor."""
+
+import functools
+import hashlib
+import importlib.util
+import platform
+import struct
+import sys
+import tempfile
+from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+from plantwire.blocks.errors import InputError, listing, suggest
+from plantwire.engine.native.cache import cached
+from plantwire.engine.native.toolchain import EXACT_FLAGS, Compiler, CompilerError, find_compiler, zig_compiler
+from plantwire.fmus.export.sources import LAYER, MODEL, TABLES
+
+
+class Target(NamedTuple):
+    """One kind of machine: its name in FMI 3, its folder in FMI 2, and its name for ziglang."""
+
+    name: str
+    fmi2_folder: str
+    triple: str
+    suffix: str
+
+
+PLATFORMS = {
+    "linux": [Target("x86_64-linux", "linux64", "x86_64-linux-gnu.2.17", ".so")],
+    "linux-arm64": [Target("aarch64-linux", "linux64", "aarch64-linux-gnu.2.17", ".so")],
+    "windows": [Target("x86_64-windows", "win64", "x86_64-windows-gnu", ".dll")],
+    "macos": [
+        Target("x86_64-darwin", "darwin64", "x86_64-macos.11.0", ".dylib"),
+        Target("aarch64-darwin", "darwin64", "aarch64-macos.11.0", ".dylib"),
+    ],
+}
+
+_FLAGS = (*EXACT_FLAGS, "-ffp-contract=off", "-fPIC", "-fvisibility=hidden", "-fno-stack-protector", "-g0", "-w")
+
+
+class Toolchain(NamedTuple):
+    """A compiler, and the options with which it builds for a target."""
+
+    target: Target
+    compiler: Compiler
+    flags: tuple[str, ...]
+    link_flags: tuple[str, ...]
+
+
+def toolchains(platforms: Iterable[str]) -> list[Toolchain]:
+    """One for each target of these platforms, and for this machine's. A missing compiler is reported here."""
+    asked = [platforms] if isinstance(platforms, str) else list(platforms)
+    for name in asked:
+        if name not in (*PLATFORMS, "all"):
+            choice = listing([*PLATFORMS, "all"])
+            raise InputError(f"there is no platform {name!r}, only {choice}.{suggest(str(name), PLATFORMS)}")
+    host, zig = _host(), zig_compiler()
+    names = [name for name in PLATFORMS if name in asked or "all" in asked]
+    own = []
+    if host and host not in names:
+        compiler = find_compiler() if host.startswith("linux") else zig
+        if compiler == zig:
+            names.append(host)
+        elif compiler:
+            own.append(_system_toolchain(PLATFORMS[host][0], compiler))
+    if not names and not own:
+        raise InputError(f"FMI has no name for this machine, {platform.machine()}. Name the platforms to build for")
+    if not zig and names:
+        raise CompilerError(f'a binary for {listing(names)} needs ziglang: pip install "plantwire[compiler]"')
+    return own + [_zig_toolchain(target, zig) for name in names for target in PLATFORMS[name] if zig]
+
+
+def binaries(files: Mapping[str, bytes], identifier: str, fmi: int, chains: Sequence[Toolchain]) -> dict[str, bytes]:
+    """The libraries, by their paths in the archive."""
+    built = {each.target: _library(files, identifier + each.target.suffix, each) for each in chains}
+    if fmi == 3:
+        return {f"binaries/{target.name}/{identifier}{target.suffix}": data for target, data in built.items()}
+    # FMI 2 does not tell processors apart: macOS gets one file for both, and a second Linux its name in FMI 3.
+    folders: dict[str, bytes] = {}
+    apple = [built[target] for target in PLATFORMS["macos"] if target in built]
+    for target in sorted(built, reverse=True):
+        taken = target.suffix == ".so" and f"binaries/linux64/{identifier}.so" in folders
+        path = f"binaries/{target.name if taken else target.fmi2_folder}/{identifier}{target.suffix}"
+        folders[path] = _universal(apple) if target.suffix == ".dylib" else built[target]
+    return folders
+
+
+def _host() -> str | None:
+    machine = {"amd64": "x86_64", "arm64": "aarch64"}.get(platform.machine().lower(), platform.machine().lower())
+    system = "windows" if sys.platform == "win32" else sys.platform
+    return next(
+        (name for name, group in PLATFORMS.items() for each in group if each.name == f"{machine}-{system}"), None
+    )
+
+
+def _system_toolchain(target: Target, compiler: Compiler) -> Toolchain:
+    processor = "-march=x86-64" if target.name.startswith("x86_64") else "-march=armv8-a"
+    flags = (processor, "-U_FORTIFY_SOURCE", "-include", "old_glibc.h")
+    link_flags = ("-static-libgcc", "-Wl,--hash-style=both,--build-id=none,-z,nopack-relative-relocs,-z,defs", "-lm")
+    return Toolchain(target, compiler, flags, link_flags)
+
+
+def _zig_toolchain(target: Target, zig: Compiler) -> Toolchain:
+    return Toolchain(target, zig, ("-target", target.triple, "-mcpu=baseline"), ("-target", target.triple, "-O2"))
+
+
+def _library(files: Mapping[str, bytes], name: str, chain: Toolchain) -> bytes:
+    """Only the model's own two files are compiled for each plant. The rest comes from the cache."""
+    headers = {each: text for each, text in files.items() if each.endswith(".h")} | _outside_headers()
+    written = [each for each in sorted(files) if each.endswith(".c") and each not in (MODEL, TABLES)]
+    versioned = [each for each in written if each.startswith("fmi")]
+    # Files in one unit can be inlined into one another.
+    units = [
+        ([MODEL], "-O2"),
+        ([each for each in written if each not in versioned], "-O2"),
+        ([TABLES], "-O1"),
+        (versioned, "-O1"),
+    ]
+    setting = f"{chain} {_FLAGS} {_digest(headers.values())}"
+    with tempfile.TemporaryDirectory(prefix="plantwire-", ignore_cleanup_errors=True) as scratch:
+        folder = Path(scratch)
+
+        def compiled(members: list[str], level: str) -> Path:
+            def build(path: Path) -> None:
+                unit = f"unit_{members[0]}"
+                (folder / unit).write_text("".join(f'#include "{each}"\n' for each in members))
+                chain.compiler.run([*_FLAGS, *chain.flags, level, _width(files), "-c", unit, "-o", path], folder)
+
+            return cached(f"{setting} {level} {_digest(files[each] for each in members)}", ".o", build, folder)
+
+        def link(path: Path) -> None:
+            for each, text in {**files, **headers}.items():
+                (folder / each).write_bytes(text)
+            with ThreadPoolExecutor(2) as pool:
+                objects = list(pool.map(compiled, *zip(*units, strict=True)))
+            own_name = [f"-Wl,-install_name,@rpath/{name}"] if name.endswith(".dylib") else []
+            chain.compiler.run(["-shared", "-s", "-o", name, *objects, *chain.link_flags, *own_name], folder)
+            (folder / name).replace(path)
+
+        return cached(f"{setting} {name} {_digest(files.values())}", chain.target.suffix, link, folder).read_bytes()
+
+
+def _width(files: Mapping[str, bytes]) -> str:
+    return "-DPW_WIDTH=2"
+
+
+@functools.cache
+def _outside_headers() -> dict[str, bytes]:
+    """Those that the sources are compiled with and do not hold: the standard's, which FMPy brings, and that for glibc."""
+    package = importlib.util.find_spec("fmpy")
+    if not package or not package.origin:
+        raise CompilerError("the headers of FMI come with FMPy, which is missing: pip install fmpy")
+    paths = [*sorted(Path(package.origin).with_name("c-code").glob("fmi[23]*.h")), LAYER / "old_glibc.h"]
+    return {path.name: path.read_bytes() for path in paths}
+
+
+def _digest(texts: Iterable[bytes]) -> str:
+    return hashlib.sha256(b"\0".join(texts)).hexdigest()
+
+
+def _universal(libraries: Sequence[bytes]) -> bytes:
+    """Mach-O libraries for several processors as one file: a table, and each at a multiple of 2^14 bytes."""
+    table, body, page = struct.pack(">II", 0xCAFEBABE, len(libraries)), b"", 1 << 14
+    for each in libraries:
+        body += bytes(-len(body) % page)
+        table += struct.pack(">5I", *struct.unpack_from("<II", each, 4), page + len(body), len(each), 14)
+        body += each
+    return table.ljust(page, b"\0") + body

@@ -1,0 +1,151 @@
+"""Which knowns each unknown of an FMU depends on: through equations, loops, conditions, and the events of an instant.
+
+All is worked out over places in the runtime's point w.
+"""
+
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import casadi as ca
+import networkx as nx
+
+from plantwire.compose.dependence import depends, reads
+from plantwire.compose.forms import rows_of
+from plantwire.compose.matching import match, pattern_matrix
+from plantwire.compose.model import Action
+from plantwire.fmus.export.interface import Exposed, Interface
+
+Places = frozenset[int]
+_Edges = Mapping[int, Iterable[int]]
+
+
+class Structure(NamedTuple):
+    """The value references of unknowns, in order, each with those of the knowns that it depends on."""
+
+    outputs: dict[int, list[int]]
+    rates: dict[int, list[int]]
+    indicators: dict[int, list[int]]
+    initial: dict[int, list[int]]
+
+
+def structure(interface: Interface) -> Structure:
+    """In a run the knowns are time, states and inputs. At the start they are time, inputs and all that has a start."""
+    flow, variables, first_parameter = _Flow(interface), interface.variables, interface.layout.at["p"]
+    driven = {0: 0} | {each.index: k for k, each in enumerate(variables) if each.causality == "input"}
+    states = {variables[k].index: k for k in interface.references(role="state")}
+    given = {
+        first_parameter + each.row: k for k, each in enumerate(variables) if each.row >= 0 and each.causality != "input"
+    }
+
+    def table(
+        references: Iterable[int], sources: Mapping[int, Places], knowns: Mapping[int, int]
+    ) -> dict[int, list[int]]:
+        found = {k: _through(flow.read_by(variables[k]), sources) for k in references}
+        return {k: sorted(knowns[place] for place in places if place in knowns) for k, places in found.items()}
+
+    running = flow.at_an_instant()
+    groups = [
+        interface.references(causality="output"),
+        *(interface.references(origin=o) for o in ("rate", "indicator")),
+    ]
+    unknown = {*groups[0], *groups[1], *states.values(), *interface.references(causality="calculatedParameter")}
+    initial = [k for k in sorted(unknown) if variables[k].start is None]
+    outputs, rates, indicators = (table(group, running, driven | states) for group in groups)
+    return Structure(outputs, rates, indicators, table(initial, flow.at_the_start(), driven | given))
+
+
+class _Flow:
+    def __init__(self, interface: Interface) -> None:
+        self.interface, self.model, self.at = interface, interface.model, interface.layout.at
+        model = self.model
+        conditions = self.reads(each.indicator for each in model.conditions)
+        self.modes = dict(enumerate(conditions, self.at["m"]))
+        self.tables = {self.at["u"] + row: [0] for row in model.series}
+        self.rows = {
+            "value": self.reads([model.values]),
+            "rate": self.reads([model.ode]),
+            "indicator": [conditions[k] for k in interface.watched],
+        }
+
+    def reads(self, expressions: Iterable[Any]) -> list[list[int]]:
+        return reads(ca.densify(ca.vcat([ca.SX(0, 1), *expressions])), self.interface.layout.w)
+
+    def read_by(self, variable: Exposed) -> list[int]:
+        return self.rows[variable.origin][variable.index] if variable.origin in self.rows else [variable.index]
+
+    def solved(self, residuals: Sequence[Any], unknowns: Sequence[int]) -> dict[int, list[int]]:
+        """For each unknown, what the equation that determines it reads."""
+        if not unknowns:
+            return {}
+        column, w = ca.vcat(list(residuals)), self.interface.layout.w
+        matched = match(pattern_matrix(reads(column, rows_of(w, list(unknowns))), len(unknowns)))
+        rows = self.reads([column])
+        if min(matched) < 0:
+            return dict.fromkeys(unknowns, sorted(set().union(*rows)))
+        return {unknowns[k]: row for k, row in zip(matched, rows, strict=True)}
+
+    def at_the_start(self) -> dict[int, Places]:
+        model, at = self.model, self.at
+        loops, places = range(at["z"], at["u"]), [*range(1, at["u"]), *range(at["d"], at["m"])]
+        first = dict(zip(places, self.reads([model.initial.values]), strict=True))
+        solved = self.solved(
+            [model.alg, model.initial.residuals], [*loops, *(places[row] for row in model.initial.free)]
+        )
+        fed = self.reads(each.source for each in model.delays)
+        delayed = {at["u"] + each.row: row for each, row in zip(model.delays, fed, strict=True)}
+        return _closure(first | solved | self.modes | self.tables | delayed)
+
+    def at_an_instant(self) -> dict[int, Places]:
+        """Clocked actions run once and in order, so one that reads before another writes passes nothing on."""
+        model, at = self.model, self.at
+        algebraic = _closure(self.solved([model.alg], range(at["z"], at["u"])) | self.modes | self.tables)
+        moving = ca.vertcat(model.t, model.x, model.z, model.u, model.d, model.m, model.pre)
+        written: dict[int, Places] = {}
+        repeated: dict[int, set[int]] = {}
+        for action in model.actions:
+            sources = {target: _through(row, algebraic) for target, row in self.writes(action, moving)}
+            if action.trigger is None:
+                written |= {target: _through([target, *places], written) for target, places in sources.items()}
+            else:
+                for target, places in sources.items():
+                    repeated.setdefault(target, set()).update(places)
+        # State events repeat, and each round remembers anew. A target may also keep the value that it had.
+        remembered = {
+            place: _through(row, algebraic) for place, row in enumerate(self.reads([model.remembered]), at["pre"])
+        }
+        rounds = _closure({**remembered, **{target: {*places, -1 - target} for target, places in repeated.items()}})
+        settled = written | {
+            target: _through((max(place, -1 - place) for place in rounds[target]), written) for target in repeated
+        }
+        return settled | {place: _through(places, settled) for place, places in algebraic.items()}
+
+    def writes(self, action: Action, moving: Any) -> list[tuple[int, list[int]]]:
+        """The places that an action may set at once, each with those that it reads for that."""
+        trigger = [] if action.trigger is None else self.reads([action.trigger])[0]
+        direct = [each for each in action.assignments if each.delay is None or self.may_vanish(each.delay, moving)]
+        rows = self.reads(each.value for each in direct)
+        return [(self.at[each.vector] + each.row, row + trigger) for each, row in zip(direct, rows, strict=True)]
+
+    def may_vanish(self, delay: Any, moving: Any) -> bool:
+        """A delay that is made of parameters is taken at their exported values."""
+        return (
+            depends(delay, moving)[0]
+            or not float(ca.Function("delay", [self.model.p], [delay])(self.interface.parameters)) > 0
+        )
+
+
+def _through(places: Iterable[int], sources: Mapping[int, Places]) -> Places:
+    return frozenset(itertools.chain.from_iterable(sources.get(place, (place,)) for place in places))
+
+
+def _closure(edges: _Edges) -> dict[int, Places]:
+    """For each place that has edges, the places without any that it reaches."""
+    graph = nx.DiGraph({place: [each for each in targets if each in edges] for place, targets in edges.items()})
+    groups = nx.condensation(graph)
+    ends: dict[int, Places] = {}
+    for group in reversed(list(nx.topological_sort(groups))):
+        members = groups.nodes[group]["members"]
+        own = frozenset(each for place in members for each in edges[place] if each not in edges)
+        ends[group] = own.union(*(ends[each] for each in groups.successors(group)))
+    return {place: ends[groups.graph["mapping"][place]] for place in edges}

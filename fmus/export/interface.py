@@ -1,0 +1,195 @@
+"""What an importer sees of a model: its variables, by value reference, with their roles in the terms of FMI."""
+
+import functools
+import math
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from typing import Literal, NamedTuple
+
+import casadi as ca
+
+from plantwire.blocks.errors import InputError
+from plantwire.blocks.units import Unit
+from plantwire.compose import Model
+from plantwire.compose.dependence import depends
+from plantwire.compose.model import Watch
+from plantwire.compose.system import Variable
+from plantwire.engine import requests
+from plantwire.engine.codegen.layout import Layout
+
+_NO_TEXT = re.compile(r"[\0-\x1f\x7f\ud800-\udfff\ufffe\uffff]")
+
+
+class Exposed(NamedTuple):
+    """One variable of the FMU. Its value is `factor` times number `index` of `origin`.
+
+    `origin`, `role` and `row` are those of `fmu_variable` in the C layer. A variable with a `start` can be set.
+    """
+
+    name: str
+    declared: Variable
+    origin: Literal["time", "point", "value", "rate", "indicator"]
+    index: int  # type: ignore[assignment]
+    factor: float = 1.0
+    role: Literal["computed", "parameter", "state", "input", "slope"] = "computed"
+    row: int = -1
+    causality: str = "local"
+    variability: str = "continuous"
+    start: float | None = None
+
+    @property
+    def description(self) -> str:
+        return plain(" ".join(self.declared.doc.split()))
+
+
+class Interface:
+    """`variables` are time, then the states, then their rates, then all others by name, and last the event indicators.
+
+    Of the names that one parameter, input or state has, FMI lets one be set. That is the shortest.
+    """
+
+    def __init__(self, layout: Layout, time_unit: Unit, outputs: Iterable[str] | None) -> None:
+        self.layout, self.model, self.time_unit = layout, layout.model, time_unit
+        model = self.model
+        self.time_scale = float(model.time_unit.convert(1.0, time_unit))
+        self.free_inputs = [each for each in model.inputs if each.role == "input"]
+        self.watched = [k for k, each in enumerate(model.conditions) if each.watch == Watch.ALWAYS]
+        self.parameters, self.unset = self._parameters()
+        self._outputs = self._output_paths(outputs)
+        self.variables = list(_named_apart(self._variables()))
+
+    def references(self, **wanted: str) -> list[int]:
+        """The value references of the variables whose fields have these values."""
+        return [k for k, each in enumerate(self.variables) if all(getattr(each, a) == b for a, b in wanted.items())]
+
+    @functools.cached_property
+    def _shortest(self) -> dict[str, str]:
+        """For the own path of each published variable, its shortest name."""
+        names: dict[str, list[str]] = defaultdict(list)
+        for name, path in self.model.system.published.items():
+            names[path].append(name)
+        return {path: min([path, *others], key=lambda name: name.count(".")) for path, others in names.items()}
+
+    def _parameters(self) -> tuple[list[float], set[str]]:
+        """The values of p, and the inputs that have no default. FMI wants a start value for those too."""
+        model = self.model
+        requests.check_complete(model, model.defaults, range(len(self.free_inputs)))
+        unset = {each.path: each for each in model.parameters if each.value is None}
+        values = [
+            _neutral(each) if each.path in unset else float(value)
+            for each, value in zip(model.parameters, model.defaults, strict=True)
+        ]
+        return values, set(unset)
+
+    def _output_paths(self, outputs: Iterable[str] | None) -> set[str]:
+        model = self.model
+        if outputs is not None:
+            names = [outputs] if isinstance(outputs, str) else list(outputs)
+            for name in names:
+                if name in model.free_inputs or (
+                    name in model.entries and model.entry(name).variable.role == "parameter"
+                ):
+                    raise InputError(f"{name} is an input or a parameter of the FMU, so it cannot be an output too")
+            return set(requests.output_paths(model, names))
+        paths = {path for path, entry in model.entries.items() if entry.variable.is_output}
+        paths.update(requests.output_paths(model, model.block.experiment.plot) if model.block.experiment else ())
+        return paths or {self._shortest.get(each.path, each.path) for each in model.states}
+
+    def _variables(self) -> Iterator[Exposed]:
+        model = self.model
+        named = {path: self._exposed(path) for path in sorted(model.entries)}
+        taken = "time" in named
+        time = Variable("time", "time", self.time_unit)
+        yield Exposed("_time" if taken else "time", time, "time", 0, causality="independent")
+        states = [self._state(row, named) for row in range(len(model.states))]
+        yield from states
+        for row, state in enumerate(states):
+            yield Exposed(f"der({state.name})", self._rate_of(state), "rate", row, 1 / self.time_scale)
+        for path in sorted(self._outputs - {*named, *(each.name for each in states)}):
+            if not any(path == f"der({each.name})" for each in states):
+                named[path] = self._exposed(path)
+        yield from named.values()
+        inputs = {each.row: each for each in named.values() if each.role == "input"}
+        for rate, row in sorted(model.rates.items()):
+            if row in inputs:
+                place, factor = self.layout.at["u"] + rate, 1 / self.time_scale
+                name, declared = f"der({inputs[row].name})", self._rate_of(inputs[row])
+                yield Exposed(name, declared, "point", place, factor, "slope", row, "input", start=0.0)
+        for k, row in enumerate(self.watched):
+            block, text, _ = model.conditions[row].origin
+            declared = Variable("", "indicator", doc=f"positive where a condition holds; {block}: {text}")
+            yield Exposed(f"_indicator[{k + 1}]", declared, "indicator", k)
+
+    def _state(self, row: int, named: dict[str, Exposed]) -> Exposed:
+        """Takes a state out of `named`. One that the compiler has made, such as a derivative, gets a number."""
+        declared = self.model.states[row]
+        found = named.pop(self._shortest.get(declared.path, declared.path), None)
+        made = Exposed(f"_state[{row + 1}]", declared._replace(doc=declared.path), "point", 1 + row)
+        return (found or made)._replace(role="state")
+
+    def _rate_of(self, variable: Exposed) -> Variable:
+        unit = variable.declared.unit
+        return Variable("", "derivative", unit and unit / self.time_unit, doc=f"rate of change of {variable.name}")
+
+    def _exposed(self, path: str) -> Exposed:
+        model = self.model
+        declared, vector, row, _ = model.entry(path)
+        column, sign = self.layout.column(path)
+        exposed = Exposed(path, declared, "point", column, sign)
+        if column < 0:
+            exposed = exposed._replace(origin="value", index=-1 - column)
+        is_first = self._shortest.get(declared.path, declared.path) == path
+        given = model.settable.get(path, -1) if is_first else -1
+        if not is_first and declared.path in model.settable:
+            doc = f"{declared.doc} (set it as {self._shortest[declared.path]})"
+            exposed = exposed._replace(declared=declared._replace(doc=doc))
+        if declared.role == "input" and is_first:
+            return exposed._replace(role="input", row=row, causality="input", start=self._input_starts[row])
+        exposed = exposed._replace(row=given, start=None if given < 0 else self.parameters[given])
+        if declared.role == "parameter":
+            if given < 0:
+                return exposed._replace(causality="calculatedParameter", variability="fixed")
+            return exposed._replace(role="parameter", causality="parameter", variability="fixed")
+        moves = self._values_move[row] if vector == "v" else vector in "xzu"
+        return exposed._replace(
+            causality="output" if path in self._outputs else "local", variability="continuous" if moves else "discrete"
+        )
+
+    @functools.cached_property
+    def _values_move(self) -> list[bool]:
+        model = self.model
+        return depends(model.values, ca.vertcat(model.t, model.x, model.z, model.u))
+
+    @functools.cached_property
+    def _input_starts(self) -> list[float]:
+        starts = ca.Function("starts", [self.model.p], [self.model.input_defaults])(self.parameters)
+        return [float(value) for value in starts.full().ravel()]
+
+
+def plain(text: str) -> str:
+    """Text without the characters that XML cannot hold, or that would break a line."""
+    return _NO_TEXT.sub("\ufffd", text)
+
+
+def _neutral(variable: Variable) -> float:
+    """Zero, or else a number in the variable's range."""
+    low, high = variable.low, variable.high
+    middle = (
+        (low + high) / 2
+        if math.isfinite(low + high)
+        else low + variable.nominal
+        if low > -math.inf
+        else high - variable.nominal
+    )
+    return next(value for value in (0.0, low, high, middle) if math.isfinite(value) and not variable.range_fault(value))
+
+
+def _named_apart(variables: Iterable[Exposed]) -> Iterator[Exposed]:
+    seen = set()
+    for each in variables:
+        name = plain(each.name)
+        while name in seen:
+            name += "_"
+        seen.add(name)
+        yield each._replace(name=name)
