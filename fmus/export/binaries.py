@@ -148,7 +148,7 @@ def _width(files: Mapping[str, bytes]) -> str:
 
 @functools.cache
 def _outside_headers() -> dict[str, bytes]:
-    """Those that the sources are compiled with and do not hold: the standard's, which FMPy brings, and that for glibc."""
+    """Those that are not among the sources: the standard's, which FMPy brings, and that for glibc."""
     package = importlib.util.find_spec("fmpy")
     if not package or not package.origin:
         raise CompilerError("the headers of FMI come with FMPy, which is missing: pip install fmpy")

@@ -11,7 +11,6 @@ import casadi as ca
 
 from plantwire.blocks.errors import InputError
 from plantwire.blocks.units import Unit
-from plantwire.compose import Model
 from plantwire.compose.dependence import depends
 from plantwire.compose.model import Watch
 from plantwire.compose.system import Variable
