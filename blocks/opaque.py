@@ -50,7 +50,6 @@ class Instance(Protocol):
 
     can_roll_back: bool
     takes_slopes: bool  # otherwise its inputs are constant during a step
-    steps: int
 
     def reader(self, paths: Sequence[str]) -> Callable[[], Numbers]:
         """A function that gives the present values of some terminals."""

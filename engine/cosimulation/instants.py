@@ -1,0 +1,151 @@
+"""What happens at a communication point, while time stands still: signals pass, and events happen in order."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from plantwire.blocks.errors import listing
+from plantwire.blocks.opaque import OpaqueError
+from plantwire.compose.model import Array
+from plantwire.engine.cosimulation.coupling import NATIVE, Coupling, evaluator
+from plantwire.engine.cosimulation.fixed_point import fixed_point
+from plantwire.engine.cosimulation.members import Member
+from plantwire.engine.protocol import Request
+
+MOST_SWEEPS = 60
+MOST_ROUNDS = 100
+
+AGREEMENT = 0.01
+"""At an instant, the two ends of a signal agree to this share of the run's tolerances."""
+
+
+class Exchange:
+    """Holds the point through which the members see one another. `members` are in the order of the graph."""
+
+    def __init__(self, coupling: Coupling, members: Sequence[Member], request: Request) -> None:
+        self.coupling, self.native = coupling, members[NATIVE]
+        self.members = [members[number] for number in coupling.order]
+        self.point = np.zeros(coupling.symbols.numel())
+        self.flowing = np.array([place for place in coupling.coupled if not coupling.is_stepwise(place)], int)
+        self._signals = evaluator(coupling.function, self.point, request.p)
+        self._rtol, self._atol = max(AGREEMENT * request.rtol, 1e-13), AGREEMENT * request.atol
+        self._nominals = np.array([coupling.variable(place).nominal for place in self.flowing])
+        self._early = coupling.early_places(request.p) if coupling.has_loops else []
+
+    def signals(self, time: float) -> Array:
+        """All signals, by the point as it is."""
+        signals = self._signals(time)
+        if not math.isfinite(signals.sum()):
+            path = self.coupling.paths[np.argmin(np.isfinite(signals))]
+            raise OpaqueError(f"the signal into {path} is not a finite number", is_step_too_long=True)
+        return signals
+
+    def start(self) -> None:
+        """Find first values on which all members agree."""
+        if self.coupling.has_loops:
+            for member in self.members:
+                if member is not self.native:
+                    member.publish(self.point, jumps=True)
+        for _ in range(MOST_ROUNDS):
+            before = self.point[self.coupling.coupled]
+            self._pass_signals(0.0, is_start=True)
+            if not self.coupling.has_loops or self._agree(before, self.point[self.coupling.coupled], 1.0):
+                break
+        else:
+            raise OpaqueError(f"the first values of {self._names()} depend on one another, and do not settle")
+        for member in self.members:
+            member.start()
+
+    def settle(self, time: float) -> None:
+        """Let all events of an instant happen, and those that they set off."""
+        for member in self.members:
+            member.publish(self.point, jumps=True)
+        if self.coupling.has_loops:
+            self._pass_signals(time)
+            if due := [member for member in self.members if member.is_due()]:
+                self._interleave(time, due)
+        for _ in range(MOST_ROUNDS):
+            busy = False
+            for member in self.members:
+                member.offer(self.signals(time)[member.span])
+                if member.is_due() or not self._has_seen(member, member.settled):
+                    busy |= self._fire(time, member)
+                else:
+                    member.publish(self.point, jumps=True)
+            if not (busy and self.coupling.has_loops):
+                return
+        raise OpaqueError(f"the events of {self._names()} set one another off without end. Put a delay in the loop")
+
+    def _fire(self, time: float, member: Member) -> bool:
+        """Settle a member, and return whether the others see a change."""
+        before = self.point[member.places]
+        member.settle()
+        member.publish(self.point, jumps=True)
+        changed = bool((before != self.point[member.places]).any())
+        if changed and self.coupling.has_loops:
+            self._pass_signals(time)
+        return changed
+
+    def _interleave(self, time: float, due: list[Member]) -> None:
+        """Fire the members of a loop that have events at one instant, so that each sees what the others' events do.
+
+        A member never sees the result of its own actions, as in a native plant. It does see what the others make of
+        its inputs' jumps and its arrivals, because those come before any action.
+        """
+        if len(due) == 1 and not (due[0] is self.native and self._early):
+            self._fire(time, due[0])
+            return
+        for member in due:
+            if member.can_roll_back:
+                member.save()
+        seen: dict[Member, Array] = {}
+        for _ in range(MOST_ROUNDS):
+            is_stable = True
+            for member in sorted(due, key=lambda each: not each.can_roll_back):
+                if member in seen and not member.can_roll_back:
+                    continue
+                if member in seen:
+                    early = self.point[self._early]
+                    member.restore()
+                    member.publish(self.point, jumps=True)
+                    self._pass_signals(time, keep=early)
+                is_stable &= member in seen and self._has_seen(member, seen[member])
+                seen[member] = member.inputs
+                self._fire(time, member)
+            if is_stable:
+                return
+        names = listing(member.name for member in due)
+        raise OpaqueError(f"the actions of {names} each need the other's result at this instant. Delay one of them")
+
+    def _pass_signals(self, time: float, *, is_start: bool = False, keep: Array | None = None) -> None:
+        """Bring the outputs that follow inputs at once into line, with no event."""
+        if keep is not None:
+            self.point[self._early] = keep
+
+        def sweep(guess: Array) -> Array:
+            self.point[self.flowing] = guess
+            for member in self.members:
+                if is_start or member is not self.native:
+                    member.offer(self.signals(time)[member.span])
+                    member.publish(self.point, jumps=is_start)
+            return self.point[self.flowing]
+
+        def tolerances(values: Array) -> Array:
+            return self._rtol * np.abs(values) + self._atol * self._nominals  # type: ignore[no-any-return]
+
+        if (worst := fixed_point(sweep, self.point[self.flowing], tolerances, MOST_SWEEPS)) >= 0:
+            path = self.coupling.variable(self.flowing[worst]).path
+            raise OpaqueError(f"no solution was found for the algebraic loop through {path}. Put a lag in the loop")
+        self.native.offer(self.signals(time)[self.native.span])
+
+    def _has_seen(self, member: Member, inputs: Array) -> bool:
+        return inputs.shape == member.inputs.shape and self._agree(
+            inputs, member.inputs, self.coupling.nominals[member.span]
+        )
+
+    def _agree(self, first: Array, second: Array, nominals: Array | float) -> bool:
+        return bool((np.abs(first - second) <= self._rtol * np.abs(second) + self._atol * nominals).all())
+
+    def _names(self) -> str:
+        return listing(member.name for member in self.members)

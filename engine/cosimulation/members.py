@@ -1,0 +1,206 @@
+"""The members of a co-simulation. The native part and the opaque parts look alike here, on the plant's clock."""
+
+import abc
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from plantwire.blocks.opaque import OpaqueError, Setup
+from plantwire.compose.model import Array
+from plantwire.engine.cosimulation.coupling import NATIVE, Coupling
+from plantwire.engine.protocol import Engine, Failure, Happening, Request
+
+SAME_INSTANT = 5e-12
+"""Instants that are equal to 12 digits are one, as in the runtime."""
+
+
+class NativeFailure(Exception):
+    """Carries the native part's failure out of a step."""
+
+    def __init__(self, failure: Failure) -> None:
+        self.failure = failure
+
+
+def is_reached(instant: float, time: float) -> bool:
+    """Whether an instant is at or before a time."""
+    return instant <= time * (1 + SAME_INSTANT)
+
+
+class Member(abc.ABC):
+    """`inputs` are the signals that it has now. Of the places that others read, `flowing` move and `stepwise` jump."""
+
+    name: str
+    can_roll_back = True
+    takes_slopes = True
+
+    def __init__(self, coupling: Coupling, number: int, places: Iterable[int]) -> None:
+        self.span = coupling.spans[number]
+        read = sorted(coupling.read.intersection(places))
+        self.flowing = np.array([place for place in read if not coupling.is_stepwise(place)], int)
+        self.stepwise = np.array([place for place in read if coupling.is_stepwise(place)], int)
+        self.places = np.concatenate([self.flowing, self.stepwise])
+        self.time = 0.0
+        self.inputs = self.settled = np.full(self.span.stop - self.span.start, np.nan)
+
+    def publish(self, point: Array, *, jumps: bool) -> None:
+        """Write what the others read of it. Between instants, they must not see its jumps."""
+        if len(self.places):
+            count = None if jumps else len(self.flowing)
+            point[self.places[:count]] = self.values()[:count]
+
+    def levels(self) -> Array:
+        """The present values of `stepwise`."""
+        return self.values()[len(self.flowing) :]
+
+    def is_due(self) -> bool:
+        """Whether an event of its own waits at the present instant."""
+        return is_reached(self.upcoming(), self.time)
+
+    def save(self) -> None:
+        self._saved = self.time, self.inputs, self.settled, self._state()
+
+    def restore(self) -> None:
+        self.time, self.inputs, self.settled, state = self._saved
+        self._take_state(state)
+
+    @abc.abstractmethod
+    def values(self) -> Array:
+        """The present values of `places`."""
+
+    @abc.abstractmethod
+    def offer(self, inputs: Array) -> None:
+        """Take new inputs at the present time, and let no event happen."""
+
+    @abc.abstractmethod
+    def start(self) -> None:
+        """Fix the first values."""
+
+    @abc.abstractmethod
+    def settle(self) -> None:
+        """Let the events of the present instant happen."""
+
+    @abc.abstractmethod
+    def upcoming(self) -> float:
+        """The next event that is known ahead."""
+
+    @abc.abstractmethod
+    def advance(self, time: float, slopes: Array) -> None:
+        """Move to a time, or to an event before it."""
+
+    @abc.abstractmethod
+    def _state(self) -> Any: ...
+
+    @abc.abstractmethod
+    def _take_state(self, state: Any) -> None: ...
+
+
+class NativeMember(Member):
+    """All of the plant that has equations."""
+
+    def __init__(self, coupling: Coupling, engine: Engine, request: Request) -> None:
+        super().__init__(coupling, NATIVE, coupling.read - coupling.givers.keys())
+        self.name, self._engine, self._request = coupling.model.name, engine, request
+        self._rows = [place - coupling.u_at for place in coupling.heard]
+        self._level = [0.0] * len(self._rows)
+        self._is_started = False
+        self.stepper: Any = None
+
+    def values(self) -> Array:
+        return self.stepper.point()[self.places]  # type: ignore[no-any-return]
+
+    def offer(self, inputs: Array) -> None:
+        if not self._is_started and not (self.stepper and np.array_equal(inputs, self.inputs)):
+            self.stepper = self._engine.stepper(self._request._replace(p=np.append(self._request.p, inputs)))
+        self.inputs = inputs
+
+    def start(self) -> None:
+        self._is_started = True
+        self._move(0.0, through=False)
+
+    def settle(self) -> None:
+        self.stepper.set_inputs(self._rows, self.inputs.tolist(), self._level)
+        self._move(self.time, through=True)
+        self.settled = self.inputs
+
+    def upcoming(self) -> float:
+        return self.stepper.upcoming()  # type: ignore[no-any-return]
+
+    def advance(self, time: float, slopes: Array) -> None:
+        if self._rows:
+            self.stepper.set_inputs(self._rows, self.inputs.tolist(), slopes.tolist())
+            self.stepper.limit(time)
+        self._move(time, through=False)
+        self.time, self.inputs = time, self.inputs + slopes * (time - self.time)
+        self.settled = np.full(1, np.nan)  # a state event may wait at this very time
+
+    def _move(self, time: float, *, through: bool) -> None:
+        if failure := self.stepper.advance(time, through=through):
+            raise NativeFailure(failure)
+
+    def _state(self) -> Any:
+        return self.stepper.save()
+
+    def _take_state(self, state: Any) -> None:
+        self.stepper.restore(state)
+
+
+class OpaqueMember(Member):
+    """An opaque part. `values` are its parameters and start values, and `step` is for one that cannot vary its own."""
+
+    def __init__(
+        self, coupling: Coupling, number: int, values: Mapping[str, float], request: Request, step: float
+    ) -> None:
+        self._terminals = {place: terminal for place, (giver, terminal) in coupling.givers.items() if giver == number}
+        super().__init__(coupling, number, self._terminals)
+        model, self._index = coupling.model, number - 1
+        prefix, inside, _ = model.opaque[self._index]
+        self.name = f"{prefix[:-1]} ({inside.origin})" if prefix else inside.origin
+        self._pace = model.time_unit.conversion(inside.clock)[0]
+        times = (self._pace * each for each in (float(request.times[-1]), step, request.max_step))
+        self.instance = inside.open(Setup(prefix[:-1] or inside.name, values, *times, request.rtol, request.atol))
+        self.can_roll_back, self.takes_slopes = self.instance.can_roll_back, self.instance.takes_slopes
+        self.happenings: list[Happening] = []
+        self._read = self.reader(self.places.tolist())
+
+    def reader(self, places: Iterable[int]) -> Any:
+        """A function that gives the present values of some of its places."""
+        return self.instance.reader([self._terminals[place].path for place in places])
+
+    def values(self) -> Array:
+        values: Array = self._read()
+        if not math.isfinite(values.sum()):
+            path = self._terminals[self.places[np.argmin(np.isfinite(values))]].path
+            raise OpaqueError(f"{self.name}: {path} is not a finite number", is_step_too_long=True)
+        return values
+
+    def offer(self, inputs: Array) -> None:
+        if (inputs != self.inputs).any():
+            self.instance.set_inputs(inputs)
+        self.inputs = inputs
+
+    def start(self) -> None:
+        self.instance.start()
+
+    def settle(self) -> None:
+        if self.instance.settle():
+            self.happenings.append(Happening(self.time, "opaque", self._index))
+        self.settled = self.inputs
+
+    def upcoming(self) -> float:
+        return self.instance.upcoming() / self._pace
+
+    def advance(self, time: float, slopes: Array) -> None:
+        reached = self.instance.advance(time * self._pace, slopes / self._pace) / self._pace
+        reached = time if is_reached(time, reached) else reached
+        self.time, self.inputs = reached, self.inputs + slopes * (reached - self.time)
+        self.settled = self.inputs
+
+    def _state(self) -> Any:
+        self.instance.save()
+        return len(self.happenings)
+
+    def _take_state(self, state: Any) -> None:
+        self.instance.restore()
+        del self.happenings[state:]

@@ -1,0 +1,1 @@
+"""Another tool's FMU as a block, through FMPy."""

@@ -1,0 +1,143 @@
+"""What a run of an FMU does alike in model exchange and in co-simulation."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from plantwire.blocks.errors import InputError
+from plantwire.blocks.opaque import Numbers, OpaqueError, Setup
+from plantwire.engine.cosimulation.members import is_reached
+from plantwire.fmus.importing.components import Access, Component
+from plantwire.fmus.importing.variables import Variables
+
+MOST_EVENT_ROUNDS = 1000
+
+MOST_HASTY_EVENTS = 200
+HASTE = 1e-9
+"""An FMU chatters once so many events follow one another, each within this share of the time."""
+
+
+class Plan(NamedTuple):
+    """What all runs of an imported FMU share. Its own clock reads `origin` at the plant's time zero."""
+
+    variables: Variables
+    texts: Mapping[str, str]
+    origin: float
+
+
+class FmuInstance:
+    """See `blocks.opaque.Instance`. `time` counts from the plant's zero."""
+
+    _SAVED: tuple[str, ...] = (
+        "time",
+        "_inputs",
+        "_steps_given",
+        "_next_event",
+        "_announced",
+        "_has_event",
+        "_in_event",
+        "_ends",
+    )
+
+    takes_slopes = True
+
+    def __init__(self, component: Component, can_roll_back: bool, plan: Plan, setup: Setup) -> None:
+        self.component, self.can_roll_back, self.setup = component, can_roll_back, setup
+        self._slots, self.origin = plan.variables.slots, plan.origin
+        inputs = [each for each in plan.variables.terminals if each.role == "input"]
+        self._flowing = np.flatnonzero([not each.is_stepwise for each in inputs])
+        self._stepwise = np.flatnonzero([each.is_stepwise for each in inputs])
+        self._flowing_slots = [self._slots[inputs[k].path] for k in self._flowing]
+        self._write_flowing = Access(component, self._flowing_slots).write
+        self._write_stepwise = Access(component, [self._slots[inputs[k].path] for k in self._stepwise]).write
+        self._inputs = np.array([self._slots[each.path].start for each in inputs], float)
+        self._steps_given = self._inputs[self._stepwise]
+        self.time, self._next_event, self._last_event, self._hasty_events = 0.0, math.inf, -math.inf, 0
+        self._announced = math.inf  # the next event, on the FMU's own clock
+        self._is_running = self._has_event = self._in_event = self._ends = False
+        try:
+            self._set_values(setup.values, plan)
+            component.enter_initialisation(setup, plan.origin)
+        except OpaqueError as error:
+            self.close()
+            raise InputError(str(error)) from None
+
+    def reader(self, paths: Sequence[str]) -> Callable[[], Numbers]:
+        return Access(self.component, [self._slots[path] for path in paths]).read
+
+    def set_inputs(self, values: Numbers) -> None:
+        """With an event mode, the stepwise inputs wait for it."""
+        flowing = values[self._flowing]
+        if (flowing != self._inputs[self._flowing]).any():
+            self._write_flowing(flowing)
+        self._inputs = values
+        if not (self._is_running and self.component.has_event_mode):
+            self._give_steps()
+
+    def start(self) -> None:
+        self.component.call("exitInitializationMode")
+        self._is_running, self._in_event = True, self.component.has_event_mode
+
+    def upcoming(self) -> float:
+        return self.time if self._has_event or self._in_event else self._next_event
+
+    def save(self) -> None:
+        self.component.save()
+        self._saved = {name: getattr(self, name) for name in self._SAVED}
+
+    def restore(self) -> None:
+        self.component.restore()
+        vars(self).update(self._saved)
+        self._hasty_events = 0
+
+    def close(self) -> None:
+        self.component.close(is_running=self._is_running)
+
+    def _set_values(self, values: Mapping[str, float], plan: Plan) -> None:
+        """Only what differs from its start value is set, so that the FMU may still derive the rest from it."""
+        changed = {self._slots[path].variable for path, value in values.items() if value != self._slots[path].start}
+        paths = [path for path in values if self._slots[path].variable in changed]
+        Access(self.component, [self._slots[path] for path in paths]).write(np.array([values[path] for path in paths]))
+        for name, text in plan.texts.items():
+            self.component.call("setString", [plan.variables.texts[name].valueReference], [text])
+
+    def _steps_wait(self) -> bool:
+        return bool(len(self._stepwise)) and bool((self._inputs[self._stepwise] != self._steps_given).any())
+
+    def _give_steps(self) -> None:
+        if self._steps_wait():
+            self._steps_given = self._inputs[self._stepwise]
+            self._write_stepwise(self._steps_given)
+
+    def _is_event_due(self) -> bool:
+        return self._has_event or is_reached(self._next_event, self.time)
+
+    def _end_of_step(self, time: float) -> float:
+        """A step's end, which is exactly the next event's time where the two are one instant."""
+        if self._ends:
+            raise OpaqueError(f"{self.component.origin} has ended the run of its own accord. Give an earlier stop")
+        return self._next_event if is_reached(self._next_event, time) else time
+
+    def _clock(self, time: float) -> float:
+        return self._announced if time == self._next_event else self.origin + time
+
+    def _run_event(self) -> None:
+        """Enter the event mode, and update the discrete states until they rest."""
+        if not self._in_event:
+            self.component.call("enterEventMode")
+        self._give_steps()
+        for _ in range(MOST_EVENT_ROUNDS):
+            again, self._ends, announced = self.component.update_discrete_states()
+            if self._ends or not again:
+                break
+        else:
+            raise OpaqueError(f"the events of {self.component.origin} set one another off without end")
+        self._announced = math.inf if announced is None or announced <= self.origin + self.time else announced
+        self._next_event = self._announced - self.origin
+        self._has_event = self._in_event = False
+        self._hasty_events = self._hasty_events + 1 if 0 <= self.time - self._last_event <= HASTE * self.time else 0
+        self._last_event = self.time
+        if self._hasty_events > MOST_HASTY_EVENTS:
+            raise OpaqueError(f"{self.component.origin} chatters: its events follow one another while no time passes")

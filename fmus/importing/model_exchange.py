@@ -1,0 +1,163 @@
+"""A run of an FMU that brings equations only. CVODE solves them, and its events happen at their own instants."""
+
+import ctypes
+import math
+from typing import Any
+
+import numpy as np
+
+from plantwire.blocks.errors import InputError
+from plantwire.blocks.opaque import Numbers, OpaqueError, Setup
+from plantwire.fmus.importing.components import Component
+from plantwire.fmus.importing.instances import FmuInstance, Plan
+from plantwire.fmus.importing.variables import size_of
+
+SAFETY = 0.05
+"""CVODE holds the error of each step to its tolerance. It gets this share of the run's, since those errors add up."""
+
+JUMP = 1e-4
+"""An input that is set off its line by this share of its size has jumped."""
+
+LOOKS = 500
+"""Event indicators are looked at this often in a run at least, however smooth the states are."""
+
+MOST_STALLED_STEPS = 2000
+
+
+class ModelExchange(FmuInstance):
+    """Between calls, the FMU stands at `time` with the present states and inputs."""
+
+    _SAVED = (*FmuInstance._SAVED, "_signs", "_on_line")
+
+    def __init__(self, component: Component, description: Any, plan: Plan, setup: Setup) -> None:
+        self._solver: Any = None
+        super().__init__(component, bool(description.modelExchange.canGetAndSetFMUstate), plan, setup)
+        self._completes_steps = component.is_fmi2 or description.modelExchange.needsCompletedIntegratorStep
+        self._count = sum(size_of(each.variable) for each in description.derivatives)
+        indicators = sum(size_of(each.variable) for each in description.eventIndicators)
+        roots = description.numberOfEventIndicators if component.is_fmi2 else indicators
+        self._z = (ctypes.c_double * roots)()
+        self._rates = np.zeros(max(self._count, 1))
+        self._array = ctypes.c_double * self._count
+        rates = "GetDerivatives" if component.is_fmi2 else "GetContinuousStateDerivatives"
+        self._get_rates = component.bound(rates, self._array.from_buffer(self._rates), self._count)
+        self._get_indicators = component.bound("GetEventIndicators", self._z, roots)
+        self._set_time, self._set_states = component.bound("SetTime"), component.bound("SetContinuousStates")
+        self._acts = np.array(
+            [each.acts_between_events for each in plan.variables.terminals if each.role == "input"], bool
+        )
+        self._line: tuple[float, Numbers, Numbers] | None = None
+        self._signs, self._on_line, self._is_fresh = np.zeros(roots, bool), self._inputs, True
+        self._solver = self._new_solver(min(setup.max_step, setup.stop / LOOKS if roots else math.inf))
+
+    def settle(self) -> bool:
+        is_own = self._is_event_due() or not (self._in_event or np.array_equal(self._present_signs(), self._signs))
+        is_off_line = np.abs(self._inputs - self._on_line) > JUMP * np.abs(self._inputs) + self.setup.atol
+        has_jumped = (is_off_line & self._acts).any()
+        if is_own or has_jumped or self._in_event or self._steps_wait():
+            self._run_event()
+            if not self._ends:
+                self.component.call("enterContinuousTimeMode")
+                self._signs, self._on_line, self._is_fresh = self._present_signs(), self._inputs, True
+        return is_own
+
+    def advance(self, time: float, slopes: Numbers) -> float:
+        start, end = self.time, self._end_of_step(time)
+        self._line = (start, self._inputs[self._flowing], slopes[self._flowing]) if slopes.any() else None
+        if self._count or len(self._z):
+            self._integrate(end)
+        else:
+            self._arrive(end)
+        self._inputs = self._on_line = self._inputs + slopes * (self.time - start)
+        return self.time
+
+    def restore(self) -> None:
+        super().restore()
+        self._is_fresh = True
+
+    def close(self) -> None:
+        if self._solver:
+            self._solver.close()
+        super().close()
+
+    def _new_solver(self, max_step: float) -> Any:
+        try:
+            from plantwire.fmus.importing.cvode import Cvode
+        except OSError:
+            self.close()
+            fault = "FMPy has no solver for model exchange on this platform"
+            raise InputError(f"{self.component.origin}: {fault}. Give kind='co-simulation'") from None
+        return Cvode((self._count, len(self._z)), self._write_rates, self._indicators, max_step)
+
+    def _integrate(self, end: float) -> None:
+        from plantwire.fmus.importing.cvode import deferred_interrupts
+
+        stalled = 0
+        with deferred_interrupts() as interrupts:
+            while self.time < end and not (self._has_event or self._ends or interrupts):
+                time, has_crossed = self._step(end)
+                stalled = stalled + 1 if time - self.time <= 1e-13 * time else 0
+                if stalled > MOST_STALLED_STEPS:
+                    raise OpaqueError(
+                        f"a state of {self.component.origin} escapes, or changes too abruptly for any step"
+                    )
+                self._arrive(min(time, end))
+                self._has_event |= has_crossed
+
+    def _step(self, end: float) -> tuple[float, bool]:
+        """A solver that stumbles over a corner in an input gets one more try, without its history."""
+        while True:
+            was_fresh = self._is_fresh
+            if was_fresh:
+                self._restart()
+            try:
+                return self._solver.step(end)  # type: ignore[no-any-return]
+            except OpaqueError as error:
+                if self.component.origin in str(error):
+                    raise
+                if was_fresh:
+                    raise OpaqueError(f"the solver cannot go on with {self.component.origin}: {error}") from None
+                self._is_fresh = True
+                self._put(self.time, self._solver.address)
+
+    def _restart(self) -> None:
+        nominals = np.ones(max(self._count, 1))
+        if self._count:
+            self.component.call("getContinuousStates", self._array.from_address(self._solver.address), self._count)
+            self.component.call("getNominalsOfContinuousStates", self._array.from_buffer(nominals), self._count)
+        nominals = np.where((nominals > 0) & (nominals < math.inf), nominals, 1.0)
+        self._solver.restart(self.time, max(SAFETY * self.setup.rtol, 1e-14), SAFETY * self.setup.atol * nominals)
+        self._is_fresh = False
+
+    def _arrive(self, time: float) -> None:
+        self._put(time, self._solver.address)
+        self.time = time
+        if self._completes_steps:
+            self._has_event, self._ends = self.component.call("completedIntegratorStep", not self.can_roll_back)
+
+    def _put(self, time: float, states: int) -> None:
+        self._set_time(self._clock(time))
+        if self._line:
+            start, values, slopes = self._line
+            self._write_flowing(values + slopes * (time - start))
+        if self._count:
+            self._set_states(self._array.from_address(states), self._count)
+
+    def _write_rates(self, time: float, states: int, out: int) -> None:
+        if self._count:
+            self._put(time, states)
+            self._get_rates()
+            if not math.isfinite(self._rates.sum()):
+                raise OpaqueError(f"a rate of {self.component.origin} is not a finite number", is_step_too_long=True)
+        ctypes.memmove(out, self._rates.ctypes.data, self._rates.nbytes)
+
+    def _indicators(self, time: float, states: int) -> Numbers:
+        self._put(time, states)
+        self._get_indicators()
+        return np.frombuffer(self._z)
+
+    def _present_signs(self) -> Any:
+        if not len(self._z):
+            return self._signs
+        self._get_indicators()
+        return np.frombuffer(self._z) > 0
