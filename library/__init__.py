@@ -14,6 +14,7 @@ from plantwire.library.media.growth import Arrhenius, Cardinal, Contois, GrowthL
 from plantwire.library.media.medium import WATER, Conserved, Kinetics, Medium, Process, Volatile
 from plantwire.library.plants import PLANTS, plant
 from plantwire.library.plants.chemostats import AM1Plant, AM2Plant
+from plantwire.library.plants.laboratory import LaboratoryRig
 from plantwire.library.plants.two_stage import TwoStagePlant
 from plantwire.library.ports import Gas, Heat, Liquid
 from plantwire.library.signals.arithmetic import (
@@ -74,6 +75,7 @@ __all__ = [
     "Integrator",
     "Jacket",
     "Kinetics",
+    "LaboratoryRig",
     "Lag",
     "Limiter",
     "Liquid",

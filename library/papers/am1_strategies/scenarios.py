@@ -1,0 +1,222 @@
+"""The scenarios of the four strategies, and how each kind is run."""
+
+import functools
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from plantwire.blocks import Block, InputError, PlantwireWarning
+from plantwire.compose.model import Array
+from plantwire.engine import Result, Simulator
+from plantwire.library.designs import (
+    AssumptionError,
+    Controller,
+    ExtremumSeeker,
+    bounded_input,
+    close_loop,
+    constant_input,
+    methane_feedback,
+)
+from plantwire.library.designs.line_search import PAIRING
+from plantwire.library.designs.single_loop import numbers_of, positive
+from plantwire.library.media.am import AM1
+from plantwire.library.media.medium import Medium
+from plantwire.library.papers.am1_strategies.plant import GAS, STATES, chain_of, columns, optimum, params, plant, start
+from plantwire.library.papers.study import Run, Scenario, Setup
+from plantwire.library.plants.chemostats import AM1Plant
+
+_START = {"z0": [2.0, 0.1, 10.0, 0.05]}
+_SOUR = {"params": {"s1i": 30.0}, "z0": [5.0, 1.0, 100.0, 0.01]}
+_SEEK = {"kind": "seek", **_START, "dwell": 80}
+_ROWS_IN_A_DWELL = 40
+
+SCENARIOS = {
+    "constant_input": Scenario({"kind": "fixed", "mode": "u", "q": 0.5, **_START}, (1, 5, 20, 100)),
+    "methane_feedback": Scenario({"kind": "fixed", "mode": "beta", "q": 0.012, **_START}, (1, 5, 20, 100)),
+    "acidification": Scenario({"kind": "fixed", "mode": "u", "q": 1.0, **_SOUR}, (20, 500)),
+    "acidification_feedback": Scenario({"kind": "fixed", "mode": "beta", "q": 0.0065, **_SOUR}, (20, 500)),
+    "seek_u": Scenario({**_SEEK, "mode": "u", "q0": 0.5, "h": 0.1, "bounds": [0.05, 1.05], "eps": 0.005}),
+    "seek_beta": Scenario({**_SEEK, "mode": "beta", "q0": 0.012, "h": 0.001, "bounds": [0.0105, 0.03], "eps": 0.0001}),
+    "bounded_open_loop": Scenario(
+        {"kind": "bounded", **_START, "band": [8, 14], "norm": [7, 15], "half_period": 5, "t_end": 100}, (2, 12, 27, 98)
+    ),
+}
+OPTIONS = {"params": {}, "medium": AM1, "search": "golden"}
+KNOBS = {"u": "controller.value", "beta": "controller.gain"}
+
+
+def run(setup: Setup) -> Run:
+    kinds = {"fixed": _fixed, "seek": _seek, "bounded": _bounded}
+    if setup["kind"] not in kinds:
+        raise InputError(f"kind is 'fixed', 'seek' or 'bounded', not {setup['kind']!r}")
+    if setup.get("mode", "u") not in KNOBS:
+        raise InputError(f"mode is 'u' or 'beta', not {setup['mode']!r}")
+    try:
+        return kinds[setup["kind"]](setup)
+    except KeyError as error:
+        if type(error) is not KeyError:
+            raise
+        raise InputError(f"a scenario of the kind {setup['kind']!r} needs the setting {error}") from None
+
+
+def static(setup: Setup) -> dict[str, Any]:
+    chain = chain_of(setup)
+    best = optimum(chain)
+    constant, feedback = (designed({**setup, "mode": mode, "q": best[mode]}).report for mode in KNOBS)
+    return {
+        "s_in": constant.inlet_load,
+        "u_b": constant.highest,
+        "u_global": constant.highest_global,
+        "beta_min": feedback.lowest_gain,
+        "beta_max": _finite(feedback.highest_gain),
+        "haldane_peak": _finite(constant.peaks[STATES["s2"]]),
+        "optimum": best,
+    }
+
+
+def designed(setup: Setup) -> Controller:
+    """Constant input or methane feedback. What a design would warn of, the claims show."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PlantwireWarning)
+        if setup["mode"] == "u":
+            return constant_input(plant(setup), inputs="D", value=setup["q"], params=params(setup))
+        return methane_feedback(plant(setup), inputs="D", outputs=GAS, gain=setup["q"], params=params(setup))
+
+
+@functools.cache
+def inner_loop(mode: str, medium: Medium) -> Block:
+    """The plant under constant input or methane feedback. Neither law holds a model, so one block serves all values."""
+    usual = SCENARIOS["constant_input" if mode == "u" else "methane_feedback"].setup
+    return close_loop(AM1Plant(medium=medium), designed({**OPTIONS, **usual}))
+
+
+@functools.cache
+def _simulator(mode: str, medium: Medium, search: str | None, engine: str) -> Simulator:
+    loop = inner_loop(mode, medium)
+    if search is not None:
+        loop = close_loop(
+            loop, ExtremumSeeker(search=search), measures={"measurement": f"plant.{GAS}"}, drives={"y": KNOBS[mode]}
+        )
+    return Simulator(loop, engine=engine)
+
+
+def _fixed(setup: Setup) -> Run:
+    try:
+        report = designed(setup).report
+        u = report.value if setup["mode"] == "u" else report.steady_input
+        equilibrium = {**{name: report.equilibrium[path] for name, path in STATES.items()}, "u": u}
+    except AssumptionError as error:
+        warnings.warn(str(error), PlantwireWarning, stacklevel=1)
+        report = equilibrium = None
+    end = positive("t_end", setup.get("t_end", max(setup["checkpoints"], default=100)))
+    result = _simulator(setup["mode"], setup["medium"], None, setup["engine"]).run(
+        times=_times(setup, np.linspace(0, end, 2001)),
+        params={**start(setup, "plant."), KNOBS[setup["mode"]]: setup["q"]},
+        **_tolerances(setup),
+    )
+    return Run(
+        {"equilibrium": equilibrium, "checkpoints": _checkpoints(setup["checkpoints"], result, "plant.")},
+        result,
+        report,
+    )
+
+
+def _seek(setup: Setup) -> Run:
+    low, high = numbers_of("bounds", setup["bounds"], (2,), "the lowest and the highest value")
+    stride, dwell, tolerance = (
+        positive("the size of h", np.abs(setup["h"])),
+        *(positive(key, setup[key]) for key in ("dwell", "eps")),
+    )
+    most = math.ceil(abs(high - low) / stride + 2.1 * max(math.log(2 * stride / tolerance), 0)) + 7
+    settings = {
+        "guess": setup["q0"],
+        "stride": setup["h"],
+        "low": low,
+        "high": high,
+        "tolerance": tolerance,
+        "dwell": dwell,
+    }
+    simulator = _simulator(setup["mode"], setup["medium"], setup["search"], setup["engine"])
+    values = start(setup, "plant.plant.") | {f"controller.{name}": value for name, value in settings.items()}
+    ticks = simulator.run(times=dwell * np.arange(most + 1), params=values, **_tolerances(setup))
+    dwells = int(np.argmax(ticks["controller.done"])) + 1
+    end = setup.get("t_end", dwells * dwell)
+    marks = list(setup["checkpoints"]) or [end]
+    times = _times({"checkpoints": marks}, np.linspace(0, end, dwells * _ROWS_IN_A_DWELL + 1))
+    result = simulator.run(times=times, params=values, **_tolerances(setup))
+    intervals = np.column_stack([ticks["controller.lower"], ticks["controller.upper"]])
+    found = {
+        "rough_interval": intervals[np.argmax(ticks["controller.phase"] == PAIRING)],
+        "final_interval": intervals[-1],
+        "dwells": dwells,
+        "probes_q_Q": np.column_stack([ticks["controller.y"][:dwells], ticks[f"plant.plant.{GAS}"][1 : dwells + 1]]),
+        "optimum": optimum(chain_of(setup)),
+        "checkpoints": _checkpoints(marks, result, "plant.plant."),
+    }
+    return Run(found, result)
+
+
+def bounded(setup: Setup, half_period: float | None) -> tuple[Any, Callable[..., Result]]:
+    """The report of the bounded design, and a function that runs its loop."""
+    controller = bounded_input(
+        plant(setup), inputs="D", band=setup["band"], norm=setup["norm"], half_period=half_period, params=params(setup)
+    )
+    simulator = Simulator(close_loop(plant(setup), controller), engine=setup["engine"])
+    return controller.report, functools.partial(simulator.run, params=start(setup, "plant."), **_tolerances(setup))
+
+
+def _bounded(setup: Setup) -> Run:
+    report, simulate = bounded(setup, setup["half_period"])
+    end, (first, second) = positive("t_end", setup["t_end"]), report.parallelograms
+    result = simulate(times=_times(setup, np.linspace(0, end, 10001)))
+
+    def within_norm(result: Result) -> Any:
+        load = columns(result, "plant.")["s"]
+        return np.minimum(load - setup["norm"][0], setup["norm"][1] - load)
+
+    margins = {
+        "norm_band": within_norm,
+        "L1": functools.partial(first.margin, prefix="plant."),
+        "L2": functools.partial(second.margin, prefix="plant."),
+    }
+    found = {
+        "u_minus": report.low,
+        "u_plus": report.high,
+        "L1_vertices": first.vertices,
+        "L2_vertices": second.vertices,
+        "metrics": {f"last_entry_{name}": _last_entry(result, margin, simulate) for name, margin in margins.items()},
+        "checkpoints": _checkpoints(setup["checkpoints"], result, "plant."),
+    }
+    return Run(found, result, report)
+
+
+def _last_entry(result: Result, margin: Callable[[Result], Any], simulate: Callable[..., Result]) -> float | None:
+    """The time from which a margin stays positive; None if the run ends outside."""
+    outside = np.flatnonzero(margin(result) < -1e-8)  # a run that rests at a vertex is there to the solver's tolerance
+    if not outside.size or outside[-1] == len(result.time) - 1:
+        return None if outside.size else 0.0
+    closer = simulate(times=np.linspace(*result.time[outside[-1] : outside[-1] + 2], 101))
+    depth = margin(closer) + 1e-8
+    row = min(int(np.flatnonzero(depth < 0).max(initial=0)), len(depth) - 2)
+    return float(np.interp(0, depth[row : row + 2], closer.time[row : row + 2]))
+
+
+def _times(setup: Setup, grid: Array) -> Array:
+    return np.union1d(grid, [t for t in setup["checkpoints"] if t <= grid[-1]])
+
+
+def _checkpoints(marks: Sequence[float], result: Result, prefix: str) -> list[dict[str, float]]:
+    values, reached = columns(result, prefix), [t for t in marks if t <= result.time[-1]]
+    rows = zip(reached, np.searchsorted(result.time, reached), strict=True)
+    return [{name: column[row] for name, column in values.items()} | {"t": t} for t, row in rows]
+
+
+def _tolerances(setup: Setup) -> dict[str, float]:
+    return {key: setup[key] for key in ("rtol", "atol")}
+
+
+def _finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None

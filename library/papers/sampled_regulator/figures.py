@@ -1,0 +1,51 @@
+"""The counterparts of the paper's figures 2, 3 and 5."""
+
+import functools
+from typing import Any
+
+from plantwire.library.papers.sampled_regulator import scenarios
+from plantwire.library.papers.study import Figure, Reproduction
+
+
+def _simulation(name: str, title: str, study: Reproduction) -> Any:
+    from plantwire.engine.figures import GREY, INK, finish, new_figure
+
+    result = study.runs[name].result
+    figure, (cod, rate) = new_figure(2, title=title, size=(8.5, 5), sharex=True)
+    cod.plot(result.time, result["plant.feed.S"], color=GREY, linewidth=1, label="inlet")
+    cod.plot(result.time, result["plant.reactor.S"], label="reactor")
+    cod.plot(result.time, result["controller.setpoint"], "--", color=INK, linewidth=1, label="set point")
+    cod.set(ylabel="COD [kg/m3]", ylim=(0, None))
+    cod.legend(frameon=False, ncols=3, loc="upper right")
+    rate.plot(result.time, result["plant.D"], linewidth=1)
+    rate.set(xlabel="time [d]", ylabel="dilution rate [1/d]", ylim=(0, None))
+    return finish(figure)
+
+
+def _laboratory(study: Reproduction) -> Any:
+    from plantwire.engine.figures import INK, finish, new_figure
+
+    model, rig = study.runs["lab"].result, scenarios.on_the_rig(study.setups["lab"])
+    figure, axes = new_figure(4, title="The laboratory experiment", size=(8.5, 7), sharex=True)
+    inlet, cod = model["plant.feed.S"], model["plant.reactor.S"]
+    curves = {
+        "inlet COD [g/L]": (inlet, rig["plant.station.COD"]),
+        "COD [g/L]": (cod, rig["plant.COD"]),
+        "removal [%]": (100 * (1 - cod / inlet), rig["plant.removal"]),
+        "residence time [d]": (1 / model["plant.D"].clip(1e-12), rig["plant.residence_time"]),
+    }
+    for each, (label, (on_model, on_rig)) in zip(axes, curves.items(), strict=True):
+        each.plot(model.time, on_model, label="the paper's model")
+        each.plot(rig.time, on_rig, label="the rig, on AM2")
+        each.set_ylabel(label)
+    axes[1].plot(model.time, model["controller.setpoint"], "--", color=INK, linewidth=1)
+    axes[0].legend(frameon=False, loc="lower right")
+    axes[-1].set_xlabel("time [d]")
+    return finish(figure)
+
+
+FIGURES = (
+    Figure("constant", ("constant",), functools.partial(_simulation, "constant", "Constant loads")),
+    Figure("periodic", ("periodic",), functools.partial(_simulation, "periodic", "Periodic loads")),
+    Figure("laboratory", ("lab",), _laboratory),
+)

@@ -1,0 +1,231 @@
+"""The scenarios of the sampled regulator, and how one is run."""
+
+import itertools
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from plantwire.blocks import InputError, PlantwireError, PlantwireWarning
+from plantwire.blocks.errors import listing
+from plantwire.compose.model import Array
+from plantwire.engine import Result, simulate
+from plantwire.library.designs import AssumptionError, Controller, close_loop, sampled_regulator
+from plantwire.library.designs.single_loop import numbers_of, positive
+from plantwire.library.papers.sampled_regulator.plant import NOMINAL, Digester
+from plantwire.library.papers.study import Run, Scenario, Setup
+from plantwire.library.plants.laboratory import LaboratoryRig
+
+_PATHS = {"mu_max": "reactor.mu_max", "KS": "reactor.KS", "alpha": "reactor.alpha", "Y": "reactor.Y", "Sin": "Sin"}
+_RAW_COD = 34
+
+
+class _Published(list[float]):
+    """Gains from the paper. They give way where the user asks for LQR weights."""
+
+
+def _schedule(*waves: tuple[float, float]) -> list[dict[str, float]]:
+    """The paper's table of deviations from the nominal values, in per cent."""
+    table = {
+        0: (-15, -20, -10, 10, 110),
+        20: (25, -20, -10, 10, 20),
+        30: (25, 25, 15, 10, 20),
+        40: (25, 25, 15, -15, -20),
+        50: (25, 25, 15, -15, 60),
+    }
+    return [
+        {"t": t, **{name: NOMINAL[name] * (100 + each) / 100 for name, each in zip(_PATHS, deviations, strict=True)}}
+        | {"Sr": 3.0 if t < 30 else 2.0}
+        | dict(zip(("b", "phase"), wave, strict=False))
+        for (t, deviations), wave in itertools.zip_longest(table.items(), waves, fillvalue=())
+    ]
+
+
+_COMMON = {"x0": [2.0, 5.0], "D_min": 0.05, "D_max": 2.0, "t_end": 70, "delta": 1 / 3}
+_CONSTANT = {**_COMMON, "tau": 0.1, "schedule": _schedule()}
+_PERIODIC = {**_COMMON, "tau": 1 / 6, "schedule": _schedule((1, 0), (1, 0), (1.5, 1), (0.5, 1), (1, 2))}
+_CONSTANT_GAINS = {"K": _Published([0.16, -0.36]), "G": _Published([-0.14, 0.69, -0.18])}
+_PERIODIC_GAINS = {"K": _Published([0.21, -0.14]), "G": _Published([-0.14, 0.72, -0.2, 0.09, 0.06])}
+_STEPS = ((0, 20.4, 1.5), (15, 20.4, 2.5), (29, _RAW_COD, 2.5), (45, _RAW_COD, 1.5))
+_LAB = {**_COMMON, "x0": [4.0, 3.0], "delta": 1.0, "tau": 5 / 24}
+_LAB["schedule"] = [{**NOMINAL, "t": t, "Sin": load, "Sr": wanted} for t, load, wanted in _STEPS]
+_MANY, _FEW = (0.25, 1.25, 10.25, 21.25, 31.25, 51.25, 69.25), (1.25, 21.25, 51.25)
+
+SCENARIOS = {
+    "constant": Scenario({**_CONSTANT, **_CONSTANT_GAINS}, _MANY),
+    "constant_lqr": Scenario({**_CONSTANT, "R_K": 1.0, "R_G": 1.0}, _FEW),
+    "periodic": Scenario({**_PERIODIC, "period": 1.0, **_PERIODIC_GAINS}, _MANY),
+    "periodic_lqr": Scenario({**_PERIODIC, "period": 1.0, "R_K": 10.0, "R_G": 40.0}, _FEW),
+    "periodic_load_constant_model": Scenario({**_PERIODIC, **_CONSTANT_GAINS}, (69.25,)),
+    "lab": Scenario({**_LAB, "R_K": 10.0, "R_G": 10.0}, (0.25, 2.25, 14.25, 17.25, 30.25, 33.25, 69.25)),
+}
+OPTIONS = {"nominal": NOMINAL, "T": 1.0}
+
+
+def designed(setup: Setup, **options: Any) -> Controller:
+    """The regulator of a set-up, on its nominal values."""
+    nominal, gains = _nominal(setup), {}
+    for name in "KG":
+        given, weight = setup.get(name), setup.get(f"R_{name}")
+        if given is not None and (weight is None or not isinstance(given, _Published)):
+            gains[name] = given
+        elif weight is not None:
+            gains[f"R_{name}"] = weight
+    return sampled_regulator(
+        Digester(),
+        inputs="D",
+        setpoints={"reactor.S": nominal["Sr"]},
+        period=setup["delta"],
+        delay=setup["tau"],
+        load_periods=() if setup.get("period") is None else setup["period"],
+        limits=(setup["D_min"], setup["D_max"]),
+        states=["reactor.X", "reactor.S"],
+        params=_params(nominal),
+        **gains,
+        **options,
+    )
+
+
+def run(setup: Setup) -> Run:
+    controller, end = designed(setup), positive("t_end", setup["t_end"])
+    marks = [t for t in setup["checkpoints"] if t <= end]
+    result = simulated(setup, controller, np.union1d(grid(setup), [0, *marks, end]))
+    rows = np.searchsorted(result.time, marks)
+    shown = {"X": "plant.reactor.X", "S": "plant.reactor.S", "D": "plant.D"}
+    values = {
+        "design": _design(controller.report, setup),
+        "checkpoints": [
+            {"t": t, **{name: result[path][row] for name, path in shown.items()}}
+            for t, row in zip(marks, rows, strict=True)
+        ],
+        "metrics": metrics(setup, result),
+    }
+    return Run(values, result, controller)
+
+
+def simulated(setup: Setup, controller: Controller, times: Array) -> Result:
+    X, S = numbers_of("x0", setup["x0"], (2,), "X and S")
+    paths = {name: f"plant.{path}" for name, path in (_PATHS | {"b": "b", "phase": "phase"}).items()}
+    inputs = {path: _held(setup, name) for name, path in (paths | {"Sr": "controller.setpoint"}).items()}
+    params = {"plant.reactor.X": X, "plant.reactor.S": S, "plant.T": setup["T"]}
+    return simulate(
+        close_loop(Digester(), controller), times=times, params=params, inputs=inputs, hold=True, **_solver(setup)
+    )
+
+
+def on_the_rig(setup: Setup) -> Result:
+    """The regulator of a set-up on the laboratory rig, whose kinetics it does not know. Loads are shares of raw vinasse."""
+    controller = designed(setup, behind_sampler=True)
+    rig = LaboratoryRig(period=setup["delta"], **{"COD_sampler.delay": setup["tau"]})
+    times, loads = _held(setup, "Sin")
+    inputs = {"plant.strength": (times, np.minimum(loads / _RAW_COD, 1)), "controller.setpoint": _held(setup, "Sr")}
+    loop = close_loop(rig, controller, measures=dict.fromkeys(controller.measures, "COD_sampler.y"))
+    return simulate(loop, times=np.append(0, grid(setup)), inputs=inputs, hold=True, engine=setup["engine"], rtol=1e-7)
+
+
+def grid(setup: Setup) -> Array:
+    """The times of the metrics. They fall between the events."""
+    times = 0.005 + 0.01 * np.arange(int(setup["t_end"] * 100) + 1)
+    return times[times < setup["t_end"]]
+
+
+def schedule(setup: Setup) -> list[dict[str, float]]:
+    """The rows that the run reaches, each with its `end`. What a row leaves out stays as it was."""
+    rows, current = [], {**_nominal(setup), "b": 0.0, "phase": 0.0, "t": 0.0}
+    for row in setup["schedule"]:
+        if not isinstance(row, Mapping) or "t" not in row or not row.keys() <= current.keys():
+            raise InputError(
+                f"a row of the schedule is a dict with t and any of {listing(list(current)[:-1])}, not {row!r}"
+            )
+        rows.append(current := {**current, **row})
+    starts = [row["t"] for row in rows]
+    if starts[:1] != [0] or any(a >= b for a, b in itertools.pairwise(starts)):
+        raise InputError(f"the schedule's times must rise from 0, but are {starts}")
+    rows = [row for row in rows if row["t"] < setup["t_end"]]
+    return [{**row, "end": end} for row, end in zip(rows, [*starts[1 : len(rows)], setup["t_end"]], strict=True)]
+
+
+def error_in(result: Result, start: float, end: float) -> float:
+    """The largest size of the error in a span of time."""
+    inside = (result.time >= start) & (result.time < end)
+    return float(np.abs(result["plant.reactor.S"] - result["controller.setpoint"])[inside].max(initial=0))
+
+
+def metrics(setup: Setup, result: Result) -> dict[str, Any]:
+    on_grid = np.isin(result.time, grid(setup))
+    time, S, D = result.time[on_grid], result["plant.reactor.S"][on_grid], result["plant.D"][on_grid]
+    error = np.abs(S - result["controller.setpoint"][on_grid])
+    spans = [(time >= max(row["t"], row["end"] - 2)) & (time < row["end"]) for row in schedule(setup)]
+    low, high = (result.params[f"controller.D_{end}"] for end in ("min", "max"))
+    return {
+        "max_abs_error_last_2_days_of_row": [error[span].max() if span.any() else None for span in spans],
+        "S_max": S.max(initial=-np.inf),
+        "fraction_saturated": np.mean((D <= low) | (D >= high)),
+    }
+
+
+def static(overrides: Setup) -> dict[str, Any]:
+    shared = {key: overrides[key] for key in OPTIONS}
+    setups = {name: {**SCENARIOS[name].setup, **shared} for name in ("constant", "periodic", "lab")}
+    setups["periodic_unit_weights"] = {**setups["periodic"], "R_K": 1.0, "R_G": 1.0}
+    setups["lab_with_constant_case_gains"] = {**_LAB, **_CONSTANT_GAINS, **shared}
+    reports = {name: designed(setup).report for name, setup in setups.items()}
+    first, margins = reports["constant"], {name: certificate(reports[name]) for name in ("constant", "periodic", "lab")}
+    values = {"X": first.point["reactor.X"], "D": first.steady_input, "A": first.linear.A, "B": first.linear.B}
+    for name in ("constant", "periodic"):
+        values[f"{name}_matrices"] = {
+            key: getattr(reports[name].sampled, key) for key in ("Ad", "B1", "B2", "M1", "M2", "Phid")
+        }
+    values["lmi_margin_4_digits"] = {name: each and float(f"{each.margin:.4g}") for name, each in margins.items()}
+    return values | {name: _design(reports[name], setups[name]) for name in list(setups)[3:]}
+
+
+def certificate(report: Any) -> Any:
+    """The LMI certificate; None, with a notice, where it cannot be had."""
+    try:
+        return report.certificate()
+    except PlantwireError as error:
+        warnings.warn(str(error), PlantwireWarning, stacklevel=1)
+        return None
+
+
+def _design(report: Any, setup: Setup) -> dict[str, Any]:
+    found = certificate(report)
+    return {
+        "K": report.K,
+        "G": report.G,
+        "radius_feedback": report.radius_feedback,
+        "radius_observer": report.radius_observer,
+        "radius_delayed_loop": report.radius_loop,
+        "radius_per_schedule_row": [_radius(report, row) for row in schedule(setup)],
+        "lmi_feasible": found and found.feasible,
+    }
+
+
+def _radius(report: Any, row: Mapping[str, float]) -> float | None:
+    try:
+        return float(report.radius_at(_params(row), setpoint=row["Sr"]))
+    except AssumptionError:  # this row's set point cannot be held
+        return None
+
+
+def _nominal(setup: Setup) -> dict[str, float]:
+    if not isinstance(setup["nominal"], Mapping) or not setup["nominal"].keys() <= NOMINAL.keys():
+        raise InputError(f"nominal is a dict with any of {listing(NOMINAL)}, not {setup['nominal']!r}")
+    return {**NOMINAL, **setup["nominal"]}
+
+
+def _params(row: Mapping[str, float]) -> dict[str, float]:
+    return {path: row[name] for name, path in _PATHS.items()}
+
+
+def _held(setup: Setup, name: str) -> tuple[Array, Array]:
+    rows = schedule(setup)
+    return np.array([*(row["t"] for row in rows), setup["t_end"]]), np.array(
+        [row[name] for row in [*rows, rows[-1]]], float
+    )
+
+
+def _solver(setup: Setup) -> dict[str, Any]:
+    return {key: setup[key] for key in ("engine", "rtol", "atol")}
