@@ -116,6 +116,8 @@ static void plan(pw_run *run, double target)
         pw_copy(step->u0, run->w + model->u, model->nu);
         step->t = state->t;
     }
+    if (state->near_crossing)
+        target += 0.8 * PW_SAME * fabs(target);
     const double stop = pw_min(state->next_stop, pw_max(state->horizon, target)), left = stop - state->t;
     if (state->h == 0)
         state->stride = state->h = first_step(run, (isfinite(stop) ? stop : target) - state->t);
@@ -177,7 +179,8 @@ pw_status pw_proceed(pw_run *run, double t, bool through)
     const bool reached = pw_reached(t, state->t);
     if (state->ending && (through || !reached) && pw_handle_instant(run))
         return state->status;
-    if (reached)
+    /* A crossing that only rounding puts after t belongs to that instant. It takes one more step to find. */
+    if (reached && !(through && state->near_crossing && state->t - t < 0.1 * PW_SAME * fabs(t)))
         return PW_OK;
     plan(run, t);
     return PW_WANTS_STEP;
@@ -278,6 +281,17 @@ static bool is_stalled(pw_state *state)
 /* Both methods estimate an error of fifth order in h. Single precision is plenty for a step size. */
 static inline double step_factor(double error) { return SAFETY * powf((float)pw_min(pw_max(error, 1e-10), 1e10), -0.2f); }
 
+/* Near a kink, algebraic variables that are only within their tolerance can spoil every step, however short. */
+static void polish_start(pw_run *run)
+{
+    put_point(run, run->step.y0);
+    pw_set_time(run, run->state.t);
+    if (pw_solve_algebraics(run)) {
+        get_point(run, run->step.y0);
+        run->step.carry = PW_FRESH;
+    }
+}
+
 static void reject(pw_run *run, int stray)
 {
     pw_state *state = &run->state;
@@ -288,8 +302,10 @@ static void reject(pw_run *run, int stray)
     state->h = step->h * pw_min(pw_max(factor, MOST_SHRINKAGE), 0.85);
     state->retrying = true;
     step->carry = PW_RETRY;
-    if (step->method == PW_DOPRI && ++state->rejections > 2)
+    if (++state->rejections > 2 && step->method == PW_DOPRI)
         choose_method(run, true);
+    if (state->rejections == 3 && run->model->nz)
+        polish_start(run);
     const bool stuck = state->h <= pw_max(4 * DBL_EPSILON * fabs(state->t), 1e-200) || is_stalled(state);
     if (stray >= 0 && (stuck || out_of_range(run, step->y0, 0.99) == stray))
         give_up(run, PW_OUT_OF_RANGE, stray);

@@ -9,7 +9,10 @@
 #define PROBE 1e-6 /* the share of a stride that gives the first slopes */
 #define BEND 0.25  /* how far an indicator may stray from its line, as a share of its distance from zero */
 
-/* Inside a step the states are quartics, so an indicator that follows them has no detail finer than this share. */
+/* An indicator that follows the states and still wants short strides after so many looks at one step is noise. From
+ * then on, no stride is shorter than this share of the step.
+ */
+#define CAREFUL_LOOKS 200
 #define FINEST (1.0 / 1024)
 
 static void look(pw_run *run, double t, double *g)
@@ -39,9 +42,7 @@ static bool any_crossed(const pw_run *run, const double *g)
 static double locate(pw_run *run, double a, double b)
 {
     const int nm = run->model->nm;
-    const double precision = 2 * DBL_EPSILON * pw_max(fabs(b), 1e-3 * (b - a));
-    for (int i = 0; i < nm; i++)
-        run->slopes[i] = fabs(run->g_far[i] - run->g[i]);
+    const double precision = 2 * DBL_EPSILON * pw_max(fabs(b), 1e-3 * (b - a)), stride = b - a;
     for (int round = 1; b - a > 2 * precision; round++) {
         double share = round % 4 ? 1 : 0.5;
         for (int i = 0; round % 4 && i < nm; i++) {
@@ -58,63 +59,74 @@ static double locate(pw_run *run, double a, double b)
     /* The indicator is zero but for rounding, and solving again after the switch must not undo it. */
     for (int i = 0; i < nm; i++)
         if (has_crossed(run, run->g_far, i))
-            run->slack[i] = pw_max(DBL_MIN, 4 * fabs(run->g_far[i]) + 1e-12 * run->slopes[i]);
+            run->slack[i] = pw_max(DBL_MIN, 4 * fabs(run->g_far[i]) + 1e-12 * stride * fabs(run->slopes[i]));
     return b;
 }
 
-static inline double finest_stride(const pw_run *run, int i)
+static inline double finest_stride(const pw_run *run, int i, int looks)
 {
     const double resolution = 1e-13 * pw_max(fabs(run->state.t_end), run->step.h);
-    return run->model->conditions[i].watch == PW_ON_STATES ? pw_max(FINEST * run->step.h, resolution) : resolution;
+    const bool noisy = looks > CAREFUL_LOOKS && run->model->conditions[i].watch == PW_ON_STATES;
+    return noisy ? pw_max(FINEST * run->step.h, resolution) : resolution;
 }
 
-static double next_stride(const pw_run *run)
+static double next_stride(const pw_run *run, int looks)
 {
     double stride = run->state.stride;
     if (!run->state.has_slopes)
         return pw_max(PROBE * pw_min(stride, run->step.h), 8 * DBL_EPSILON * fabs(run->state.t_end));
     for (int i = 0; i < run->model->nm; i++)
         if (is_watched(run, i) && run->g[i] * run->slopes[i] < 0)
-            stride = pw_min(stride, finest_stride(run, i) - run->g[i] / run->slopes[i]);
+            stride = pw_min(stride, finest_stride(run, i, looks) - run->g[i] / run->slopes[i]);
     return pw_max(stride, 8 * DBL_EPSILON * fabs(run->state.t_end));
 }
 
-static bool is_bent(const pw_run *run, double stride)
+static bool is_bent(const pw_run *run, double stride, int looks)
 {
     for (int i = 0; i < run->model->nm; i++) {
         const double before = run->g[i], after = run->g_far[i], expected = before + run->slopes[i] * stride;
-        if (is_watched(run, i) && stride > 4 * finest_stride(run, i) &&
+        if (is_watched(run, i) && stride > 4 * finest_stride(run, i, looks) &&
             fabs(after - expected) > BEND * (fabs(before) + fabs(after)))
             return true;
     }
     return false;
 }
 
+/* Whether a condition that has not crossed at t, where the indicators are g, will do so within the same instant. */
+static bool is_about_to_cross(pw_run *run, const double *g, double t)
+{
+    for (int i = 0; i < run->model->nm; i++)
+        run->g_ahead[i] = has_crossed(run, g, i) ? run->g[i] : g[i] + PW_SAME * fabs(t) * run->slopes[i];
+    return any_crossed(run, run->g_ahead);
+}
+
 void pw_find_crossing(pw_run *run)
 {
     pw_state *state = &run->state;
-    for (double a = state->t; a < state->t_end;) {
-        const double b = pw_min(a + next_stride(run), state->t_end), stride = b - a;
+    int looks = 0;
+    for (double a = state->t; a < state->t_end; looks++) {
+        const double b = pw_min(a + next_stride(run, looks), state->t_end), stride = b - a;
         look(run, b, run->g_far);
-        if (state->has_slopes && is_bent(run, stride)) {
+        if (state->has_slopes && is_bent(run, stride, looks)) {
             state->stride = 0.4 * stride;
             continue;
         }
+        for (int i = 0; i < run->model->nm; i++)
+            run->slopes[i] = (run->g_far[i] - run->g[i]) / stride;
         if (any_crossed(run, run->g_far)) {
             const double t = locate(run, a, b);
+            state->near_crossing = is_about_to_cross(run, run->g_far, t);
             const bool at_end = pw_same(state->t_end, t) && state->ending;
             state->ending = (at_end ? state->ending : 0) | PW_ENDS_AT_CROSSING;
             state->t_end = at_end ? state->t_end : t;
             return;
         }
-        for (int i = 0; i < run->model->nm; i++) {
-            run->slopes[i] = (run->g_far[i] - run->g[i]) / stride;
-            run->g[i] = run->g_far[i];
-        }
+        pw_copy(run->g, run->g_far, run->model->nm);
         state->stride = pw_max(state->stride, 2 * stride);
         state->has_slopes = true;
         a = b;
     }
+    state->near_crossing = state->has_slopes && is_about_to_cross(run, run->g, state->t_end);
 }
 
 /* A branch such as sqrt(h) has no value just past its switch, so no stage may go there and no step can cross. Make the

@@ -5,6 +5,7 @@
 
 /* A condition chatters once it switches this often in a row, each time within this share of the time or the step. */
 #define HASTY_SWITCHES 10
+#define HASTY_ACTION 2 /* where the switch sets off an action */
 #define HASTE 1e-9
 
 static inline void log_event(pw_run *run, int code)
@@ -193,6 +194,10 @@ static pw_status run_state_events(pw_run *run)
         }
         if (fired < 0)
             return PW_OK;
+        /* Actions that pile up, as a ball's bounces do, must stop the run before rounding makes it miss one. */
+        for (int i = 0; i < model->nm; i++)
+            if (run->slack[i] > 0 && run->haste[i] >= HASTY_ACTION)
+                return pw_fail(run, PW_CHATTERING, i);
         remember(run);
         if (run_due_actions(run))
             return run->state.status;
@@ -245,8 +250,13 @@ static pw_status run_event(pw_run *run, bool jump)
         log_event(run, model->nactions + model->nassignments + model->nm);
         state->unsettled = true;
     }
-    if (jump || pw_reached(state->next_row, state->t))
+    if (jump || pw_reached(state->next_row, state->t)) {
+        /* A table's own value decides whether it is past a threshold, not the rounded line that led up to it. */
         pw_update_inputs(run);
+        for (int i = 0; i < model->nm; i++)
+            run->slack[i] *= model->conditions[i].watch != PW_ON_TIME;
+        state->unsettled |= state->near_crossing;
+    }
     if (model->ndelays)
         pw_read_delays(run, state->t, true);
     bool acted = deliver(run) || jump || (state->ending & PW_ENDS_AT_CROSSING), ticking = false;
@@ -276,7 +286,8 @@ pw_status pw_handle_instant(pw_run *run)
 {
     pw_state *state = &run->state;
     const bool jump = state->inputs_changed || (pw_reached(state->next_row, state->t) && pw_inputs_jump(run));
-    if (jump || (state->ending & PW_ENDS_AT_CROSSING) || pw_reached(state->next_event, state->t)) {
+    const bool crossing = (state->ending & PW_ENDS_AT_CROSSING) || state->near_crossing;
+    if (jump || crossing || pw_reached(state->next_event, state->t)) {
         run_event(run, jump);
     } else {
         pw_update_inputs(run); /* only their slopes change */
