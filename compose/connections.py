@@ -156,14 +156,14 @@ def _mix(template: Template, ends: list[End], streams: list[int], flow_path: str
 def _pass_gates(template: Template, ends: list[End], origin: Origin) -> None:
     """For each end that has a gate, the least of that gate at the other ends."""
     for name in sorted({each.path for end in ends for each in end.port.template.variables if each.is_gate}):
-        pairs = []
+        pairs: list[tuple[int | None, int | None]] = []
         for end in ends:
             if name in end.port.template.index:
                 own, incoming = end.variable(name), template.derived.get(("in_stream", end.variable(name)))
                 pairs.append((own, incoming) if end.sign > 0 else (incoming, own))
-        for own, target in pairs:
+        for mine, target in pairs:
             if target is not None:
-                others = [sent for sent, _ in pairs if sent != own and sent is not None]
+                others = [sent for sent, _ in pairs if sent != mine and sent is not None]
                 template.statements.equations.append(Equation(_least(len(others)), (target, *others), origin))
 
 

@@ -5,6 +5,7 @@ Between events  x' = ode(t, x, z, p, u, d, m)  and  0 = alg(t, x, z, p, u, d, m)
 
 import enum
 import functools
+import pickle
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from plantwire.blocks.errors import InputError, PlantwireWarning, Source, suggest
+from plantwire.blocks.errors import InputError, PlantwireWarning, Source, located, suggest
 from plantwire.blocks.functions import Series
 from plantwire.blocks.units import Unit
 from plantwire.compose.start_point import start_point
@@ -271,8 +272,21 @@ class Model:
                 break
         return result
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A model is pickled as its block, and compiled again on loading."""
+        import cloudpickle  # it also takes functions without a name, and the classes of a script
+
+        return _loaded, (cloudpickle.dumps((self.block, dict(self.params))),)
+
     def __repr__(self) -> str:
         return (
             f"<Model {self.name}: {len(self.states)} states, {len(self.algebraics)} algebraic unknowns, "
             f"{len(self.discretes)} discrete variables, {len(self.actions)} actions>"
         )
+
+
+def _loaded(pickled: bytes) -> Model:
+    from plantwire.compose.compiler import flatten
+
+    block, params = pickle.loads(pickled)
+    return flatten(block, params=params)

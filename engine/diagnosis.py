@@ -68,11 +68,8 @@ class _Diagnosis:
 
     def _evaluate(self, expressions: Any, *, time: float | None = None, point: Array | None = None) -> Array:
         function = ca.Function("diagnosis", [self.model.t, self.symbols, self.model.p], [ca.densify(expressions)])
-        return (
-            function(self.failure.time if time is None else time, self.point if point is None else point, self.p)
-            .full()
-            .ravel()
-        )  # type: ignore[no-any-return]
+        values = function(self.failure.time if time is None else time, self.point if point is None else point, self.p)
+        return np.ravel(values.full())
 
     def _check(self, check: Check) -> str:
         if check.message == NOT_A_NUMBER:
@@ -124,20 +121,22 @@ class _Diagnosis:
         free = [(model.states + model.algebraics + model.discretes)[row] for row in model.initial.free if at_start]
         if not origins:
             return "the transport delays feed one another, and their first values do not settle"
+        names = listing(each.path for each in [*free, *model.algebraics])
         return (
-            f"no solution was found for {listing(each.path for each in [*free, *model.algebraics])}. There may be none, "
+            f"no solution was found for {names}. There may be none, "
             f"or they need a better guess=... The largest residuals are:\n{_largest(residuals, origins)}"
         )
 
     def _runaway(self) -> str:
-        """The solver's steps have shrunk to nothing: name the state that moves fastest, or the equations that are stuck."""
+        """The steps have shrunk to nothing: name the state that moves fastest, or the equations that are stuck."""
         model = self.model
         rates = self._evaluate(model.ode)
         sizes = np.abs(self.point[: len(rates)]) + 1e-8 * np.array([each.nominal for each in model.states])
         speeds = np.abs(rates) / sizes * abs(self.failure.time)
         if model.algebraics and not (speeds > 1e4).any():
             lines = "\n".join(f"  {origin}" for origin in model.alg_origins[:_LISTED])
-            return f"the algebraic equations turn singular, or have no solution from here on{self._arguments(ca.sum1(model.alg))}:\n{lines}"
+            where = self._arguments(ca.sum1(model.alg))
+            return f"the algebraic equations turn singular, or have no solution from here on{where}:\n{lines}"
         if not len(rates):
             return "the solver cannot take a further step"
         row = int(np.argmax(speeds))

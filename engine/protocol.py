@@ -76,7 +76,7 @@ class Statistics(NamedTuple):
 
 
 class Happening(NamedTuple):
-    """An "action" or an "arrival" (`index` counts Model.actions), a "switch" (Model.conditions), or an input's "jump"."""
+    """An "action" or an "arrival" (`index` counts Model.actions), a "switch" (Model.conditions), or a "jump" of u."""
 
     time: float
     kind: str
@@ -93,7 +93,7 @@ class Trace(NamedTuple):
 
 
 class Stepper(Protocol):
-    """A run that its caller moves along, setting inputs on the way. It starts at time zero, before that instant's events."""
+    """A run that its caller moves along, setting inputs on the way. It starts before the events at time zero."""
 
     def advance(self, time: float, *, through: bool = True) -> Failure | None:
         """Move to a time that is not in the past. The events at that time itself happen only with `through`."""
@@ -105,7 +105,7 @@ class Stepper(Protocol):
         """Take no step past this time, because the inputs will change there."""
 
     def upcoming(self) -> float:
-        """The next instant that is known ahead and whose events have not happened: a row, a tick, an arrival, a switch."""
+        """The next instant known ahead whose events have not happened: a row, a tick, an arrival, a switch."""
 
     def point(self) -> Array:
         """The present x, z, u, d and m."""

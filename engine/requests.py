@@ -44,7 +44,7 @@ def output_times(model: Model, stop: object, step: object, width: int) -> Array:
         return np.zeros(1)
     spacing = end / DEFAULT_ROWS if step is None else duration(model, "step", step)
     check_size(end / spacing + 1, width + 1, "Give a longer step, or name the outputs that you need")
-    times = np.arange(math.ceil(end / spacing * (1 - 5e-12)) + 1) * spacing
+    times: Array = np.arange(math.ceil(end / spacing * (1 - 5e-12)) + 1, dtype=np.float64) * spacing
     times[-1] = end
     return times
 
@@ -131,7 +131,7 @@ def as_given(model: Model, path: str, value: float) -> float | str:
 
 
 def check_complete(model: Model, p: Array, driven: Iterable[int]) -> None:
-    """Refuse a run in which a parameter has no value, or an input neither a value nor a column. `driven` are rows of u."""
+    """Refuse a run in which a parameter has no value, or an input neither a value nor a column (`driven` rows of u)."""
     fed = {model.inputs[row].path for row in driven}
     missing = [each for row in np.flatnonzero(np.isnan(p)) if (each := model.parameters[row]).path not in fed]
     if inputs := [each for each in missing if each.role == "input"]:

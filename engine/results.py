@@ -109,7 +109,15 @@ class Result(Mapping[str, Array]):
         return f"<Result of {self._model.name} {span}: {len(self.time)} rows, {len(self)} variables>"
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_trace": self._trace._replace(happenings=self._trace.happenings().copy)}
+        """The values go by their names, since the block's code may have changed by the time that they are loaded."""
+        model, paths = self._model, self._paths
+        if self._request.outputs is None:
+            rates = [f"der({path})" for path in paths]
+            paths += tuple(path for path in rates if path in model.entries)
+        kept = {name: getattr(self, name) for name in ("events", "units", "params", "_paths")}
+        kept["_computed"] = self._columns(paths) | self._computed
+        kept["_request"] = self._request._replace(outputs=(), feeds=())
+        return vars(self) | kept | {"_trace": self._trace._replace(rows=np.empty(0), happenings=list)}
 
     def to_frame(self, *paths: str) -> Any:
         """A pandas DataFrame with a column for each path, or for every variable, indexed by time."""
@@ -122,7 +130,7 @@ class Result(Mapping[str, Array]):
         return frame
 
     def save(self, file: "FilePath", *paths: str) -> None:
-        """Write the paths, or every variable, to .csv, .csv.gz, .xlsx or .parquet. The last two also say what made them."""
+        """Write the paths, or all, to .csv, .csv.gz, .xlsx or .parquet. The last two also say what made them."""
         from plantwire.engine.files import write_table
 
         columns = self._columns(self._expanded(paths) or self._paths)
@@ -134,6 +142,12 @@ class Result(Mapping[str, Array]):
         from plantwire.engine.plots import plot_result
 
         return plot_result(self, self._model, self._expanded(paths), file)
+
+    def report(self, file: "FilePath") -> None:
+        """Write one offline .html page: the flowsheet, on which a click shows a block's parameters, equations and curves."""
+        from plantwire.engine.report.page import write_report
+
+        write_report(self, self._model, file)
 
     @functools.cached_property
     def _paths(self) -> tuple[str, ...]:
@@ -156,9 +170,12 @@ class Result(Mapping[str, Array]):
         if outputs is not None:
             places = {path: column for column, path in enumerate(outputs)}
             for path in wanted:
-                if path not in places:
-                    raise UnknownPath(f"{path!r} was not among the outputs of this run.{suggest(path, outputs)}")
-                self._computed[path] = rows[:, places[path]]
+                if path in places:
+                    self._computed[path] = rows[:, places[path]]
+                elif (entry := model.entry(path)).vector == "p":
+                    self._computed[path] = np.full(len(self.time), self.params[entry.variable.path])
+                else:
+                    raise UnknownPath(f"{path!r} was not among the outputs of this run.{suggest(path, self._paths)}")
         elif wanted:
             self._computed |= variables_at(model, wanted, self.time, rows, self._request.p)
         return {path: self._computed[path] for path in paths}
@@ -204,8 +221,8 @@ def variables_at(model: Model, paths: list[str], times: Array, points: Array, p:
         buffer, evaluate = function.map("rows", "serial", len(times), [2], []).buffer()
         arguments = [np.array(each, order="C").ravel() for each in (times, points, p)]
         for k, argument in enumerate(arguments):
-            buffer.set_arg(k, memoryview(argument))
-        buffer.set_res(0, memoryview(values.ravel()))
+            buffer.set_arg(k, argument.data)
+        buffer.set_res(0, values.ravel().data)
         evaluate()
     columns = {}
     for path, (_, vector, row, sign) in zip(paths, entries, strict=True):

@@ -132,6 +132,10 @@ class CasadiRun:
                 work()
         except Stopped as stopped:
             self._run.state.failure = stopped.status, stopped.culprit
+        except RuntimeError as error:
+            if str(error).endswith("KeyboardInterrupt"):  # as CasADi reports a Ctrl-C that it notices first
+                raise KeyboardInterrupt from None
+            raise
 
     def _advance(self, time: float, through: bool) -> None:
         run, state = self._run, self._run.state

@@ -3,13 +3,16 @@
 import functools
 import itertools
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, TypeAlias
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 
 from plantwire.compose.dependence import depends
 from plantwire.compose.model import Array, Model, Watch
+
+Mask: TypeAlias = NDArray[np.bool_]
 
 _VECTORS = ("t", "x", "z", "u", "d", "m", "pre", "p")
 _LARGEST_FORWARD = 400
@@ -40,7 +43,7 @@ class Call:
         for tie, arrays in ((self.buffer.set_arg, arguments), (self.buffer.set_res, self.results)):
             for k, each in enumerate(arrays):
                 if each.size:
-                    tie(k, memoryview(each.reshape(-1)))  # type: ignore[arg-type]
+                    tie(k, each.reshape(-1).data)
 
     def __call__(self) -> Array:
         """The first result. The next call overwrites it."""
@@ -66,6 +69,8 @@ class Functions:
         self.triggered = [k for k, each in enumerate(model.actions) if each.trigger is not None]
         self.watched = [k for k, each in enumerate(model.conditions) if each.watch == Watch.ALWAYS]
         self.timed = [k for k, each in enumerate(model.conditions) if each.watch == Watch.AT_ITS_TIME]
+        on_states = depends(column(each.indicator for each in model.conditions), ca.vertcat(model.x, model.z))
+        self.on_time = {k for k in self.watched if not on_states[k]}
         self.strict = np.array([each.strict for each in model.conditions], bool)
         self.reading = functools.lru_cache(64)(lambda paths: self.of(map(model.expression, paths)))
 

@@ -55,7 +55,7 @@ class History:
     def quartics(self, now: float, h: float) -> Array:
         """For each delay, the coefficients of what it gives through a leap."""
         samples = np.array([self.read(now + h * node, after=node == 0) for node in NODES.tolist()])
-        return (TO_POWERS @ samples).T
+        return np.transpose(TO_POWERS @ samples)
 
     def fits(self, now: float, h: float, rtol: float, atol: float) -> bool:
         """Whether `quartics` follows each piece that the leap reads."""

@@ -22,6 +22,7 @@ AGREEMENT = 1e-6
 """Start values that were not needed must agree with the equations to this share, or to the tolerance if wider."""
 
 HASTY_SWITCHES = 10
+HASTY_ACTION = 2  # where the switch sets off an action
 HASTE = 1e-9
 """A condition chatters once it switches so often in a row, each time within this share of the time."""
 
@@ -48,7 +49,7 @@ class Instants:
 
     @property
     def now(self) -> float:
-        return self.w.item(0)
+        return float(self.w.item(0))
 
     def start(self) -> None:
         """Find the first point. The events of that instant are left to `handle`."""
@@ -71,6 +72,10 @@ class Instants:
         state = self.state
         has_rows = bool(state.given) or reached(state.next_row, self.now)
         has_event = bool(state.crossed) or reached(state.next_event, self.now)
+        if has_rows and (state.crossed or state.is_near_crossing):
+            # A table's own value decides whether it is past a threshold, not the rounded line that led up to it.
+            state.crossed |= dict.fromkeys(state.crossed.keys() & self.functions.on_time, 0.0)
+            has_event, self._is_settled = True, False
         if has_rows or has_event:
             self._remember()
         jumps = has_rows and renew_inputs(self.model, self.request.feeds, state, self.now, self.u)
@@ -252,6 +257,9 @@ class Instants:
             due = [action for action, was, holds in zip(actions, before, state.triggered, strict=True) if holds > was]
             if not due:
                 return
+            # Actions that pile up, as a ball's bounces do, must stop the run before rounding makes it miss one.
+            if hasty := [row for row in state.crossed if state.switches[row][1] >= HASTY_ACTION]:
+                raise Stopped(Status.CHATTERING, hasty[0])
             self._remember()
             for action in due:
                 self._act(action)

@@ -10,9 +10,9 @@ from plantwire.compose.model import Array
 from plantwire.engine.protocol import Status
 from plantwire.engine.reference import watching
 from plantwire.engine.reference.flow import NODES, TO_POWERS, Flow
-from plantwire.engine.reference.functions import Call
+from plantwire.engine.reference.functions import Call, Mask
 from plantwire.engine.reference.instants import Instants
-from plantwire.engine.reference.state import SAME, Stopped
+from plantwire.engine.reference.state import SAME, Stopped, reached
 
 EPSILON = sys.float_info.epsilon
 STALL_LEAPS = 2000
@@ -22,7 +22,6 @@ STALL_SHARE = 1e-9
 _NONE = np.zeros(0)
 _PROBE = 0.3
 _TO_PROBE = _PROBE ** np.arange(5) @ TO_POWERS
-_TO_LAST_SLOPE = np.arange(5) @ TO_POWERS
 
 
 class Leaps:
@@ -106,7 +105,7 @@ class Leaps:
         if len(run.u):
             points[:, self._u] += (points[:, :1] - start[0]) * run.state.slopes
         if run.history:
-            points[:, self._u][:, run.delayed] = [run.history.read(each, after=False) for each in times]
+            points[:, self._u][:, run.delayed] = [run.history.read(t, after=reached(t, start[0])) for t in times]
         return points
 
     def _visit(self, start: Array, time: float) -> None:
@@ -207,7 +206,7 @@ class Leaps:
         self._visit(nodes[1], now + _PROBE * h)
         return not (np.abs(run.call["sources"]() - _TO_PROBE @ samples) > allowed).any()
 
-    def _have_crossed(self, indicators: Array) -> Array:
+    def _have_crossed(self, indicators: Array) -> Mask:
         holds = np.where(self._strict, indicators > 0, indicators >= 0)
         return np.asarray(holds != (self._run.m[self._watched] != 0))
 
@@ -224,14 +223,17 @@ class Leaps:
         if not is_shortest and watching.is_doubtful(margins, noise, node, crossed[node]):
             return None
         is_smooth = not (watching.roughness(margins) > noise + 0.03 * np.abs(margins).max(axis=0)).any()
+        end, last = nodes[node], indicators[node]
+        slopes = (last - indicators[node - 1]) / (end[0] - nodes[node - 1, 0])
         if crossed[node].any():
-            return self._locate(nodes[node - 1], nodes[node], indicators[node - 1], indicators[node], noise), is_smooth
-        end, h = nodes[-1, 0], nodes[-1, 0] - nodes[0, 0]
-        run.state.is_near_crossing = bool((margins[-1] < -SAME * end / h * (_TO_LAST_SLOPE @ margins)).any())
-        return nodes[-1], is_smooth
+            end, last = self._locate(nodes[node - 1], end, indicators[node - 1], last, noise)
+        run.state.is_near_crossing = bool(
+            (self._have_crossed(last + SAME * end[0] * slopes) > self._have_crossed(last)).any()
+        )
+        return end, is_smooth
 
-    def _locate(self, near: Array, far: Array, before: Array, after: Array, noise: Array) -> Array:
-        """Close in on the first crossing between two points, by the Illinois rule. Returns the point just past it."""
+    def _locate(self, near: Array, far: Array, before: Array, after: Array, noise: Array) -> tuple[Array, Array]:
+        """The point just past the first crossing between two points, and its indicators. It uses the Illinois rule."""
         run, last = self._run, far.item(0)
         precision = 2 * EPSILON * max(last, 1e-3 * (last - near.item(0)))
         crossed, weights, moved = self._have_crossed(after), [1.0, 1.0], -1
@@ -251,9 +253,9 @@ class Leaps:
                 near, before = run.w.copy(), indicators
             weights[side], weights[1 - side], moved = 1.0, weights[1 - side] * (0.5 if side == moved else 1), side
         self._mark(crossed, after, noise)
-        return far
+        return far, after
 
-    def _mark(self, crossed: Array, indicators: Array, noise: Array) -> None:
+    def _mark(self, crossed: Mask, indicators: Array, noise: Array) -> None:
         """An indicator that has crossed is zero but for rounding, and solving again must not undo its switch."""
         slack = np.maximum(4 * np.abs(indicators) + 100 * noise, sys.float_info.min)
         self._run.state.crossed = dict(zip(self._watched[crossed].tolist(), slack[crossed].tolist(), strict=True))

@@ -9,6 +9,7 @@ from numpy.polynomial import chebyshev
 
 from plantwire.compose.model import Array
 from plantwire.engine.reference.flow import NODES, TO_POWERS
+from plantwire.engine.reference.functions import Mask
 
 # Dense near the start, where a margin has often just left zero.
 _GRID = np.unique(np.concatenate([2.0 ** np.arange(-40, -5), np.linspace(0, 1, 33)[1:], NODES[1:]]).round(15))
@@ -26,7 +27,7 @@ def roughness(samples: Array) -> Array:
     return np.asarray(np.abs(_TO_HIGHEST @ (samples - samples[0])).sum(axis=0))
 
 
-def is_doubtful(margins: Array, noise: Array, node: int, crossed: Array) -> bool:
+def is_doubtful(margins: Array, noise: Array, node: int, crossed: Mask) -> bool:
     """Whether a margin may dip below zero unseen before a node, or cross more than once on the last stretch to it.
 
     `crossed` marks the margins that are past zero at that node. None is at an earlier one.

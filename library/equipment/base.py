@@ -89,6 +89,7 @@ def one_way(flow: Expr, remedy: str) -> Equations:
 
 def counted(block: Block, count: object, name: str) -> range:
     """The numbers of a block's cells or ports."""
-    if not isinstance(count, numbers.Integral) or int(count) < 1:
+    whole = int(count) if isinstance(count, numbers.Integral) else 0
+    if whole < 1:
         block._refuse(f"takes as {name} a whole number from 1 up, not {count!r}")
-    return range(int(count))
+    return range(whole)

@@ -82,7 +82,7 @@ class Pipe(Restriction):
 
     def flow(self) -> Expr:
         if self.inertia:
-            return self.moving  # type: ignore[no-any-return]
+            return self.moving
         a, b, _ = self._terms()
         return 2 * self.dp / (a + sqrt(a * a + 4 * b * abs(self.dp)))
 

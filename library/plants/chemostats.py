@@ -41,7 +41,7 @@ class SampledAM1Plant(AM1Plant):
     """The AM1 reactor under a PI controller that reads S1 three times a day and sets D a tenth of a day later."""
 
     experiment = Experiment(stop=200, step=1, plot=("reactor.S1", "reactor.S2", "D"))
-    D = Output("1/d", doc="dilution rate")  # type: ignore[assignment]
+    D = Output("1/d", doc="dilution rate")
     controller = SampledPID(
         setpoint=1, kp=0.05, ki=0.03, bias=0.27, low=0.05, high=0.5, integral_limit=0.25, period=1 / 3, delay=0.1
     )

@@ -1,9 +1,9 @@
 """A digester in two stages, with a conditioning tank between them."""
 
 import itertools
+from typing import Literal
 
 from plantwire.blocks import Block, Equations, Experiment, Input, connect, option
-from plantwire.library.equipment.base import Backflow
 from plantwire.library.equipment.boundaries import Reservoir, Sink
 from plantwire.library.equipment.lines import Adapter, Pump
 from plantwire.library.equipment.reactors import ConditioningTank, Reactor
@@ -20,7 +20,7 @@ class _Line(Block):
     time_unit = "d"
     medium1: Medium = option(default=ACIDOGENIC)
     medium2: Medium = option(default=METHANOGENIC)
-    backflow: Backflow = option(default="refuse")
+    backflow: Literal["refuse", "ignore"] = option(default="refuse")
     feed = Reservoir(medium=medium1)
     pump1 = Pump(medium=medium1, backflow=backflow)
     acidogenic = Reactor(medium=medium1, volume=200, backflow=backflow)

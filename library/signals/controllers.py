@@ -113,6 +113,8 @@ class SampledPID(_Controller):
         if "kd" in self._members:
             direct -= self.running * self.kd / self.period * (self.measurement - self.last)
             memory = [self.last.set(self.measurement), self.running.set(1)]
+        low: Expr
+        high: Expr
         if "integral_limit" in self._members:
             low, high = -self.integral_limit, self.integral_limit
         else:

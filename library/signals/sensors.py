@@ -3,7 +3,8 @@
 import math
 from typing import TYPE_CHECKING, Any
 
-from plantwire.blocks import Equations, Param, clip, der, every, is_given, param, require, var
+from plantwire.blocks import Equations, Expr, Param, clip, der, every, is_given, param, require, var
+from plantwire.blocks.expressions import as_expr
 from plantwire.library.signals.arithmetic import Transfer
 from plantwire.library.signals.noise import Noise
 
@@ -29,7 +30,7 @@ class Sensor(Transfer):
 
     def equations(self) -> Equations:
         yield require(self.low <= self.high, "low must not be above high")
-        yield (self.lag * der(self.sensed) if "lag" in self._members else 0) == self.u - self.sensed
+        yield as_expr(self.lag * der(self.sensed) if "lag" in self._members else 0) == self.u - self.sensed
         # The reading is a sum with `sensed` in it, so that it keeps the unit of the input.
         yield self.y == clip(self.sensed + (self.gain - 1) * self.sensed + self.bias, self.low, self.high)
 
@@ -79,7 +80,8 @@ class Sampler(Hold):
             self.seed = self.errors.seed
 
     def equations(self) -> Equations:
-        sample, moves = self.u, []
+        sample = self.u
+        moves: list[Expr] = []
         if "noise" in self._members:
             normal, moves = self.errors.draw()
             sample = self.u + self.noise * normal

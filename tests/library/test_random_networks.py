@@ -2,6 +2,7 @@
 
 import random
 
+import networkx as nx
 import numpy as np
 import pytest
 
@@ -87,8 +88,15 @@ def pumped(rng, medium):
     for i in range(len(outlets) - len(inlets)):
         parts[f"sink{i}"] = Sink(medium=medium)
         inlets.append(f"sink{i}.inlet")
-    rng.shuffle(inlets)
-    return parts, [list(pair) for pair in zip(outlets, inlets, strict=True)]
+    # Of a few ways to wire them, the one with the most parts between a feed and a sink.
+    wirings = [list(zip(outlets, rng.sample(inlets, len(inlets)), strict=True)) for _ in range(8)]
+    return parts, [list(pair) for pair in max(wirings, key=open_parts)]
+
+
+def open_parts(wiring):
+    graph = nx.DiGraph([[end.partition(".")[0] for end in pair] for pair in wiring])
+    fed = set().union(*(nx.descendants(graph, name) for name in graph if name.startswith("feed")))
+    return len(fed & set().union(*(nx.ancestors(graph, name) for name in graph if name.startswith("sink"))))
 
 
 def written(parts, nodes, rng):
@@ -112,7 +120,7 @@ def is_right(layout, seed, medium):
             flatten(written(parts, nodes, rng))
         return False
     first = simulate(sheet, step=0.5, **RUN)
-    others = [simulate(sheet, step=0.5, engine="casadi", **RUN), simulate(written(parts, nodes, rng), step=0.5, **RUN)]
+    others = [simulate(each, step=0.5, engine="casadi", **RUN) for each in (sheet, written(parts, nodes, rng))]
     for name, part in parts.items():
         if isinstance(part, Tank | Reactor):
             amounts = [
@@ -121,7 +129,7 @@ def is_right(layout, seed, medium):
             ]
             assert np.min(amounts) > -1e-6, (seed, name)
             assert np.ptp(amounts, axis=0).max() < 1e-4, (seed, name)
-    assert audit(sheet, **RUN).leaks == (), seed
+    assert audit(sheet, engine="casadi", **RUN).leaks == (), seed
     return True
 
 
