@@ -14,7 +14,7 @@ import typer
 from plantwire.cli.console import say
 from plantwire.cli.failures import reported
 
-COMMANDS = ("run", "export")
+COMMANDS = ("list", "run", "check", "draw", "export", "verify")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -10,6 +10,7 @@ import numpy as np
 
 from plantwire.blocks.errors import InputError, PlantwireWarning
 from plantwire.compose.model import Array, Model
+from plantwire.engine.requests import output_paths
 
 if TYPE_CHECKING:
     from plantwire.engine.files import FilePath
@@ -42,11 +43,11 @@ def plot_result(result: "Result", model: Model, paths: Sequence[str], file: "Fil
     if len(paths) > MOST_CURVES:
         message = f"the plot shows the first {MOST_CURVES} of {len(paths)} variables. Name fewer to see the others"
         warnings.warn(message, PlantwireWarning, stacklevel=3)
-    panels = _panels([curve(result, model, path, 4000) for path in paths[:MOST_CURVES]])
+    panels = _panels(curves(result, model, paths[:MOST_CURVES], 4000))
     columns = min(math.ceil(len(panels) / 6), 4)
     figure, axes = new_figure(len(panels), columns=columns, title=model.name, sharex=True)
-    for each, curves in zip(axes, panels, strict=True):
-        _fill(each, curves)
+    for each, panel in zip(axes, panels, strict=True):
+        _fill(each, panel)
     for each in axes[-columns:]:
         each.set_xlabel(labelled("time", model.time_unit.text), fontsize=9)
     figure.align_ylabels()
@@ -55,8 +56,6 @@ def plot_result(result: "Result", model: Model, paths: Sequence[str], file: "Fil
 
 def main_paths(result: "Result", model: Model) -> list[str]:
     """What tells most about a run: the outputs that it named, the plant's own choice, or its outputs and states."""
-    from plantwire.engine.requests import output_paths
-
     if result._request.outputs is not None:
         return list(result)
     if model.block.experiment and model.block.experiment.plot:
@@ -66,9 +65,19 @@ def main_paths(result: "Result", model: Model) -> list[str]:
     return list(dict.fromkeys([*outputs, *moving] or result))[:MOST_CHOSEN]
 
 
-def curve(result: "Result", model: Model, path: str, most: int) -> Curve:
-    """A variable's curve in about `most` points at most. Every peak and trough that could be seen is among them."""
-    time, values = result.time, result[path]
+def curves(result: "Result", model: Model, paths: Sequence[str], most: int) -> list[Curve]:
+    """The variables' curves, in about `most` points each."""
+    moving = ca.vertcat(model.t, model.x, model.z, model.u)
+    moves = ca.which_depends(ca.vcat([ca.SX(0, 1), *map(model.expression, paths)]), moving, 1, True)
+    columns = result._columns(paths)
+    return [
+        Curve(path, model.unit(path), *thinned(result.time, columns[path], most), not moved)
+        for path, moved in zip(paths, moves, strict=True)
+    ]
+
+
+def thinned(time: Array, values: Array, most: int) -> tuple[Array, Array]:
+    """The ends of a curve, and the highest and the lowest point of each stretch, so that no peak is lost."""
     if len(time) > most:
         width = math.ceil(2 * len(time) / most)
         buckets = np.pad(values, (0, -len(values) % width), mode="edge").reshape(-1, width)
@@ -76,8 +85,7 @@ def curve(result: "Result", model: Model, path: str, most: int) -> Curve:
         extremes = [starts + buckets.argmin(axis=1), starts + buckets.argmax(axis=1), [0, len(time) - 1]]
         kept = np.unique(np.minimum(np.concatenate(extremes), len(time) - 1))
         time, values = time[kept], values[kept]
-    moves = ca.depends_on(model.expression(path), ca.vertcat(model.t, model.x, model.z, model.u))
-    return Curve(path, model.unit(path), time, values, not moves)
+    return time, values
 
 
 def _panels(curves: list[Curve]) -> list[list[Curve]]:

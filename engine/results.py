@@ -144,7 +144,7 @@ class Result(Mapping[str, Array]):
         return plot_result(self, self._model, self._expanded(paths), file)
 
     def report(self, file: "FilePath") -> None:
-        """Write one offline .html page: the flowsheet, on which a click shows a block's parameters, equations and curves."""
+        """Write one offline .html page, on which a click on a block shows its parameters, equations and curves."""
         from plantwire.engine.report.page import write_report
 
         write_report(self, self._model, file)

@@ -141,7 +141,9 @@ class Simulator:
             requests.check_complete(model, p, (row for feed in feeds for row in feed.targets))
         if params and inputs is not None:
             fed = {row for feed in feeds for row in feed.targets.tolist()}
-            if both := [path for path in params if model.free_inputs.get(path) in fed]:
+            # A file of all parameters repeats the inputs' defaults, and those give way to a table.
+            changed = [path for path in params if p[model.settable[path]] != model.defaults[model.settable[path]]]
+            if both := [path for path in changed if model.free_inputs.get(path) in fed]:
                 raise InputError(f"{both[0]} is set in params and driven by the inputs. Give it in one place")
         longest = math.inf if max_step is None else requests.duration(model, "max_step", max_step)
         return simulator, Request(rows, p, feeds, paths, rtol, atol, longest, method)

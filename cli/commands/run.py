@@ -1,14 +1,27 @@
 """`plantwire run`: simulate a plant, and save or show the result."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
 
 from plantwire.cli import options
-from plantwire.cli.console import progress_bar, say, wrote
+from plantwire.cli.console import progress_bar, remark, say, show_table, wrote
 from plantwire.cli.destinations import PICTURE, TABLE, check_destinations
 from plantwire.cli.targets import load_target
 
 if TYPE_CHECKING:
-    pass
+    from plantwire.compose import Model
+    from plantwire.engine import Result
+
+Report = Annotated[
+    str | None, Option("--report", metavar="FILE", help="Save an .html page: click a block to see its curves.")
+]
+MaxStep = Annotated[
+    Any, Option("--max-step", parser=options.number_or_text, metavar="TIME", help="The solver's longest step.")
+]
+Method = Annotated[str, Option("--method", metavar="NAME", help="auto, rodas5p (stiff) or dopri5 (explicit).")]
+
+MOST_SHOWN = 30
 
 
 def run(
@@ -22,35 +35,76 @@ def run(
     outputs: options.Outputs = None,
     out: options.Out = None,
     plot: options.Plot = None,
+    report: Report = None,
     rtol: options.Rtol = 1e-6,
     atol: options.Atol = 1e-8,
     engine: options.Engine = "native",
+    method: Method = "auto",
+    max_step: MaxStep = None,
     table: options.TableFlags,
 ) -> None:
     """Simulate a plant.
 
-    A run that fails still saves its rows up to then.
+    A run that fails still saves its rows up to then, and ends with the status 1.
     """
-    from plantwire.engine import Simulator
+    from plantwire.engine import SimulationError, Simulator
+    from plantwire.engine.requests import output_paths
 
-    check_destinations((out, TABLE), (plot, PICTURE), reading=[input_file, params.params_file])
-    values, inputs = params.read(), table.read(input_file)
+    check_destinations(
+        (out, TABLE), (plot, PICTURE), (report, [".html", ".htm"]), reading=[input_file, params.params_file]
+    )
+    settings = {"params": params.read(), "inputs": table.read(input_file), "hold": hold}
+    settings |= {"rtol": rtol, "atol": atol, "method": method, "max_step": max_step}
     simulator = Simulator(load_target(target), engine=engine)
-    with progress_bar(target) as progress:
-        result = simulator.run(
-            stop,
-            step,
-            params=values,
-            inputs=inputs,
-            hold=hold,
-            outputs=options.listed(outputs) or None,
-            rtol=rtol,
-            atol=atol,
-            progress=progress,
-        )
-    say(result)
+    paths = output_paths(simulator.model, options.listed(outputs))
+    _check_room(simulator.model, out, stop, step, paths)
+    try:
+        with progress_bar(target) as progress:
+            result = simulator.run(stop, step, outputs=None if report else paths or None, progress=progress, **settings)
+    except SimulationError as error:
+        if len(error.result.time) and (out or plot or report):
+            remark("warning", f"the run failed, so the files end at {_end(error.result)}", "yellow")
+            _save(error.result, paths, out, plot, report)
+        raise
+    _save(result, paths, out, plot, report)
+    _summarise(result, simulator.model, paths)
+
+
+def _check_room(model: "Model", out: str | None, stop: object, step: object, paths: tuple[str, ...]) -> None:
+    """Refuse now a result that is too large for a workbook."""
+    from plantwire.engine.files import check_sheet_size
+    from plantwire.engine.requests import output_times, variable_paths
+
+    if out and out.lower().endswith(".xlsx"):
+        check_sheet_size(out, len(output_times(model, stop, step, 1)), len(paths or variable_paths(model)) + 1)
+
+
+def _save(result: "Result", paths: tuple[str, ...], out: str | None, plot: str | None, report: str | None) -> None:
     if out:
-        result.save(out)
+        result.save(out, *paths)
     if plot:
-        result.plot(file=plot)
-    wrote(out, plot)
+        result.plot(*paths, file=plot)
+    if report:
+        result.report(report)
+    wrote(out, plot, report)
+
+
+def _end(result: "Result") -> str:
+    return f"{result.time[-1]:.6g} {result._model.time_unit}"
+
+
+def _summarise(result: "Result", model: "Model", paths: tuple[str, ...]) -> None:
+    import numpy as np
+
+    from plantwire.engine.plots import main_paths
+
+    work = f"{result.stats.steps:,} steps and {result.stats.events:,} events on the {result.engine} engine"
+    say(f"{model.name} ran to {_end(result)}: {len(result.time):,} rows, {work}.\n")
+    shown = list(paths) or main_paths(result, model)
+    rows = [
+        (path, *map(float, (values[0], values[-1], np.fmin.reduce(values), np.fmax.reduce(values))), model.unit(path))
+        for path, values in result._columns(shown[:MOST_SHOWN]).items()
+    ]
+    show_table(["variable", "first", "last", "lowest", "highest", "unit"], rows)
+    if len(shown) > MOST_SHOWN:
+        say(f"and {len(shown) - MOST_SHOWN:,} more")

@@ -22,6 +22,7 @@ class Drawing:
 
     def __init__(self, picture: Picture) -> None:
         self._picture = picture
+        self._paths = [layer.path for layer in picture.layers if layer.path is not None]
 
     @functools.cached_property
     def svg(self) -> str:

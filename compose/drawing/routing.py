@@ -3,7 +3,6 @@
 import heapq
 import itertools
 import math
-
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple, TypeAlias
 

@@ -1,0 +1,82 @@
+"""`plantwire check`: what can be said of a plant without running it."""
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Exit, Option
+
+from plantwire.cli import options
+from plantwire.cli.console import say, wrote
+from plantwire.cli.destinations import check_destinations
+from plantwire.cli.failures import FAILED, bad_input
+from plantwire.cli.targets import load_target
+
+if TYPE_CHECKING:
+    from plantwire.blocks import Block
+    from plantwire.compose import Model
+    from plantwire.engine import Table
+
+Equations = Annotated[bool, Option("--equations", help="Print the flat equations first, also of a faulty plant.")]
+Part = Annotated[str | None, Option("--part", metavar="PATH", help="Print the equations of this part only.")]
+WriteParams = Annotated[
+    str | None,
+    Option("--write-params", metavar="FILE", help="Save each parameter with its unit and description, as .toml."),
+]
+
+
+def check(
+    target: options.Target,
+    *,
+    equations: Equations = False,
+    part: Part = None,
+    write_params: WriteParams = None,
+    params: options.ParamFlags,
+    input_file: options.InputFile = None,
+    table: options.TableFlags,
+) -> None:
+    """Check balance, units, index and loops, without running.
+
+    The status is 1 where the plant has a fault.
+    """
+    from plantwire import compose
+    from plantwire.blocks.errors import ModelError, PlantwireError
+    from plantwire.engine import parameter_files
+
+    check_destinations((write_params, [".toml"]), reading=[input_file, params.params_file])
+    values, inputs = params.read(), table.read(input_file)
+    try:
+        block = load_target(target)
+        if equations or part is not None:
+            say(f"{compose.equations(block, part or '')}\n")
+        model = _model(block, values)
+        driven = [] if inputs is None else _driven(model, inputs)
+        if write_params:
+            entries = parameter_files.parameter_entries(model, leaving=driven)
+            parameter_files.write_params(write_params, entries)
+            wrote(write_params)
+        report = compose.check(block, params=values, inputs=driven)
+    except ModelError as error:
+        # To other commands a faulty plant is bad input. Here it is the finding.
+        raise PlantwireError(str(error)).with_traceback(error.__traceback__) from None
+    say(report)
+    if not report.ok:
+        raise Exit(FAILED)
+
+
+def _model(block: "Block", values: dict[str, Any]) -> "Model":
+    """The compiled plant. What goes wrong only with the user's values is bad input, and no fault of the plant."""
+    from plantwire.blocks import ModelError
+    from plantwire.compose import flatten
+
+    try:
+        return flatten(block, params=values)
+    except ModelError as error:
+        flatten(block)
+        raise bad_input(str(error)) from None
+
+
+def _driven(model: "Model", inputs: "Table") -> list[str]:
+    """The inputs that a table drives, once its units and values are found fit for them."""
+    from plantwire.engine.feeds import Feeds
+
+    feed = Feeds(model).of(inputs, hold=False, stop=0)[-1]
+    return [model.inputs[row].path for row in feed.targets]
