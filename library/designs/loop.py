@@ -23,15 +23,16 @@ def close_loop(
     """A flowsheet of the parts `plant` and `controller`, with the controller's signals connected.
 
     `sensors` and `actuators` put blocks from `u` to `y`, such as a `Sampler`, into the lines: one block for each line,
-    or a dict from the plant's paths to blocks. They are the parts NAME_sensor and NAME_actuator. `measures` and `drives`
-    map the controller's signals to the plant's paths, where it is no `Controller` or the plant has other names.
+    or a dict from the plant's paths to blocks. They are the parts NAME_sensor and NAME_actuator. `measures` and
+    `drives` map the controller's signals to the plant's paths, where it is no `Controller` or the names differ.
     """
     for name, block in (("plant", plant), ("controller", controller)):
         if not isinstance(block, Block):
             raise InputError(f"the {name} must be a block, not {block!r}")
     if isinstance(controller, Controller):
         measures, drives = {**controller.measures, **(measures or {})}, {**controller.drives, **(drives or {})}
-    if not drives:
+    drives = drives or {}
+    if not drives and not (isinstance(controller, Controller) and controller.measures):  # an observer drives nothing
         raise InputError("the controller does not say what it drives. Give drives={'its output': 'the plant's input'}")
     model, measures = flatten(plant), measures or {}
     if taken := [path for path in drives.values() if path not in model.free_inputs]:

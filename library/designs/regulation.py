@@ -14,16 +14,15 @@ from plantwire.compose.model import Array
 from plantwire.library.designs.discrete_time import forced, radius, transition
 
 
-def companion(periods: Sequence[float]) -> Array:
-    """The internal model of a constant and of a sinusoid for each period, in time scaled by the first frequency."""
-    if not periods:
-        return np.zeros((1, 1))
-    polynomial = np.array([1.0, 0.0])
-    for each in periods:
-        polynomial = np.polymul(polynomial, [1, 0, (periods[0] / each) ** 2])
-    Phi = np.eye(len(polynomial) - 1, k=1)
-    Phi[-1] -= polynomial[:0:-1]
-    return 2 * math.pi / periods[0] * Phi
+def oscillators(periods: Sequence[float]) -> Array:
+    """The internal model of a constant and of a sinusoid for each period. Its first state is their sum.
+
+    For one period this is the companion form. For more, that form has entries of very different sizes.
+    """
+    Phi = np.zeros((1 + 2 * len(periods),) * 2)
+    for sine, period in zip(range(1, len(Phi), 2), periods, strict=True):
+        Phi[[0, sine, sine + 1], [sine, sine + 1, sine]] = 2 * math.pi / period * np.array([1, 1, -1])
+    return Phi
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,7 +19,7 @@ from plantwire.library.designs import discrete_time
 from plantwire.library.designs.controller import Controller
 from plantwire.library.designs.discrete_time import Certificate, hidden_modes, lqr, radius
 from plantwire.library.designs.law import Law
-from plantwire.library.designs.regulation import Memory, SampledModel, companion, loop_radius, updated
+from plantwire.library.designs.regulation import Memory, SampledModel, loop_radius, oscillators, updated
 from plantwire.library.designs.report import AssumptionError, DesignReport, Finding
 from plantwire.library.designs.single_loop import (
     Params,
@@ -53,7 +53,7 @@ class _Loop:
     def linearised(self, setpoint: float, params: Params, guess: Any) -> Any:
         """The plant's linearisation at the equilibrium with no error."""
         try:
-            point = steady_state(self.model, params=params, fix={self.output: setpoint}, free=[self.input], guess=guess)
+            point = steady_state(self.model, params=params, fix={self.output: setpoint}, free=[self.input], guess=guess, time=0)
         except SteadyStateError as error:
             raise AssumptionError(_METHOD, "an equilibrium at the set point", f"none was found: {error}") from None
         linear = linearise(self.model, inputs=[self.input], outputs=[self.output], states=self.states, at=point)
@@ -188,7 +188,7 @@ def _internal_model(model: Model, load_periods: Any, given: ArrayLike | None) ->
     )
     periods = list(dict.fromkeys(duration(model, "load_periods", each) for each in listed))
     if given is None:
-        return companion(periods)
+        return oscillators(periods)
     if periods:
         raise InputError("give load_periods or internal_model, not both")
     size = len(given) if isinstance(given, list | tuple) or np.ndim(given) else 1  # type: ignore[arg-type]

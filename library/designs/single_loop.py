@@ -16,13 +16,14 @@ Paths: TypeAlias = str | Iterable[str]
 Params: TypeAlias = Mapping[str, Any] | None
 
 
-def design_model(plant: Block, params: Params) -> Model:
+def design_model(plant: Block | Model, params: Params) -> Model:
     """The plant with the values that the design is made for."""
-    if not isinstance(plant, Block):
+    if not isinstance(plant, Block | Model):
         raise InputError(f"the plant must be a block, not {plant!r}")
     if params is not None and not isinstance(params, Mapping):
         raise InputError(f"params is a dict from dotted paths to values, not {params!r}")
-    return flatten(plant, params=dict(params or {}))
+    block, before = (plant.block, plant.params) if isinstance(plant, Model) else (plant, {})
+    return flatten(block, params={**before, **(params or {})})
 
 
 def paths_of(word: str, given: Paths) -> list[str]:

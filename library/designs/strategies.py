@@ -173,7 +173,7 @@ def methane_feedback(
     model, chain, driven = _read(method, plant, inputs, params, gas)
     population, release = chain.proportional(0)
     supplied, least = chain.inlet_load(population), _lowest_gain(chain)
-    if load is not None and positive("load", load) >= supplied:
+    if load is not None and positive("load", load) >= supplied * (1 - 1e-12):
         raise AssumptionError(method, "a load below the feed's", f"{load:g} is not below {supplied:.6g}")
     beta = positive("gain", gain) if load is None else least / (1 - load / supplied)
     lowest = max(

@@ -12,7 +12,7 @@ from plantwire.engine import simulate
 from plantwire.library import Sampler
 from plantwire.library.designs import AssumptionError, close_loop, sampled_regulator
 from plantwire.library.designs.discrete_time import certify
-from plantwire.library.designs.regulation import SampledModel, companion
+from plantwire.library.designs.regulation import SampledModel, oscillators
 
 
 class Room(Block):
@@ -119,7 +119,7 @@ def test_the_sampled_matrices_are_their_integrals(seed):
     A, B, Phi, late = (
         random.normal(size=(3, 3)),
         random.normal(size=(3, 1)),
-        companion([2, 0.7]),
+        oscillators([2, 0.7]),
         random.uniform(0, 0.3),
     )
     model = SampledModel.of(A, B, B.T, Phi, 0.3, late)
