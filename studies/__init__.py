@@ -1,27 +1,41 @@
 """Questions put to a model: steady states, linearisation, sensitivities, calibration and ensembles."""
 
+from plantwire.studies.differentiable import differentiable
+from plantwire.studies.global_results import GlobalSensitivities
+from plantwire.studies.global_sensitivity import morris_indices, sobol_indices
 from plantwire.studies.identifiability import Identifiability
-from plantwire.studies.sampling import grid, sample
+from plantwire.studies.sampling import around, grid, sample
 from plantwire.studies.sensitivity import sensitivities
 from plantwire.studies.sensitivity_results import Sensitivities
 from plantwire.studies.steady.affine import ControlAffine, control_affine
+from plantwire.studies.steady.continuing import continuation
+from plantwire.studies.steady.diagram import Branch, Continuation, SpecialPoint
 from plantwire.studies.steady.linear import Linearisation, linearise
 from plantwire.studies.steady.points import Equilibria, SteadyState, SteadyStateError
 from plantwire.studies.steady.solving import equilibria, steady_state
 
 __all__ = [
+    "Branch",
+    "Continuation",
     "ControlAffine",
     "Equilibria",
+    "GlobalSensitivities",
     "Identifiability",
     "Linearisation",
     "Sensitivities",
+    "SpecialPoint",
     "SteadyState",
     "SteadyStateError",
+    "around",
+    "continuation",
     "control_affine",
+    "differentiable",
     "equilibria",
     "grid",
     "linearise",
+    "morris_indices",
     "sample",
     "sensitivities",
+    "sobol_indices",
     "steady_state",
 ]

@@ -98,8 +98,8 @@ def control_affine(
 ) -> ControlAffine:
     """Split a plant's equations into x' = f(x) + g(x) u and y = h(x) + k(x) u, with its parameters kept symbolic.
 
-    `states` gives the order of x. A limit on an input, such as a pump's, is taken out and reported. The split is checked
-    around `at`, or the start. A nonlinear algebraic loop is refused, unless `loops` keeps it as 0 = alg(x, z).
+    `states` gives the order of x. A limit on an input, such as a pump's, is taken out and reported. The split is
+    checked around `at`, or the start. A nonlinear algebraic loop is refused, unless `loops` keeps it as 0 = alg.
     """
     driving = names("inputs", inputs)
     if not driving:

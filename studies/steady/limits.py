@@ -140,7 +140,7 @@ def _threshold(plant: Setting, margin: SX, u: SX, u_rows: list[int], point: Arra
 def _refuse_if_felt(
     plant: Setting, column: SX, branch: SX, u_rows: list[int], limits: Limits, point: Array, margins: Sequence[SX]
 ) -> None:
-    """A switch that is no fixed limit may stay out only if it changes nothing here, as at the rim of a half-full tank."""
+    """A switch that is no fixed limit may stay out only if it changes nothing here, like a half-full tank's spill."""
     both = Evaluator(plant.symbols, ca.vertcat(column, branch))
     random, (low, high) = np.random.default_rng(0), np.array(limits).T
     size = np.abs(point[u_rows]) + [plant.variables[row].nominal for row in u_rows]

@@ -106,9 +106,9 @@ def linearise(
 ) -> Linearisation:
     """The exact linear model around `at`: a steady state, a dict of states and inputs, or the end of a run.
 
-    Without `at`, it is taken at the plant's steady state. `inputs` are free inputs, parameters, or the discrete variables
-    at which sampled loops are opened. `outputs` are any variables, and the states unless given; `states` gives their
-    order. A transport delay is refused, unless `delay_states` says how many states are to stand for each.
+    Without `at`, it is taken at the plant's steady state. `inputs` are free inputs, parameters, or the discrete
+    variables at which sampled loops are opened. `outputs` are any variables, or else the states, whose order `states`
+    gives. A transport delay is refused, unless `delay_states` says how many states are to stand for each.
     """
     driving = names("inputs", inputs)
     if delay_states is not None and (not isinstance(delay_states, numbers.Integral) or delay_states < 1):

@@ -76,8 +76,12 @@ class SteadyState(Mapping[str, float]):
 
     @functools.cached_property
     def stability(self) -> str:
-        """One of "stable", "unstable", "marginal" and "unknown", against disturbances that keep the conserved totals."""
-        return "unknown" if self._modes is None else self._modes.without_zeros(len(self.conserved)).stability
+        """One of "stable", "unstable", "marginal" and "unknown". Disturbances are taken to keep conserved totals."""
+        return "unknown" if self._judged is None else self._judged.stability
+
+    @property
+    def _judged(self) -> Modes | None:
+        return None if self._modes is None else self._modes.without_zeros(len(self._rest.conserved))
 
     @property
     def is_stable(self) -> bool:
@@ -87,7 +91,7 @@ class SteadyState(Mapping[str, float]):
     def washed_out(self) -> tuple[str, ...]:
         """The populations that are absent, or there only because the feed brings them."""
         rows = populations(self._rest).washed_out(self._rest, self._y)
-        return tuple(self._rest.variables[row].path for row in rows)
+        return tuple(self._plant.name(row) for row in self._rest.rows[rows])
 
     @functools.cached_property
     def conserved(self) -> list[dict[str, float]]:
@@ -207,16 +211,12 @@ class Equilibria(Sequence[SteadyState]):
 
 
 def shown_paths(rest: Rest, paths: Sequence[str]) -> list[str]:
-    """The paths that a user named, or else what was fixed, what was freed, and the unknowns, by their shortest names."""
+    """The paths that a user named, or else what was fixed and the unknowns, by their shortest names."""
     plant = rest.plant
     if paths:
         return plant.paths("paths", paths)
-    short: dict[str, str] = {}
-    for name, path in plant.model.system.published.items():
-        short[path] = min(short.get(path, path), name, key=lambda each: each.count("."))
-    unknowns = [plant.variables[row].path for row in [*rest.free, *sorted([*rest.moving, *rest.frozen])]]
-    named = [short.get(path, path) for path in unknowns if not path.endswith(")")]
-    return list(dict.fromkeys([*rest.fix, *named]))
+    unknowns = [plant.name(row) for row in [*rest.free, *sorted([*rest.moving, *rest.frozen])]]
+    return list(dict.fromkeys([*rest.fix, *(path for path in unknowns if not path.endswith(")"))]))
 
 
 def save_frame(file: "FilePath", frame: Any, plant: Setting) -> None:

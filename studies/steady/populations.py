@@ -5,6 +5,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from plantwire.compose.dependence import reads
 from plantwire.compose.forms import rows_of
 from plantwire.compose.model import Array
 from plantwire.studies.steady.rest import Rest
@@ -25,6 +26,7 @@ class Populations:
         x, rates = rows_of(plant.symbols, rest.rows[self._states].tolist()), rows_of(rest.column, self._states.tolist())
         own = ca.densify(ca.diag(ca.jacobian(rates, x))) if len(self._states) else rates
         self._evaluate = Evaluator(plant.symbols, ca.vertcat(rates, own))
+        self._is_linear = np.array([k not in each for k, each in enumerate(reads(own, x))], dtype=bool)
         self.rows = self._found(rest) if len(self._states) else self._states
 
     def _at(self, point: Array) -> tuple[Array, Array]:
@@ -52,21 +54,15 @@ class Populations:
         first, second = rest.base.copy(), rest.base.copy()
         first[x], second[x] = (scale * random.uniform(0.2, 1, len(x)) for _ in range(2))
         candidates &= self._at(first)[1] != self._at(second)[1]
+        # Without any of them, a population has no rate, or a fixed supply and a growth in proportion to itself.
         while candidates.any():
             first[x], second[x] = (np.where(candidates, 0, scale * random.uniform(0.2, 1, len(x))) for _ in range(2))
-            kept = candidates & self._arises_only_from_a_feed(first, second, x, candidates, scale)
+            supply = self._at(first)[0]
+            kept = candidates & (supply == self._at(second)[0]) & ((supply == 0) | self._is_linear)
             if (kept == candidates).all():
                 break
             candidates = kept
         return self._states[candidates]
-
-    def _arises_only_from_a_feed(self, first: Array, second: Array, x: Any, candidates: Any, scale: Array) -> Any:
-        """Whether a state has no rate while all candidates are absent, or a fixed supply and a rate linear in itself."""
-        (supply, own), (other_supply, _) = self._at(first), self._at(second)
-        present = first.copy()
-        present[x[candidates]] = scale[candidates]
-        is_linear = np.isclose(self._at(present)[1], own, rtol=1e-9, atol=0)
-        return ((supply == 0) & (other_supply == 0)) | ((supply == other_supply) & is_linear)
 
     def washed_out(self, rest: Rest, y: Array) -> Any:
         """The rows of the populations that are absent at y, or that hardly grow and are there by the feed alone."""

@@ -22,7 +22,7 @@ LARGEST_DENSE = 150
 class Rest:
     """mass * y' = residual(y), where y has the rows `moving` of a point, and then the rows `free`.
 
-    A sampled value and a delayed signal move as lags here. That keeps their points of rest, and roughly their way there.
+    A sampled value and a delayed signal move as lags here. That keeps where they rest, and roughly their way there.
     `fix` adds an equation for each free unknown, and the row `wrt` adds a column to `slopes`.
     """
 
@@ -38,9 +38,7 @@ class Rest:
         self.plant, self.base = plant, plant.start
         self.frozen, self.fix, self.free, self.wrt = list(frozen), dict(fix or {}), list(free), wrt
         model = plant.model
-        rates = dict(
-            enumerate(ca.vertsplit(ca.vertcat(model.ode, model.alg)) if model.states or model.algebraics else ())
-        )
+        rates = dict(enumerate(ca.densify(ca.vertcat(model.ode, model.alg)).nonzeros()))
         self.ticks = [
             (action, each, plant.rows[each.vector][each.row])
             for action in model.actions
@@ -198,7 +196,7 @@ class Rest:
             *(
                 f"{alg[row - plant.rows['z'].start].text} does not hold"
                 if row in plant.rows["z"]
-                else f"{plant.variables[row].path} keeps changing"
+                else f"{plant.name(row)} keeps changing"
                 for row in self.moving
             ),
             *(f"{path} does not reach {value:g}" for path, value in self.fix.items()),

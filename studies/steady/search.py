@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from plantwire.compose.model import Array
+from plantwire.compose.system import Origin
 from plantwire.engine.protocol import Progress
 from plantwire.studies.steady.points import SteadyState
 from plantwire.studies.steady.populations import populations
@@ -116,8 +117,9 @@ class Search:
         return point
 
     def _known(self, rest: Rest, y: Array) -> SteadyState | None:
+        held = [row for row in rest.plant.rows["d"] if row not in rest.moving]
         for each in self.found:
-            if distance(rest, each._y, y) < 1e-6 and np.array_equal(each._rest.base, rest.base):
+            if distance(rest, each._y, y) < 1e-6 and np.array_equal(each._point[held], rest.base[held]):
                 return each
         return None
 
@@ -151,28 +153,40 @@ def _drawn_to_targets(rest: Rest, y: Array) -> Array:
     return y
 
 
+class Triggers:
+    """The conditions of a plant's `when` actions, as a function of a point."""
+
+    def __init__(self, rest: Rest) -> None:
+        self._rest = rest
+        self._actions = [each for each in rest.plant.model.actions if each.trigger is not None]
+        self._evaluate = _evaluator(rest, "triggers", [each.trigger for each in self._actions])
+
+    def __call__(self, point: Array) -> Array:
+        return self._evaluate(point)
+
+    def acted(self, point: Array, before: Array) -> tuple[Array, Origin | None]:
+        """The point after each action whose condition has turned true since `before`, and the last that changed it."""
+        rest, origin, point = self._rest, None, point.copy()
+        for k in np.flatnonzero(self(point) > before):
+            action = self._actions[k]
+            values = _evaluator(rest, f"action {k}", [each.value for each in action.assignments])(point)
+            for each, value in zip(action.assignments, values, strict=True):
+                row = rest.plant.rows[each.vector][each.row]
+                if row not in rest.frozen and point[row] != value:
+                    point[row], origin = value, action.origin
+        return point, origin
+
+
 def after_events(rest: Rest, y: Array) -> tuple[Rest, Array, str]:
     """Let each `when` act that turns true on the way to y, and solve again, until none does. Else also a fault."""
-    plant = rest.plant
-    actions = [each for each in plant.model.actions if each.trigger is not None]
-    if not actions:
-        return rest, y, ""
-    triggers = _evaluator(rest, "triggers", [each.trigger for each in actions])
-    before = triggers(np.append(rest.base[:-1], 0.0))
+    triggers = Triggers(rest)
+    before = triggers(np.append(rest.plant.start[:-1], 0.0)) * triggers(np.append(rest.base[:-1], 0.0))
     for _ in range(MOST_ROUNDS):
-        point = rest.point(y)
-        acting = [k for k, turned in enumerate(triggers(point) > before) if turned]
-        before = triggers(point)
-        for k in acting:
-            values = _evaluator(rest, f"action {k}", [each.value for each in actions[k].assignments])(point)
-            for each, value in zip(actions[k].assignments, values, strict=True):
-                if (row := plant.rows[each.vector][each.row]) not in rest.frozen:
-                    point[row] = value
-        if np.array_equal(point, rest.point(y)):
+        point, origin = triggers.acted(rest.point(y), before)
+        if origin is None:
             return rest, y, ""
-        origin, before = actions[acting[0]].origin, np.minimum(before, triggers(point))
-        rest = rest.at(point)
-        y, solved = newton(rest, settle(rest, point[rest.rows]) if not rest.free else point[rest.rows])
+        before, rest = triggers(rest.point(y)) * triggers(point), rest.at(point)
+        y, solved = newton(rest, point[rest.rows] if rest.free else settle(rest, point[rest.rows]))
         if not solved:
             break
     return rest, y, f"it does not come to rest, because this keeps acting: {origin}"

@@ -184,9 +184,20 @@ class Setting:
                 return located(f"{check.origin.block}: {check.message}{amount}", check.origin.source)
         return ""
 
+    def name(self, row: int) -> str:
+        """The path of a row of a point, or the shortest name that it is published under."""
+        return self._short_names.get(self.variables[row].path, self.variables[row].path)
+
+    @functools.cached_property
+    def _short_names(self) -> dict[str, str]:
+        short: dict[str, str] = {}
+        for name, path in self.model.system.published.items():
+            short[path] = min(short.get(path, path), name, key=lambda each: each.count("."))
+        return short
+
     def shown(self, row: int, value: float) -> str:
         """`path = value unit` for a row of a point."""
-        return f"{self.variables[row].path} = {show(float(f'{value:.6g}'), self.variables[row].unit)}"
+        return f"{self.name(row)} = {show(float(f'{value:.6g}'), self.variables[row].unit)}"
 
 
 def setting(
@@ -205,6 +216,7 @@ def setting(
         raise InputError(f"params is a dict from dotted paths to values, not {params!r}")
     given = dict(params or {})
     model = block.model if isinstance(block, Simulator) else block if isinstance(block, Model) else flatten(block)
+    model.require_equations("a steady state or a linear model")
     found = _with_params(model, given, 0.0 if time is None else requests.duration(model, "stop", time))
     model = found.model
     following = [path for path in varied if model.entry(path).variable.role in ("parameter", "input")]

@@ -36,7 +36,7 @@ def steady_state(
 ) -> SteadyState:
     """The point at which a plant rests: the one near `guess`, or else the one that a run comes to.
 
-    To trim, `fix` some variables at values, and `free` as many inputs or parameters. `bounds` narrow the declared ranges.
+    To trim, `fix` some variables at values, and `free` as many inputs or parameters. `bounds` narrow the ranges.
     States and discrete variables that are `frozen` keep their start values. Signals are held as they are at `time`.
     A working point is preferred to washout, with a warning; `washout=True` takes whichever is found first, without one.
     """
@@ -64,9 +64,7 @@ def equilibria(
 
     No search can prove that it has missed none. Narrow `bounds` and more starts make that less likely.
     """
-    for name, value, least in (("starts", starts, 1), ("seed", seed, 0)):
-        if not isinstance(value, numbers.Integral) or value < least:
-            raise InputError(f"{name} must be a whole number from {least} up, but is {value!r}")
+    check_search(starts, seed)
     plant = setting(block, params, time=time, varied=names("free", free))
     search = searched(posed(plant, fix, free, guess, bounds, frozen, notice=time is None), starts, seed, progress)
     if not search.found:
@@ -75,7 +73,19 @@ def equilibria(
     if len(isolated) < len(search.found):
         isolated.append(next(each for each in search.found if each not in isolated))
         warn(plant, "some steady states lie on a line or a surface of them, and one is listed for all of those")
-    return Equilibria(sorted(isolated, key=lambda each: (*_rank(each), each._y.tolist())))
+    return ranked(isolated)
+
+
+def check_search(starts: object, seed: object) -> None:
+    """Refuse options of a search that cannot be used."""
+    for name, value, least in (("starts", starts, 1), ("seed", seed, 0)):
+        if not isinstance(value, numbers.Integral) or int(value) < least:
+            raise InputError(f"{name} must be a whole number from {least} up, but is {value!r}")
+
+
+def ranked(points: list[SteadyState]) -> Equilibria:
+    """The points with the best for an operator first."""
+    return Equilibria(sorted(points, key=lambda each: (*_rank(each), each._y.tolist())))
 
 
 def posed(
@@ -101,7 +111,7 @@ def posed(
             raise InputError(f"fix: {path}: {fault}")
     if len(targets) != len(freed):
         raise InputError(
-            f"each fixed variable needs one free input or parameter, but fix has {len(targets)} and free has {len(freed)}"
+            f"each fixed variable needs a free input or parameter, but fix has {len(targets)} and free {len(freed)}"
         )
     held = [path for path in plant.paths("frozen", frozen) if plant.model.entry(path).vector in "xd"]
     for path in names("frozen", frozen):

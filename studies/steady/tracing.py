@@ -1,0 +1,270 @@
+"""Follows a curve of steady states by its arc length, and finds where something happens on it.
+
+Keller, "Numerical solution of bifurcation and nonlinear eigenvalue problems", 1977.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from plantwire.compose.model import Array
+from plantwire.studies.steady.points import SteadyState
+from plantwire.studies.steady.rest import Rest
+from plantwire.studies.steady.roots import Factors
+from plantwire.studies.steady.search import Triggers, violation
+
+LONGEST_STEP = 0.05
+MOST_NODES = 5000
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """A point of a curve. `v` has the unknowns and then the parameter, and `kind` is empty at an ordinary point."""
+
+    v: Array
+    tangent: Array
+    orientation: float  # the sign of the determinant of the Jacobian over the tangent; it changes at a branch point
+    state: SteadyState
+    inside: bool
+    kind: str = ""
+
+    @property
+    def growing(self) -> int:
+        modes = self.state._judged
+        return 0 if modes is None else modes.growing
+
+    @property
+    def critical(self) -> complex:
+        """The eigenvalue that is nearest to the imaginary axis."""
+        modes = self.state._judged
+        return 0j if modes is None else complex(min(modes.values, key=lambda each: abs(each.real), default=0))
+
+    @property
+    def signature(self) -> tuple[object, ...]:
+        return self.inside, self.orientation, self.tangent[-1] > 0, self.growing
+
+
+class Tracer:
+    """Traces the curves of one set of equations. Lengths are the largest relative change of an unknown."""
+
+    def __init__(self, seed: SteadyState, span: tuple[float, float], typical: Array) -> None:
+        self.rest, self.span, self.typical = seed._rest.at(seed._point), span, typical
+        self.low, self.high = np.append(self.rest.low, span[0]), np.append(self.rest.high, span[1])
+        self._triggers = Triggers(self.rest)
+        self._before = self._triggers(seed._point)
+
+    def at(self, value: float) -> Rest:
+        base = self.rest.base.copy()
+        base[self.rest.wrt] = value
+        return self.rest.at(base)
+
+    def scale(self, v: Array) -> Array:
+        width = self.span[1] - self.span[0]
+        return np.append(np.abs(v[:-1]) + 0.3 * self.typical, min(0.5 * width, 2 * abs(v[-1]) + 0.02 * width))
+
+    def length(self, a: Array, b: Array) -> float:
+        return float(np.abs((b - a) / self.scale(a)).max())
+
+    def _bordered(self, v: Array, direction: Array) -> Factors:
+        scale = self.scale(v)
+        matrix, row = self.at(v[-1]).wide_jacobian(v[:-1]), direction / scale**2
+        if isinstance(matrix, np.ndarray):
+            return Factors(np.vstack([matrix, row]), scale, least=0)
+        from scipy import sparse
+
+        return Factors(sparse.csr_array(sparse.vstack([matrix, sparse.csr_array(row[None])])), scale, least=0)
+
+    def corrected(self, v: Array, direction: Array, most: int = 7) -> Array | None:
+        """The point of a curve on the plane through v that is square to a direction."""
+        for _ in range(most):
+            residual = self.at(v[-1]).residual(v[:-1])
+            if not np.isfinite(residual).all():
+                return None
+            step = self._bordered(v, direction)(np.append(-residual, 0))
+            v = v + step
+            if self.length(v, v + step) < 1e-9:
+                return v if self.at(v[-1]).misfit(self._snapped(v)[:-1]).max(initial=0) < 1e-6 else None
+        return None
+
+    def _snapped(self, v: Array) -> Array:
+        return np.where(np.abs(v) < 1e-13 * self.scale(v), 0.0, v)
+
+    def node(self, v: Array, direction: Array) -> Node:
+        """The node at a point of a curve, heading with a direction."""
+        v = self._snapped(v)
+        solve = self._bordered(v, direction)
+        tangent = solve(np.eye(1, len(v), len(v) - 1)[0])
+        tangent /= self.length(v, v + tangent)
+        rest, y = self.at(v[-1]), v[:-1]
+        inside = self._margin(v) >= -1e-10 and not violation(rest, y)
+        inside = inside and np.array_equal(self._triggers.acted(point := rest.point(y), self._before)[0], point)
+        return Node(v, tangent, solve.sign, SteadyState(rest, y), bool(inside))
+
+    def _margins(self, v: Array) -> Array:
+        return np.concatenate([v - self.low, self.high - v]) / np.tile(self.scale(v), 2)
+
+    def _margin(self, v: Array) -> float:
+        return float(self._margins(v).min())
+
+    def between(self, a: Node, b: Node, share: float) -> Array:
+        """A point on the cubic between two nodes."""
+        chord, s = b.v - a.v, share
+        size = self.length(a.v, b.v)
+        bend = (1 - s) * (size * a.tangent - chord) - s * (size * b.tangent - chord)
+        return a.v + s * chord + s * (1 - s) * bend  # type: ignore[no-any-return]
+
+    def curve(self, seed: SteadyState, direction: Array | None = None) -> list[Node]:
+        """The whole curve through a steady state, as far as it stays in bounds."""
+        v = np.append(seed._y, seed._point[self.rest.wrt])
+        heading = np.eye(1, len(v), len(v) - 1)[0] if direction is None else direction
+        first = self.node(v, heading)
+        if not np.isfinite(first.tangent).all():
+            return []
+        ahead = list(self._follow(first))
+        if ahead and ahead[-1] is first:
+            return [first, *ahead]
+        behind = [replace(each, tangent=-each.tangent) for each in self._follow(self.node(v, -heading))]
+        nodes = [*behind[::-1], first, *ahead]
+        if nodes[0].v[-1] > nodes[-1].v[-1]:
+            return [replace(each, tangent=-each.tangent) for each in nodes[::-1]]
+        return nodes
+
+    def _follow(self, first: Node) -> Iterator[Node]:
+        here, step, standing = first, 0.01, 0
+        for count in range(MOST_NODES):
+            there = self._step(here, step)
+            while there is None and step > 1e-8:
+                step /= 3
+                there = self._step(here, step)
+            is_corner = there is None
+            there = there or self._round_the_corner(here)
+            if there is None:
+                break
+            standing = standing + 1 if abs(there.tangent[-1]) < 1e-9 * self.scale(there.v)[-1] else 0
+            if standing or (np.abs(there.v[:-1]) > 1e8 * self.typical).any():
+                yield replace(here, kind="end")
+                return
+            closes = count > 5 and self._passes(here, there, first)
+            there = first if closes else there
+            yield from self._corner(here, there) if is_corner else self._events(here, there)
+            if not there.inside:
+                return
+            yield there
+            if closes:
+                return
+            here, step = there, min(LONGEST_STEP, 1.5 * max(step, 1e-4 * is_corner))
+        yield replace(here, kind="bound" if self._margin(here.v) < 1e-5 else "end")
+
+    def _step(self, here: Node, step: float) -> Node | None:
+        guess = here.v + step * here.tangent
+        v = self.corrected(guess, here.tangent)
+        if v is None or not self.length(guess, v) <= 0.1 * step:
+            return None
+        there = self.node(v, here.tangent)
+        return there if self.length(v, v + there.tangent - here.tangent) <= 0.2 else None
+
+    def _round_the_corner(self, here: Node) -> Node | None:
+        """Where a limit begins to act, the curve has a corner. It goes on with the same orientation."""
+        beyond = self.node(here.v + 1e-6 * here.tangent, here.tangent)
+        heading = beyond.tangent * beyond.orientation * here.orientation
+        v = self.corrected(here.v + 1e-5 * heading, heading) if np.isfinite(heading).all() else None
+        return None if v is None or self.length(here.v, v) > 1e-4 else self.node(v, heading)
+
+    def _passes(self, a: Node, b: Node, first: Node) -> bool:
+        scale = self.scale(a.v)
+        chord, offset = (b.v - a.v) / scale, (first.v - a.v) / scale
+        share = offset @ chord / (chord @ chord)
+        is_near = np.linalg.norm(offset - share * chord) < 0.05 * np.linalg.norm(chord)
+        return bool(0 < share <= 1 and is_near and chord @ (first.tangent / scale) > 0)
+
+    def _corner(self, a: Node, b: Node) -> Iterator[Node]:
+        if a.signature != b.signature:
+            yield replace(a, kind="bound" if not b.inside else "fold" if a.signature[2] != b.signature[2] else "corner")
+
+    def _events(self, a: Node, b: Node) -> Iterator[Node]:
+        """The special points between two nodes. What happens within one short stretch is one event."""
+        stretches: list[tuple[Node, Node]] = []
+        for before, after in self._brackets(a, b):
+            if stretches and self.length(stretches[-1][1].v, before.v) < 2e-5:
+                before = stretches.pop()[0]
+            elif not before.inside:
+                break
+            stretches.append((before, after))
+        for before, after in stretches:
+            if before.signature != after.signature:
+                yield self._special(before, after)
+
+    def _brackets(self, a: Node, b: Node) -> Iterator[tuple[Node, Node]]:
+        if a.signature == b.signature or not (a.inside or self.length(a.v, b.v) < 1e-4):
+            return
+        # Beside a branch point the equations are nearly singular, and the last digits come from interpolation.
+        is_short = self.length(a.v, b.v) < (1e-5 if a.orientation != b.orientation else 1e-7)
+        v = None if is_short else self.corrected(self.between(a, b, 0.49), b.v - a.v)
+        if v is None or self.length(a.v, v) > 0.9 * self.length(a.v, b.v):
+            yield a, b
+            return
+        middle = self.node(v, b.v - a.v)
+        yield from self._brackets(a, middle)
+        yield from self._brackets(middle, b)
+
+    def _special(self, a: Node, b: Node) -> Node:
+        kind = self._kind(a, b)
+        crossed = int(self._margins(b.v).argmin())
+        if self._margin(b.v) < -1e-10:
+            tests = self._margins(a.v)[crossed], self._margins(b.v)[crossed]
+        else:
+            tests = (a.tangent[-1], b.tangent[-1]) if kind == "fold" else (a.critical.real, b.critical.real)
+        share = tests[0] / (tests[0] - tests[1]) if tests[0] * tests[1] < 0 else 0.5 * b.inside
+        v = np.clip(a.v + share * (b.v - a.v), self.low, self.high)
+        for bound in (self.low, self.high, np.zeros(len(v))):
+            v = np.where(np.abs(v - bound) < 1e-9 * self.scale(v), bound, v)
+        if min(v[-1] - self.span[0], self.span[1] - v[-1]) < 1e-5 * self.scale(v)[-1]:
+            kind = ""
+        state = SteadyState(self.at(v[-1]), v[:-1])
+        if kind not in ("", "bound"):
+            vars(state)["stability"] = "unstable" if a.growing and b.growing else "marginal"
+        elif not kind:
+            vars(state)["stability"] = a.state.stability
+        return Node(v, a.tangent, a.orientation, state, True, kind)
+
+    def _kind(self, a: Node, b: Node) -> str:
+        change = abs(a.growing - b.growing)
+        if a.orientation != b.orientation:
+            return "branch point"
+        if (a.tangent[-1] > 0) != (b.tangent[-1] > 0):
+            return "fold"
+        if not change:
+            return "bound"
+        if a.critical.imag:
+            return "period doubling" if change % 2 else "Hopf"
+        return "change of stability" if change % 2 or self.rest.free else "branch point"
+
+    def offshoots(self, node: Node) -> Iterator[tuple[SteadyState, Array]]:
+        """Steady states on the other curve through a branch point, each with the direction of that curve."""
+        near = node.v + 1e-7 * node.tangent
+        across = self._bordered(near, node.tangent)(np.append(np.random.default_rng(0).normal(size=len(near) - 1), 0))
+        across /= self.length(near, near + across)
+        for side in (across, -across):
+            for step in (1e-2, 1e-3):
+                v = self.corrected(node.v + step * side, side, most=25) if np.isfinite(side).all() else None
+                if v is not None and (found := self.node(v, side)).inside:
+                    yield found.state, found.tangent
+                    break
+
+    def holds(self, nodes: list[Node], state: SteadyState) -> bool:
+        """Whether a steady state lies on a curve."""
+        v = np.append(state._y, state._point[self.rest.wrt])
+        scale = self.scale(v)
+        points = (np.array([each.v for each in nodes]) - v) / scale
+        chords = np.diff(points, axis=0)
+        lengths = np.maximum((chords**2).sum(axis=1), 1e-300)
+        shares = np.clip(-(points[:-1] * chords).sum(axis=1) / lengths, 0, 1)
+        gaps = np.linalg.norm(points[:-1] + shares[:, None] * chords, axis=1)
+        for k in np.flatnonzero(gaps <= 0.1 * np.sqrt(lengths) + 1e-7):
+            chord, guess = chords[k] * scale, self.between(nodes[k], nodes[k + 1], shares[k])
+            guess = guess + chord * ((v - guess) / scale @ chords[k]) / lengths[k]
+            found = self.corrected(guess, chord)
+            if gaps[k] < 1e-7 or (found is not None and self.length(v, found) < 1e-6):
+                return True
+        return False
