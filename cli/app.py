@@ -14,7 +14,7 @@ import typer
 from plantwire.cli.console import say
 from plantwire.cli.failures import reported
 
-COMMANDS = ("list", "run", "check", "draw", "export", "verify")
+COMMANDS = ("list", "run", "check", "draw", "export", "verify", "reproduce")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -2,5 +2,7 @@
 
 from plantwire.fmus.export.archive import export_fmu
 from plantwire.fmus.importing.block import FMU
+from plantwire.fmus.verification.comparison import verify
+from plantwire.fmus.verification.report import Verification
 
-__all__ = ["FMU", "export_fmu"]
+__all__ = ["FMU", "Verification", "export_fmu", "verify"]

@@ -65,9 +65,9 @@ class FmuInside:
         self.terminals = tuple(self.variables.terminals)
         self.clock = self._clock(clock)
         self._texts: dict[str, str] = {}
-        self._start_time = self._default("startTime") or 0.0
-        if self._start_time:
-            message = f"{self.origin} starts at {show(self._start_time, self.clock)}, which is time zero of a run"
+        self.start_time = self._default("startTime") or 0.0
+        if self.start_time:
+            message = f"{self.origin} starts at {show(self.start_time, self.clock)}, which is time zero of a run"
             warnings.warn(message, PlantwireWarning, stacklevel=3)
         library_of(archive, self._interface.modelIdentifier)
 
@@ -77,7 +77,7 @@ class FmuInside:
         from plantwire.fmus.importing.instances import Plan
         from plantwire.fmus.importing.model_exchange import ModelExchange
 
-        interface, plan = self._interface, Plan(self.variables, self._texts, self._start_time)
+        interface, plan = self._interface, Plan(self.variables, self._texts, self.start_time)
         component = Component(self.archive, interface, library_of(self.archive, interface.modelIdentifier), setup.name)
         if self.kind == KINDS[0]:
             return ModelExchange(component, self.archive.description, plan, setup)
@@ -107,7 +107,7 @@ class FmuInside:
 
     def experiment(self) -> Experiment | None:
         """The FMU's default experiment, with its first outputs to plot."""
-        stop, step = (self._default("stopTime") or 0.0) - self._start_time, self._default("stepSize")
+        stop, step = (self._default("stopTime") or 0.0) - self.start_time, self._default("stepSize")
         if not stop > 0:
             return None
         outputs = [path for path, slot in self.variables.slots.items() if slot.variable.causality == "output"]

@@ -1,0 +1,1 @@
+"""Check an FMU against a plant or a table."""
