@@ -14,7 +14,9 @@ from plantwire.library.media.growth import Arrhenius, Cardinal, Contois, GrowthL
 from plantwire.library.media.medium import WATER, Conserved, Kinetics, Medium, Process, Volatile
 from plantwire.library.plants import PLANTS, plant
 from plantwire.library.plants.chemostats import AM1Plant, AM2Plant
+from plantwire.library.plants.gravity_tanks import GravityTanks
 from plantwire.library.plants.laboratory import LaboratoryRig
+from plantwire.library.plants.stirred_reactors import Bioreactor, ExothermicReactor, IsothermalReactor
 from plantwire.library.plants.two_stage import TwoStagePlant
 from plantwire.library.ports import Gas, Heat, Liquid
 from plantwire.library.signals.arithmetic import (
@@ -49,6 +51,7 @@ __all__ = [
     "Audit",
     "Balance",
     "BatchReactor",
+    "Bioreactor",
     "Cardinal",
     "CentrifugalPump",
     "CheckValve",
@@ -59,11 +62,13 @@ __all__ = [
     "Delay",
     "Difference",
     "Digester",
+    "ExothermicReactor",
     "FedBatchReactor",
     "Feed",
     "Gain",
     "Gas",
     "GasHeader",
+    "GravityTanks",
     "GrowthLaw",
     "Haldane",
     "Headspace",
@@ -73,6 +78,7 @@ __all__ = [
     "Heater",
     "Hold",
     "Integrator",
+    "IsothermalReactor",
     "Jacket",
     "Kinetics",
     "LaboratoryRig",

@@ -1,12 +1,14 @@
 """What a design says about itself: its report, and the error for a plant that it cannot serve."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from plantwire.blocks import ModelError
+from plantwire.blocks import InputError, ModelError, PlantwireWarning
+from plantwire.blocks.errors import listing
 
 
 class AssumptionError(ModelError):
@@ -31,6 +33,27 @@ class Finding(NamedTuple):
         return f"{self.name}: {'yes' if self.holds else 'NO'}{f' ({self.detail})' if self.detail else ''}"
 
 
+class Inquiry:
+    """Gathers the findings of a design. A broken assumption is an error, or a warning where it is not `strict`."""
+
+    def __init__(self, method: str, *, strict: bool = True) -> None:
+        self.method, self.strict = method, strict
+        self.findings: tuple[Finding, ...] = ()
+
+    def note(self, name: str, holds: object, detail: str = "") -> None:
+        """Record a property that the method can do without."""
+        self.findings += (Finding(name, bool(holds), detail),)
+
+    def assume(self, name: str, holds: object, detail: str, remedy: str) -> None:
+        """Record a property that the method needs."""
+        self.note(name, holds, detail)
+        if not holds:
+            error = AssumptionError(self.method, name, f"{detail}. {remedy}")
+            if self.strict:
+                raise error
+            warnings.warn(str(error), PlantwireWarning, stacklevel=4)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class DesignReport:
     """What a design computed and checked. Each method's report adds its own fields, and prints them all."""
@@ -40,7 +63,10 @@ class DesignReport:
 
     def holds(self, name: str) -> bool:
         """Whether the finding of this name holds."""
-        return {each.name: bool(each.holds) for each in self.findings}[name]
+        found = {each.name: bool(each.holds) for each in self.findings}
+        if name not in found:
+            raise InputError(f"the report has no finding {name!r}, only {listing(found, 20)}")
+        return found[name]
 
     def __str__(self) -> str:
         shown = [each.name for each in fields(self) if each.repr and each.name not in ("method", "findings")]

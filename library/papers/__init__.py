@@ -6,7 +6,7 @@ from types import MappingProxyType
 from typing import Any
 
 from plantwire.blocks.errors import InputError, listing, suggest
-from plantwire.library.papers.study import Judgement, Reproduction, Verdict
+from plantwire.library.papers.study import Judgement, Reproduction, Study, Verdict
 
 __all__ = ["STUDIES", "Judgement", "Reproduction", "Verdict", "reproduce"]
 
@@ -27,7 +27,12 @@ def reproduce(study: str, scenario: str | Iterable[str] | None = None, **overrid
 
     The scenario "static" stands for the values that need no run. Every study also takes `engine`, `rtol` and `atol`.
     """
+    return Reproduction(load(study), scenario, overrides)
+
+
+def load(study: str) -> Study:
+    """The study of a name."""
     if not isinstance(study, str) or study not in STUDIES:
         raise InputError(f"there is no study {study!r}, only {listing(STUDIES)}.{suggest(str(study), STUDIES)}")
     module = importlib.import_module(f"{__name__}.{study.replace('-', '_')}")
-    return Reproduction(module.STUDY, scenario, overrides)
+    return module.STUDY  # type: ignore[no-any-return]

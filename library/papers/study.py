@@ -95,7 +95,7 @@ class Study:
 
 
 class Reproduction:
-    """The scenarios of a study that were run. It prints as the table of claims.
+    """The scenarios of a study that were run. It prints as their main numbers, and the claims.
 
     `results` has each scenario's set-up and numbers as plain lists and dicts, `runs[name].result` its simulation, and
     `setups[name]` all of its settings.
@@ -134,14 +134,13 @@ class Reproduction:
 
     def plot(self, folder: "FilePath") -> list[Path]:
         """Save the figures as STUDY-NAME.png in a folder, which is made if need be. Returns the files."""
-        from plantwire.engine.files import replacing
+        from plantwire.engine.figures import finish
 
         files = []
         target = figure_folder(folder)
         for name, figure in self.figures().items():
             files.append(target / f"{self.study.name}-{name}.png")
-            with replacing(files[-1]) as temporary:
-                figure.savefig(temporary)
+            finish(figure, files[-1])
         return files
 
     def to_frame(self) -> Any:
@@ -151,7 +150,12 @@ class Reproduction:
         return pd.DataFrame(self.claims, columns=list(Judgement._fields))
 
     def __str__(self) -> str:
-        lines = [self.study.source]
+        lines = [*textwrap.wrap(self.study.source, 100), ""]
+        for name, values in self.results.items():
+            shown = _described(
+                values if name == STATIC else values.get("metrics") or values.get("checkpoints", [])[-1:]
+            )
+            lines += textwrap.wrap(f"{name}: {shown}", 100, subsequent_indent="  ")
         for claim, computed, verdict in self.claims:
             lines += ["", *textwrap.wrap(claim, 100)]
             lines += textwrap.wrap(f"{verdict.upper()}: {computed}", 100, initial_indent="  ", subsequent_indent="  ")
@@ -194,6 +198,20 @@ def _check_settings(study: Study, overrides: Setup) -> None:
     if unknown := [key for key in overrides if key not in known]:
         hint = suggest(unknown[0], known)
         raise InputError(f"{study.name} has no setting {unknown[0]!r}, only {listing(known, 40)}.{hint}")
+
+
+def _described(value: Any) -> str:
+    """Results in a sentence, with no space that a line could break at between a name and its number."""
+    if isinstance(value, Mapping):
+        inner = {
+            key: f"({_described(each)})" if isinstance(each, Mapping) else _described(each)
+            for key, each in value.items()
+        }
+        return ", ".join(f"{key}={text}" for key, text in inner.items())
+    if isinstance(value, list):
+        listed = ", ".join(map(_described, value))
+        return listed if value and isinstance(value[0], Mapping) else f"[{listed}]"
+    return f"{value:.5g}" if isinstance(value, float) else str(value)
 
 
 def _plain(value: Any) -> Any:
