@@ -4,6 +4,7 @@ The tape is cut at the values that many operations share. What stays connected i
 equations. Clusters of one shape become one kernel, which takes the places of its operands from a table.
 """
 
+import itertools
 from collections import defaultdict
 from typing import NamedTuple
 
@@ -11,132 +12,164 @@ import numpy as np
 from scipy.sparse import coo_array, csgraph
 
 from plantwire.engine.codegen.statements import Step, array, function, parameters, statements
-from plantwire.engine.codegen.tape import LEAVES, Tape
+from plantwire.engine.codegen.tape import Indices, Tape
 
 LONGEST_STRAIGHT = 1500
 """A function of up to this many operations is written out as it is."""
 
-_SHARED = (24, 1)
-"""A value with more readers than this is shared. The second is for plants that the first leaves as one large cluster."""
+LARGEST_CLUSTER = 900
+"""The compiler's time grows faster than a function's length, so a larger cluster is cut further."""
 
-Shape = tuple[Step, ...]
+_MOST_READERS = (24, 1, 0)
+"""A value with more readers than this is shared. Each later number is for the clusters that are still too large."""
+
+_TO_OUT, _TO_SCRATCH = -1, -2  # in place of an operation's code
+_NOTHING, _INSIDE, _LOADED, _NUMBER = range(4)  # where an operand comes from
 
 
 class Loops(NamedTuple):
-    """Kernels, and the calls to them in order: which kernel, and the table rows of the clusters that it runs over."""
+    """Kernels, and the calls to them in order: which kernel, and a row of places for each cluster that it runs over."""
 
-    kernels: list[Shape]
-    calls: list[tuple[int, list[list[int]]]]
+    kernels: list[list[Step]]
+    calls: list[tuple[int, list[Indices]]]
     scratch: int  # numbers that pass between clusters, at the end of w
+
+
+class _Rows(NamedTuple):
+    """Operations and stores, cluster by cluster. A store has the node that it stores as its first operand."""
+
+    nodes: Indices
+    codes: Indices
+    operands: Indices
+    targets: Indices  # of stores; else -1
+    clusters: Indices
 
 
 def rolled(tape: Tape, needed: list[int], outputs: list[int]) -> Loops | None:
     """The function as loops; None where it is short, or has too little that repeats."""
     if len(needed) + len(outputs) <= LONGEST_STRAIGHT:
         return None
-    for most_readers in _SHARED:
-        loops = _rolled(tape, needed, outputs, most_readers)
-        if 3 * sum(map(len, loops.kernels)) < len(needed) + len(outputs):
-            return loops
-    return None
+    operands = tape.arrays.operands
+    is_inner = np.append(operands[:, 0] >= 0, False)  # the last entry answers for the operand -1
+    inner = np.array(needed)[is_inner[needed]]
+    sources, targets = operands[inner].ravel(), inner.repeat(2)
+    sources, targets = sources[is_inner[sources]], targets[is_inner[sources]]
+    levels, clusters = _clusters(len(operands), sources, targets)
+    passed = np.unique(sources[clusters[sources] != clusters[targets]])
+    places = tape.arrays.places.copy()
+    places[passed] = tape.size + np.arange(len(passed))
+    rows = _rows(tape, inner, np.array(outputs), passed, places, clusters)
+    kernels, calls = _kernels(tape, rows, places, levels, clusters)
+    is_worth_it = 2 * sum(map(len, kernels)) < len(needed) + len(outputs)
+    return Loops(kernels, calls, len(passed)) if is_worth_it else None
 
 
 def looped_function(name: str, loops: Loops, tangents: bool) -> str:
     """The C of a rolled function."""
     arguments = "w, dw, out, dout" if tangents else "w, out"
     parts = []
-    for k, shape in enumerate(loops.kernels):
-        width = sum(op in ("load", "store") for _, op, _, _ in shape)
-        body = [f"    {line}" for line in statements(shape, tangents)]
+    for k, steps in enumerate(loops.kernels):
+        width = sum(op in ("load", "store") for _, op, _, _ in steps)
+        body = [f"    {line}" for line in statements(steps, tangents)]
         head = f"static void {name}_{k}({parameters(tangents)}, const int *at, int count)"
         parts.append(function(head, [f"for (; count > 0; count--, at += {width}) {{", *body, "}"]))
     table: list[int] = []
     calls = []
     for kernel, rows in loops.calls:
         calls.append(f"{{{name}_{kernel}, {len(table)}, {len(rows)}}}")
-        table += [place for row in rows for place in row]
+        table += np.concatenate(rows).tolist()
     kind = f"struct {{ void (*kernel)({parameters(tangents)}, const int *, int); int first, count; }}"
     parts += [array("int", f"{name}_places", table), array(kind, f"{name}_calls", calls, 4)]
     call = f"{name}_calls[k].kernel({arguments}, {name}_places + {name}_calls[k].first, {name}_calls[k].count);"
-    parts.append(
-        function(
-            f"static void {name}({parameters(tangents)})", [f"for (int k = 0; k < {len(calls)}; k++)", f"    {call}"]
-        )
-    )
-    return "\n".join(parts)
+    loop = [f"for (int k = 0; k < {len(calls)}; k++)", f"    {call}"]
+    return "\n".join([*parts, function(f"static void {name}({parameters(tangents)})", loop)])
 
 
-def _rolled(tape: Tape, needed: list[int], outputs: list[int], most_readers: int) -> Loops:
-    nodes = tape.nodes
-    inner = [index for index in needed if nodes[index][0] not in LEAVES]
-    edges = [(operand, index) for index in inner for operand in nodes[index][1:] if operand is not None]
-    edges = [edge for edge in edges if nodes[edge[0]][0] not in LEAVES]
-    sources, targets = np.array(edges, dtype=np.int64).reshape(-1, 2).T
-    shared = (np.bincount(sources, minlength=len(nodes)) > most_readers).tolist()
-
-    # Only operations on one level join a cluster, so clusters never need one another in a circle.
-    level = [0] * len(nodes)
-    for source, target in edges:
-        level[target] = max(level[target], level[source] + shared[source])
-    levels = np.array(level)
-    joins = levels[sources] == levels[targets]
-    graph = coo_array((np.ones(joins.sum()), (sources[joins], targets[joins])), shape=(len(nodes), len(nodes)))
-    cluster_of = csgraph.connected_components(graph, directed=False)[1].tolist()
-    scratch = {index: tape.size + k for k, index in enumerate(np.unique(sources[~joins]).tolist())}
-
-    clusters: dict[int, list[int]] = defaultdict(list)
-    for index in inner:
-        clusters[cluster_of[index]].append(index)
-    stores: dict[int, list[int]] = defaultdict(list)
-    copies = []
-    for place, index in enumerate(outputs):
-        if nodes[index][0] in LEAVES:
-            copies.append((0, _shape(tape, [index], {index: [place]}, scratch)))
-        else:
-            stores[index].append(place)
-
-    kernels: dict[Shape, int] = {}
-    calls: dict[tuple[int, int], list[list[int]]] = defaultdict(list)
-    shapes = [(level[members[0]], _shape(tape, members, stores, scratch)) for members in clusters.values()]
-    for depth, (shape, places) in shapes + copies:
-        calls[depth, kernels.setdefault(shape, len(kernels))].append(places)
-    return Loops(list(kernels), [(kernel, rows) for (_, kernel), rows in sorted(calls.items())], len(scratch))
+def _clusters(count: int, sources: Indices, targets: Indices) -> tuple[Indices, Indices]:
+    """Each node's level and cluster. Only nodes on one level join, so clusters never need one another in a circle."""
+    readers, edges = np.bincount(sources, minlength=count), list(zip(sources.tolist(), targets.tolist(), strict=True))
+    is_shared, is_loose = np.zeros(count, bool), np.ones(count, bool)
+    for most in _MOST_READERS:
+        is_shared |= is_loose & (readers > most)
+        level, rise = [0] * count, is_shared.tolist()
+        for source, target in edges:
+            if level[source] + rise[source] > level[target]:
+                level[target] = level[source] + rise[source]
+        levels = np.array(level)
+        joins = levels[sources] == levels[targets]
+        graph = coo_array((np.ones(joins.sum()), (sources[joins], targets[joins])), shape=(count, count))
+        clusters = csgraph.connected_components(graph, directed=False)[1].astype(np.int64)
+        is_loose = (np.bincount(clusters) > LARGEST_CLUSTER)[clusters]
+        if not is_loose.any():
+            break
+    return levels, clusters
 
 
-def _shape(
-    tape: Tape, members: list[int], stores: dict[int, list[int]], scratch: dict[int, int]
-) -> tuple[Shape, list[int]]:
-    """A cluster's steps with numbers of their own, and the places that it loads from and stores to."""
-    nodes = tape.nodes
-    local: dict[int | None, int | None] = {None: None}
+def _rows(tape: Tape, inner: Indices, outputs: Indices, passed: Indices, places: Indices, clusters: Indices) -> _Rows:
+    """A value is stored as soon as it is known, which spares the compiler's registers."""
+    stored = np.concatenate([outputs, passed])
+    nodes = np.concatenate([inner, stored])
+    codes = np.concatenate([tape.arrays.codes[inner], np.repeat([_TO_OUT, _TO_SCRATCH], [len(outputs), len(passed)])])
+    operands = np.vstack([tape.arrays.operands[inner], np.column_stack([stored, np.full(len(stored), -1)])])
+    targets = np.concatenate([np.full(len(inner), -1), np.arange(len(outputs)), places[passed]])
+    # An output that is a plain copy is a cluster of its own, since a number may be the source of thousands.
+    is_copy = tape.arrays.operands[nodes, 0] < 0
+    owners = np.where(is_copy, len(clusters) + np.arange(len(nodes)), clusters[nodes])
+    order = np.lexsort((nodes, owners))
+    return _Rows(nodes[order], codes[order], operands[order], targets[order], owners[order])
+
+
+def _kernels(
+    tape: Tape, rows: _Rows, places: Indices, levels: Indices, clusters: Indices
+) -> tuple[list[list[Step]], list[tuple[int, list[Indices]]]]:
+    """Describe each operand without regard to where its cluster is, and gather the clusters that then look alike."""
+    _, starts, member = np.unique(rows.clusters, return_index=True, return_inverse=True)
+    operands, own_start = rows.operands, starts[member][:, None]
+    row_of = np.zeros(len(places), int)
+    row_of[rows.nodes[rows.codes >= 0]] = np.flatnonzero(rows.codes >= 0)
+    is_inside = clusters[operands] == rows.clusters[:, None]
+    kinds = np.select([operands < 0, is_inside, places[operands] >= 0], [_NOTHING, _INSIDE, _LOADED], _NUMBER)
+    _, first, same = np.unique((member[:, None] * (len(places) + 1) + operands + 1).ravel(), True, True)
+    first_use = first[same].reshape(operands.shape)
+    names = np.choose(kinds, [0, row_of[operands] - own_start, first_use - 2 * own_start, operands])
+    shapes = np.column_stack([rows.codes, kinds, names])
+
+    is_new = (kinds == _LOADED) & (first_use == np.arange(operands.size).reshape(operands.shape))
+    is_listed = np.column_stack([is_new, rows.codes < 0])
+    table = np.column_stack([places[operands], rows.targets])[is_listed]
+    bounds = np.append(starts, len(shapes))
+    table_bounds = np.append(0, is_listed.sum(axis=1).cumsum())[bounds]
+
+    kernels: list[list[Step]] = []
+    known: dict[bytes, int] = {}
+    calls: dict[tuple[int, int], list[Indices]] = defaultdict(list)
+    spans = (itertools.pairwise(each.tolist()) for each in (bounds, table_bounds))
+    for level, (start, end), (first_place, last_place) in zip(levels[rows.nodes[starts]].tolist(), *spans, strict=True):
+        kernel = known.setdefault(shapes[start:end].tobytes(), len(kernels))
+        if kernel == len(kernels):
+            kernels.append(_steps(tape, rows.nodes[start:end].tolist(), shapes[start:end].tolist()))
+        calls[level, kernel].append(table[first_place:last_place])
+    return kernels, [(kernel, calls[level, kernel]) for level, kernel in sorted(calls)]
+
+
+def _steps(tape: Tape, nodes: list[int], shape: list[list[int]]) -> list[Step]:
+    """One cluster's steps, which take their places from the table's row `at`."""
     steps: list[Step] = []
-    places: list[int] = []
+    numbered: dict[tuple[int, int], int | None] = {(_NOTHING, 0): None}
+    column = itertools.count()
 
-    def load(index: int) -> None:
-        op, a, _ = nodes[index]
-        local[index] = len(steps)
-        if op == "number":
-            steps.append((len(steps), op, a, None))
+    def operand(kind: int, name: int) -> int | None:
+        if (kind, name) not in numbered:
+            numbered[kind, name] = len(steps)
+            leaf = ("load", f"at[{next(column)}]", None) if kind == _LOADED else tape.nodes[name]
+            steps.append((len(steps), *leaf))
+        return numbered[kind, name]
+
+    for row, (node, (code, kind_a, kind_b, name_a, name_b)) in enumerate(zip(nodes, shape, strict=True)):
+        a, b = operand(kind_a, name_a), operand(kind_b, name_b)
+        numbered[_INSIDE, row] = len(steps)
+        if code < 0:
+            steps.append((len(steps), "store", a, f"{'out' if code == _TO_OUT else 'w'}[at[{next(column)}]]"))
         else:
-            steps.append((len(steps), "load", f"at[{len(places)}]", None))
-            places.append(a if op == "load" else scratch[index])
-
-    for index in members:
-        op, a, b = nodes[index]
-        if op in LEAVES:
-            load(index)
-            continue
-        if a not in local:
-            load(a)
-        if b not in local:
-            load(b)
-        local[index] = len(steps)
-        steps.append((len(steps), op, local[a], local[b]))
-    for index in members:
-        for place in stores.get(index, ()):
-            steps.append((len(steps), "store", local[index], f"out[at[{len(places)}]]"))
-            places.append(place)
-        if index in scratch:
-            steps.append((len(steps), "store", local[index], f"w[at[{len(places)}]]"))
-            places.append(scratch[index])
-    return tuple(steps), places
+            steps.append((len(steps), tape.nodes[node][0], a, b))
+    return steps

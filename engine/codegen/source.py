@@ -16,7 +16,7 @@ from plantwire.compose.matching import match, pattern_matrix
 from plantwire.engine.codegen.elimination import Factors, eliminate
 from plantwire.engine.codegen.layout import Layout
 from plantwire.engine.codegen.loops import Loops, looped_function, rolled
-from plantwire.engine.codegen.statements import array, function, parameters, statements
+from plantwire.engine.codegen.statements import Step, array, function, parameters, statements
 from plantwire.engine.codegen.tape import Tape, literal
 
 Variant = Literal["model", "lanes", "tangents"]
@@ -139,8 +139,9 @@ class Source:
         outputs, needed, loops = programs[name]
         if loops:
             return looped_function(name, loops, tangents)
-        steps = [(index, *tape.nodes[index]) for index in needed]
-        steps += [(0, "store", index, f"out[{place}]") for place, index in enumerate(outputs)]
+        steps: list[Step] = [(index, *tape.nodes[index]) for index in needed]
+        steps += [(index, "store", index, f"out[{place}]") for place, index in enumerate(outputs)]
+        steps.sort(key=lambda step: step[0])
         return function(f"static void {name}({parameters(tangents)})", statements(steps, tangents))
 
     @functools.cached_property

@@ -31,7 +31,8 @@ Step = tuple[int, str, object, object]
 
 def parameters(tangents: bool) -> str:
     """The parameter list of a generated function."""
-    return "real *w, tangent *dw, real *out, tangent *dout" if tangents else "real *w, real *out"
+    names = ["real *w", "tangent *dw", "real *out", "tangent *dout"] if tangents else ["real *w", "real *out"]
+    return ", ".join(name.replace("*", "*restrict ") for name in names)
 
 
 def statements(steps: Iterable[Step], tangents: bool) -> list[str]:

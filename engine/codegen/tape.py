@@ -1,22 +1,43 @@
 """A tape: CasADi expressions as one list of scalar operations, in which nothing is computed twice."""
 
+import functools
+import re
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
 
 Node = tuple[str, Any, Any]
 """An operation and the nodes that it reads; or ("load", place in w, None); or ("number", its text, None)."""
 
+Indices: TypeAlias = NDArray[np.int64]
+
 _OPERATIONS = {
     getattr(ca, f"OP_{name.upper()}"): name
     for name in (
-        "add", "sub", "mul", "div", "neg", "inv", "sq", "twice", "pow", "constpow", "sqrt", "exp", "log", "log1p", "expm1",
-        "sin", "cos", "tanh", "fabs", "sign", "floor", "fmin", "fmax", "lt", "le", "eq", "ne", "not", "and", "or",
-        "if_else_zero",
+        "add", "sub", "mul", "div", "neg", "inv", "sq", "twice", "pow", "constpow", "sqrt", "exp", "log", "log1p",
+        "expm1", "sin", "cos", "tanh", "fabs", "sign", "floor", "fmin", "fmax", "lt", "le", "eq", "ne", "not", "and",
+        "or", "if_else_zero",
     )
 }  # fmt: skip
 LEAVES = ("load", "number")
+
+# One line of a function's listing, such as `@2 = (@0<@1);`. Reading that is several times quicker than three calls into
+# CasADi for each instruction. What a spelling means, and a constant's exact value, are still asked of CasADi.
+_INSTRUCTION = re.compile(
+    r"^(?:@(\d+) = (?:input\[0\]\[(\d+)\]|([^@\n]*)@(\d+)(?:([^@\n]*)@(\d+))?.*|.*)|output\[(\d+)\]\[(\d+)\] = @(\d+));$",
+    re.MULTILINE,
+)
+
+
+class Arrays(NamedTuple):
+    """For each node a number for its operation, its two operands, and the place that it loads. -1 is none."""
+
+    codes: Indices
+    operands: Indices
+    places: Indices
 
 
 class Tape:
@@ -38,29 +59,39 @@ class Tape:
         """
         function = ca.Function("tape", [w], list(columns))
         outputs = [[0] * int(column.numel()) for column in columns]
-        registers = [0] * function.sz_w()
-        node, steady = self._node, self._steady
-        for k in range(function.n_instructions()):
-            code, reads, writes = (
-                function.instruction_id(k),
-                function.instruction_input(k),
-                function.instruction_output(k),
-            )
-            if code == ca.OP_OUTPUT:
-                outputs[writes[0]][writes[1]] = self._moving(registers[reads[0]])
-            elif code == ca.OP_INPUT:
-                registers[writes[0]] = node(("load", reads[1], None), reads[1] >= self._first_parameter)
-            elif code == ca.OP_CONST:
-                registers[writes[0]] = node(("number", literal(function.instruction_constant(k)), None), True)
-            else:
-                op, a, b = _OPERATIONS[code], registers[reads[0]], registers[reads[-1]]
+        registers: dict[str, int] = {}
+        spellings: dict[tuple[str, str], str] = {}
+        node, steady, moving = self._node, self._steady, self._moving
+        lines = zip(range(function.n_instructions()), _INSTRUCTION.findall(function.str(True)), strict=True)
+        for k, (target, place, prefix, left, infix, right, column, row, result) in lines:
+            if left:
+                op = spellings.get((prefix, infix))
+                if op is None:
+                    op = spellings[prefix, infix] = _OPERATIONS[function.instruction_id(k)]
+                a, b = registers[left], registers[right or left]
                 is_steady = steady[a] and steady[b]
-                if not is_steady:
+                if not is_steady and (steady[a] or steady[b]):
                     if reciprocals and op == "div" and steady[b]:
                         op, b = "mul", node(("inv", b, None), True)
-                    a, b = self._moving(a), self._moving(b)
-                registers[writes[0]] = node((op, a, b if len(reads) > 1 else None), is_steady)
+                    a, b = moving(a), moving(b)
+                registers[target] = node((op, a, b if right else None), is_steady)
+            elif result:
+                outputs[int(column)][int(row)] = moving(registers[result])
+            elif place:
+                registers[target] = node(("load", int(place), None), int(place) >= self._first_parameter)
+            else:
+                registers[target] = node(("number", literal(function.instruction_constant(k)), None), True)
         return outputs
+
+    @functools.cached_property
+    def arrays(self) -> Arrays:
+        """The nodes of a tape that is complete."""
+        numbers = {op: code for code, op in enumerate([*LEAVES, *_OPERATIONS.values()])}
+        codes = np.array([numbers[op] for op, _, _ in self.nodes])
+        first = np.array([-1 if op == "number" else a for op, a, _ in self.nodes])
+        second = np.array([-1 if b is None else b for _, _, b in self.nodes])
+        is_load = codes == numbers["load"]
+        return Arrays(codes, np.column_stack([np.where(is_load, -1, first), second]), np.where(is_load, first, -1))
 
     def needed(self, outputs: Iterable[int]) -> list[int]:
         """The nodes that some outputs are computed from, in order."""

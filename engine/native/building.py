@@ -42,7 +42,7 @@ def load(source: Source, variant: Variant) -> ctypes.CDLL:
             return cached(setting + text, ".o", functools.partial(_compile, compiler, text, [*flags, level]), folder)
 
         def build(library: Path) -> None:
-            with ThreadPoolExecutor(1) as pool:
+            with ThreadPoolExecutor(len(_UNITS)) as pool:
                 objects = pool.map(runtime_object, _UNITS)
                 own = folder / "model.o"
                 _compile(compiler, source.text(variant), [*flags, "-O2", *_vector_flags(source, variant)], own)

@@ -328,10 +328,10 @@ void pw_judge(pw_run *run)
         give_up(run, PW_STEP_TOO_SMALL, 0);
         return;
     }
-    /* A step that a stop cut short says little about the next one, unless its error was large all the same. */
+    /* A step that a stop cut short gives no reason for a shorter one, unless its error was large all the same. */
     const bool cut_short = step->h < 0.7 * state->h;
-    if (!cut_short || step->error > 0.1)
-        state->h = step->h * pw_min(step_factor(step->error), state->retrying ? 1 : MOST_GROWTH);
+    const double next = step->h * pw_min(step_factor(step->error), state->retrying ? 1 : MOST_GROWTH);
+    state->h = cut_short && step->error <= 0.1 ? pw_max(state->h, next) : next;
     step->carry = PW_CONTINUE;
     accept(run);
     choose_method(run, step->method == PW_DOPRI ? step->stiffness > STIFF && !cut_short : step->stiffness < NOT_STIFF);
