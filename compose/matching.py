@@ -1,5 +1,6 @@
 """Which equation determines which unknown, and what is at fault where they do not pair up."""
 
+import itertools
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -21,7 +22,13 @@ class Imbalance(NamedTuple):
 
 def incidence(equations: Sequence[Equation], columns: Mapping[int, int], width: int) -> Any:
     """A sparse matrix with a row for each equation, and an entry in `columns[variable]` for each variable in it."""
-    return pattern_matrix([{columns[index] for index in each.slots if index in columns} for each in equations], width)
+    slots = [each.slots for each in equations]
+    indices = np.fromiter(itertools.chain.from_iterable(slots), np.int32)
+    column_of = np.full(max(indices.max(initial=0), max(columns, default=0)) + 1, -1, np.int32)
+    column_of[list(columns)] = list(columns.values())
+    rows, found = np.repeat(np.arange(len(slots), dtype=np.int32), list(map(len, slots))), column_of[indices]
+    entries = rows[found >= 0], found[found >= 0]
+    return csr_array((np.ones(len(entries[0]), bool), entries), shape=(len(slots), width)).astype(float)
 
 
 def pattern_matrix(rows: Sequence[Collection[int]], width: int) -> Any:

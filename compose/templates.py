@@ -11,6 +11,9 @@ from plantwire.blocks.units import Unit
 from plantwire.compose.forms import Form, Formula
 from plantwire.compose.system import OpaquePart, Origin, Statements, Variable
 
+_made = tuple.__new__
+"""Makes a named tuple in a third of its constructor's time, which counts in a plant of a thousand parts."""
+
 
 class PortInstance(NamedTuple):
     """A port's variables are those of its template, from number `base` on."""
@@ -83,22 +86,20 @@ class Template:
     def include(self, name: str, part: "Template", made_at: Source | None) -> int:
         """Add a copy of a part's template under a name, and return the number of its first variable."""
         base, prefix = len(self.variables), name + "."
-        origins: dict[Origin, Origin] = {}
 
         def formula(form: Form, slots: tuple[int, ...]) -> Formula:
-            return Formula(form, tuple([slot + base for slot in slots]))
+            return _made(Formula, (form, tuple([slot + base for slot in slots])))
 
         def origin(at: Origin) -> Origin:
-            if at not in origins:
-                origins[at] = Origin(f".{name}{at.block}", at.text, users_line(at.source, made_at))
-            return origins[at]
+            return _made(Origin, (f".{name}{at.block}", at.text, users_line(at.source, made_at)))
 
+        lines = {source: users_line(source, made_at) for source in {each.source for each in part.variables}}
         for each in part.variables:
             path, role, unit, value, guess, of, source = each[:7]
             value = formula(*value) if type(value) is Formula else value
             guess = formula(*guess) if type(guess) is Formula else guess
-            head = (path and prefix + path, role, unit, value, guess, of if of < 0 else of + base)
-            self.variables.append(Variable._make((*head, users_line(source, made_at), *each[7:])))
+            head = (path and prefix + path, role, unit, value, guess, of if of < 0 else of + base, lines[source])
+            self.variables.append(_made(Variable, head + each[7:]))
         self.statements.include(part.statements, formula, lambda index: (index + base, 1), origin)
         self.index.update({prefix + path: index + base for path, index in part.index.items()})
         self.vectors.update({prefix + path: names for path, names in part.vectors.items()})

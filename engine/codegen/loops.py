@@ -17,8 +17,8 @@ from plantwire.engine.codegen.tape import Indices, Tape
 LONGEST_STRAIGHT = 1500
 """A function of up to this many operations is written out as it is."""
 
-LARGEST_CLUSTER = 900
-"""The compiler's time grows faster than a function's length, so a larger cluster is cut further."""
+LARGEST_CLUSTER = 1000
+"""The compiler's time grows faster than a function's length, so a cluster with more operations and loads is cut."""
 
 _MOST_READERS = (24, 1, 0)
 """A value with more readers than this is shared. Each later number is for the clusters that are still too large."""
@@ -54,7 +54,8 @@ def rolled(tape: Tape, needed: list[int], outputs: list[int]) -> Loops | None:
     inner = np.array(needed)[is_inner[needed]]
     sources, targets = operands[inner].ravel(), inner.repeat(2)
     sources, targets = sources[is_inner[sources]], targets[is_inner[sources]]
-    levels, clusters = _clusters(len(operands), sources, targets)
+    lengths = 1 + ((operands >= 0) & ~is_inner[operands]).sum(axis=1)
+    levels, clusters = _clusters(lengths, sources, targets)
     passed = np.unique(sources[clusters[sources] != clusters[targets]])
     places = tape.arrays.places.copy()
     places[passed] = tape.size + np.arange(len(passed))
@@ -85,8 +86,9 @@ def looped_function(name: str, loops: Loops, tangents: bool) -> str:
     return "\n".join([*parts, function(f"static void {name}({parameters(tangents)})", loop)])
 
 
-def _clusters(count: int, sources: Indices, targets: Indices) -> tuple[Indices, Indices]:
+def _clusters(lengths: Indices, sources: Indices, targets: Indices) -> tuple[Indices, Indices]:
     """Each node's level and cluster. Only nodes on one level join, so clusters never need one another in a circle."""
+    count = len(lengths)
     readers, edges = np.bincount(sources, minlength=count), list(zip(sources.tolist(), targets.tolist(), strict=True))
     is_shared, is_loose = np.zeros(count, bool), np.ones(count, bool)
     for most in _MOST_READERS:
@@ -99,7 +101,7 @@ def _clusters(count: int, sources: Indices, targets: Indices) -> tuple[Indices, 
         joins = levels[sources] == levels[targets]
         graph = coo_array((np.ones(joins.sum()), (sources[joins], targets[joins])), shape=(count, count))
         clusters = csgraph.connected_components(graph, directed=False)[1].astype(np.int64)
-        is_loose = (np.bincount(clusters) > LARGEST_CLUSTER)[clusters]
+        is_loose = (np.bincount(clusters, lengths) > LARGEST_CLUSTER)[clusters]
         if not is_loose.any():
             break
     return levels, clusters
