@@ -22,10 +22,8 @@ from plantwire.engine.native.toolchain import (
 )
 
 # What runs at every step is compiled as one unit, so that its calls can be inlined. The rest is not worth the wait.
-_UNITS = {
-    "-O2": ("advance.c", "events.c", "inputs.c", "job.c"),
-    "-O1": ("crossings.c", "delays.c", "newton.c", "run.c", "sparse.c"),
-}
+_HOT = "".join(f'#include "{name}.c"\n' for name in ("advance", "events", "inputs", "job"))
+_COLD = "".join(f'#include "{name}.c"\n' for name in ("crossings", "delays", "newton", "run", "sparse"))
 _SUFFIX = {"win32": ".dll", "darwin": ".dylib"}.get(sys.platform, ".so")
 
 
@@ -37,16 +35,21 @@ def load(source: Source, variant: Variant) -> ctypes.CDLL:
     with tempfile.TemporaryDirectory(prefix="plantwire-", ignore_cleanup_errors=True) as name:
         folder = Path(name)
 
-        def runtime_object(level: str) -> Path:
-            text = "".join(f'#include "{each}"\n' for each in _UNITS[level])
-            return cached(setting + text, ".o", functools.partial(_compile, compiler, text, [*flags, level]), folder)
+        def compiled(text: str, *options: str) -> Path:
+            key = f"{setting} {options} {text}"
+            return cached(key, ".o", functools.partial(_compile, compiler, text, [*flags, *options]), folder)
 
         def build(library: Path) -> None:
-            with ThreadPoolExecutor(len(_UNITS)) as pool:
-                objects = pool.map(runtime_object, _UNITS)
+            with ThreadPoolExecutor(2) as pool:
+                cold = pool.submit(compiled, _COLD, "-O1")
+                if variant == "lanes":  # which spend most of their time between steps, so that part is fitted to the model
+                    fitted = f"{source.text('model')}#define PW_ONE_MODEL\n{_HOT}"
+                    hot = pool.submit(compiled, fitted, "-O2", *_vector_flags(source, "model"))
+                else:
+                    hot = pool.submit(compiled, _HOT, "-O2")
                 own = folder / "model.o"
                 _compile(compiler, source.text(variant), [*flags, "-O2", *_vector_flags(source, variant)], own)
-                compiler.run(["-shared", "-o", library, own, *objects, "-lm"], folder)
+                compiler.run(["-shared", "-o", library, own, hot.result(), cold.result(), "-lm"], folder)
 
         library = cached(f"{setting} {variant} {source.fingerprint}", _SUFFIX, build, folder)
         try:

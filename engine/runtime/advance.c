@@ -20,14 +20,14 @@
 
 static inline int count_tangents(const pw_run *run)
 {
-    return run->tangents ? (run->model->nx + run->model->nz) * run->tangents->directions : 0;
+    return run->tangents ? (pw_model_of(run)->nx + pw_model_of(run)->nz) * run->tangents->directions : 0;
 }
 
 /* Make w, and its tangents, hold one of the step's y arrays. */
 static inline void put_point(pw_run *run, const double *y)
 {
     const int tangents = count_tangents(run);
-    pw_copy(run->w + 1, y, run->model->nx + run->model->nz);
+    pw_copy(run->w + 1, y, pw_model_of(run)->nx + pw_model_of(run)->nz);
     if (tangents)
         pw_copy(run->step.dw + run->tangents->directions, y + run->stepper.size - tangents, tangents);
 }
@@ -35,7 +35,7 @@ static inline void put_point(pw_run *run, const double *y)
 static inline void get_point(const pw_run *run, double *y)
 {
     const int tangents = count_tangents(run);
-    pw_copy(y, run->w + 1, run->model->nx + run->model->nz);
+    pw_copy(y, run->w + 1, pw_model_of(run)->nx + pw_model_of(run)->nz);
     if (tangents)
         pw_copy(y + run->stepper.size - tangents, run->step.dw + run->tangents->directions, tangents);
 }
@@ -56,7 +56,7 @@ void pw_interpolate(pw_run *run, double t)
         put_point(run, step->y1);
     } else {
         const int tangents = count_tangents(run);
-        evaluate_polynomial(run, elapsed / step->h, 0, run->model->nx + run->model->nz, run->w + 1);
+        evaluate_polynomial(run, elapsed / step->h, 0, pw_model_of(run)->nx + pw_model_of(run)->nz, run->w + 1);
         if (tangents)
             evaluate_polynomial(run, elapsed / step->h, run->stepper.size - tangents, tangents,
                                 step->dw + run->tangents->directions);
@@ -66,9 +66,9 @@ void pw_interpolate(pw_run *run, double t)
 
 int pw_failed_check(pw_run *run)
 {
-    if (run->model->nchecks)
-        run->model->checks(run->w, run->out);
-    for (int i = 0; i < run->model->nchecks; i++)
+    if (pw_model_of(run)->nchecks)
+        pw_model_of(run)->checks(run->w, run->out);
+    for (int i = 0; i < pw_model_of(run)->nchecks; i++)
         if (run->out[i] != 1)
             return i;
     return -1;
@@ -94,7 +94,7 @@ static void end_at_failure(pw_run *run, double bad, int check)
 /* A step whose size is a small part of the time in which y would change by its own size. */
 static double first_step(pw_run *run, double span)
 {
-    const pw_model *model = run->model;
+    const pw_model *model = pw_model_of(run);
     double size = 1, rate = 0;
     model->rates(run->w, run->out);
     for (int i = 0; i < model->nx; i++) {
@@ -108,7 +108,7 @@ static double first_step(pw_run *run, double span)
 
 static void plan(pw_run *run, double target)
 {
-    const pw_model *model = run->model;
+    const pw_model *model = pw_model_of(run);
     pw_state *state = &run->state;
     pw_step *step = &run->step;
     if (!state->retrying) {
@@ -138,12 +138,12 @@ static void plan(pw_run *run, double target)
 static bool visit(pw_run *run, double t)
 {
     pw_interpolate(run, t);
-    if (run->model->nz && !pw_solve_algebraics(run)) {
+    if (pw_model_of(run)->nz && !pw_solve_algebraics(run)) {
         run->state.t = t;
         pw_fail(run, PW_NO_SOLUTION, 0);
         return false;
     }
-    const int check = run->model->checks_move ? pw_failed_check(run) : -1;
+    const int check = pw_model_of(run)->checks_move ? pw_failed_check(run) : -1;
     if (check >= 0)
         end_at_failure(run, t, check);
     else
@@ -193,7 +193,7 @@ void pw_attempt(pw_run *run)
     run->stepper.attempt(step);
     if (step->bad_pivots == 0)
         return;
-    if (!run->step_lu && !(run->step_lu = pw_lu_create(&run->model->jacobian))) {
+    if (!run->step_lu && !(run->step_lu = pw_lu_create(&pw_model_of(run)->jacobian))) {
         pw_fail(run, PW_NO_MEMORY, 0);
         return;
     }
@@ -207,7 +207,7 @@ void pw_attempt(pw_run *run)
 /* The first row of y that lies outside its range by more than a share of its tolerance, or -1. */
 static inline int out_of_range(const pw_run *run, const double *y, double share)
 {
-    const pw_model *model = run->model;
+    const pw_model *model = pw_model_of(run);
     for (int k = 0; k < model->nranged; k++) {
         const int i = model->ranged[k];
         const double excess = pw_max(model->low[i] - y[i], y[i] - model->high[i]);
@@ -220,7 +220,7 @@ static inline int out_of_range(const pw_run *run, const double *y, double share)
 static void choose_method(pw_run *run, bool vote)
 {
     pw_step *step = &run->step;
-    if (run->settings.method >= 0 || run->model->nz)
+    if (run->settings.method >= 0 || pw_model_of(run)->nz)
         return;
     run->state.votes = vote ? run->state.votes + 1 : 0;
     if (run->state.votes >= (step->method == PW_DOPRI ? VOTES_FOR_IMPLICIT : VOTES_FOR_EXPLICIT)) {
@@ -232,7 +232,7 @@ static void choose_method(pw_run *run, bool vote)
 
 static void accept(pw_run *run)
 {
-    const pw_model *model = run->model;
+    const pw_model *model = pw_model_of(run);
     pw_state *state = &run->state;
     pw_step *step = &run->step;
     state->statistics.steps++;
@@ -256,7 +256,7 @@ static void accept(pw_run *run)
 /* No step is possible. Unless a switch is just ahead, fail at the last good point. */
 static void give_up(pw_run *run, pw_status status, int culprit)
 {
-    if (status == PW_NOT_FINITE && run->model->conditions_move && pw_creep(run)) {
+    if (status == PW_NOT_FINITE && pw_model_of(run)->conditions_move && pw_creep(run)) {
         run->state.h = pw_max(run->step.h, 1e-6 * fabs(run->state.t));
         run->state.stall_count = 0;
         accept(run);
@@ -278,8 +278,16 @@ static bool is_stalled(pw_state *state)
     return stalled;
 }
 
-/* Both methods estimate an error of fifth order in h. Single precision is plenty for a step size. */
-static inline double step_factor(double error) { return SAFETY * powf((float)pw_min(pw_max(error, 1e-10), 1e10), -0.2f); }
+/* Both methods estimate an error of fifth order in h. A double's bits are nearly its logarithm, and one step of Newton's
+ * method brings that guess of the root within 1 %, which is plenty for a step size.
+ */
+static inline double step_factor(double error)
+{
+    union { double number; long long bits; } given = {pw_min(pw_max(error, 1e-10), 1e10)}, one = {1}, root;
+    root.bits = one.bits - (given.bits - one.bits) / 5 - (1LL << 48);
+    const double square = root.number * root.number;
+    return SAFETY * 0.2 * root.number * (6 - given.number * root.number * square * square);
+}
 
 /* Near a kink, algebraic variables that are only within their tolerance can spoil every step, however short. */
 static void polish_start(pw_run *run)

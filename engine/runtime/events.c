@@ -30,8 +30,8 @@ static inline bool is_timed(const pw_condition *condition)
 /* Whether condition i must switch, by the indicators in `run->g`. One that has just crossed gets some slack. */
 static bool must_switch(const pw_run *run, int i)
 {
-    const pw_condition *condition = &run->model->conditions[i];
-    const bool mode = run->w[run->model->m + i] != 0;
+    const pw_condition *condition = &pw_model_of(run)->conditions[i];
+    const bool mode = run->w[pw_model_of(run)->m + i] != 0;
     if (is_timed(condition))
         return mode != (pw_reached(run->g[i], run->state.t) == (condition->watch == PW_RISING));
     return mode != pw_holds(condition, run->g[i]) && !(fabs(run->g[i]) < run->slack[i]);
@@ -39,7 +39,7 @@ static bool must_switch(const pw_run *run, int i)
 
 static void switch_condition(pw_run *run, int i)
 {
-    const pw_model *model = run->model;
+    const pw_model *model = pw_model_of(run);
     run->w[model->m + i] = 1 - run->w[model->m + i];
     run->state.unsettled = true;
     if (run->state.ending)
@@ -50,9 +50,9 @@ static void switch_condition(pw_run *run, int i)
 int pw_update_conditions(pw_run *run, bool first_only)
 {
     int switched = -1;
-    if (run->model->nm)
-        run->model->indicators(run->w, run->g);
-    for (int i = 0; i < run->model->nm && !(first_only && switched >= 0); i++)
+    if (pw_model_of(run)->nm)
+        pw_model_of(run)->indicators(run->w, run->g);
+    for (int i = 0; i < pw_model_of(run)->nm && !(first_only && switched >= 0); i++)
         if (must_switch(run, i))
             switch_condition(run, switched = i);
     return switched;
@@ -60,13 +60,13 @@ int pw_update_conditions(pw_run *run, bool first_only)
 
 bool pw_solve_algebraics(pw_run *run)
 {
-    return !run->model->nz || pw_newton(run, &run->model->algebraic, run->algebraic_lu);
+    return !pw_model_of(run)->nz || pw_newton(run, &pw_model_of(run)->algebraic, run->algebraic_lu);
 }
 
 pw_status pw_settle(pw_run *run)
 {
     int switched = -1;
-    for (int round = 0; round < MOST_ROUNDS + run->model->nm; round++) {
+    for (int round = 0; round < MOST_ROUNDS + pw_model_of(run)->nm; round++) {
         const bool solved = pw_solve_algebraics(run);
         /* Switching all at once can go round in circles where switching one at a time does not (Murty's rule). */
         switched = pw_update_conditions(run, round > 10);
@@ -80,7 +80,7 @@ pw_status pw_settle(pw_run *run)
 
 static inline pw_status settled(pw_run *run)
 {
-    return run->state.unsettled && (run->model->nz || run->model->nm) ? pw_settle(run) : run->state.status;
+    return run->state.unsettled && (pw_model_of(run)->nz || pw_model_of(run)->nm) ? pw_settle(run) : run->state.status;
 }
 
 double *pw_enqueue(pw_run *run, double t, int assignment)
@@ -111,8 +111,8 @@ static inline bool deliver(pw_run *run)
         run->state.unsettled = true;
         if (assignment >= 0) {
             pw_notify(run, PW_NOTE_ARRIVAL, assignment, entry);
-            run->w[run->model->assignments[assignment].target] = entry[PW_QUEUED_VALUE];
-            log_event(run, run->model->nactions + assignment);
+            run->w[pw_model_of(run)->assignments[assignment].target] = entry[PW_QUEUED_VALUE];
+            log_event(run, pw_model_of(run)->nactions + assignment);
             any = run->state.unsettled = true;
         }
     }
@@ -121,7 +121,7 @@ static inline bool deliver(pw_run *run)
 
 static inline pw_status act(pw_run *run, int action)
 {
-    const pw_model *model = run->model;
+    const pw_model *model = pw_model_of(run);
     const double t = run->state.t;
     pw_notify(run, PW_NOTE_ACTION, action, NULL);
     log_event(run, action);
@@ -146,7 +146,7 @@ static inline pw_status act(pw_run *run, int action)
 /* Run the actions that are marked as due, stage by stage. */
 static inline pw_status run_due_actions(pw_run *run)
 {
-    const pw_model *model = run->model;
+    const pw_model *model = pw_model_of(run);
     for (const pw_stage *stage = model->stages; stage < model->stages + model->nstages; stage++) {
         bool evaluated = false;
         for (int action = stage->first; action < stage->end; action++) {
@@ -170,7 +170,7 @@ static inline pw_status run_due_actions(pw_run *run)
 
 static inline void remember(pw_run *run)
 {
-    const pw_model *model = run->model;
+    const pw_model *model = pw_model_of(run);
     if (model->p > model->pre) {
         model->remembered(run->w, run->out);
         pw_copy(run->w + model->pre, run->out, model->p - model->pre);
@@ -180,7 +180,7 @@ static inline void remember(pw_run *run)
 
 static pw_status run_state_events(pw_run *run)
 {
-    const pw_model *model = run->model;
+    const pw_model *model = pw_model_of(run);
     int fired = 0;
     for (int round = 0; round < MOST_ROUNDS; round++) {
         if (settled(run))
@@ -209,9 +209,9 @@ static pw_status run_state_events(pw_run *run)
 static pw_status switch_on_time(pw_run *run)
 {
     const pw_state *state = &run->state;
-    for (int i = 0; i < run->model->nm; i++) {
+    for (int i = 0; i < pw_model_of(run)->nm; i++) {
         const bool crossed = (state->ending & PW_ENDS_AT_CROSSING) && run->slack[i] > 0;
-        if (!crossed && !(is_timed(&run->model->conditions[i]) && must_switch(run, i)))
+        if (!crossed && !(is_timed(&pw_model_of(run)->conditions[i]) && must_switch(run, i)))
             continue;
         const bool hasty = state->t - run->last_switch[i] <= HASTE * pw_max(fabs(state->t), run->step.h);
         run->haste[i] = hasty ? run->haste[i] + 1 : 0;
@@ -226,7 +226,7 @@ static pw_status switch_on_time(pw_run *run)
 
 void pw_schedule(pw_run *run)
 {
-    const pw_model *model = run->model;
+    const pw_model *model = pw_model_of(run);
     pw_state *state = &run->state;
     double next = next_arrival(run);
     for (int k = 0; k < model->nclocks; k++)
@@ -240,7 +240,7 @@ void pw_schedule(pw_run *run)
 
 static pw_status run_event(pw_run *run, bool jump)
 {
-    const pw_model *model = run->model;
+    const pw_model *model = pw_model_of(run);
     pw_state *state = &run->state;
     remember(run);
     if (model->nm && switch_on_time(run))
@@ -292,7 +292,7 @@ pw_status pw_handle_instant(pw_run *run)
     } else {
         pw_update_inputs(run); /* only their slopes change */
         state->has_slopes = false;
-        if (run->model->ndelays)
+        if (pw_model_of(run)->ndelays)
             pw_echo(run, false);
     }
     state->ending = 0;

@@ -3,7 +3,7 @@
 
 void pw_set_time(pw_run *run, double t)
 {
-    const pw_model *model = run->model;
+    const pw_model *model = pw_model_of(run);
     const double elapsed = t - run->state.t_inputs, *restrict slopes = run->w + model->du, *restrict base = run->inputs;
     double *restrict u = run->w + model->u;
     run->w[0] = t;
@@ -15,7 +15,7 @@ void pw_set_time(pw_run *run, double t)
 
 void pw_set_input(pw_run *run, int row, double value, double slope)
 {
-    const pw_model *model = run->model;
+    const pw_model *model = pw_model_of(run);
     const bool unchanged = value == run->w[model->u + row] && slope == run->w[model->du + row];
     if (unchanged && run->state.started && isnan(run->given[row]))
         return;
@@ -42,7 +42,7 @@ bool pw_inputs_jump(const pw_run *run)
             if (feed->values[left * feed->ncolumns + j] != feed->values[right * feed->ncolumns + j])
                 return true;
     }
-    return run->model->nslopes > 0;
+    return pw_model_of(run)->nslopes > 0;
 }
 
 /* Lay the feed's line through the present. Before its first row and after its last, the end values stay. */
@@ -54,7 +54,7 @@ static void follow(pw_run *run, const pw_feed *feed, ptrdiff_t passed)
     const double *to = level ? from : from + feed->ncolumns;
     const double per_time = level ? 0 : 1 / (feed->times[passed] - feed->times[row]);
     const double elapsed = pw_same(t, feed->times[row]) ? 0 : t - feed->times[row];
-    double *u = run->w + run->model->u, *slopes = run->w + run->model->du;
+    double *u = run->w + pw_model_of(run)->u, *slopes = run->w + pw_model_of(run)->du;
     for (int j = 0; j < feed->ncolumns; j++) {
         const double slope = (to[j] - from[j]) * per_time;
         slopes[feed->targets[j]] = slope;
@@ -64,7 +64,7 @@ static void follow(pw_run *run, const pw_feed *feed, ptrdiff_t passed)
 
 void pw_update_inputs(pw_run *run)
 {
-    const pw_model *model = run->model;
+    const pw_model *model = pw_model_of(run);
     pw_state *state = &run->state;
     for (int i = 0; state->inputs_changed && i < model->nu; i++) {
         if (!isnan(run->given[i])) {
@@ -91,6 +91,6 @@ void pw_update_inputs(pw_run *run)
 
 void pw_start_inputs(pw_run *run, const double *defaults)
 {
-    pw_copy(run->w + run->model->u, defaults, run->model->nu);
+    pw_copy(run->w + pw_model_of(run)->u, defaults, pw_model_of(run)->nu);
     pw_update_inputs(run);
 }

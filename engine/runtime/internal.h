@@ -8,6 +8,17 @@
 
 #include "run.h"
 
+/* Where the runtime is compiled together with one model, that model's sizes and functions are constants. */
+static inline const pw_model *pw_model_of(const pw_run *run)
+{
+#ifdef PW_ONE_MODEL
+    (void)run;
+    return &pw_compiled_model;
+#else
+    return run->model;
+#endif
+}
+
 static inline double pw_min(double a, double b) { return b < a ? b : a; }
 static inline double pw_max(double a, double b) { return b > a ? b : a; }
 

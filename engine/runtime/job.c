@@ -6,11 +6,11 @@
 void pw_write_row(pw_run *run, const pw_recorder *recorder, double *row)
 {
     if (!recorder->columns) {
-        pw_copy(row, run->w + 1, run->model->du - 1);
+        pw_copy(row, run->w + 1, pw_model_of(run)->du - 1);
         return;
     }
     if (recorder->reads_values)
-        run->model->values(run->w, run->out);
+        pw_model_of(run)->values(run->w, run->out);
     for (int c = 0; c < recorder->ncolumns; c++) {
         const int column = recorder->columns[c];
         row[c * recorder->column_stride] = column >= 0 ? run->w[column] : run->out[-1 - column];
