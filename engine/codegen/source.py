@@ -163,6 +163,7 @@ class Source:
             "nranged": len(self._ranged),
             "nslopes": len(model.rates),
             "checks_move": int(any(depends(functions["checks"], ca.vertcat(model.t, layout.y, model.u)))),
+            "checks_read_states": int(any(depends(functions["checks"], ca.vertcat(model.t, layout.y)))),
             "conditions_move": int(any(each.startswith("PW_ON") for each in layout.watches())),
             "conditions_read_z": int(any(depends(functions["indicators"], model.z))),
         }

@@ -40,14 +40,6 @@ static inline void get_point(const pw_run *run, double *y)
         pw_copy(y + run->stepper.size - tangents, run->step.dw + run->tangents->directions, tangents);
 }
 
-static inline void evaluate_polynomial(const pw_run *run, double s, int first, int count, double *restrict y)
-{
-    const int size = run->stepper.size;
-    const double *y0 = run->step.y0 + first, *y1 = run->step.y1 + first, *q = run->step.q + first;
-    for (int i = 0; i < count; i++)
-        y[i] = y0[i] + s * (y1[i] - y0[i] + (1 - s) * (q[i] + s * (q[size + i] + s * q[2 * size + i])));
-}
-
 void pw_interpolate(pw_run *run, double t)
 {
     const pw_step *step = &run->step;
@@ -56,10 +48,10 @@ void pw_interpolate(pw_run *run, double t)
         put_point(run, step->y1);
     } else {
         const int tangents = count_tangents(run);
-        evaluate_polynomial(run, elapsed / step->h, 0, pw_model_of(run)->nx + pw_model_of(run)->nz, run->w + 1);
+        pw_polynomial(run, elapsed / step->h, 0, pw_model_of(run)->nx + pw_model_of(run)->nz, run->w + 1);
         if (tangents)
-            evaluate_polynomial(run, elapsed / step->h, run->stepper.size - tangents, tangents,
-                                step->dw + run->tangents->directions);
+            pw_polynomial(run, elapsed / step->h, run->stepper.size - tangents, tangents,
+                          step->dw + run->tangents->directions);
     }
     pw_set_time(run, t);
 }
@@ -143,7 +135,7 @@ static bool visit(pw_run *run, double t)
         pw_fail(run, PW_NO_SOLUTION, 0);
         return false;
     }
-    const int check = pw_model_of(run)->checks_move ? pw_failed_check(run) : -1;
+    const int check = pw_checks_move(run) ? pw_failed_check(run) : -1;
     if (check >= 0)
         end_at_failure(run, t, check);
     else
@@ -243,7 +235,7 @@ static void accept(pw_run *run)
     state->ending = pw_reached(state->next_stop, state->t_end) ? PW_ENDS_AT_STOP : 0;
     if (model->conditions_move)
         pw_find_crossing(run);
-    if (model->checks_move) {
+    if (pw_checks_move(run)) {
         pw_interpolate(run, state->t_end);
         const int check = state->ending & PW_ENDS_AT_CROSSING ? -1 : pw_failed_check(run);
         if (check >= 0)

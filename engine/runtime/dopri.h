@@ -23,11 +23,13 @@ static void dopri(step_t *step, work_t *work)
 
     if (step->carry == PW_CONTINUE)
         copy(work->k[0], work->k[6], SIZE);
-    for (int i = step->carry == PW_FRESH ? 0 : 1; i < 7; i++) {
+    if (step->carry == PW_FRESH)
+        evaluate(step, 0, 0, step->y0, work->k[0]);
+    UNROLLED for (int i = 1; i < 7; i++) {
         real *point = i < 6 ? work->point : step->y1;
         for (int n = 0; n < PACKS; n++) {
             pack y = y0[n];
-            for (int j = 0; j < i; j++)
+            UNROLLED for (int j = 0; j < i; j++)
                 y += (h * DOPRI_A[i][j]) * k[j][n];
             ((pack *)point)[n] = y;
         }
@@ -36,7 +38,7 @@ static void dopri(step_t *step, work_t *work)
 
     for (int n = 0; n < PACKS; n++) {
         pack estimate = DOPRI_ERROR[0] * k[0][n], bulge = DOPRI_DENSE[0] * k[0][n];
-        for (int j = 2; j < 7; j++) {
+        UNROLLED for (int j = 2; j < 7; j++) {
             estimate += DOPRI_ERROR[j] * k[j][n];
             bulge += DOPRI_DENSE[j] * k[j][n];
         }

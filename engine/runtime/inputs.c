@@ -87,6 +87,9 @@ void pw_update_inputs(pw_run *run)
         run->w[model->u + pair[0]] = run->w[model->du + pair[1]];
     pw_copy(run->inputs, run->w + model->u, model->nu);
     state->t_inputs = state->t;
+    state->inputs_move = model->ndelays > 0;
+    for (int i = 0; i < model->nu; i++)
+        state->inputs_move |= run->w[model->du + i] != 0;
 }
 
 void pw_start_inputs(pw_run *run, const double *defaults)

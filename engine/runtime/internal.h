@@ -52,6 +52,22 @@ static inline bool pw_holds(const pw_condition *condition, double indicator)
     return condition->strict ? indicator > 0 : indicator >= 0;
 }
 
+/* Whether a check can come to fail between events. */
+static inline bool pw_checks_move(const pw_run *run)
+{
+    const pw_model *model = pw_model_of(run);
+    return model->checks_move && (model->checks_read_states || run->state.inputs_move);
+}
+
+/* Some entries of y at the share s of the accepted step. */
+static inline void pw_polynomial(const pw_run *run, double s, int first, int count, double *restrict y)
+{
+    const int size = run->stepper.size;
+    const double *y0 = run->step.y0 + first, *y1 = run->step.y1 + first, *q = run->step.q + first;
+    for (int i = 0; i < count; i++)
+        y[i] = y0[i] + s * (y1[i] - y0[i] + (1 - s) * (q[i] + s * (q[size + i] + s * q[2 * size + i])));
+}
+
 /* run.c. A new last record, or NULL after failing the run. */
 double *pw_append(pw_run *run, pw_list *list);
 

@@ -3,7 +3,7 @@
 
 #include "internal.h"
 
-void pw_write_row(pw_run *run, const pw_recorder *recorder, double *row)
+static inline void write_row(pw_run *run, const pw_recorder *recorder, double *row)
 {
     if (!recorder->columns) {
         pw_copy(row, run->w + 1, pw_model_of(run)->du - 1);
@@ -15,6 +15,24 @@ void pw_write_row(pw_run *run, const pw_recorder *recorder, double *row)
         const int column = recorder->columns[c];
         row[c * recorder->column_stride] = column >= 0 ? run->w[column] : run->out[-1 - column];
     }
+}
+
+void pw_write_row(pw_run *run, const pw_recorder *recorder, double *row) { write_row(run, recorder, row); }
+
+ptrdiff_t pw_write_quiet_rows(pw_run *run, const pw_recorder *given, double *out, ptrdiff_t row)
+{
+    const pw_recorder recorder = *given;
+    const pw_model *model = pw_model_of(run);
+    pw_state *state = &run->state;
+    if (!state->in_step || state->status || state->inputs_move || model->nz || run->tangents || pw_checks_move(run))
+        return row;
+    const double start = run->step.t, h = run->step.h, end = state->t_end - 1e-10 * fabs(state->t_end);
+    for (; row < recorder.nrows && recorder.times[row] < end; row++) {
+        run->w[0] = state->t = recorder.times[row];
+        pw_polynomial(run, (recorder.times[row] - start) / h, 0, model->nx, run->w + 1);
+        write_row(run, &recorder, out + row * recorder.row_stride);
+    }
+    return row;
 }
 
 void pw_read(pw_run *run, const int *columns, int ncolumns, double *out)
@@ -61,10 +79,11 @@ pw_status pw_work_on(pw_job *job, const pw_tangents *tangents, void (*write)(pw_
     if (!job->run && pw_open(job, tangents))
         return PW_NO_MEMORY;
     pw_status status = PW_OK;
-    for (long long budget = job->budget; job->rows_done < recorder->nrows; job->rows_done++) {
+    for (long long budget = job->budget; job->rows_done < recorder->nrows;) {
         if ((status = pw_advance(job->run, recorder->times[job->rows_done], true, &budget)))
             break;
         write(job);
+        job->rows_done = pw_write_quiet_rows(job->run, recorder, recorder->out, job->rows_done + 1);
     }
     pw_report(job);
     return status;

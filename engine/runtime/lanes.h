@@ -65,7 +65,8 @@ static inline bool prepare(pw_ensemble *ensemble, lane_t *lane, step_t *step, in
         }
         double *out = recorder->out + lane->index * ensemble->run_stride;
         pw_status status = PW_OK;
-        while (lane->row < recorder->nrows && !(status = pw_proceed(run, recorder->times[lane->row], true)))
+        while ((lane->row = pw_write_quiet_rows(run, recorder, out, lane->row)) < recorder->nrows &&
+               !(status = pw_proceed(run, recorder->times[lane->row], true)))
             pw_write_row(run, recorder, out + lane->row++ * recorder->row_stride);
         if (status == PW_WANTS_STEP)
             return true;

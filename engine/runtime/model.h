@@ -93,7 +93,7 @@ typedef struct {
     int u, d, m, du, pre, p; /* places in w */
     int nclocks, nactions, nassignments, nstages, ndelays, nchecks, nparameter_checks, nsurplus, nvalues;
     int nout; /* the longest output of any function */
-    bool checks_move, conditions_move, conditions_read_z;
+    bool checks_move, checks_read_states, conditions_move, conditions_read_z;
 
     const double *nominal, *low, *high; /* of y */
     int nranged;

@@ -57,10 +57,10 @@ static void rodas(step_t *step, work_t *work)
     solve(step, work, work->k[0]);
     inspect_matrix(step, work, shift);
 
-    for (int i = 1; i < 8; i++) {
+    UNROLLED for (int i = 1; i < 8; i++) {
         for (int n = 0; n < PACKS; n++) {
             pack y = y0[n] + RODAS_A[i][0] * k[0][n], carried = RODAS_C[i][0] * k[0][n];
-            for (int j = 1; j < i; j++) {
+            UNROLLED for (int j = 1; j < i; j++) {
                 y += RODAS_A[i][j] * k[j][n];
                 carried += RODAS_C[i][j] * k[j][n];
             }
@@ -75,7 +75,7 @@ static void rodas(step_t *step, work_t *work)
 
     for (int n = 0; n < PACKS; n++) {
         pack q1 = RODAS_DENSE[0][0] * k[0][n], q2 = RODAS_DENSE[1][0] * k[0][n], q3 = RODAS_DENSE[2][0] * k[0][n];
-        for (int j = 1; j < 8; j++) {
+        UNROLLED for (int j = 1; j < 8; j++) {
             q1 += RODAS_DENSE[0][j] * k[j][n];
             q2 += RODAS_DENSE[1][j] * k[j][n];
             q3 += RODAS_DENSE[2][j] * k[j][n];
