@@ -62,7 +62,9 @@ def _vector_flags(source: Source, variant: Variant) -> list[str]:
     if variant == "lanes":
         return [f"-DPW_LANES={max(vector_width(), 4)}"]
     # Numbers that were written one by one are slow to read as a vector, which only pays off on longer arrays.
-    return [f"-DPW_WIDTH={vector_width() if variant == 'tangents' or source.layout.y.numel() > 12 else 1}"]
+    if variant == "model" and source.layout.y.numel() <= 12:
+        return ["-DPW_WIDTH=1", "-fno-tree-vectorize", "-fno-tree-slp-vectorize"]
+    return [f"-DPW_WIDTH={vector_width()}"]
 
 
 def _compile(compiler: Compiler, text: str, flags: list[str], target: Path) -> None:

@@ -40,6 +40,14 @@ static inline void get_point(const pw_run *run, double *y)
         pw_copy(y + run->stepper.size - tangents, run->step.dw + run->tangents->directions, tangents);
 }
 
+static inline void evaluate_polynomial(const pw_run *run, double s, int first, int count, double *restrict y)
+{
+    const int size = run->stepper.size;
+    const double *y0 = run->step.y0 + first, *y1 = run->step.y1 + first, *q = run->step.q + first;
+    for (int i = 0; i < count; i++)
+        y[i] = pw_dense(s, y0[i], y1[i], q[i], q[size + i], q[2 * size + i]);
+}
+
 void pw_interpolate(pw_run *run, double t)
 {
     const pw_step *step = &run->step;
@@ -48,10 +56,10 @@ void pw_interpolate(pw_run *run, double t)
         put_point(run, step->y1);
     } else {
         const int tangents = count_tangents(run);
-        pw_polynomial(run, elapsed / step->h, 0, pw_model_of(run)->nx + pw_model_of(run)->nz, run->w + 1);
+        const double s = elapsed * (1 / step->h);
+        evaluate_polynomial(run, s, 0, pw_model_of(run)->nx + pw_model_of(run)->nz, run->w + 1);
         if (tangents)
-            pw_polynomial(run, elapsed / step->h, run->stepper.size - tangents, tangents,
-                          step->dw + run->tangents->directions);
+            evaluate_polynomial(run, s, run->stepper.size - tangents, tangents, step->dw + run->tangents->directions);
     }
     pw_set_time(run, t);
 }

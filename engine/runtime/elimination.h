@@ -57,19 +57,19 @@ static real is_inexact(const real *jacobian, real shift, const real *x, const re
                        real *restrict residual, real *restrict size)
 {
     real inexact = r_of(0);
-    for (int i = 0; i < N; i++) {
+    UNROLLED_IN_LANES for (int i = 0; i < N; i++) {
         const real diagonal = shift * (double)(i < NX);
         residual[i] = b[i] - diagonal * x[i];
         size[i] = r_abs(b[i]) + r_abs(diagonal * x[i]);
     }
-    for (int j = 0; j < N; j++) {
+    UNROLLED_IN_LANES for (int j = 0; j < N; j++) {
         const real reach = r_abs(x[j]) + tolerance[j];
-        for (int e = JACOBIAN_STARTS[j]; e < JACOBIAN_STARTS[j + 1]; e++) {
+        UNROLLED_IN_LANES for (int e = JACOBIAN_STARTS[j]; e < JACOBIAN_STARTS[j + 1]; e++) {
             residual[JACOBIAN_ROWS[e]] += jacobian[e] * x[j];
             size[JACOBIAN_ROWS[e]] += r_abs(jacobian[e]) * reach;
         }
     }
-    for (int i = 0; i < N; i++) {
+    UNROLLED_IN_LANES for (int i = 0; i < N; i++) {
         const real allowed = 1e-8 * (size[i] + shift * tolerance[i] * (double)(i < NX));
         inexact += 1 - truth((mask)(r_abs(residual[i]) <= allowed));
     }
@@ -80,11 +80,11 @@ static real is_inexact(const real *jacobian, real shift, const real *x, const re
 static real fastest_rate(const real *jacobian, const real *tolerance, real *restrict weight)
 {
     real fastest = r_of(0);
-    for (int i = 0; i < N; i++)
+    UNROLLED_IN_LANES for (int i = 0; i < N; i++)
         weight[i] = 1 / tolerance[i];
-    for (int j = 0; j < N; j++) {
+    UNROLLED_IN_LANES for (int j = 0; j < N; j++) {
         real sum = r_of(0);
-        for (int e = JACOBIAN_STARTS[j]; e < JACOBIAN_STARTS[j + 1]; e++)
+        UNROLLED_IN_LANES for (int e = JACOBIAN_STARTS[j]; e < JACOBIAN_STARTS[j + 1]; e++)
             sum += r_abs(jacobian[e]) * weight[JACOBIAN_ROWS[e]];
         fastest = r_max(fastest, sum * tolerance[j]);
     }

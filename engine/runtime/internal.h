@@ -59,13 +59,10 @@ static inline bool pw_checks_move(const pw_run *run)
     return model->checks_move && (model->checks_read_states || run->state.inputs_move);
 }
 
-/* Some entries of y at the share s of the accepted step. */
-static inline void pw_polynomial(const pw_run *run, double s, int first, int count, double *restrict y)
+/* One entry of y at the share s of a step. */
+static inline double pw_dense(double s, double y0, double y1, double q1, double q2, double q3)
 {
-    const int size = run->stepper.size;
-    const double *y0 = run->step.y0 + first, *y1 = run->step.y1 + first, *q = run->step.q + first;
-    for (int i = 0; i < count; i++)
-        y[i] = y0[i] + s * (y1[i] - y0[i] + (1 - s) * (q[i] + s * (q[size + i] + s * q[2 * size + i])));
+    return y0 + s * (y1 - y0 + (1 - s) * (q1 + s * (q2 + s * q3)));
 }
 
 /* run.c. A new last record, or NULL after failing the run. */

@@ -3,7 +3,10 @@
 
 #include "internal.h"
 
-static inline void write_row(pw_run *run, const pw_recorder *recorder, double *row)
+/* This many rows are written column by column. More would leave the processor's cache. */
+#define LONGEST_BLOCK 64
+
+void pw_write_row(pw_run *run, const pw_recorder *recorder, double *row)
 {
     if (!recorder->columns) {
         pw_copy(row, run->w + 1, pw_model_of(run)->du - 1);
@@ -17,22 +20,38 @@ static inline void write_row(pw_run *run, const pw_recorder *recorder, double *r
     }
 }
 
-void pw_write_row(pw_run *run, const pw_recorder *recorder, double *row) { write_row(run, recorder, row); }
-
-ptrdiff_t pw_write_quiet_rows(pw_run *run, const pw_recorder *given, double *out, ptrdiff_t row)
+/* Some rows of one place in w, inside an accepted step in which only the states move. */
+static inline void write_column(const pw_run *run, int place, const double *restrict times, ptrdiff_t count,
+                                double *restrict out, ptrdiff_t stride)
 {
-    const pw_recorder recorder = *given;
-    const pw_model *model = pw_model_of(run);
-    pw_state *state = &run->state;
-    if (!state->in_step || state->status || state->inputs_move || model->nz || run->tangents || pw_checks_move(run))
-        return row;
-    const double start = run->step.t, h = run->step.h, end = state->t_end - 1e-10 * fabs(state->t_end);
-    for (; row < recorder.nrows && recorder.times[row] < end; row++) {
-        run->w[0] = state->t = recorder.times[row];
-        pw_polynomial(run, (recorder.times[row] - start) / h, 0, model->nx, run->w + 1);
-        write_row(run, &recorder, out + row * recorder.row_stride);
+    const pw_step *step = &run->step;
+    const int i = place - 1, size = run->stepper.size;
+    if (i >= pw_model_of(run)->nx) {
+        for (ptrdiff_t row = 0; row < count; row++)
+            out[row * stride] = run->w[place];
+        return;
     }
-    return row;
+    const double start = step->t, per_h = 1 / step->h, y0 = step->y0[i], y1 = step->y1[i];
+    const double q1 = step->q[i], q2 = step->q[size + i], q3 = step->q[2 * size + i];
+    for (ptrdiff_t row = 0; row < count; row++)
+        out[row * stride] = pw_dense((times[row] - start) * per_h, y0, y1, q1, q2, q3);
+}
+
+ptrdiff_t pw_write_quiet_rows(pw_run *run, const pw_recorder *recorder, double *out, ptrdiff_t first)
+{
+    const pw_model *model = pw_model_of(run);
+    const pw_state *state = &run->state;
+    if (!state->in_step || state->status || state->inputs_move || model->nz || run->tangents || pw_checks_move(run))
+        return first;
+    ptrdiff_t end = first;
+    while (end < recorder->nrows && end < first + LONGEST_BLOCK && recorder->times[end] < (1 - 1e-10) * state->t_end)
+        end++;
+    if (end - first < 2 || recorder->reads_values)
+        return first;
+    for (int c = 0; c < (recorder->columns ? recorder->ncolumns : model->du - 1); c++)
+        write_column(run, recorder->columns ? recorder->columns[c] : 1 + c, recorder->times + first, end - first,
+                     out + first * recorder->row_stride + c * recorder->column_stride, recorder->row_stride);
+    return end;
 }
 
 void pw_read(pw_run *run, const int *columns, int ncolumns, double *out)

@@ -37,8 +37,8 @@ typedef struct {
 
 void pw_write_row(pw_run *run, const pw_recorder *recorder, double *row);
 
-/* From `row` on, write the rows inside the accepted step, if only the states move in it. Returns the next row. */
-ptrdiff_t pw_write_quiet_rows(pw_run *run, const pw_recorder *recorder, double *out, ptrdiff_t row);
+/* From row `first` on, write rows inside the accepted step, if only the states move in it. Returns the next row. */
+ptrdiff_t pw_write_quiet_rows(pw_run *run, const pw_recorder *recorder, double *out, ptrdiff_t first);
 
 /* Create and start a job's run; then move it to a time, as far as the budget allows. */
 pw_status pw_open(pw_job *job, const pw_tangents *tangents);

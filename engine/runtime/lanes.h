@@ -28,13 +28,13 @@ typedef struct {
 
 static inline void gather(real *restrict to, int lane, const double *restrict from, int count)
 {
-    for (int i = 0; i < count; i++)
+    UNROLLED for (int i = 0; i < count; i++)
         ((double *)(to + i))[lane] = from[i];
 }
 
 static inline void scatter(double *restrict to, const real *restrict from, int lane, int count)
 {
-    for (int i = 0; i < count; i++)
+    UNROLLED for (int i = 0; i < count; i++)
         to[i] = ((const double *)(from + i))[lane];
 }
 
@@ -97,7 +97,7 @@ static inline void store_lane(const step_t *step, int at, pw_run *run)
         return;
     }
     scatter(run->step.y1, step->y1, at, N);
-    for (int k = 0; k < 3; k++)
+    UNROLLED for (int k = 0; k < 3; k++)
         scatter(run->step.q + k * run->stepper.size, step->q + k * SIZE, at, N);
     run->step.error = step->error[at];
     run->step.stiffness = step->stiffness[at];

@@ -17,6 +17,20 @@
 #pragma GCC diagnostic ignored "-Wunused-function"
 #endif
 
+/* A short loop is written out where the compiler knows how, so that what it reads from tables becomes constants. Lanes
+ * do so for loops over the states too: an ensemble repays the longer compilation.
+ */
+#ifdef __GNUC__
+#define UNROLLED _Pragma("GCC unroll 8")
+#else
+#define UNROLLED
+#endif
+#ifdef PW_LANES
+#define UNROLLED_IN_LANES UNROLLED
+#else
+#define UNROLLED_IN_LANES
+#endif
+
 #ifdef PW_DIRECTIONS
 typedef double tangent __attribute__((vector_size(8 * PW_DIRECTIONS), aligned(8), may_alias));
 

@@ -25,13 +25,6 @@ typedef pw_step step_t;
 #endif
 #define PACKS (SIZE / PACK)
 
-/* A loop over stages is written out where the compiler knows how, so that the coefficients become constants. */
-#ifdef __GNUC__
-#define UNROLLED _Pragma("GCC unroll 8")
-#else
-#define UNROLLED
-#endif
-
 typedef struct {
     real k[8][SIZE], f0[SIZE], time_rate[SIZE], point[SIZE], sum[SIZE], mass[SIZE];
     real linear[NNZ + 2 * N + 1]; /* J, dF/dt and F */
