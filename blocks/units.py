@@ -26,14 +26,16 @@ class Unit:
     def __str__(self) -> str:
         return self.text
 
+    def __hash__(self) -> int:
+        return hash((self.scale, self.offset))  # fractions are slow to hash
+
     def __mul__(self, other: "Unit") -> "Unit":
         text = self.text if other.text == "1" else other.text if self.text == "1" else f"{self} * {other._grouped}"
         return Unit(text, self.scale * other.scale, _combined(self.dimensions, other.dimensions))
 
     def __truediv__(self, other: "Unit") -> "Unit":
-        product = self * other**-1
         text = self.text if other.text == "1" else f"{self._grouped}/{other._grouped}"
-        return Unit(text, self.scale / other.scale, product.dimensions)
+        return Unit(text, self.scale / other.scale, _combined(self.dimensions, other.dimensions, -1))
 
     def __pow__(self, exponent: float) -> "Unit":
         power = Fraction(exponent).limit_denominator(1000)
@@ -197,10 +199,10 @@ def _registry() -> Any:
     return registry
 
 
-def _combined(first: Dimensions, second: Dimensions) -> Dimensions:
+def _combined(first: Dimensions, second: Dimensions, sign: int = 1) -> Dimensions:
     total = dict(first)
     for name, count in second:
-        total[name] = total.get(name, Fraction(0)) + count
+        total[name] = total.get(name, Fraction(0)) + sign * count
     return tuple(sorted(item for item in total.items() if item[1]))
 
 

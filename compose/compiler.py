@@ -7,6 +7,7 @@ from plantwire.blocks.errors import InputError
 from plantwire.compose.aliases import remove_aliases
 from plantwire.compose.assembly import assemble
 from plantwire.compose.balance import check_balance
+from plantwire.compose.collector import collector_paused
 from plantwire.compose.flattening import flat_system
 from plantwire.compose.index_reduction import reduce_index
 from plantwire.compose.matching import drive_inputs
@@ -16,6 +17,7 @@ from plantwire.compose.sorting import sort
 from plantwire.compose.system import System
 
 
+@collector_paused()
 def flatten(block: Block, *, params: Mapping[str, object] | None = None) -> Model:
     """Compile a block to a `Model`, whose `dae` is in CasADi's own form. `params` become its default values."""
     return compiled(block, params or {}, written_system(block, params or {}))

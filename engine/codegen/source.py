@@ -10,6 +10,7 @@ from typing import Any, Literal, NamedTuple
 import casadi as ca
 
 from plantwire.compose import Model
+from plantwire.compose.collector import collector_paused
 from plantwire.compose.dependence import depends, reads
 from plantwire.compose.forms import rows_of
 from plantwire.compose.matching import match, pattern_matrix
@@ -56,6 +57,7 @@ class Source:
         """The equations of one of the runtime's problems, in the order of its Jacobian's rows."""
         return self._programs[2][problem].residuals
 
+    @collector_paused()
     def text(self, variant: Variant = "model") -> str:
         """One file, to be compiled beside the runtime's headers. That of "model" defines `pw_compiled_model`."""
         tangents = variant == "tangents"
