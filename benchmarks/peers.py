@@ -25,8 +25,12 @@ def _roadrunner_model(problem: Problem) -> Any:
     import antimony
     import roadrunner
 
-    x, p = ([Text(f"{name}{i}") for i in range(len(values))] for name, values in (("x", problem.start), ("p", problem.p)))
-    lines = [f"{name} = {value!r}" for name, value in zip([*x, *p, "D"], [*problem.start, *problem.p, DILUTION], strict=True)]
+    x, p = (
+        [Text(f"{name}{i}") for i in range(len(values))] for name, values in (("x", problem.start), ("p", problem.p))
+    )
+    lines = [
+        f"{name} = {value!r}" for name, value in zip([*x, *p, "D"], [*problem.start, *problem.p, DILUTION], strict=True)
+    ]
     lines += [f"{name}' = {rate}" for name, rate in zip(x, problem.rates(x, p, Text("D")), strict=True)]
     if problem.sampled:
         integral, value = control(x[2], Text("I"), lambda a, low, high: Text(f"min(max({a}, {low}), {high})"))
@@ -47,7 +51,11 @@ def libroadrunner(problem: Problem, rtol: float, *, stiff: bool, values: np.ndar
     model.integrator.stiff = stiff
     model.integrator.relative_tolerance, model.integrator.absolute_tolerance = rtol, absolute(problem, rtol)
     times = problem.times
-    grid = {"start": 0, "end": times[-1], "points": len(times)} if np.ptp(np.diff(times)) < 1e-9 else {"times": list(times)}
+    grid = (
+        {"start": 0, "end": times[-1], "points": len(times)}
+        if np.ptp(np.diff(times)) < 1e-9
+        else {"times": list(times)}
+    )
     names = model.model.getGlobalParameterIds()
     varied = np.array([names.index(f"p{i}") for i in range(len(problem.p))], np.int32)
     reset = model.resetAll if problem.sampled else model.reset
@@ -65,19 +73,25 @@ def libroadrunner(problem: Problem, rtol: float, *, stiff: bool, values: np.ndar
 def casadi_function(problem: Problem, plugin: str, options: dict[str, Any], rtol: float) -> Any:
     """The states at the problem's times, as a function of p."""
     x, p, D = ca.SX.sym("x", len(problem.start)), ca.SX.sym("p", len(problem.p)), ca.SX.sym("D")
-    rates = ca.vcat(problem.rates(ca.vertsplit(x), ca.vertsplit(p) if problem.p else [], D if problem.sampled else DILUTION))
+    rates = ca.vcat(
+        problem.rates(ca.vertsplit(x), ca.vertsplit(p) if problem.p else [], D if problem.sampled else DILUTION)
+    )
     options = {"reltol": rtol, "abstol": absolute(problem, rtol), "max_num_steps": 10**6, **options}
     given, start = ca.MX.sym("p", len(problem.p)), ca.DM(problem.start)
     if not problem.sampled:
         whole = ca.integrator("whole", plugin, {"x": x, "p": p, "ode": rates}, 0, problem.times[1:], options)
         return ca.Function("states", [given], [ca.horzcat(start, whole(x0=start, p=given)["xf"])])
     dae = {"x": x, "p": ca.vertcat(p, D), "ode": rates}
-    before, after = (ca.integrator(f"part{k}", plugin, dae, 0, span, options) for k, span in enumerate([DELAY, PERIOD - DELAY]))
+    before, after = (
+        ca.integrator(f"part{k}", plugin, dae, 0, span, options) for k, span in enumerate([DELAY, PERIOD - DELAY])
+    )
     state = ca.MX.sym("state", 6)
     integral, asked = control(state[2], state[4], lambda a, low, high: ca.fmin(ca.fmax(a, low), high))
     middle = before(x0=state[:4], p=ca.vertcat(given, state[5]))["xf"]
     end = after(x0=middle, p=ca.vertcat(given, asked))["xf"]
-    periods = ca.Function("period", [state, given], [ca.vertcat(end, integral, asked)]).mapaccum(3 * (len(problem.times) - 1))
+    periods = ca.Function("period", [state, given], [ca.vertcat(end, integral, asked)]).mapaccum(
+        3 * (len(problem.times) - 1)
+    )
     return ca.Function("states", [given], [ca.horzcat(start, periods(ca.vertcat(start, 0, DILUTION), given)[:4, 2::3])])
 
 
@@ -115,7 +129,11 @@ def compiled(function: Any) -> Any:
 
 def scipy_odeint(problem: Problem, rtol: float) -> Call:
     solve = functools.partial(
-        odeint, lambda x, t, D: problem.rates(x.tolist(), problem.p, D), rtol=rtol, atol=absolute(problem, rtol), mxstep=10**5
+        odeint,
+        lambda x, t, D: problem.rates(x.tolist(), problem.p, D),
+        rtol=rtol,
+        atol=absolute(problem, rtol),
+        mxstep=10**5,
     )
 
     def sampled() -> list[np.ndarray]:
@@ -143,10 +161,15 @@ def pathsim(problem: Problem, rtol: float) -> Call:
         def sample(t: float) -> None:
             held["integral"], held["asked"] = control(plant.engine.get()[2], held["integral"], _clip)
 
-        events = [Schedule(t_period=PERIOD, func_act=sample), Schedule(DELAY, None, PERIOD, lambda t: held.update(D=held["asked"]))]
+        events = [
+            Schedule(t_period=PERIOD, func_act=sample),
+            Schedule(DELAY, None, PERIOD, lambda t: held.update(D=held["asked"])),
+        ]
         connections = [Connection(plant[i], scope[i]) for i in range(len(problem.start))]
         tolerances = {"tolerance_lte_rel": rtol, "tolerance_lte_abs": absolute(problem, rtol)}
-        simulation = Simulation([plant, scope], connections, events if problem.sampled else [], Solver=RKDP54, log=False, **tolerances)
+        simulation = Simulation(
+            [plant, scope], connections, events if problem.sampled else [], Solver=RKDP54, log=False, **tolerances
+        )
         simulation.run(problem.times[-1] + 0.01)
         return scope.read()
 
@@ -156,7 +179,9 @@ def pathsim(problem: Problem, rtol: float) -> Call:
     return Call(run, on_grid)
 
 
-def fed_dae(dae: Any, times: np.ndarray, feed: np.ndarray, rtol: float, *, plugin: str, generated: bool = False) -> Call:
+def fed_dae(
+    dae: Any, times: np.ndarray, feed: np.ndarray, rtol: float, *, plugin: str, generated: bool = False
+) -> Call:
     """A DAE from `flatten`, with its inputs joined by straight lines between rows. Each row is one control interval."""
     slope, since = ca.SX.sym("slope", dae.u.numel()), ca.SX.sym("since")
     given, values = [dae.u, dae.p], [dae.u + slope * (dae.t - since), ca.SX(dae.defaults["p"])]
@@ -166,9 +191,13 @@ def fed_dae(dae: Any, times: np.ndarray, feed: np.ndarray, rtol: float, *, plugi
     whole = ca.integrator("whole", plugin, system, 0, times[1:], options)
     controls = ca.MX.sym("controls", 2 * dae.u.numel() + 1, len(times) - 1)
     start = ca.DM(dae.defaults["x"])
-    function = ca.Function("states", [controls], [ca.horzcat(start, whole(x0=start, z0=dae.defaults["z"], u=controls)["xf"])])
+    function = ca.Function(
+        "states", [controls], [ca.horzcat(start, whole(x0=start, z0=dae.defaults["z"], u=controls)["xf"])]
+    )
     rows = np.column_stack([feed[:-1], np.diff(feed, axis=0) / np.diff(times)[:, None], times[:-1]])
-    return Call(functools.partial(compiled(function) if generated else function, ca.DM(rows.T)), lambda result: result.full().T)
+    return Call(
+        functools.partial(compiled(function) if generated else function, ca.DM(rows.T)), lambda result: result.full().T
+    )
 
 
 def fed_in_one_go(dae: Any, times: np.ndarray, feed: np.ndarray, rtol: float) -> Call:
@@ -178,9 +207,14 @@ def fed_in_one_go(dae: Any, times: np.ndarray, feed: np.ndarray, rtol: float) ->
     ode, alg = ca.cse(ca.substitute([dae.ode, dae.alg], [dae.p], [ca.SX(dae.defaults["p"])]))
     rates, residuals = ca.Function("model", [dae.x, dae.z, dae.u], [ode, alg])(x, z, table(t))
     options = {"reltol": rtol, "abstol": 1e-4 * rtol, "first_time": 1e-3}
-    whole = ca.integrator("whole", "idas", {"t": t, "x": x, "z": z, "ode": rates, "alg": residuals}, 0, times[1:], options)
+    whole = ca.integrator(
+        "whole", "idas", {"t": t, "x": x, "z": z, "ode": rates, "alg": residuals}, 0, times[1:], options
+    )
     start = dae.defaults["x"]
-    return Call(functools.partial(whole, x0=start, z0=dae.defaults["z"]), lambda result: np.vstack([start, result["xf"].full().T]))
+    return Call(
+        functools.partial(whole, x0=start, z0=dae.defaults["z"]),
+        lambda result: np.vstack([start, result["xf"].full().T]),
+    )
 
 
 def scipy_bdf(dae: Any, times: np.ndarray, feed: np.ndarray, rtol: float) -> Call:
@@ -201,7 +235,9 @@ def scipy_bdf(dae: Any, times: np.ndarray, feed: np.ndarray, rtol: float) -> Cal
                 break
         return result.full().ravel()
 
-    run = functools.partial(solve_ivp, rates, times[[0, -1]], dae.defaults["x"], "BDF", times, rtol=rtol, atol=1e-4 * rtol)
+    run = functools.partial(
+        solve_ivp, rates, times[[0, -1]], dae.defaults["x"], "BDF", times, rtol=rtol, atol=1e-4 * rtol
+    )
     return Call(run, lambda solution: solution.y.T)
 
 

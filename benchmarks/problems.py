@@ -6,7 +6,16 @@ from typing import Any
 
 import numpy as np
 
-KINETICS = {"mu1_max": 1.2, "K_S1": 7.1, "mu2_max": 0.74, "K_S2": 9.28, "K_I2": 256.0, "k1": 42.14, "k2": 116.5, "k3": 268.0}
+KINETICS = {
+    "mu1_max": 1.2,
+    "K_S1": 7.1,
+    "mu2_max": 0.74,
+    "K_S2": 9.28,
+    "K_I2": 256.0,
+    "k1": 42.14,
+    "k2": 116.5,
+    "k3": 268.0,
+}
 SPECIES = ("X1", "X2", "S1", "S2")
 START = (0.1, 0.1, 15.0, 15.0)
 INLET = (0.0, 0.0, 15.0, 15.0)

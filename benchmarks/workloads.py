@@ -96,7 +96,10 @@ def sensitivity(name: str) -> Workload:
 
     derivatives = partial(peers.casadi, problem, derivatives=True)
     others = [Peer("CasADi CVODES", partial(derivatives, plugin="cvodes"))]
-    others += [Peer(f"CasADi {each} as C", partial(derivatives, plugin=each, generated=True), "rival") for each in ("rosenbrock", "erk")]
+    others += [
+        Peer(f"CasADi {each} as C", partial(derivatives, plugin=each, generated=True), "rival")
+        for each in ("rosenbrock", "erk")
+    ]
     return Workload(ours, others, _solved(derivatives(TIGHT, plugin="erk")), 15)
 
 
@@ -110,7 +113,9 @@ def ensemble(name: str, runs: int = RUNS) -> Workload:
     params = dict(zip(KINETICS, values.T, strict=True))
 
     def ours(rtol: float) -> Call:
-        run = partial(simulator.run_many, params=params, outputs=STATES, stop=200, step=1, rtol=rtol, atol=rtol / 100, workers=1)
+        run = partial(
+            simulator.run_many, params=params, outputs=STATES, stop=200, step=1, rtol=rtol, atol=rtol / 100, workers=1
+        )
         return Call(run, lambda result: np.stack([result[path][:PEER_RUNS].T for path in STATES], axis=2))
 
     def scaled(solver: Callable[..., Call], **options: object) -> Callable[[float], Call]:
@@ -119,7 +124,10 @@ def ensemble(name: str, runs: int = RUNS) -> Workload:
     others = [
         Peer("libroadrunner", scaled(peers.libroadrunner, stiff=True)),
         Peer("libroadrunner, Adams", scaled(peers.libroadrunner, stiff=False)),
-        *(Peer(f"CasADi {each} as C", scaled(peers.casadi_runs, plugin=each, generated=True), "rival") for each in ("rosenbrock", "erk")),
+        *(
+            Peer(f"CasADi {each} as C", scaled(peers.casadi_runs, plugin=each, generated=True), "rival")
+            for each in ("rosenbrock", "erk")
+        ),
     ]
     return Workload(ours, others, _solved(scaled(peers.casadi_runs, plugin="erk")(TIGHT)), 25)
 

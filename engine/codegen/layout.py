@@ -26,7 +26,10 @@ class Layout:
     def __init__(self, model: Model) -> None:
         self.model = model
         self.du = ca.SX.sym("du", model.u.numel())
-        parts = {name: self.du if name == "du" else getattr(model, name) for name in ["t", "x", "z", "u", "d", "m", "du", "pre", "p"]}
+        parts = {
+            name: self.du if name == "du" else getattr(model, name)
+            for name in ["t", "x", "z", "u", "d", "m", "du", "pre", "p"]
+        }
         self.w = ca.vcat(list(parts.values()))
         self.at = dict(
             zip(parts, itertools.accumulate((each.numel() for each in parts.values()), initial=0), strict=False)

@@ -42,7 +42,9 @@ def load(source: Source, variant: Variant) -> ctypes.CDLL:
         def build(library: Path) -> None:
             with ThreadPoolExecutor(2) as pool:
                 cold = pool.submit(compiled, _COLD, "-O1")
-                if variant == "lanes":  # which spend most of their time between steps, so that part is fitted to the model
+                if (
+                    variant == "lanes"
+                ):  # which spend most of their time between steps, so that part is fitted to the model
                     fitted = f"{source.text('model')}#define PW_ONE_MODEL\n{_HOT}"
                     hot = pool.submit(compiled, fitted, "-O2", *_vector_flags(source, "model"))
                 else:
