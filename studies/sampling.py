@@ -8,12 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from plantwire.blocks import Block
 from plantwire.blocks.errors import InputError, PlantwireWarning, listing, suggest
 from plantwire.blocks.units import parse_quantity
+from plantwire.compose import Model
 from plantwire.compose.model import Array
-from plantwire.engine.requests import check_size
+from plantwire.engine import Simulator
+from plantwire.engine.ensembles.plan import variable_of
+from plantwire.engine.requests import as_given, check_size
+from plantwire.studies.sensitivity import directions, values_of
 
-METHODS = ("lhs", "sobol", "random")
+DESIGNS = ("lhs", "sobol", "random")
 
 
 def grid(params: Mapping[str, Any]) -> dict[str, Any]:
@@ -31,7 +36,7 @@ def grid(params: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def sample(
-    bounds: Mapping[str, Any], runs: int, *, method: str = "lhs", log: Iterable[str] | bool = (), seed: int = 0
+    bounds: Mapping[str, Any], runs: int, *, design: str = "lhs", log: Iterable[str] | bool = (), seed: int = 0
 ) -> dict[str, Any]:
     """Values for `runs` runs, as `params` for `run_many`: a Latin hypercube ("lhs"), "sobol", or plain "random".
 
@@ -41,7 +46,7 @@ def sample(
     if not isinstance(bounds, Mapping) or not bounds:
         raise InputError(f"bounds is a dict of pairs, as in {{'tank.volume': (1, 4)}}, not {bounds!r}")
     logarithmic = logarithmic_paths(log, bounds)
-    shares = unit_sample(len(bounds), runs, method, seed)
+    shares = unit_sample(len(bounds), runs, design, seed)
     values = {}
     for column, (path, given) in zip(shares.T, bounds.items(), strict=True):
         pair, unit = (given, "") if is_distribution(given) else _bare(path, given)
@@ -50,19 +55,48 @@ def sample(
     return values
 
 
-def unit_sample(dimensions: int, runs: int, method: str, seed: int) -> Array:
+def around(
+    block: Block | Model | Simulator,
+    wrt: Iterable[str] | None = None,
+    *,
+    spread: float = 0.2,
+    params: Mapping[str, Any] | None = None,
+    inputs: Any = None,
+) -> dict[str, tuple[Any, Any]]:
+    """Bounds at the share `spread` on either side of some parameters' values, cut to their ranges.
+
+    `wrt` is as in `sensitivities`, and `params` and `inputs` are those of the runs.
+    """
+    if isinstance(spread, bool) or not isinstance(spread, numbers.Real) or not 0 < spread < math.inf:
+        raise InputError(f"spread must be a share above 0, such as 0.2 for 20 %, but is {spread!r}")
+    simulator = block if isinstance(block, Simulator) else Simulator(block, engine="casadi")
+    simulator, request = simulator._request(0, params=params, inputs=inputs, outputs=())
+    model = simulator.model
+    paths = directions(model, wrt).paths
+    bounds = {}
+    for path, value in zip(paths, values_of(simulator, request, paths).tolist(), strict=True):
+        if not 0 < abs(value) < math.inf:
+            raise InputError(f"{path} is {value:g}, and a share of that is no range. Give it bounds of its own")
+        variable = variable_of(model, path)
+        ends = np.clip([value - spread * abs(value), value + spread * abs(value)], variable.low, variable.high)
+        low, high = (end + 1e-6 * (value - end) if variable.range_fault(end) else end for end in ends)
+        bounds[path] = as_given(model, path, low), as_given(model, path, high)
+    return bounds
+
+
+def unit_sample(dimensions: int, runs: int, design: str, seed: int) -> Array:
     """A row of numbers between 0 and 1 for each run."""
-    if method not in METHODS:
+    if design not in DESIGNS:
         raise InputError(
-            f"method is one of {listing(map(repr, METHODS))}, not {method!r}.{suggest(str(method), METHODS)}"
+            f"design is one of {listing(map(repr, DESIGNS))}, not {design!r}.{suggest(str(design), DESIGNS)}"
         )
     runs, random = whole("runs", runs, 1), np.random.default_rng(whole("seed", seed, 0))
     check_size(runs, dimensions, "Ask for fewer runs")
-    if method == "random":
+    if design == "random":
         return random.random((runs, dimensions))
     from scipy.stats import qmc
 
-    if method == "lhs":
+    if design == "lhs":
         return np.asarray(qmc.LatinHypercube(dimensions, seed=random).random(runs))
     power = (runs - 1).bit_length()
     if runs != 2**power:

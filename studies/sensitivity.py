@@ -112,10 +112,7 @@ def differentiate(
 ) -> tuple[Trace, Array]:
     """A run, and its derivatives (time, output, parameter) in the plain directions. A failed run raises its error."""
     engine, rows = simulator._engine, found.rows
-    scales = [
-        max(abs(value), floor) if 0 < abs(value) < math.inf else simulator.model.parameters[row].nominal
-        for row, value, floor in zip(rows, request.p[rows].tolist(), found.floors, strict=True)
-    ]
+    scales = scales_of(simulator.model, request, found)
     if not isinstance(engine, NativeEngine) or simulator.model.delays:
         trace, derivatives = differences(simulator, request, rows, scales, progress)
     elif len(rows) <= DIRECTIONS:
@@ -125,6 +122,25 @@ def differentiate(
     if trace.failure:
         simulator._result(request, trace)
     return trace, derivatives
+
+
+def scales_of(model: Model, request: Request, found: Directions) -> list[float]:
+    """The size of a telling change in each plain direction. The tolerances hold for the response to that."""
+    return [
+        max(abs(value), floor) if 0 < abs(value) < math.inf else model.parameters[row].nominal
+        for row, value, floor in zip(found.rows, request.p[found.rows].tolist(), found.floors, strict=True)
+    ]
+
+
+def values_of(simulator: Simulator, request: Request, paths: Sequence[str]) -> Array:
+    """The values that some parameters, inputs and states have as a run starts, before its first events."""
+    model = simulator.model
+    if all(path in model.settable for path in paths):
+        return request.p[[model.settable[path] for path in paths]]
+    stepper = simulator._engine.stepper(request)
+    if stepper.advance(0.0, through=False):
+        simulator._result(request, simulator._engine.run(request))
+    return stepper.read(tuple(paths))
 
 
 def directions(model: Model, wrt: Iterable[str] | None) -> Directions:
@@ -160,9 +176,7 @@ def check_not_driven(found: Directions, request: Request) -> None:
 def detached(simulator: Simulator, request: Request, paths: Sequence[str]) -> tuple[Simulator, Request]:
     """The same run in the variant of the model where some derived values are numbers of their own."""
     model = simulator.model
-    values = simulator._engine.stepper(request).read(tuple(paths))
-    if not np.isfinite(values).all():
-        simulator._result(request, simulator._engine.run(request))
+    values = values_of(simulator, request, paths)
     variant, _ = simulator._variant(
         {path: as_given(model, path, each) for path, each in zip(paths, values, strict=True)}
     )

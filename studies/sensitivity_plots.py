@@ -1,4 +1,4 @@
-"""Figures of local sensitivities and of identifiability."""
+"""Figures of local and global sensitivities, and of identifiability."""
 
 import math
 from collections.abc import Sequence
@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 
 from plantwire.compose import Model
-from plantwire.engine.figures import COLOURS, GREY, finish, labelled, new_figure
+from plantwire.engine.figures import COLOURS, GREY, INK, finish, labelled, new_figure
 from plantwire.engine.files import FilePath
+from plantwire.studies.global_results import GlobalSensitivities
 from plantwire.studies.identifiability import Identifiability
 from plantwire.studies.sensitivity_results import FORMS, Sensitivities
+
+_LEADING = COLOURS[:-1]
 
 
 def panels_over_time(count: int, model: Model, title: str) -> tuple[Any, list[Any]]:
@@ -25,19 +28,13 @@ def panels_over_time(count: int, model: Model, title: str) -> tuple[Any, list[An
 
 
 def plot_sensitivities(found: Sensitivities, model: Model, paths: Sequence[str], file: FilePath | None) -> Any:
-    """The most influential parameters have a colour each, the same in all panels. The others are grey."""
+    """A panel for each path. A parameter has the same colour in all of them."""
     ranked = list(found.ranking(*paths).index)
-    leading, others = ranked[: len(COLOURS) - 1], ranked[len(COLOURS) - 1 :]
     figure, axes = panels_over_time(len(paths), model, f"{model.name}: {FORMS[found.form]}")
-    marker = "o" if len(found.time) == 1 else ""
     for panel, path in zip(axes, paths, strict=True):
-        for name in leading:
-            panel.plot(found.time, found[path, name], marker=marker, linewidth=1.5, zorder=3)
-        for name in others:
-            panel.plot(found.time, found[path, name], marker=marker, linewidth=0.7, color=GREY)
+        _draw_ranked(panel, found.time, [found[path, name] for name in ranked])
         panel.set_title(labelled(path, model.unit(path) if found.form == "semi" else ""), loc="left", fontsize=10)
-    labels = [*leading, f"{len(others)} more" if len(others) > 1 else "".join(others)][: len(ranked)]
-    figure.legend(axes[0].lines[: len(labels)], labels, loc="outside right center", frameon=False, fontsize=9)
+    _name_ranked(figure, ranked)
     return finish(figure, file)
 
 
@@ -61,3 +58,60 @@ def plot_identifiability(known: Identifiability, file: FilePath | None) -> Any:
     matrix.grid(False)
     figure.colorbar(picture, ax=matrix, label="correlation")
     return finish(figure, file)
+
+
+def plot_indices(found: GlobalSensitivities, measure: str, paths: Sequence[str], file: FilePath | None) -> Any:
+    """Bars for a measure, and lines where the indices are over time."""
+    model, is_sobol = found.ensemble._model, found.method == "Sobol"
+    title = f"{model.name}: {found.method} indices from {found.ensemble.runs:,} runs"
+    if found.time is not None:
+        figure, axes = panels_over_time(len(paths), model, title)
+        _draw_lines(figure, axes, found, paths, "ST" if is_sobol else "mu_star")
+    else:
+        columns = min(len(paths), 2)
+        size = (3 + 5 * columns, 1 + math.ceil(len(paths) / columns) * (1.3 + 0.3 * len(found.wrt)))
+        figure, axes = new_figure(len(paths), columns=columns, title=title, size=size)
+        names = {"ST": "total (ST)", "S1": "alone (S1)"} if is_sobol else {"mu_star": "mu_star", "sigma": "sigma"}
+        for panel, path in zip(axes, paths, strict=True):
+            _draw_bars(panel, found.ranking(path), names)
+        figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
+    for panel, path in zip(axes, paths, strict=True):
+        unit = "" if is_sobol or measure == "integral" else found.ensemble.units.get(path, "")
+        panel.set_title(labelled(f"{measure} {path}".strip(), unit), loc="left", fontsize=10)
+    return finish(figure, file)
+
+
+def _draw_bars(panel: Any, table: Any, names: dict[str, str]) -> None:
+    rows = np.arange(len(table))
+    for shift, (name, label) in zip((-0.2, 0.2), names.items(), strict=True):
+        whiskers = {"xerr": table.get(f"{name}_conf"), "error_kw": {"elinewidth": 1, "ecolor": INK}}
+        panel.barh(rows + shift, table[name], height=0.4, label=label, **whiskers)
+    panel.set(yticks=rows, yticklabels=table.index, ylim=(len(table) - 0.5, -0.5))
+    panel.grid(False, axis="y")
+
+
+def _draw_lines(figure: Any, axes: list[Any], found: GlobalSensitivities, paths: Sequence[str], index: str) -> None:
+    effects = [found.ranking(path)[index] for path in paths]
+    ranked = list(sum((each / each.max()).fillna(0) for each in effects).sort_values(ascending=False).index)
+    for panel, path in zip(axes, paths, strict=True):
+        _draw_ranked(panel, found.time, [found[path, name][index] for name in ranked])
+        for name, colour in zip(ranked, _LEADING, strict=False):
+            middle, width = (found[path, name][key] for key in (index, f"{index}_conf"))
+            panel.fill_between(found.time, middle - width, middle + width, color=colour, alpha=0.15, linewidth=0)
+        panel.set_ylabel(index, fontsize=9)
+    _name_ranked(figure, ranked)
+
+
+def _draw_ranked(panel: Any, time: Any, curves: Sequence[Any]) -> None:
+    """The first curves have a colour each, and the others are grey."""
+    marker = "o" if len(time) == 1 else ""
+    for curve, colour in zip(curves, _LEADING, strict=False):
+        panel.plot(time, curve, marker=marker, linewidth=1.5, color=colour, zorder=3)
+    for curve in curves[len(_LEADING) :]:
+        panel.plot(time, curve, marker=marker, linewidth=0.7, color=GREY)
+
+
+def _name_ranked(figure: Any, ranked: Sequence[str]) -> None:
+    others = ranked[len(_LEADING) :]
+    labels = [*ranked[: len(_LEADING)], *([f"{len(others)} more"] if len(others) > 1 else others)]
+    figure.legend(figure.axes[0].lines[: len(labels)], labels, loc="outside right center", frameon=False, fontsize=9)

@@ -1,0 +1,109 @@
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from plantwire.blocks import InputError, PlantwireWarning, der
+from plantwire.engine import Simulator
+from plantwire.engine.ensembles.checkpoints import Checkpoint
+from plantwire.engine.protocol import Status
+
+STUDY = {"stop": 2, "step": 0.5, "params": {"k": np.linspace(0, 2, 200), "growth": 0.1}, "outputs": ["x", "y"]}
+
+
+def chunks(folder):
+    return {each.name: each.stat().st_ino for each in sorted(folder.glob("runs-*.npz"))}
+
+
+def test_an_interrupted_study_resumes_and_repeats_no_run(pond, tmp_path, monkeypatch):
+    write = Checkpoint.write
+
+    def until_interrupted(self, runs, *rest):
+        if runs.start >= 100:
+            raise KeyboardInterrupt
+        write(self, runs, *rest)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Checkpoint, "write", until_interrupted)
+        pond.run_many(**STUDY, checkpoint=tmp_path, workers=1)
+    kept = chunks(tmp_path)
+    resumed = pond.run_many(**STUDY, checkpoint=tmp_path, workers=3)
+    assert kept and kept.items() < chunks(tmp_path).items()
+    assert sum(int(name[15:24]) - int(name[5:14]) for name in chunks(tmp_path)) == 200
+    assert np.array_equal(resumed["x"], pond.run_many(**STUDY)["x"])
+
+
+def test_failures_are_kept_with_their_reasons(pond, tmp_path):
+    for _ in range(2):
+        with pytest.warns(PlantwireWarning, match="1 of 20 runs failed"):
+            found = pond.run_many(2, 1, params={"growth": [0] * 19 + [1]}, checkpoint=tmp_path / "new")
+        assert list(found.failures) == [19] and "y escapes to infinity" in found.failures[19]
+
+
+@pytest.mark.parametrize("damage", ["cut", "flipped", "swapped"])
+def test_the_runs_of_a_damaged_chunk_are_made_again(pond, tmp_path, damage):
+    first = pond.run_many(**STUDY, checkpoint=tmp_path, workers=1)
+    file, other = sorted(tmp_path.glob("runs-*"))[:2]
+    content = file.read_bytes()
+    flipped = content[:400] + bytes([content[400] ^ 1]) + content[401:]
+    file.write_bytes({"cut": content[:500], "flipped": flipped, "swapped": other.read_bytes()}[damage])
+    with pytest.warns(PlantwireWarning, match="made again"):
+        assert np.array_equal(pond.run_many(**STUDY, checkpoint=tmp_path)["x"], first["x"])
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"params": {"k": np.linspace(0, 3, 200), "growth": 0.1}}, "varied values"),
+        ({"params": {"k": np.linspace(0, 2, 200), "growth": 0.2}}, "shared values"),
+        ({"outputs": ["y", "x"]}, "outputs"),
+        ({"stop": 1.9}, "times"),
+        ({"rtol": 1e-7}, "solver settings"),
+        ({"inputs": {"u": 1}}, "inputs"),
+    ],
+)
+def test_another_study_is_refused_and_nothing_is_lost(pond, tmp_path, change, named):
+    pond.run_many(**STUDY, checkpoint=tmp_path)
+    before = chunks(tmp_path)
+    with pytest.raises(InputError, match=f"another study, which differs in its {named}\\."):
+        pond.run_many(**STUDY | change, checkpoint=tmp_path)
+    assert chunks(tmp_path) == before
+
+
+def test_a_plant_with_other_equations_is_refused(pond, tmp_path):
+    class Pond(type(pond.model.block)):
+        def equations(self):
+            yield der(self.x) == -1.0000001 * self.k * self.x + self.u
+            yield from list(super().equations())[1:]
+
+    Simulator(pond.model, engine="casadi").run_many(1, 1, params={"k": [1]}, checkpoint=tmp_path)
+    with pytest.raises(InputError, match="differs in its equations"):
+        Simulator(Pond(), engine="casadi").run_many(1, 1, params={"k": [1]}, checkpoint=tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("files", "folder", "message"),
+    [
+        ({"thesis.tex": ""}, ".", "holds other files"),
+        ({"thesis.tex": ""}, "thesis.tex", "it is a file"),
+        ({}, "no/such", "cannot keep a checkpoint"),
+        ({"study.json": "[1"}, ".", "is damaged"),
+        ({"study.json": '{"format": "plantwire ensemble checkpoint", "version": 2}'}, ".", "has version 2"),
+    ],
+)
+def test_a_folder_that_is_not_this_checkpoint_is_left_alone(pond, tmp_path, files, folder, message):
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    with pytest.raises(InputError, match=message):
+        pond.run_many(**STUDY, checkpoint=tmp_path / folder)
+    assert {each.name: each.read_text() for each in tmp_path.iterdir()} == files
+
+
+def test_a_stored_checkpoint_of_version_1_opens(tmp_path):
+    folder = shutil.copytree(Path(__file__).with_name("checkpoint-1"), tmp_path / "copy")
+    study = json.loads((folder / "study.json").read_text())["study"]
+    ((runs, rows, outcomes),) = Checkpoint(folder, study).read((1, 2, 3))
+    assert runs == range(2) and rows[0, 0] == pytest.approx([1, 1 / 0.9, 1 / 0.8], rel=1e-5)
+    assert list(outcomes) == [1] and outcomes[1].status == Status.STEP_TOO_SMALL and np.isnan(rows[0, 1, 2])
