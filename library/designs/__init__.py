@@ -1,6 +1,7 @@
 """Design functions: each derives a controller from a plant's own equations, and returns it as a block."""
 
 from plantwire.library.designs.controller import Controller
+from plantwire.library.designs.damping import DampingReport, damping_feedback
 from plantwire.library.designs.hamiltonian import PortHamiltonian, port_hamiltonian
 from plantwire.library.designs.ida import IdaReport, damping_injection, ida_pbc
 from plantwire.library.designs.law import Law
@@ -17,6 +18,7 @@ from plantwire.library.designs.strategies import bounded_input, constant_input, 
 __all__ = [
     "AssumptionError",
     "Controller",
+    "DampingReport",
     "DesignReport",
     "Dissipation",
     "ExtremumSeeker",
@@ -29,6 +31,7 @@ __all__ = [
     "bounded_input",
     "close_loop",
     "constant_input",
+    "damping_feedback",
     "damping_injection",
     "dissipation",
     "extremum_seeker",

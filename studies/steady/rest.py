@@ -189,17 +189,14 @@ class Rest:
 
     @functools.cached_property
     def labels(self) -> list[str]:
-        """What each equation asks for, in words."""
+        """What is wrong where an equation of the plant does not hold, in words."""
         plant = self.plant
         alg = plant.model.alg_origins
         return [
-            *(
-                f"{alg[row - plant.rows['z'].start].text} does not hold"
-                if row in plant.rows["z"]
-                else f"{plant.name(row)} keeps changing"
-                for row in self.moving
-            ),
-            *(f"{path} does not reach {value:g}" for path, value in self.fix.items()),
+            f"{alg[row - plant.rows['z'].start].text} does not hold"
+            if row in plant.rows["z"]
+            else f"{plant.name(row)} keeps changing"
+            for row in self.moving
         ]
 
     def timed(self) -> str:

@@ -29,7 +29,7 @@ class Search:
         self.populations = populations(rest).rows
         self.first = np.clip(rest.base[rest.rows], rest.low, rest.high)
         self.nearest: Array = self.first
-        """Where the first attempt ended."""
+        """Where the first attempt ended, or a trim came to rest short of its targets."""
         self._attempts = 0
 
     def by_newton(self, y: Array, living: Any = ()) -> SteadyState | None:
@@ -50,7 +50,12 @@ class Search:
         count = len(rest.moving)
         resting = settle(rest.shared["untrimmed"].at(rest.point(y)), y[:count], living=self.populations)
         y = np.clip(np.concatenate([resting, y[count:]]), rest.low, rest.high)
-        return self.by_newton(y) or self.by_newton(_drawn_to_targets(rest, y))
+        if point := self.by_newton(y):
+            return point
+        y = _drawn_to_targets(rest, y)
+        if rest.misfit(y)[:count].max(initial=0) < rest.misfit(self.nearest)[:count].max(initial=0) - 1e-6:
+            self.nearest = y
+        return self.by_newton(y)
 
     def inoculated(self, y: Array) -> None:
         """Start with plenty of each population: beside y, at the plant's start, and with little of all else."""

@@ -105,7 +105,7 @@ def posed(
     targets = {path: plant.number("fix", path, value) for path, value in (fix or {}).items()}
     freed = plant.distinct_rows("free", names("free", free), "p", ADJUSTABLE)
     for path, value in targets.items():
-        if (place := plant.place(path)) and place[0] in plant.rows["p"]:
+        if (place := plant.place(path)) and place[0] in plant.rows["p"] and place[0] not in freed:
             raise InputError(f"fix takes what the plant determines, and {path} is given to it. Set it in params")
         if fault := plant.model.entry(path).variable.range_fault(value) if np.isfinite(value) else "it must be finite":
             raise InputError(f"fix: {path}: {fault}")
@@ -120,6 +120,9 @@ def posed(
     rows = sorted({place[0] for path in held if (place := plant.place(path))})
     rest = Rest(plant, frozen=rows, fix=targets, free=freed, wrt=wrt).within(bounds)
     base = plant.moved("guess", guess)
+    for path, value in targets.items():
+        if (place := plant.place(path)) and place[0] in freed:
+            base[place[0]] = place[1] * value
     if given := [row for row in plant.rows["p"] if base[row] != plant.start[row] and row not in freed]:
         raise InputError(f"guess names {plant.variables[given[0]].path}, which is not free. Set it in params")
     if notice and (signals := rest.timed()):
@@ -226,12 +229,17 @@ def failure(search: Search) -> SteadyStateError:
         return SteadyStateError(f"{name} has no steady state here: {fault}{remedy}")
     misfit = rest.misfit(y)
     worst = [k for k in np.argsort(-misfit)[:3] if misfit[k] >= 0.1 * misfit.max()]
-    lines = [f"{name}: no steady state was found. Where the search ended, {listing(rest.labels[k] for k in worst)}."]
-    bound = np.minimum(y - rest.low, rest.high - y) <= 1e-6 * (np.abs(y) + rest.nominal)
+    reached = rest.plant.values(list(rest.fix), rest.point(y)[None])[0]
+    aims = (f"{path} is {got:.6g}, not {aim:g}" for (path, aim), got in zip(rest.fix.items(), reached, strict=True))
+    labels = [*rest.labels, *aims]
+    lines = [f"{name}: no steady state was found. Where the search ended, {listing(labels[k] for k in worst)}."]
+    bound = np.minimum(y - rest.low, rest.high - y) <= 1e-2 * np.abs(y) + 1e-6 * rest.nominal
     if stopped := [rest.plant.shown(rest.rows[k], y[k]) for k in np.flatnonzero(bound & (y != search.first))]:
         lines.append(f"At a bound: {listing(stopped, 4)}.")
-    aim = "Check that the fixed values can be reached, or give a guess" if rest.free else "Give a guess"
-    lines.append(f"{aim}. A state that only accumulates, such as a total, belongs in `frozen`.")
+    if min(worst) >= len(rest.moving):
+        lines.append("Check that the fixed values can be reached, or give a guess.")
+    else:
+        lines.append("Give a guess. A state that only accumulates, such as a total, belongs in `frozen`.")
     return SteadyStateError("\n".join(lines))
 
 
