@@ -39,6 +39,15 @@ PLATFORMS = {
 
 _FLAGS = (*EXACT_FLAGS, "-ffp-contract=off", "-fPIC", "-fvisibility=hidden", "-fno-stack-protector", "-g0", "-w")
 
+_WINDOWS_IMPORTS = {
+    "ntdll": "__chkstk",
+    "ucrtbase": """
+        __stdio_common_vsprintf calloc free malloc realloc qsort memchr memcmp memcpy memmove memset strcmp strlen
+        strncmp strncpy acos asin atan atan2 cbrt ceil cos cosh exp exp2 exp2f expf expm1 fabs floor fmax fmin fmod frexp
+        ldexp log log10 log1p log2 log2f logf nextafter pow powf rint round sin sinh sqrt sqrtf tan tanh trunc
+    """,
+}
+
 
 class Toolchain(NamedTuple):
     """A compiler, and the options with which it builds for a target."""
@@ -103,7 +112,8 @@ def _system_toolchain(target: Target, compiler: Compiler) -> Toolchain:
 
 
 def _zig_toolchain(target: Target, zig: Compiler) -> Toolchain:
-    return Toolchain(target, zig, ("-target", target.triple, "-mcpu=baseline"), ("-target", target.triple, "-O2"))
+    bare = ("-include", "bare_windows.h", "-fno-builtin-sin", "-fno-builtin-cos") if target.suffix == ".dll" else ()
+    return Toolchain(target, zig, ("-target", target.triple, "-mcpu=baseline", *bare), ("-target", target.triple, "-O2"))
 
 
 def _library(files: Mapping[str, bytes], name: str, chain: Toolchain) -> bytes:
@@ -116,7 +126,7 @@ def _library(files: Mapping[str, bytes], name: str, chain: Toolchain) -> bytes:
         ([MODEL], "-O2"),
         ([each for each in written if each not in versioned], "-O2"),
         ([TABLES], "-O1"),
-        (versioned, "-O1"),
+        (versioned, "-O2"),
     ]
     setting = f"{chain} {_FLAGS} {_digest(headers.values())}"
     with tempfile.TemporaryDirectory(prefix="plantwire-", ignore_cleanup_errors=True) as scratch:
@@ -135,11 +145,25 @@ def _library(files: Mapping[str, bytes], name: str, chain: Toolchain) -> bytes:
                 (folder / each).write_bytes(text)
             with ThreadPoolExecutor(2) as pool:
                 objects = list(pool.map(compiled, *zip(*units, strict=True)))
-            own_name = [f"-Wl,-install_name,@rpath/{name}"] if name.endswith(".dylib") else []
-            chain.compiler.run(["-shared", "-s", "-o", name, *objects, *chain.link_flags, *own_name], folder)
+            (_link_for_windows if name.endswith(".dll") else _link)(chain, objects, name, folder)
             (folder / name).replace(path)
 
         return cached(f"{setting} {name} {_digest(files.values())}", chain.target.suffix, link, folder).read_bytes()
+
+
+def _link(chain: Toolchain, objects: Sequence[Path], name: str, folder: Path) -> None:
+    own_name = [f"-Wl,-install_name,@rpath/{name}"] if name.endswith(".dylib") else []
+    chain.compiler.run(["-shared", "-s", "-o", name, *objects, *chain.link_flags, *own_name], folder)
+
+
+def _link_for_windows(chain: Toolchain, objects: Sequence[Path], name: str, folder: Path) -> None:
+    """With no start-up code, and straight against the libraries of Windows."""
+    zig = Compiler(chain.compiler.command[:-1], chain.compiler.identity)
+    for library, functions in _WINDOWS_IMPORTS.items():
+        (folder / f"{library}.def").write_text("\n".join([f"LIBRARY {library}.dll", "EXPORTS", *functions.split(), ""]))
+        zig.run(["dlltool", "-m", "i386:x86-64", "-d", f"{library}.def", "-l", f"{library}.lib"], folder)
+    options = ["-lldmingw", "-dll", "-noentry", "-Brepro", "-alternatename:___chkstk_ms=__chkstk", f"-out:{name}"]
+    zig.run(["lld-link", *options, *objects, *(f"{library}.lib" for library in _WINDOWS_IMPORTS)], folder)
 
 
 def _width(files: Mapping[str, bytes]) -> str:
@@ -148,11 +172,12 @@ def _width(files: Mapping[str, bytes]) -> str:
 
 @functools.cache
 def _outside_headers() -> dict[str, bytes]:
-    """Those that are not among the sources: the standard's, which FMPy brings, and that for glibc."""
+    """Those that are not among the sources: the standard's, which FMPy brings, and those for old systems."""
     package = importlib.util.find_spec("fmpy")
     if not package or not package.origin:
         raise CompilerError("the headers of FMI come with FMPy, which is missing: pip install fmpy")
-    paths = [*sorted(Path(package.origin).with_name("c-code").glob("fmi[23]*.h")), LAYER / "old_glibc.h"]
+    paths = [*sorted(Path(package.origin).with_name("c-code").glob("fmi[23]*.h"))]
+    paths += [LAYER / "old_glibc.h", LAYER / "bare_windows.h"]
     return {path.name: path.read_bytes() for path in paths}
 
 

@@ -49,8 +49,12 @@ static bool allocate(fmu_instance *fmu)
     }
     fmu->run = pw_create(&fmu->model, &settings, NULL);
     fmu->memory = calloc(share_out(fmu) + 1, sizeof(double));
+    if (!fmu->run || !fmu->memory)
+        return false;
     share_out(fmu);
-    return fmu->run && fmu->memory;
+    fmu->results[FMU_TIME] = &fmu->progress.time;
+    fmu->results[FMU_POINT] = fmu->run->w;
+    return true;
 }
 
 fmu_instance *fmu_create(const fmu_importer *importer, const char *token, const char *function)

@@ -124,5 +124,6 @@ fmu_status fmu_do_step(fmu_instance *fmu, double from, double size)
     if (pw_advance(fmu->run, target, false, NULL))
         return fmu_fail(fmu);
     pw_copy(fmu->inputs, fmu->run->w + fmu->model.u, fmu_exported.nfree);
+    progress->current = !fmu_is_due(fmu);
     return FMU_OK;
 }

@@ -12,15 +12,15 @@ const fmu_variable *fmu_find(fmu_instance *fmu, fmu_reference reference)
 /* All numbers of one origin, for a w that is up to date. They are computed when first asked for. */
 const double *fmu_results(fmu_instance *fmu, fmu_origin origin)
 {
-    double *w = fmu->run->w, *results = fmu->results[origin];
-    if (origin == FMU_TIME || origin == FMU_POINT)
-        return origin == FMU_TIME ? &fmu->progress.time : w;
+    double *results = fmu->results[origin];
     if (fmu->known[origin])
         return results;
-    if (origin == FMU_INDICATOR)
+    if (origin == FMU_VALUE)
+        fmu->model.values(fmu->run->w, results);
+    else if (origin == FMU_RATE)
+        fmu->model.rates(fmu->run->w, results);
+    else if (origin == FMU_INDICATOR)
         fmu_compute_indicators(fmu, results);
-    else
-        (origin == FMU_VALUE ? fmu->model.values : fmu->model.rates)(w, results);
     fmu->known[origin] = true;
     return results;
 }
@@ -40,16 +40,22 @@ fmu_status fmu_get(fmu_instance *fmu, const fmu_reference *references, size_t co
 {
     if (fmu_is_missing(fmu, count, references) || fmu_is_missing(fmu, count, values))
         return FMU_ERROR;
+    bool current = false;
     for (size_t k = 0; k < count; k++) {
         const fmu_variable *variable = fmu_find(fmu, references[k]);
         if (!variable)
             return FMU_ERROR;
-        if (!isnan(values[k] = given_value(fmu, variable)))
-            continue;
-        const fmu_status status = fmu->progress.current ? FMU_OK : fmu_update(fmu);
-        if (status)
-            return status;
-        values[k] = variable->factor * fmu_results(fmu, variable->origin)[variable->index];
+        if (!current) {
+            if (!isnan(values[k] = given_value(fmu, variable)))
+                continue;
+            const fmu_status status = fmu_update(fmu);
+            if (status)
+                return status;
+            current = !(fmu->progress.mode & FMU_STARTING);
+        }
+        const fmu_origin origin = variable->origin;
+        const double *results = origin <= FMU_POINT || fmu->known[origin] ? fmu->results[origin] : fmu_results(fmu, origin);
+        values[k] = variable->factor * results[variable->index];
     }
     return FMU_OK;
 }
