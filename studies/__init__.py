@@ -1,5 +1,8 @@
 """Questions put to a model: steady states, linearisation, sensitivities, calibration and ensembles."""
 
+from plantwire.studies.calibration.fitting import calibrate
+from plantwire.studies.calibration.measurements import Measurements
+from plantwire.studies.calibration.results import Calibration
 from plantwire.studies.differentiable import differentiable
 from plantwire.studies.global_results import GlobalSensitivities
 from plantwire.studies.global_sensitivity import morris_indices, sobol_indices
@@ -16,17 +19,20 @@ from plantwire.studies.steady.solving import equilibria, steady_state
 
 __all__ = [
     "Branch",
+    "Calibration",
     "Continuation",
     "ControlAffine",
     "Equilibria",
     "GlobalSensitivities",
     "Identifiability",
     "Linearisation",
+    "Measurements",
     "Sensitivities",
     "SpecialPoint",
     "SteadyState",
     "SteadyStateError",
     "around",
+    "calibrate",
     "continuation",
     "control_affine",
     "differentiable",

@@ -16,7 +16,7 @@ from plantwire.engine.protocol import Progress
 from plantwire.engine.requests import as_given, check_size
 from plantwire.studies.global_results import GlobalSensitivities
 from plantwire.studies.measures import Measure, check_measure, measured
-from plantwire.studies.parameters import interval
+from plantwire.studies.parameters import check_confidence, interval
 from plantwire.studies.sampling import is_distribution, logarithmic_paths, stretched, whole
 from plantwire.studies.sensitivity import simulator_of
 
@@ -122,8 +122,7 @@ def _salib() -> Any:
 def _problem(bounds: Mapping[str, Any], confidence: float, seed: int) -> dict[str, Any]:
     if not isinstance(bounds, Mapping) or not bounds:
         raise InputError(f"bounds is a dict of pairs, as in {{'tank.volume': (1, 4)}}, not {bounds!r}")
-    if not (isinstance(confidence, float) and 0 < confidence < 1):
-        raise InputError(f"confidence must lie between 0 and 1, as 0.95 does, but is {confidence!r}")
+    check_confidence(confidence)
     whole("seed", seed, 0)
     return {"num_vars": len(bounds), "names": list(bounds), "bounds": [[0.0, 1.0]] * len(bounds)}
 

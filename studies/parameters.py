@@ -53,3 +53,9 @@ def interval(model: Model, path: str, given: Any) -> tuple[float, float]:
         if math.isfinite(end) and not variable.low <= end <= variable.high:
             raise InputError(f"the bounds of {path} leave its range: {variable.range_fault(end)}")
     return max(low, variable.low), min(high, variable.high)
+
+
+def check_confidence(confidence: Any) -> None:
+    """Refuse a level of confidence that is no share."""
+    if not (isinstance(confidence, float) and 0 < confidence < 1):
+        raise InputError(f"confidence must lie between 0 and 1, as 0.95 does, but is {confidence!r}")

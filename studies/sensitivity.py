@@ -76,8 +76,7 @@ def sensitivities(
     if found.inputs:
         check_not_driven(found, request)
     if obstacle := obstacle_to_tangents(simulator):
-        message = f"{obstacle}, so these sensitivities are finite differences of tight runs, good to about 5 digits"
-        warnings.warn(message, PlantwireWarning, stacklevel=2)
+        tell_of_differences(obstacle)
     trace, derivatives = differentiate(simulator, request, found, progress)
     if not found.derived:
         return Sensitivities(simulator, request, trace, found.paths, request.p[found.rows], derivatives, not obstacle)
@@ -105,6 +104,12 @@ def obstacle_to_tangents(simulator: Simulator) -> str:
     if not isinstance(simulator._engine, NativeEngine):
         return f"the {simulator.engine} engine does not differentiate its runs"
     return f"{simulator.model.name} has a transport delay" if simulator.model.delays else ""
+
+
+def tell_of_differences(obstacle: str) -> None:
+    """Warn the caller's caller that the sensitivities are not exact."""
+    message = f"{obstacle}, so the sensitivities are finite differences, from runs at a far tighter tolerance"
+    warnings.warn(message, PlantwireWarning, stacklevel=3)
 
 
 def differentiate(

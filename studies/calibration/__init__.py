@@ -1,0 +1,1 @@
+"""Fit parameters and start values to measurements."""
