@@ -1,6 +1,7 @@
 """Blocks, ports and their connections."""
 
-from collections.abc import Iterable, Iterator, Mapping
+import inspect
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeAlias
 
@@ -31,6 +32,9 @@ class Experiment:
     step: float | str | None = None
     plot: tuple[str, ...] = ()
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "plot", (self.plot,) if isinstance(self.plot, str) else tuple(self.plot))
+
 
 class Port(Component):
     """A place where blocks are connected. Subclass it, and declare `potential`, `flow` and `stream` variables."""
@@ -57,6 +61,20 @@ class Block(Component):
     """The name of the equipment symbol that stands for this block in a drawing."""
 
     start: Mapping[str, Value] | str | None = None
+    _defined_at: ClassVar[Source]
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        cls._defined_at = caller()
+        faults = [
+            f"{name}() must take self, and nothing else"
+            for name in ("build", "equations", "initial_equations")
+            if inspect.isfunction(method := vars(cls).get(name)) and not _takes_one_argument(method)
+        ]
+        if not isinstance(cls.experiment, Experiment | property | None):
+            faults.append(f"experiment must be like Experiment(stop=10), but is {cls.experiment!r}")
+        if faults:
+            raise ModelError(located(f"{cls.__name__}: {faults[0]}", cls._defined_at))
 
     def __init__(self, *args: Any, **keywords: Any) -> None:
         super().__init__(*args, **keywords)
@@ -68,6 +86,14 @@ class Block(Component):
     def initial_equations(self) -> Equations:
         """Yield equations that hold at the start only."""
         return iter(())
+
+
+def _takes_one_argument(function: Callable[..., object]) -> bool:
+    try:
+        inspect.signature(function).bind(None)
+    except TypeError:
+        return False
+    return True
 
 
 def connect(*ends: Port | Expr) -> Connection:

@@ -14,7 +14,18 @@ import typer
 from plantwire.cli.console import say
 from plantwire.cli.failures import reported
 
-COMMANDS = ("list", "run", "check", "draw", "export", "verify", "reproduce")
+COMMANDS = (
+    "list",
+    "run",
+    "check",
+    "draw",
+    "export",
+    "verify",
+    "sensitivity",
+    "ensemble",
+    "calibrate",
+    "reproduce",
+)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -104,4 +104,4 @@ def _users_line(error: BaseException) -> str:
         is_library = file.startswith(installed) or "site-packages" in file or package in sys.builtin_module_names
         if package != "plantwire" and not is_library and os.path.isfile(file):
             return f"{os.path.basename(file)}:{line}"
-    return ""
+    return _users_line(error.__cause__) if error.__cause__ else ""

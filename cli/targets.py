@@ -104,7 +104,9 @@ def _named(module: types.ModuleType, file: str, name: str) -> "Block":
             inspect.signature(found).bind()
         except (TypeError, ValueError) as error:
             raise bad_input(f"{file}:{name} must make a plant with no arguments, but is {error}") from None
-        found = found()
+        maker, found = found, found()
+        if type(found) is maker and maker is not Block:
+            vars(found)["_source"] = found._defined_at  # no line of the user's made it, so messages name its class's
     if not isinstance(found, Block):
         what = f"the class {found.__name__}" if isinstance(found, type) else f"a {type(found).__name__}"
         raise bad_input(f"{file}:{name} {'gives' if is_maker else 'is'} {what}, and not a block")

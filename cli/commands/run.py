@@ -7,6 +7,7 @@ from typer import Option
 from plantwire.cli import options
 from plantwire.cli.console import progress_bar, remark, say, show_table, wrote
 from plantwire.cli.destinations import PICTURE, TABLE, check_destinations
+from plantwire.cli.failures import bad_input
 from plantwire.cli.targets import load_target
 
 if TYPE_CHECKING:
@@ -48,15 +49,16 @@ def run(
     A run that fails still saves its rows up to then, and ends with the status 1.
     """
     from plantwire.engine import SimulationError, Simulator
-    from plantwire.engine.requests import output_paths
 
+    if hold and input_file is None:
+        raise bad_input("--hold is for a table, but there is none. Add --input FILE")
     check_destinations(
         (out, TABLE), (plot, PICTURE), (report, [".html", ".htm"]), reading=[input_file, params.params_file]
     )
     settings = {"params": params.read(), "inputs": table.read(input_file), "hold": hold}
     settings |= {"rtol": rtol, "atol": atol, "method": method, "max_step": max_step}
     simulator = Simulator(load_target(target), engine=engine)
-    paths = output_paths(simulator.model, options.listed(outputs))
+    paths = _kept(simulator.model, options.listed(outputs))
     _check_room(simulator.model, out, stop, step, paths)
     try:
         with progress_bar(target) as progress:
@@ -68,6 +70,15 @@ def run(
         raise
     _save(result, paths, out, plot, report)
     _summarise(result, simulator.model, paths)
+
+
+def _kept(model: "Model", names: list[str]) -> tuple[str, ...]:
+    """The paths that `--outputs` stands for. A misspelt one shows before the run, also in the plant's own plot."""
+    from plantwire.engine.requests import output_paths
+
+    if not names and model.block.experiment:
+        output_paths(model, model.block.experiment.plot)
+    return output_paths(model, [name for name in names if name != "time" or name in model.entries])
 
 
 def _check_room(model: "Model", out: str | None, stop: object, step: object, paths: tuple[str, ...]) -> None:
@@ -96,10 +107,13 @@ def _end(result: "Result") -> str:
 def _summarise(result: "Result", model: "Model", paths: tuple[str, ...]) -> None:
     import numpy as np
 
+    from plantwire.compose.balance import count
     from plantwire.engine.plots import main_paths
 
-    work = f"{result.stats.steps:,} steps and {result.stats.events:,} events on the {result.engine} engine"
-    say(f"{model.name} ran to {_end(result)}: {len(result.time):,} rows, {work}.\n")
+    work = (
+        f"{count(result.stats.steps, 'step')} and {count(result.stats.events, 'event')} on the {result.engine} engine"
+    )
+    say(f"{model.name} ran to {_end(result)}: {count(len(result.time), 'row')}, {work}.\n")
     shown = list(paths) or main_paths(result, model)
     rows = [
         (path, *map(float, (values[0], values[-1], np.fmin.reduce(values), np.fmax.reduce(values))), model.unit(path))

@@ -11,7 +11,7 @@ from plantwire.compose.drawing.scheme import PIPES, Link, Node, Scheme, is_insid
 from plantwire.compose.drawing.shapes import GREY, GRID, Box, Point, Text, legible, text_width
 from plantwire.compose.drawing.symbols import Symbol, symbol_of
 
-WIDEST = 1500
+WIDEST = 1800
 """A longer line of equipment goes on in a further row."""
 VALUE_SIZE = 9.5
 

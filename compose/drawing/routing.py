@@ -14,7 +14,7 @@ Cell: TypeAlias = tuple[int, int]
 _State: TypeAlias = tuple[Cell, Cell]
 
 RIGHT, DOWN, LEFT, UP = WAYS = (1, 0), (0, 1), (-1, 0), (0, -1)
-_BEND, _CROSSING, _OVERLAP, _THROUGH_SYMBOL, _THROUGH_FRAME = 5, 8, 60, 200, 3
+_BEND, _CROSSING, _OVERLAP, _THROUGH_SYMBOL, _THROUGH_FRAME = 5, 14, 60, 200, 3
 _MARGIN = 5
 
 

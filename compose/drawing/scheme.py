@@ -1,4 +1,4 @@
-"""What a drawing shows: the visible parts and the lines between them. Nothing is compiled, so a faulty plant has one."""
+"""What a drawing shows: the visible parts and the lines between them. The plant need not compile."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -136,7 +136,7 @@ class _Reader:
             self.open(path, part, graph, level + 1)
             return
         self.scheme.nodes[path] = Node(
-            path, "plant" if is_plant else part.icon or "box", name, name_of(part), group, True
+            path, "plant" if is_plant else str(part.icon or "box"), name, name_of(part), group, True
         )
         if len(self.scheme.nodes) > MOST_PARTS:
             remedy = "Group them in nested plants and fold those, or draw one of its parts"
@@ -232,7 +232,7 @@ def is_inside(path: str, group: str) -> bool:
 def _alone(scheme: Scheme) -> None:
     """A block without parts is one symbol, with a tag for each of its inputs, outputs and ports."""
     block = scheme.block
-    scheme.nodes[""] = Node("", block.icon or "box", scheme.name, is_part=True)
+    scheme.nodes[""] = Node("", str(block.icon or "box"), scheme.name, is_part=True)
     for name, member in block._members.items():
         found = declared(block, name) if isinstance(member, Published) else member
         is_own = found is member or not block.icon

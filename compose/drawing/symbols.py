@@ -141,14 +141,20 @@ SYMBOLS = {
     "splitter": Symbol(20, 20, (_shape(20, -20, -20, 0, 20, 20, fill=_WET),)),
     "screen": Symbol(20, 20, (_rectangle(14, 20), _stroke(-14, 20, 14, -20)._replace(dashes=(4, 2.5))), inline=True),
     "exchanger": Symbol(20, 20, (_circle(20), _stroke(-20, 0, -11, 0, -5, -9, 5, 9, 11, 0, 20, 0, colour=HEAT))),
-    "heater": Symbol(20, 20, (_rectangle(20, 15, _WARM), _stroke(-15, 0, -11, -7, -4, 7, 4, -7, 11, 7, 15, 0, colour=HEAT))),
+    "heater": Symbol(20, 20, (
+        _rectangle(20, 15, _WARM), _stroke(-15, 0, -11, -7, -4, 7, 4, -7, 11, 7, 15, 0, colour=HEAT),
+    )),
     "loss": Symbol(20, 20, (
         _rectangle(20, 15),
         *(Line(tuple((x + b / 4, a * 0.8) for a, b in _through(*_SINE)), colour=HEAT) for x in (-10, 0, 10)),
     )),
-    "wall": Symbol(10, 20, (_rectangle(10, 20, _WARM), *(_stroke(-10, y, 10, y - 10, width=0.7) for y in (-10, 0, 10, 20)))),
-    "sensor": Symbol(20, 20, (_circle(17), Line(arc(0, 4, 11, 11, 195, 345), colour=GREY), _stroke(0, 6, 6, -9), _circle(1.5, INK, 0, 6))),
-    "sampler": Symbol(20, 20, (_circle(17), _stroke(-11, 7, -4, 7, -4, 0, 3, 0, 3, -7, 11, -7, colour=LIQUID, width=1.6))),
+    "wall": Symbol(10, 20, (
+        _rectangle(10, 20, _WARM), *(_stroke(-10, y, 10, y - 10, width=0.7) for y in (-10, 0, 10, 20)),
+    )),
+    "sensor": Symbol(20, 20, (
+        _circle(17), Line(arc(0, 4, 11, 11, 195, 345), colour=GREY), _stroke(0, 6, 6, -9), _circle(1.5, INK, 0, 6),
+    )),
+    "sampler": Symbol(20, 20, (_circle(17), _stroke(-11, 7, -4, 7, -4, 0, 3, 0, 3, -7, 11, -7, colour=LIQUID))),
     "controller": Symbol(20, 20, (_rectangle(18, 18, _PANEL), _circle(18), Text(0, 0, "C", 15, bold=True))),
     "source": _source(-12, 6, -6, -6, 0, 2, 5, -8, 12, 4),
     "constant": _source(-12, 0, 12, 0),
@@ -182,7 +188,7 @@ def symbol_of(node: Node, lines: int) -> Symbol:
         return Symbol(across, 10, (Line(outline, _PANEL, SIGNAL, 1), Text(0, 0, name, 11)), has_name=True)
     if node.icon not in _BOXES:
         message = f"{node.path or node.name}: there is no icon {node.icon!r}, so it is drawn as a box."
-        warnings.warn(message + suggest(str(node.icon), SYMBOLS), PlantwireWarning, stacklevel=2)
+        warnings.warn(message + suggest(node.icon, SYMBOLS), PlantwireWarning, stacklevel=2)
     texts = [Text(0, -7 if node.caption else 0, name, bold=True), Text(0, 9, legible(node.caption), 10, GREY)]
     across = _on_grid(max(30, *(each.box.right + 10 for each in texts)))
     up = _on_grid(max(30 if node.icon == "plant" else 20, 15 * lines))

@@ -26,7 +26,7 @@ _PORT_ROLES = ("potential", "flow", "stream")
 
 
 def contents(result: Result, model: Model, paths: Iterable[str]) -> dict[str, Any]:
-    """The page's data, with a section for the plant and for each of `paths`. A section holds all inside it but those."""
+    """The page's data, with a section for the plant and for each of `paths`. A thing is in its innermost section."""
     sections = {path: _section(model, path) for path in dict.fromkeys(["", *paths])}
     parameters = _named(
         model, [path for path, each in model.entries.items() if each.variable.role == "parameter"], sections
@@ -45,7 +45,11 @@ def contents(result: Result, model: Model, paths: Iterable[str]) -> dict[str, An
 def _section(model: Model, path: str) -> dict[str, Any]:
     block: Block = declared(model.block, path) if path else model.block
     about = inspect.cleandoc(type(block).__doc__ or "") if name_of(block) == type(block).__name__ else ""
-    heading = {"path": path_text(path), "kind": name_of(block), "about": " ".join(about.split("\n\n")[0].split())}
+    heading = {
+        "path": path_text(path),
+        "kind": name_of(block),
+        "about": " ".join(about.split("\n\n")[0].split()).replace("`", ""),
+    }
     return heading | {"parameters": [], "equations": [], "curves": []}
 
 

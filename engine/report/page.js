@@ -6,7 +6,7 @@ const chooser = document.getElementById("part");
 const filter = document.getElementById("filter");
 const SVG = "http://www.w3.org/2000/svg";
 const CHART = { width: 360, height: 150, left: 52, right: 346, top: 8, bottom: 130 };
-const AT_FIRST = { curves: 24, rows: 200 };
+const AT_FIRST = { curves: 24, rows: 16 };
 
 function filled(node, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
