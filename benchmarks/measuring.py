@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 PEER_RTOL = 1e-6
+TURNS = 4
 TOLERANCES = [10 ** (-k / 4) for k in range(12, 45)]
 """plantwire runs at the loosest of these from which on its error is no larger than the peer's."""
 
@@ -98,9 +99,17 @@ def compare(workload: Workload, seconds: float) -> list[Comparison]:
 
     comparisons = []
     for peer in workload.peers:
-        theirs = measure(peer.solver, PEER_RTOL, workload.reference, seconds)
+        theirs = peer.solver(PEER_RTOL)
+        error = error_of(theirs, workload.reference)
         # The next tighter tolerance must do as well, so that one lucky run does not count.
-        rtol = next((rtol for k, rtol in enumerate(TOLERANCES) if is_within(TOLERANCES[k : k + 2], theirs.error)), None)
-        ours = measure(workload.ours, rtol, workload.reference, seconds) if rtol else None
-        comparisons.append(Comparison(peer, theirs, ours))
+        rtol = next((rtol for k, rtol in enumerate(TOLERANCES) if is_within(TOLERANCES[k : k + 2], error)), None)
+        calls = [theirs, workload.ours(rtol)] if rtol else [theirs]
+        # The two take turns, so that both meet the same states of a machine that others share.
+        turns = [
+            [each.scale * best_time(each.run, seconds / TURNS) for each in calls]
+            for _ in range(TURNS if peer.role != "shown" else 1)
+        ]
+        times = np.min(turns, axis=0).tolist()
+        ours = Point(rtol, times[1], errors[rtol]) if rtol else None
+        comparisons.append(Comparison(peer, Point(PEER_RTOL, times[0], error), ours))
     return comparisons

@@ -11,7 +11,7 @@ MOST_STRAIGHT_ENTRIES = 500
 
 
 class Elimination(NamedTuple):
-    """Pivots are on the diagonal, in `order`. `rows[k]` has the columns of row `order[k]` of the factors, in that order."""
+    """Pivots are on the diagonal, in `order`. `rows[k]` has the factors' columns in row `order[k]`, in that order."""
 
     order: list[int]
     rows: list[list[int]]

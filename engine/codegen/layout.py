@@ -85,7 +85,7 @@ class Layout:
         ]
 
     def _stages(self) -> list[Stage]:
-        """Each action goes into the first stage that keeps its order with the earlier ones that it shares a variable with."""
+        """Each action takes the first stage that keeps it in order with earlier ones that share a variable with it."""
         model, at = self.model, self.at
         if not model.actions:
             return []

@@ -26,7 +26,7 @@ Variant = Literal["model", "lanes", "tangents"]
 DIRECTIONS = 8
 
 _LARGEST_FORWARD = 400
-"""Up to this size a Jacobian is taken in forward mode, in which a branch that is not chosen cannot spoil it with NaN."""
+"""Up to this size a Jacobian is taken in forward mode, where a branch that is not chosen cannot spoil it with NaN."""
 
 
 class Linearised(NamedTuple):

@@ -2,14 +2,16 @@
 
 from collections.abc import Iterable, Sequence
 
+_LIBRARY = ("sqrt", "exp", "log", "log1p", "expm1", "sin", "cos", "tanh", "floor")
 _VALUES = {
     "add": "{a} + {b}", "sub": "{a} - {b}", "mul": "{a} * {b}", "div": "{a} / {b}", "neg": "-{a}", "inv": "1 / {a}",
     "sq": "{a} * {a}", "twice": "2 * {a}", "pow": "r_pow({a}, {b})", "constpow": "r_pow({a}, {b})",
     "fabs": "r_abs({a})", "fmin": "r_min({a}, {b})", "fmax": "r_max({a}, {b})", "if_else_zero": "r_if({a}, {b})",
     "lt": "truth((mask)({a} < {b}))", "le": "truth((mask)({a} <= {b}))", "eq": "truth((mask)({a} == {b}))",
-    "ne": "truth((mask)({a} != {b}))", "not": "truth((mask)({a} == 0))", "and": "truth((mask)(({a} != 0) & ({b} != 0)))",
-    "or": "truth((mask)(({a} != 0) | ({b} != 0)))", "sign": "truth((mask)({a} > 0)) - truth((mask)({a} < 0))",
-    **{name: f"each_lane({name}, {{a}})" for name in ("sqrt", "exp", "log", "log1p", "expm1", "sin", "cos", "tanh", "floor")},
+    "ne": "truth((mask)({a} != {b}))", "not": "truth((mask)({a} == 0))",
+    "and": "truth((mask)(({a} != 0) & ({b} != 0)))", "or": "truth((mask)(({a} != 0) | ({b} != 0)))",
+    "sign": "truth((mask)({a} > 0)) - truth((mask)({a} < 0))",
+    **{name: f"each_lane({name}, {{a}})" for name in _LIBRARY},
 }  # fmt: skip
 
 # The term that each operand's tangent adds. An infinite slope, as that of sqrt at zero, counts as none.

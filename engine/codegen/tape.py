@@ -27,7 +27,8 @@ LEAVES = ("load", "number")
 # One line of a function's listing, such as `@2 = (@0<@1);`. Reading that is several times quicker than three calls into
 # CasADi for each instruction. What a spelling means, and a constant's exact value, are still asked of CasADi.
 _INSTRUCTION = re.compile(
-    r"^(?:@(\d+) = (?:input\[0\]\[(\d+)\]|([^@\n]*)@(\d+)(?:([^@\n]*)@(\d+))?.*|.*)|output\[(\d+)\]\[(\d+)\] = @(\d+));$",
+    r"^(?:@(\d+) = (?:input\[0\]\[(\d+)\]|([^@\n]*)@(\d+)(?:([^@\n]*)@(\d+))?.*|.*)"
+    r"|output\[(\d+)\]\[(\d+)\] = @(\d+));$",
     re.MULTILINE,
 )
 

@@ -61,7 +61,7 @@ class NativeEngine:
     def sensitivities(
         self, request: Request, rows: Sequence[int], scales: Sequence[float], progress: Progress | None = None
     ) -> tuple[Trace, Array]:
-        """The run of `request.outputs`, and their derivatives (time, output, parameter) to up to `DIRECTIONS` rows of p.
+        """The run of `request.outputs`, and their derivatives (time, output, parameter) to a few rows of p.
 
         Each derivative, times its parameter's `scale`, is held to the tolerances of its variable. The model must have
         no transport delay.
