@@ -1,5 +1,6 @@
 """Linear systems in discrete time: exact discretisation, hidden modes, LQR gains and the test of a delayed loop."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,7 +41,8 @@ def hidden_modes(A: Array, B: Array, *, lasting: bool) -> list[complex]:
 
     n, m = B.shape
     # Short periods bring A near to the identity, and units differ, so the test is on the balanced change per step.
-    balanced, _ = matrix_balance(np.block([[A - np.eye(n), B], [np.zeros((m, n + m))]]), permute=False)
+    with np.errstate(invalid="ignore"):  # scipy casts the scales to integers, though it does not permute
+        balanced, _ = matrix_balance(np.block([[A - np.eye(n), B], [np.zeros((m, n + m))]]), permute=False)
     change, reach = balanced[:n, :n], balanced[:n, n:]
     size = np.linalg.norm(change, 2) or 1.0
     reach = reach / np.maximum(np.linalg.norm(reach, axis=0), 1e-300)
@@ -52,15 +54,20 @@ def hidden_modes(A: Array, B: Array, *, lasting: bool) -> list[complex]:
     ]
 
 
-def lqr(A: Array, B: Array, Q: Array, R: Array) -> Array:
-    """The gain L for which u = -L x minimises the sum of x'Qx + u'Ru. Raises `LinAlgError` where there is none."""
+def lqr(A: Array, B: Array, weight: float, sizes: Array | float = 1.0, input_size: float = 1.0) -> Array:
+    """The gain L for which u = -L x minimises the sum of |x / sizes|^2 + weight |u / input_size|^2.
+
+    Raises `LinAlgError` where there is none.
+    """
     from scipy.linalg import solve_discrete_are
 
+    scale, R = np.broadcast_to(sizes, len(A)), weight * np.eye(B.shape[1])
+    A, B = A * scale / scale[:, None], B * input_size / scale[:, None]
     try:
-        P = solve_discrete_are(A, B, Q, R)
+        P = solve_discrete_are(A, B, np.eye(len(A)), R)
     except ValueError as error:
         raise np.linalg.LinAlgError(str(error)) from None
-    return np.asarray(np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A))
+    return np.asarray(np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A) * input_size / scale)
 
 
 def delayed_radius(now: Array, before: Array) -> float:
@@ -99,7 +106,9 @@ def certify(now: Array, before: Array) -> Certificate:
     least = cvxpy.Variable()
     inequalities = [each >> least * np.eye(each.shape[0]) for each in sides(P, Q, cvxpy.bmat)]
     try:
-        cvxpy.Problem(cvxpy.Maximize(least), [cvxpy.trace(P) == 1, *inequalities]).solve(solver=cvxpy.CLARABEL)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")  # the margin is computed anew below
+            cvxpy.Problem(cvxpy.Maximize(least), [cvxpy.trace(P) == 1, *inequalities]).solve(solver=cvxpy.CLARABEL)
     except cvxpy.SolverError as error:
         raise PlantwireError(f"the LMI solver failed: {error}") from None
     if P.value is None:

@@ -65,7 +65,7 @@ class FoodChain:
             factor, exact = _fitted(self._drift[[each.biomass]], self._outputs[[output]])
             if exact[0] and factor[0, 0] > 0:
                 return each, float(factor[0, 0])
-        self.refuse(
+        return self.refuse(
             "a gas flow in proportion to the substrate that is used",
             f"{self.affine.names['y'][output]} follows no one population's growth",
         )

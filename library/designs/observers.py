@@ -48,7 +48,7 @@ def sampled_observer(
     at: Any = None,
     params: Params = None,
 ) -> Controller:
-    """An observer of the plant's linearisation `at` a steady state. Its output `estimate` has an element for each state.
+    """An observer of the plant, linearised `at` a steady state. Its output `estimate` has an element for each state.
 
     It corrects its estimate as soon as it samples the `outputs`; with `correct=False` it is the usual observer, whose
     estimate at one sample rests on those before. It reads the `inputs` then too, and takes them to be held. The gain
@@ -69,7 +69,7 @@ def sampled_observer(
     watched = linear.C @ Fd if correct else linear.C
     if G is None:
         try:
-            G = lqr(Fd.T, watched.T, np.eye(n), positive("R_G", R_G) * np.eye(len(seen))).T
+            G = lqr(Fd.T, watched.T, positive("R_G", R_G)).T
         except np.linalg.LinAlgError as error:
             raise AssumptionError(_METHOD, "detectability", f"LQR finds no gain ({error})") from None
     gain = numbers_of("G", G, (n, len(seen)), f"a row for each of {listing(linear.states)}")
@@ -80,7 +80,7 @@ def sampled_observer(
             Finding("observable", not hidden_modes(Fd.T, linear.C.T, lasting=False)),
             Finding("converges", size < 1, f"spectral radius {size:.4g}"),
         ),
-        point={path: linear.point[path] for path in linear.states},
+        point={shortest_name(model, path): linear.point[path] for path in linear.states},
         period=between,
         G=gain,
         radius=size,
@@ -93,7 +93,7 @@ def sampled_observer(
 
 def _block(model: Model, report: ObserverReport, corrects: bool) -> Controller:
     linear, law = report.linear, Law(model)
-    names, rest = [flat_name(shortest_name(model, path)) for path in linear.states], np.array([*report.point.values()])
+    names, rest = [flat_name(path) for path in report.point], np.array([*report.point.values()])
     y, u = (
         ca.vcat([ca.SX(0, 1), *(law.measure(path) - linear.point[path] for path in paths)])
         for paths in (linear.outputs, linear.inputs)

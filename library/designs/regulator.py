@@ -18,7 +18,7 @@ from plantwire.engine.requests import duration
 from plantwire.library.designs import discrete_time
 from plantwire.library.designs.controller import Controller
 from plantwire.library.designs.discrete_time import Certificate, hidden_modes, lqr, radius
-from plantwire.library.designs.law import Law
+from plantwire.library.designs.law import Law, shortest_name
 from plantwire.library.designs.regulation import Memory, SampledModel, loop_radius, oscillators, updated
 from plantwire.library.designs.report import AssumptionError, DesignReport, Finding
 from plantwire.library.designs.single_loop import (
@@ -51,9 +51,10 @@ class _Loop:
     corrects: bool
 
     def linearised(self, setpoint: float, params: Params, guess: Any) -> Any:
-        """The plant's linearisation at the equilibrium with no error."""
+        """The plant's linearisation at the equilibrium with no error. Signals are held as they are at the start."""
+        wanted = {self.output: setpoint}
         try:
-            point = steady_state(self.model, params=params, fix={self.output: setpoint}, free=[self.input], guess=guess, time=0)
+            point = steady_state(self.model, params=params, fix=wanted, free=[self.input], guess=guess, time=0)
         except SteadyStateError as error:
             raise AssumptionError(_METHOD, "an equilibrium at the set point", f"none was found: {error}") from None
         linear = linearise(self.model, inputs=[self.input], outputs=[self.output], states=self.states, at=point)
@@ -113,6 +114,7 @@ def sampled_regulator(
     G: ArrayLike | None = None,
     R_K: float = 1,
     R_G: float = 1,
+    relative: bool = False,
     limits: Any = None,
     behind_sampler: bool = False,
     correct: bool = True,
@@ -124,6 +126,7 @@ def sampled_regulator(
 
     It rejects constant loads, and sinusoids of the `load_periods`; `internal_model` gives the matrix Phi instead. The
     gains `K` and `G` come from LQR with the weights `R_K` and `R_G`, unless they are given, in the order of `states`.
+    LQR weighs each variable in its own unit, or `relative` to its size at the design point.
     With `behind_sampler`, its measurement comes from a `Sampler` with the same period and delay. With `correct=False`
     it is the older regulator for samples without delay, which acts on each only at the next.
     """
@@ -137,8 +140,9 @@ def sampled_regulator(
     loop = _Loop(model, driven, output, order, Phi, *_timing(model, period, delay, correct), correct)
     point, linear = loop.linearised(setpoint, None, guess)
     sampled = loop.sampled(linear)
-    _check_assumptions(loop, sampled)
-    gains = _gains(loop, linear, sampled, (K, G), (positive("R_K", R_K), positive("R_G", R_G)))
+    _check_assumptions(loop, sampled, point)
+    sizes = _sizes(loop, point, linear) if relative else np.ones(len(linear.A) + 2)
+    gains = _gains(loop, linear, sampled, (K, G), (positive("R_K", R_K), positive("R_G", R_G)), sizes)
     radii = {
         "feedback": radius(sampled.Ad + sampled.B1 * gains[0]),
         "observer": radius(sampled.Aa - gains[1][:, None] @ sampled.watched(correct)),
@@ -147,7 +151,7 @@ def sampled_regulator(
     report = RegulatorReport(
         method="Sampled regulator" if correct else "Delay-free sampled regulator",
         findings=_findings(loop, sampled, radii, point[driven], ends),
-        point={path: point[path] for path in linear.states},
+        point={shortest_name(model, path): point[path] for path in linear.states},
         steady_input=point[driven],
         period=loop.period,
         delay=loop.delay,
@@ -198,8 +202,11 @@ def _internal_model(model: Model, load_periods: Any, given: ArrayLike | None) ->
     return Phi
 
 
-def _check_assumptions(loop: _Loop, sampled: SampledModel) -> None:
+def _check_assumptions(loop: _Loop, sampled: SampledModel, point: Any) -> None:
     if modes := hidden_modes(sampled.Ad, sampled.B1, lasting=True):
+        if point.washed_out:
+            fault = f"the one that was found has {listing(point.washed_out)} washed out. Is the set point within reach?"
+            raise AssumptionError(_METHOD, "a working equilibrium at the set point", fault)
         cause = (
             "with a delay of a whole period, the plant must be stable by itself"
             if loop.delay == loop.period
@@ -212,7 +219,8 @@ def _check_assumptions(loop: _Loop, sampled: SampledModel) -> None:
     if modes := hidden_modes(sampled.Aa.T, sampled.Ca.T, lasting=True):
         fault = (
             f"{_modes(modes)} of the internal model does not show in the samples of {loop.output}. Either the period "
-            f"aliases a load (sample more than twice in each of its periods), or {loop.input} has no effect at its frequency"
+            f"aliases a load (sample more than twice in each of its periods), or {loop.input} has no effect at its "
+            "frequency"
         )
         raise AssumptionError(_METHOD, "observability", fault)
 
@@ -221,19 +229,28 @@ def _modes(modes: list[complex]) -> str:
     return f"the sampled mode {modes[0].real if abs(modes[0].imag) < 1e-6 else modes[0]:.4g}"
 
 
+def _sizes(loop: _Loop, point: Any, linear: Any) -> Array:
+    """The size of each state, the input and the output at the design point; its nominal value where that is zero."""
+    paths = [*linear.states, loop.input, loop.output]
+    sizes = np.abs([point[path] for path in paths])
+    nominals = np.array([loop.model.entry(path).variable.nominal for path in paths])
+    return np.where(sizes > 1e-6 * nominals, sizes, nominals)
+
+
 def _gains(
-    loop: _Loop, linear: Any, sampled: SampledModel, given: tuple[Any, Any], weights: tuple[float, float]
+    loop: _Loop, linear: Any, sampled: SampledModel, given: tuple[Any, Any], weights: tuple[float, float], sizes: Array
 ) -> tuple[Array, Array]:
     n, total, (K, G) = len(sampled.Ad), len(sampled.Aa), given
     try:
         if K is None:
-            K = -lqr(sampled.Ad, sampled.B1, np.eye(n), np.eye(1) * weights[0])
+            K = -lqr(sampled.Ad, sampled.B1, weights[0], sizes[:n], sizes[n])
         if G is None:
-            G = lqr(sampled.Aa.T, sampled.watched(loop.corrects).T, np.eye(total), np.eye(1) * weights[1])
+            estimated = np.append(sizes[:n], np.full(total - n, sizes[n]))
+            G = lqr(sampled.Aa.T, sampled.watched(loop.corrects).T, weights[1], 1 / estimated, 1 / sizes[-1])
     except np.linalg.LinAlgError as error:
         fault = f"a mode is so nearly hidden that LQR finds no gain ({error})"
         raise AssumptionError(_METHOD, "stabilisability and observability", fault) from None
-    each = f"one for each of {listing(linear.states)}"
+    each = f"one for each of {listing(shortest_name(loop.model, path) for path in linear.states)}"
     return numbers_of("K", K, (n,), each), numbers_of("G", G, (total,), f"{each}, then those of the internal model")
 
 
@@ -244,7 +261,7 @@ def _findings(
     return (
         Finding("stabilisable", True),
         Finding("observable", not unseen, f"{len(unseen)} hidden modes, which die out" if unseen else ""),
-        *(Finding(f"stable {name}", value < 1, f"spectral radius {value:.4g}") for name, value in radii.items()),
+        *(Finding(f"stable {name}", value < 1, f"spectral radius {value:.6g}") for name, value in radii.items()),
         Finding("steady input within limits", ends[0] <= steady <= ends[1], f"{loop.input} = {steady:.6g}"),
     )
 

@@ -43,7 +43,7 @@ _FINEST = 1e-12  # the smallest tolerance, relative to the bounds, by which numb
 class ExtremumSeeker(Controller):
     """Finds the `y` from `low` to `high` at which the settled `measurement` is largest. It needs no model.
 
-    It holds each value for the time `dwell`. From `guess` it walks by `stride` until the reading falls, and then narrows
+    It holds each value for the time `dwell`. From `guess` it walks by `stride` until the reading falls, then narrows
     the interval from `lower` to `upper` down to `tolerance`. At last it stays at the middle, and `done` is 1.
     """
 
@@ -183,6 +183,7 @@ def extremum_seeker(
     states = [machine.begun(settings["guess"], settings["stride"])]
     while states[-1].phase != DONE:
         states.append(machine.after(states[-1], sign * curve(states[-1].probe)))
+    _check_found(curve, survey, states[-1], sign)
     probes = np.array([(each.probe, curve(each.probe)) for each in states])
     slowest = max(curve.time_constant(each.probe) for each in states)
     if dwell is None and not 0 < slowest < 1e100:
@@ -245,3 +246,15 @@ def _surveyed(curve: _Characteristic, settings: dict[str, float], sign: int) -> 
             _METHOD, single, f"the steady {curve.output} has one near each of {places}. Narrow the bounds"
         )
     return survey
+
+
+def _check_found(curve: _Characteristic, survey: Array, last: State, sign: int) -> None:
+    """A search that strays onto a plateau, such as washout, ends there and misses the extremum."""
+    place, best = survey[np.argmax(sign * survey[:, 1])]
+    is_beaten = sign * (best - curve(last.probe)) > 1e-9 * np.abs(survey[:, 1]).max()
+    if is_beaten and not last.lower - (spacing := survey[1, 0] - survey[0, 0]) <= place <= last.upper + spacing:
+        fault = (
+            f"the steady {curve.output} is flat near {curve.driven} = {last.probe:.4g}, where the search ends, and "
+            f"better near {place:.4g}. Narrow the bounds, or give a nearer guess"
+        )
+        raise AssumptionError(_METHOD, "a characteristic that slopes towards its extremum", fault)

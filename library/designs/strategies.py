@@ -93,7 +93,7 @@ class Parallelogram:
         return np.array([(z, (total - z) / self.demand) for z, total in corners])
 
     def margin(self, values: Mapping[str, Any], prefix: str = "") -> Any:
-        """How far a state, or each row of a result, is inside, as a load; negative outside. A loop has "plant." as `prefix`."""
+        """How far a state, or each row of a result, is inside; negative outside. In a loop, `prefix` is "plant."."""
         z = sum(weight * values[prefix + path] for path, weight in self.load_weights.items())
         total = z + self.demand * values[prefix + self.biomass]
         return np.min([z - self.loads[0], self.loads[1] - z, total - self.totals[0], self.totals[1] - total], axis=0)
@@ -272,9 +272,7 @@ def _loads(chain: FoodChain, population: Population) -> dict[str, Any]:
 
 
 def _attraction(chain: FoodChain, u: float) -> Finding:
-    return Finding(
-        "attracts every positive state", u < chain.safe_input, f"only inputs below {chain.safe_input:.6g} do"
-    )
+    return Finding("attracts every positive state", u < chain.safe_input, f"inputs below {chain.safe_input:.6g} do")
 
 
 def _settled(chain: FoodChain, u: float) -> dict[str, float]:

@@ -85,8 +85,8 @@ def _parallelograms(study: Reproduction) -> Judged:
     inside = all(each.margin(result, "plant.")[-1] > -1e-6 for each in report.parallelograms)
     days = [entries["last_entry_L1"], entries["last_entry_L2"]]
     text = (
-        f"inside L1 {_since(days[0])} and L2 {_since(days[1])}; random switching ends {'inside' if inside else 'outside'}. "
-        "This is with the sign of the VFA balance and the fourth vertices corrected"
+        f"inside L1 {_since(days[0])} and L2 {_since(days[1])}; random switching ends "
+        f"{'inside' if inside else 'outside'}. This is with the VFA balance's sign and the fourth vertices corrected"
     )
     return text, Verdict.of(inside and None not in days)
 
@@ -104,7 +104,9 @@ def _unbounded(study: Reproduction) -> Judged:
     run = columns(result, "plant.")
     k1, alpha, inlet = (result[f"plant.{path}"][0] for path in ("reactor.k1", "reactor.alpha", "S1_in"))
     bound = max(inlet / alpha, run["s1"][0] + k1 * run["x1"][0]) / k1
-    text = f"x1 stays at or below {run['x1'].max():.4g}, and the same lemma bounds it by {bound:.4g}; it holds for some epsilon only"
+    text = (
+        f"x1 reaches {run['x1'].max():.4g}, and the same lemma bounds it by {bound:.4g}; only some epsilon is exceeded"
+    )
     return text, Verdict.of(run["x1"].max() > bound)
 
 

@@ -41,15 +41,12 @@ def _from_lqr(study: Reproduction) -> Judged:
     report = study.runs["constant"].details.report
     model, weights = report.sampled, np.geomspace(1e-3, 1e3, 61)
     problems = ((-report.K, model.Ad, model.B1), (report.G, model.Aa.T, model.watched(corrects=True).T))
-    K, G = (
-        min(np.abs(lqr(A, B, np.eye(len(A)), np.eye(1) * weight) - gain).max() for weight in weights)
-        for gain, A, B in problems
-    )
+    K, G = (min(np.abs(lqr(A, B, weight) - gain).max() for weight in weights) for gain, A, B in problems)
     text = (
-        f"not reproduced: with unit state weights, no input weight from 0.001 to 1000 comes nearer than {K:.2f} to K and {G:.2f} to G; "
-        "the paper gives neither its weights nor its design point"
+        f"not reproduced: with unit state weights, no input weight from 0.001 to 1000 comes nearer than {K:.2f} to K "
+        f"and {G:.2f} to G; the paper gives neither its weights nor its design point"
     )
-    return ("LQR with unit state weights gives them", Verdict.HOLDS) if max(K, G) < 0.01 else (text, Verdict.FAILS)
+    return ("LQR with unit state weights gives them", Verdict.HOLDS) if max(K, G) < 0.01 else (text, Verdict.UNCHECKED)
 
 
 def _tracks(study: Reproduction) -> Judged:
@@ -58,13 +55,13 @@ def _tracks(study: Reproduction) -> Judged:
         for name in _BOTH
     ]
     least = min(row["Sr"] for name in _BOTH for row in scenarios.schedule(study.setups[name]))
-    text = f"at the end of every interval the error is at most {worst[0]:.3f} (constant) and {worst[1]:.3f} kg/m3 (periodic)"
+    text = f"each interval ends with an error of at most {worst[0]:.3f} (constant) and {worst[1]:.3f} kg/m3 (periodic)"
     return text, Verdict.of(max(worst) < 0.05 * least, partly=min(worst) < 0.05 * least)
 
 
 def _saturation(study: Reproduction) -> Judged:
     share, setup = study.results["constant"]["metrics"]["fraction_saturated"], study.setups["constant"]
-    text = f"D is at a limit {share:.1%} of the time, with limits of {setup['D_min']} and {setup['D_max']} 1/d, which the paper does not give"
+    text = f"D is at a limit {share:.1%} of the time, with the chosen limits {setup['D_min']} and {setup['D_max']} 1/d"
     return text, Verdict.of(share < 0.05)
 
 
@@ -74,13 +71,16 @@ def _rejection(study: Reproduction) -> Judged:
         return "the first interval ends before day 10", Verdict.UNCHECKED
     error = scenarios.error_in(study.runs["periodic"].result, 10, first["end"])
     ratio = _ripple(study, "periodic_load_constant_model") / _ripple(study, "periodic")
-    text = f"the error is at most {error:.3f} kg/m3 on days 10 to {first['end']:g}; the last ripple is {ratio:.0f} times smaller than with a constant internal model"
+    text = (
+        f"the error is at most {error:.3f} kg/m3 on days 10 to {first['end']:g}; the last ripple is {ratio:.0f} times "
+        "smaller than with a constant internal model"
+    )
     return text, Verdict.of(error < 0.05 * first["Sr"] and ratio > 1)
 
 
 def _between_samples(study: Reproduction) -> Judged:
     ripple, wanted = _ripple(study, "periodic"), scenarios.schedule(study.setups["periodic"])[-1]["Sr"]
-    text = f"a ripple of {ripple:.2g} kg/m3 remains in the last two days; the exact steady input has harmonics that the internal model lacks"
+    text = f"a ripple of {ripple:.2g} kg/m3 remains; the exact steady input has harmonics that the internal model lacks"
     return text, Verdict.of(ripple < 1e-6 * wanted, partly=ripple < 0.01 * wanted)
 
 
@@ -89,7 +89,7 @@ def _printed_holder(study: Reproduction) -> Judged:
     printed = regulator_block(report, (setup["D_min"], setup["D_max"]), behind_sampler=False, head_start=-report.delay)
     result = scenarios.simulated(setup, printed, scenarios.grid(setup))
     errors = [each for each in scenarios.metrics(setup, result)["max_abs_error_last_2_days_of_row"] if each is not None]
-    text = f"with it the intervals end with errors of {min(errors):.2g} to {max(errors):.2g} kg/m3; the theorem has theta + tau"
+    text = f"intervals end with errors of {min(errors):.2g} to {max(errors):.2g} kg/m3; the theorem has theta + tau"
     return text, Verdict.of(max(errors) < 0.05 * min(row["Sr"] for row in scenarios.schedule(setup)))
 
 
@@ -98,7 +98,10 @@ def _experiment(study: Reproduction) -> Judged:
     steps = [rows[0], *[row for before, row in itertools.pairwise(rows) if row["Sin"] != before["Sin"]][:1]]
     runs = {"plant.reactor.S": study.runs["lab"].result, "plant.COD": scenarios.on_the_rig(study.setups["lab"])}
     model, rig = (" and ".join(_settling(result, path, row) for row in steps) for path, result in runs.items())
-    text = f"the measured data are not available. COD stays within 10 % after {model} on the paper's model, and after {rig} on the AM2 rig"
+    text = (
+        f"the measured data are not available. COD stays within 10 % after {model} on the paper's model, and after "
+        f"{rig} on the AM2 rig"
+    )
     return text, Verdict.UNCHECKED
 
 

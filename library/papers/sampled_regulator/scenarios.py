@@ -115,7 +115,7 @@ def simulated(setup: Setup, controller: Controller, times: Array) -> Result:
 
 
 def on_the_rig(setup: Setup) -> Result:
-    """The regulator of a set-up on the laboratory rig, whose kinetics it does not know. Loads are shares of raw vinasse."""
+    """A set-up's regulator on the rig, whose kinetics it does not know. The rig dilutes raw vinasse to each load."""
     controller = designed(setup, behind_sampler=True)
     rig = LaboratoryRig(period=setup["delta"], **{"COD_sampler.delay": setup["tau"]})
     times, loads = _held(setup, "Sin")

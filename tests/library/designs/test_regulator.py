@@ -10,6 +10,7 @@ from scipy.linalg import expm
 from plantwire.blocks import Block, Input, InputError, PlantwireError, PlantwireWarning, der, param, sin, time, var
 from plantwire.engine import simulate
 from plantwire.library import Sampler
+from plantwire.library import plant as built_in
 from plantwire.library.designs import AssumptionError, close_loop, sampled_regulator
 from plantwire.library.designs.discrete_time import certify
 from plantwire.library.designs.regulation import SampledModel, oscillators
@@ -129,6 +130,27 @@ def test_the_sampled_matrices_are_their_integrals(seed):
     assert np.sort(np.linalg.eigvals(Phi).imag) == pytest.approx(
         2 * np.pi * np.array([-1 / 0.7, -0.5, 0, 0.5, 1 / 0.7])
     )
+
+
+def test_relative_weights_give_the_same_loop_in_any_units():
+    radii = []
+    for k in (1, 1000):
+        plant = linear([[-1, 0], [k, -2]], [1 / k, 0], [0, 5])
+        report = sampled_regulator(plant, inputs="u", setpoints={"y": 7 * k}, period=0.5, relative=True).report
+        radii.append((report.radius_feedback, report.radius_observer))
+    assert radii[0] == pytest.approx(radii[1])
+
+
+def test_it_holds_the_acetate_of_adm1_with_slower_methanogens_than_it_knows():
+    options = {"period": 1, "delay": "5 h", "R_K": 100, "R_G": 100, "relative": True, "limits": (50, 400)}
+    controller = sampled_regulator(built_in("adm1"), inputs="feed.Q", setpoints={"digester.S_ac": 0.25}, **options)
+    result = simulate(close_loop(built_in("adm1"), controller), times=[300], params={"plant.digester.k_m_ac": 7.5})
+    assert result["plant.digester.S_ac"][-1] == pytest.approx(0.25, rel=1e-3)
+
+
+def test_a_set_point_above_the_feed_is_refused():
+    with pytest.warns(PlantwireWarning), pytest.raises(AssumptionError, match="equilibrium at the set point"):
+        sampled_regulator(built_in("am1"), inputs="D", setpoints={"reactor.S1": 20}, period=1)
 
 
 def test_the_certificate_is_a_lyapunov_function():

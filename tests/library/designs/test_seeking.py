@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from plantwire.blocks import Block, Input, InputError, PlantwireWarning, cos, der, exp, param, var
+from plantwire.blocks import Block, Input, InputError, PlantwireWarning, cos, der, exp, maximum, param, var
 from plantwire.engine import Simulator, simulate
 from plantwire.library.designs import AssumptionError, ExtremumSeeker, close_loop, extremum_seeker
 from plantwire.library.designs.line_search import DONE, NUMBERS, PAIRING, Search
@@ -118,6 +118,14 @@ def test_a_plant_with_two_maxima_or_none_or_no_rest_is_refused(block):
     ):
         with pytest.raises(AssumptionError, match=text):
             extremum_seeker(plant(rate), inputs="q", outputs="x", bounds=(0, 8))
+
+
+def test_a_search_that_would_end_on_a_plateau_is_refused(block):
+    plant = block(lambda s: [der(s.x) == maximum(s.q * (2 - s.q), 0) - s.x], q=Input(default=1), x=var(start=0))
+    with pytest.raises(AssumptionError, match="slopes towards its extremum"):
+        extremum_seeker(plant, inputs="q", outputs="x", bounds=(0, 8))
+    found = extremum_seeker(plant, inputs="q", outputs="x", bounds=(0, 8), guess=1.5).report
+    assert found.optimum == pytest.approx(1, abs=0.02)
 
 
 def test_a_dwell_that_is_too_short_warns():

@@ -22,18 +22,9 @@ def test_the_static_values_meet_the_reference(reproduced, differences):
 
 def test_the_claims_get_their_verdicts(reproduced):
     claims = reproduced(STUDY).claims
-    holds, fails = Verdict.HOLDS, Verdict.FAILS
-    assert [each.verdict for each in claims] == [
-        holds,
-        holds,
-        fails,
-        holds,
-        holds,
-        holds,
-        Verdict.PARTLY,
-        fails,
-        Verdict.UNCHECKED,
-    ]
+    holds, fails, unchecked = Verdict.HOLDS, Verdict.FAILS, Verdict.UNCHECKED
+    expected = [holds, holds, unchecked, holds, holds, holds, Verdict.PARTLY, fails, unchecked]
+    assert [each.verdict for each in claims] == expected
     assert "34 times" in claims[5].computed and "1.5 to 3.3" in claims[7].computed
     assert "1.9 d and 4.3 d" in claims[8].computed
 
