@@ -33,6 +33,7 @@ from plantwire.library.signals.arithmetic import (
 from plantwire.library.signals.controllers import PID, Relay, SampledPID
 from plantwire.library.signals.sensors import Hold, Sampler, Sensor
 from plantwire.library.signals.sources import Constant, Pulse, Ramp, Sine, Step, TimeTable
+from plantwire.library.signals.valves import ValvePosition
 
 __all__ = [
     "ACIDOGENIC",
@@ -114,6 +115,7 @@ __all__ = [
     "TimeTable",
     "TwoStagePlant",
     "Valve",
+    "ValvePosition",
     "Volatile",
     "Wall",
     "Weir",

@@ -9,7 +9,8 @@ import numpy as np
 from plantwire.blocks import Block
 from plantwire.compose import Model
 from plantwire.compose.model import SX, Array
-from plantwire.library.designs.plant_form import Formula, PlantForm, State
+from plantwire.library.designs.formulas import Formula
+from plantwire.library.designs.plant_form import PlantForm, State
 from plantwire.library.designs.report import AssumptionError
 from plantwire.library.designs.terms import Expansion
 

@@ -16,11 +16,19 @@ from plantwire.blocks import Block, InputError
 from plantwire.compose import Model
 from plantwire.compose.model import SX, Array
 from plantwire.library.designs.controller import Controller
+from plantwire.library.designs.formulas import Formula
 from plantwire.library.designs.hamiltonian import PortHamiltonian, energy_and_structure
 from plantwire.library.designs.law import Limits, flat_name
-from plantwire.library.designs.plant_form import Evaluator, Formula, PlantForm, State, Values, in_order
+from plantwire.library.designs.plant_form import Evaluator, PlantForm, State, Values, in_order
 from plantwire.library.designs.report import DesignReport, Inquiry
-from plantwire.library.designs.target import Target, check_reach, find_target, moving_target, setpoint_inputs
+from plantwire.library.designs.target import (
+    Target,
+    check_reach,
+    find_target,
+    moving_target,
+    setpoint_inputs,
+    setpoint_paths,
+)
 
 _ROUNDING = 1e-9
 
@@ -89,7 +97,13 @@ def damping_injection(
     """
     formulas = {"gains": (gains, 1), "shaping": (shaping, 2)}
     form = PlantForm(
-        "Damping injection", plant, inputs=inputs, outputs=setpoints, states=states, params=params, formulas=formulas
+        "Damping injection",
+        plant,
+        inputs=inputs,
+        outputs=setpoint_paths(setpoints),
+        states=states,
+        params=params,
+        formulas=formulas,
     )
 
     def shape(target: Target, knobs: Mapping[str, SX], _: SX, structure: SX) -> _Shape:
@@ -131,7 +145,13 @@ def ida_pbc(
     given = {"energy": energy, "structure": structure, "damping": damping, "interconnection": interconnection}
     formulas = {name: (each, 1) for name, each in given.items()} | {"gains": (gains, 1), "shaping": (shaping, 2)}
     form = PlantForm(
-        "IDA-PBC", plant, inputs=inputs, outputs=setpoints, states=states, params=params, formulas=formulas
+        "IDA-PBC",
+        plant,
+        inputs=inputs,
+        outputs=setpoint_paths(setpoints),
+        states=states,
+        params=params,
+        formulas=formulas,
     )
     square = (len(form.states), len(form.states))
     added, skew = form.formula("damping", square), form.formula("interconnection", square)

@@ -161,7 +161,7 @@ class Law:
         other_names = {name: path for name, path in self.model.system.published.items() if path in model}
         program = Program.of(ca.vcat([self.model.t, *(symbol for symbol, _ in own + read)]), results)
         plan = Blueprint(declarations, model, other_names, tuple(leaves), program, tuple(self._statements))
-        unit = self.model.time_unit.text if self.model.system.takes_bare_times else None
+        unit = self.model.time_unit.text
         return DerivedController(
             blueprint=plan, report=report, measures=measures, drives=dict(self._drives), time_unit=unit
         )
@@ -172,10 +172,17 @@ class Law:
         known = {*self._own, *self._plants, self.model.t.element_hash()}
         if strange := [each.name() for key, each in used.items() if key not in known]:
             raise ModelError(f"the law uses {listing(strange)}, which is neither its own symbol nor the plant's")
-        read = [each for key, each in self._plants.items() if key in used]
-        if hidden := [path for _, path in read if path.endswith(")")]:
-            raise ModelError(f"the law reads {listing(hidden)}, which no signal of {self.model.name} carries")
-        return read
+        return [(symbol, self._signal(path)) for key, (symbol, path) in self._plants.items() if key in used]
+
+    def _signal(self, path: str) -> str:
+        """The path itself, or for one of the compiler's own variables, such as a table, a signal that carries it."""
+        if not path.endswith(")"):
+            return path
+        value = self.model.expression(path)
+        for name in self.model.entries:
+            if ca.is_equal(self.model.expression(name), value):
+                return name
+        raise ModelError(f"the law reads {path}, which no variable of {self.model.name} carries. Give it one")
 
     def _first_values(self, paths: list[str]) -> dict[str, float | None]:
         """The plant's variables at its start. An unconnected input of the controller, as in an FMU, keeps them."""

@@ -3,6 +3,7 @@
 Sira-Ramírez and Angulo-Núñez, "Passivity-based control of nonlinear chemical processes", 1997, section 2.
 """
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -15,8 +16,9 @@ from plantwire.blocks.errors import listing
 from plantwire.compose import Model
 from plantwire.compose.model import SX, Array
 from plantwire.library.designs.controller import Controller
+from plantwire.library.designs.formulas import Formula
 from plantwire.library.designs.law import Law, Limits
-from plantwire.library.designs.plant_form import Evaluator, Formula, PlantForm, State, paths_of
+from plantwire.library.designs.plant_form import Evaluator, PlantForm, State, paths_of
 from plantwire.library.designs.report import AssumptionError, DesignReport, Inquiry
 from plantwire.library.designs.terms import Expansion
 
@@ -33,14 +35,14 @@ class Split(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Passivity:
-    """What the laws are made of. `decay` is -fd_i / x_i, and `side` the sign of Lg V in the region."""
+    """What the laws are made of. `decay` is -fd_i / x_i, and `weakest` the Lg V nearest to zero in the region."""
 
     form: PlantForm
     output: SX
     storage: SX
     split: Split
     decay: SX
-    side: float
+    weakest: float
 
     @property
     def gradient(self) -> SX:
@@ -55,7 +57,9 @@ class Passivity:
         """Let the law set the input so that the storage rises by `supply`, less what the plant dissipates."""
         (path,) = self.form.inputs
         fault = f"the design assumes transversality, but {path} has lost its hold on the storage (Lg V is zero)"
-        law.require(self.side * self.authority > 0, fault)
+        # Without limits the input grows beyond any bound as Lg V nears zero, so the run has to stop before that.
+        least = law.param("least_authority", 1e-6 * abs(self.weakest), ge=0, doc="the size of Lg V that stops a run")
+        law.require(math.copysign(1, self.weakest) * self.authority > least, fault)
         law.drive(path, (supply - ca.dot(self.gradient, self.split.non_dissipative)) / self.authority, limits=limits)
         law.output("storage", self.storage, doc="the storage function")
         law.output("supply_rate", supply, doc="what the storage may rise by at most, per time")
@@ -163,7 +167,8 @@ def analyse(inquiry: Inquiry, form: PlantForm, output: str, region: Array) -> Pa
     authority = form.over(ca.dot(gradient, form.g), region).ravel()
     side = -1.0 if authority[0] < 0 else 1.0
     worst = int(np.argmin(side * authority))
-    detail = f"Lg V goes from {authority[np.argmax(side * authority)]:.4g} to {authority[worst]:.4g}, at {form.shown(region[worst])}"
+    best = authority[np.argmax(side * authority)]
+    detail = f"Lg V goes from {best:.4g} to {authority[worst]:.4g}, at {form.shown(region[worst])}"
     remedy = "It must not be zero: give another storage, other states, or a start and bounds that keep clear of that"
     inquiry.assume("transversality", side * authority[worst] > 0, detail, remedy)
     for name, part, either_way in (("dissipative", dissipative, False), ("invariant", invariant, True)):
@@ -173,7 +178,9 @@ def analyse(inquiry: Inquiry, form: PlantForm, output: str, region: Array) -> Pa
         holds = rates[worst] <= ROUNDING * abs(terms).max()
         detail = f"it changes V by {terms[worst].sum():.4g} at {form.shown(region[worst])}"
         inquiry.assume(f"that the {name} part is {name}", holds, detail, "Correct it, or give narrower bounds")
-    return Passivity(form, form.variables[output], storage, Split(dissipative, invariant, rest), decay, side)
+    return Passivity(
+        form, form.variables[output], storage, Split(dissipative, invariant, rest), decay, side * abs(authority).min()
+    )
 
 
 def _by_signs(form: PlantForm, drift: SX, gradient: SX, region: Array) -> tuple[SX, SX, SX]:

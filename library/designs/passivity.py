@@ -14,6 +14,7 @@ from plantwire.blocks import Block, InputError
 from plantwire.compose import Model
 from plantwire.compose.model import SX, Array
 from plantwire.library.designs.controller import Controller
+from plantwire.library.designs.formulas import Formula
 from plantwire.library.designs.law import Law, Limits, flat_name
 from plantwire.library.designs.passivation import (
     ROUNDING,
@@ -24,9 +25,16 @@ from plantwire.library.designs.passivation import (
     single_loop,
     strictness,
 )
-from plantwire.library.designs.plant_form import Evaluator, Formula, PlantForm, State, Values, elements, in_order, place
+from plantwire.library.designs.plant_form import Evaluator, PlantForm, State, Values, elements, in_order, place
 from plantwire.library.designs.report import AssumptionError, Inquiry
-from plantwire.library.designs.target import Target, check_reach, find_target, moving_target, setpoint_inputs
+from plantwire.library.designs.target import (
+    Target,
+    check_reach,
+    find_target,
+    moving_target,
+    setpoint_inputs,
+    setpoint_paths,
+)
 
 
 class CanonicalForm(NamedTuple):
@@ -82,7 +90,9 @@ def passivity_control(
     those of `passivate`. The assumptions are checked within `bounds`, or else between the start and the target.
     """
     formulas = {"dissipative": (dissipative, 1), "invariant": (invariant, 1)}
-    form, output = single_loop("Passivity-based control", plant, inputs, outputs, setpoints, states, params, formulas)
+    form, output = single_loop(
+        "Passivity-based control", plant, inputs, outputs, setpoint_paths(setpoints), states, params, formulas
+    )
     injected, gamma, (ends,) = (
         in_order("damping", damping, form.states, form.model),
         strictness("gamma", gamma),

@@ -1,8 +1,7 @@
 """A plant as x' = f + g u in the coordinates of a design, with the user's own formulas over its variables."""
 
-import functools
 import itertools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import casadi as ca
@@ -12,12 +11,10 @@ from plantwire.blocks import Block, InputError, Species
 from plantwire.blocks.errors import listing
 from plantwire.compose import Model, flatten
 from plantwire.compose.model import SX, Array
+from plantwire.library.designs.formulas import trace
 from plantwire.library.designs.law import Law, Limits, flat_name, shortest_name
 from plantwire.library.designs.report import AssumptionError
 from plantwire.studies import control_affine
-
-Formula: TypeAlias = Callable[..., Any]
-"""A function of the plant's variables, which it reads by path: `lambda x: x["tank.level"] ** 2 / 2`."""
 
 Values: TypeAlias = float | Sequence[float] | Mapping[str, float]
 """One number for all, a list in their order, or a dict by path."""
@@ -27,12 +24,7 @@ State: TypeAlias = Sequence[float] | Mapping[str, float] | Array
 SAMPLES = 256
 """A property that should hold in a region is tried at its corners and at this many points inside."""
 
-
-class _Variables(dict[str, SX]):
-    """What a formula is called with: it makes a symbol for each path that is asked for."""
-
-    def __missing__(self, path: str) -> SX:
-        return self.setdefault(path, ca.SX.sym(str(path)))
+_NEWTON_STEPS = 80
 
 
 class PlantForm:
@@ -61,19 +53,20 @@ class PlantForm:
         if len(self.states) != len(own) or not own:
             fault = f"{model.name} has {len(own)} ({listing(own)}), and states names {len(self.states)}"
             raise AssumptionError(method, "a coordinate for each of at least one state", fault)
-        self._traced = {name: _trace(name, *each) for name, each in (formulas or {}).items() if callable(each[0])}
-        used = [path for _, tables in self._traced.values() for table in tables for path in table]
-        paths = list(dict.fromkeys([*self.states, *outputs, *used]))
-        self._affine = affine = control_affine(model, inputs=self.inputs, outputs=paths, loops=True)
+        self._traced = {name: trace(name, *each) for name, each in (formulas or {}).items() if callable(each[0])}
+        used = [path for each in self._traced.values() for _, path in each.reads]
+        paths = [*self.states, *outputs, *used]
+        self._affine = affine = control_affine(model, inputs=self.inputs, outputs=[*dict.fromkeys(paths)], loops=True)
+        self._rows = [affine.names["y"].index(path) for path in self.states]
         self.x = ca.vcat([ca.SX.sym(path) for path in self.states])
         self.u, self.w, self.p, self.z = affine.u, affine.w, affine.p, ca.SX(affine.z)
         self.names, self.defaults = affine.names, affine.defaults
-        slope, self._own_states = self._change_of_coordinates(affine.h[: len(own)])
+        slope, self._own_states = self._change_of_coordinates(affine.h[self._rows])
         parts = [slope @ affine.f, slope @ affine.g, affine.h + affine.k @ self.u, ca.SX(affine.alg)]
         self.f, self.g, values, self.alg = ca.substitute(parts, [affine.x], [self._own_states])
-        self.variables = dict(zip(paths, ca.vertsplit(values), strict=True))
+        self.variables = dict(zip(affine.names["y"], ca.vertsplit(values), strict=True))
         self.variables |= dict(zip(self.states, ca.vertsplit(self.x), strict=True))
-        coordinates = ca.Function("start", [affine.x, self.p], [affine.h[: len(own)]])
+        coordinates = ca.Function("start", [affine.x, self.p], [affine.h[self._rows]])
         self.start: Array = coordinates(self.defaults["x"], self.defaults["p"]).full().ravel()
 
     def _change_of_coordinates(self, chosen: SX) -> tuple[SX, SX]:
@@ -82,7 +75,7 @@ class PlantForm:
         slope = ca.jacobian(chosen, affine.x)
         moving = ca.vertcat(self.w, self.z)
         is_linear = not ca.depends_on(slope, affine.x) and not (moving.numel() and ca.depends_on(chosen, moving))
-        if not is_linear or not affine.k[: len(self.states), :].is_zero():
+        if not is_linear or not affine.k[self._rows, :].is_zero():
             fault = f"{listing(self.states)} are not. Choose others as states"
             raise AssumptionError(self.method, "coordinates that are linear in the plant's own states", fault)
         numbers = ca.Function("slope", [self.p], [slope])(self.defaults["p"]).full()
@@ -102,21 +95,23 @@ class PlantForm:
         """The user's formula of this name, if there is one. `target` has the x and z of its second argument."""
         if name not in self._traced:
             return None
-        value, tables = self._traced[name]
-        for table, point in zip(tables, [None, target], strict=False):
-            meant = ca.vcat([ca.SX(0, 1), *(self.variables[path] for path in table)])
-            if ca.depends_on(meant, ca.vertcat(self.u, self.z)):
-                raise InputError(f"{name} may read only what the states give directly, and not {listing(self.inputs)}")
-            value = ca.substitute(value, ca.vcat([ca.SX(0, 1), *table.values()]), self.at(meant, *point or ()))
+        value, symbols, reads = self._traced[name]
+        if ca.depends_on(ca.vcat([ca.SX(1), *(self.variables[path] for _, path in reads)]), ca.vertcat(self.u, self.z)):
+            raise InputError(f"{name} may read only what the states give directly, and not {listing(self.inputs)}")
+        meant = [
+            self.at(self.variables[path], *target) if which and target else self.variables[path]
+            for which, path in reads
+        ]
+        value = ca.substitute(value, symbols, ca.vcat([ca.SX(0, 1), *meant]))
         if value.shape != shape:
             raise InputError(
                 f"{name} must give {shape[0]} by {shape[1]} values, not {value.size1()} by {value.size2()}"
             )
         return value
 
-    def at(self, expression: SX, x: SX | None = None, z: SX | None = None) -> SX:
+    def at(self, expression: SX, x: SX, z: SX) -> SX:
         """An expression at another point."""
-        return expression if x is None else ca.substitute(expression, ca.vertcat(self.x, self.z), ca.vertcat(x, z))
+        return ca.substitute(expression, ca.vertcat(self.x, self.z), ca.vertcat(x, z))
 
     def jacobian(self, expression: SX) -> SX:
         """The slope of a column over x, with z following its equations."""
@@ -138,8 +133,7 @@ class PlantForm:
 
     def over(self, expression: SX, points: Array) -> Array:
         """The value of a column at each point, in rows."""
-        evaluate = self.evaluator(ca.vec(expression))
-        return evaluate.rows(points)
+        return self.evaluator(ca.vec(expression)).rows(points)
 
     def start_params(self, x: State) -> dict[str, float]:
         """The `params` that start the plant at these coordinates."""
@@ -197,7 +191,10 @@ class Evaluator:
         self.states, self._function = form.states, function
         self._published = dict(form.model.system.published)
         self._guess = form.defaults.get("z", np.empty(0))
-        self._alg = ca.Function("alg", [form.z, form.x], [alg]) if form.z.numel() else None
+        self._alg = None
+        if form.z.numel():
+            step = ca.solve(ca.jacobian(alg, form.z), alg)
+            self._alg = ca.Function("newton", [form.z, form.x], [step])
 
     def __call__(self, x: State) -> list[Array]:
         if isinstance(x, Mapping):
@@ -206,25 +203,26 @@ class Evaluator:
                 raise InputError(f"the state has no value for {listing(missing)}")
             x = [given[self._published.get(path, path)] for path in self.states]
         point = in_order("the state", x, self.states)
-        return [each.full() for each in self._function.call([point, self._unknowns(point)])]
+        return [each.full() for each in self._function.call([point, self._unknowns(point[None])])]
 
     def rows(self, points: Array) -> Array:
         """The first expression, a column, at each of the points."""
-        unknowns = np.array([self._unknowns(each) for each in points])
-        return self._function.map(len(points))(points.T, unknowns.T).full().T  # type: ignore[no-any-return]
+        return self._function.map(len(points))(points.T, self._unknowns(points)).full().T  # type: ignore[no-any-return]
 
-    def _unknowns(self, x: Array) -> Array:
+    def _unknowns(self, points: Array) -> Array:
+        """A column of z for each point, by Newton's method; NaN where that fails."""
+        z = np.tile(self._guess[:, None], len(points))
         if self._alg is None:
-            return np.empty(0)
-        from scipy.optimize import root
-
-        found = root(functools.partial(_residuals, self._alg, x), self._guess, options={"xtol": 1e-13})
-        step = root(functools.partial(_residuals, self._alg, x), found.x).x - found.x
-        return found.x if found.success or np.allclose(found.x + step, found.x, atol=0) else found.x * np.nan  # type: ignore[no-any-return]
-
-
-def _residuals(alg: Any, x: Array, z: Array) -> Array:
-    return alg(z, x).full().ravel()  # type: ignore[no-any-return]
+            return z
+        newton = self._alg.map(len(points))
+        for count in range(_NEWTON_STEPS):
+            step = newton(z, points.T).full()
+            is_done = (abs(step) <= 1e-11 * (abs(z) + abs(self._guess[:, None]))).all(axis=0)
+            if is_done.all():
+                break
+            # At first no unknown may change its sign, since a concentration or a temperature has no root beyond zero.
+            z = np.where((count < _NEWTON_STEPS / 4) & ((z - step) * z < 0), z / 3, z - step)
+        return np.where(is_done, z, np.nan)
 
 
 def paths_of(given: str | Iterable[str]) -> list[str]:
@@ -263,19 +261,3 @@ def _compiled(plant: Block | Model, params: Mapping[str, Any] | None) -> Model:
     if not isinstance(plant, Model):
         return flatten(plant, params=params)
     return flatten(plant.block, params={**plant.params, **params}) if params else plant
-
-
-def _trace(name: str, function: Formula, arguments: int) -> tuple[SX, list[_Variables]]:
-    tables = [_Variables() for _ in range(arguments)]
-    value = function(*tables)
-    try:
-        if isinstance(value, list | tuple | np.ndarray):
-            value = ca.vcat(
-                [ca.hcat(list(row)) if isinstance(row, list | tuple | np.ndarray) else row for row in value]
-            )
-        value = ca.SX(value)
-    except (NotImplementedError, RuntimeError):
-        raise InputError(f"{name} must give numbers or formulas, or lists of them, not {value!r}") from None
-    if ca.Function("constant", [], [value], {"allow_free": True}).has_free() or value.is_regular():
-        return value, tables
-    raise InputError(f"{name} gives no number. Take exp, log and so on from numpy or casadi, not from math")

@@ -151,6 +151,8 @@ class Reproduction:
 
     def __str__(self) -> str:
         lines = [*textwrap.wrap(self.study.source, 100), ""]
+        if changed := {key: value for key, value in self.overrides.items() if key not in SOLVER}:
+            lines += [*textwrap.wrap(f"All is computed, and judged, with {_described(_plain(changed))}", 100), ""]
         for name, values in self.results.items():
             shown = _described(
                 values if name == STATIC else values.get("metrics") or values.get("checkpoints", [])[-1:]

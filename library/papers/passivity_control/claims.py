@@ -81,7 +81,8 @@ def _isothermal_is_faster(found: Reproduction) -> Judged:
     closed, opened = (found.results[name]["metrics"] for name in ("isothermal", "isothermal_open_loop"))
     result, times = found.runs["isothermal"].result, [each["settling_2_percent"] for each in (closed, opened)]
     saturated = result.time[result["plant.w"] >= result["controller.w_max"]]
-    computed = f"overshoot {closed['overshoot_percent']:.1f} %; within 2 % after {_shown(times[0])}, against {_shown(times[1])}"
+    computed = f"overshoot {closed['overshoot_percent']:.1f} %"
+    computed += f"; within 2 % after {_shown(times[0])}, against {_shown(times[1])}"
     computed += f"; saturated until {saturated[-1]:.3g}" if saturated.size else "; never saturated"
     is_faster = times[0] is not None and (times[1] is None or times[0] < times[1])
     return computed, Verdict.of(is_faster and closed["overshoot_percent"] < _NO_OVERSHOOT)

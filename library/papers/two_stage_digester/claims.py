@@ -73,7 +73,8 @@ def _comes_back(found: Reproduction) -> Judged:
 def _oscillates(found: Reproduction) -> Judged:
     values = _report(found).closed_loop_eigenvalues
     count = int((abs(values.imag) > 1e-4 * abs(values)).sum())
-    computed = f"{count or 'none'} of the closed loop's eigenvalues, {values[0].real:.4g} to {values[-1].real:.3g}, are complex"
+    span = f"{values[0].real:.4g} to {values[-1].real:.3g}"
+    computed = f"{count or 'none'} of the closed loop's eigenvalues, {span}, are complex"
     return computed, Verdict.of(count and values.real.max() < 0)
 
 

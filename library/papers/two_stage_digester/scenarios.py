@@ -77,7 +77,7 @@ def design(setup: Setup) -> Controller:
     with warnings.catch_warnings():
         if law == "literal":  # it breaks the method's assumptions, which is what its scenario shows
             warnings.simplefilter("ignore", PlantwireWarning)
-        controller = damping_injection(
+        return damping_injection(
             plant(setup),
             inputs=["D1", "D2"],
             setpoints={COD: cod, VFA: vfa},
@@ -90,7 +90,6 @@ def design(setup: Setup) -> Controller:
             params=by_path(setup, "params") | dict(zip(_INLETS, inlet, strict=True)),
             strict=False,
         )
-    return controller
 
 
 def _gains(factors: Array) -> Any:
