@@ -70,6 +70,8 @@ def run(
         raise
     _save(result, paths, out, plot, report)
     _summarise(result, simulator.model, paths)
+    if input_file is not None:
+        _name_undriven(result, input_file)
 
 
 def _kept(model: "Model", names: list[str]) -> tuple[str, ...]:
@@ -102,6 +104,15 @@ def _save(result: "Result", paths: tuple[str, ...], out: str | None, plot: str |
 
 def _end(result: "Result") -> str:
     return f"{result.time[-1]:.6g} {result._model.time_unit}"
+
+
+def _name_undriven(result: "Result", file: str) -> None:
+    from plantwire.blocks.errors import listing
+
+    driven = {row for feed in result._request.feeds for row in feed.targets.tolist()}
+    inputs = [each.path for row, each in enumerate(result._model.inputs) if each.role == "input" and row not in driven]
+    if inputs:
+        say(f"\nInputs that stayed constant, since {file} has no column for them: {listing(inputs)}")
 
 
 def _summarise(result: "Result", model: "Model", paths: tuple[str, ...]) -> None:

@@ -26,9 +26,8 @@ def picture_of(scheme: Scheme, subtitle: str) -> Picture:
     """The finished picture."""
     placed = place(scheme)
     boxes = frames(scheme, placed)
-    piped = {end.node for link in scheme.links if link.kind in PIPES for end in (link.source, link.target)}
     choices = {
-        path: list(around_symbol(each, above=bool(piped) and path not in piped))
+        path: list(around_symbol(each, above=bool(scheme.piped) and path not in scheme.piped))
         for path, each in placed.items()
         if each.label
     }

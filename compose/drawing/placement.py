@@ -2,12 +2,10 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import networkx as nx
-
-from plantwire.compose.drawing.scheme import PIPES, Link, Node, Scheme, is_inside
+from plantwire.compose.drawing.ordering import Edge, order
+from plantwire.compose.drawing.scheme import Node, Scheme, is_inside
 from plantwire.compose.drawing.shapes import GREY, GRID, Box, Point, Text, legible, text_width
 from plantwire.compose.drawing.symbols import Symbol, symbol_of
 
@@ -41,19 +39,9 @@ class Placed(NamedTuple):
         return texts[:1] if self.node.caption.casefold() in ("", self.node.name.casefold()) else texts
 
 
-class _Edge(NamedTuple):
-    """`first` stands `columns` or more left of `second`, or else above it. The `weight` pulls them into one row."""
-
-    first: str
-    second: str
-    columns: int
-    weight: int
-
-
 def place(scheme: Scheme) -> dict[str, Placed]:
     """The nodes by path, each on the grid."""
-    edges, mirrored = _pipe_edges(scheme)
-    edges += _signal_edges(scheme, edges)
+    edges, mirrored = order(scheme)
     sides = Counter(key for link in scheme.links for key in ((link.source.node, 0), (link.target.node, 1)))
     values: dict[str, list[str]] = {}
     for link in scheme.links:
@@ -66,9 +54,8 @@ def place(scheme: Scheme) -> dict[str, Placed]:
         each = Placed(node, symbol.mirrored() if path in mirrored else symbol, (0, 0), symbol.box, path in mirrored)
         placed[path] = each._replace(room=_room(each, widest, len(values.get(path, ()))))
     centres = _centres(scheme, placed, edges)
-    return _wrapped(
-        scheme, _closed_up(scheme, {path: each._replace(centre=centres[path]) for path, each in placed.items()})
-    )
+    placed = {path: each._replace(centre=centres[path]) for path, each in placed.items()}
+    return _wrapped(scheme, _closed_up(scheme, _raised(scheme, placed)))
 
 
 def frames(scheme: Scheme, placed: dict[str, Placed]) -> dict[str, Box]:
@@ -100,123 +87,7 @@ def _room(each: Placed, value_width: float, value_rows: int) -> Box:
     return Box(-across, -up, across, up)
 
 
-def _pipe_edges(scheme: Scheme) -> tuple[list[_Edge], set[str]]:
-    """Pipes run to the right, but for recycles. Also returns the nodes that stand in a line that runs back."""
-    lines = [link for link in scheme.links if link.kind in PIPES and link.source.node != link.target.node]
-    wet = _wet(scheme)
-    main = [link for link in lines if link.kind != "heat" or not wet]
-    backward = _closing(scheme, main)
-    mirrored = {
-        node for link in backward for node in _return_line(link, main, lambda each: each.source.way == "branch")
-    }
-    outlets = Counter(link.source.node for link in main)
-    mirrored |= {link.target.node for link in main if link.source.node in mirrored and not outlets[link.target.node]}
-    straight = _straight([link for link in main if link not in backward], mirrored)
-    onward = {link.source.node: link.target.node for link in straight}
-    edges = []
-    for link in lines:
-        first, second = link.source.node, link.target.node
-        if link.kind == "heat" and (first in wet) != (second in wet):
-            edges.append(_Edge(*((first, second) if first in wet else (second, first)), 0, 4))
-        elif link.kind == "gas" and first in wet and second not in wet:
-            edges += [_Edge(first, second, 1, 1), _Edge(second, onward.get(first, second), 0, 1)]
-        elif link in backward:
-            edges.append(_Edge(second, first, int(first not in mirrored), 1))
-        else:
-            weight = 40 if link in straight else 3
-            edges.append(_Edge(second, first, 1, weight) if second in mirrored else _Edge(first, second, 1, weight))
-    return [edge for edge in edges if edge.first != edge.second], mirrored
-
-
-def _wet(scheme: Scheme) -> set[str]:
-    return {end.node for link in scheme.links if link.kind == "liquid" for end in (link.source, link.target)}
-
-
-def _straight(links: list[Link], mirrored: set[str]) -> list[Link]:
-    """The main lines, of which one at most enters a part and one leaves it."""
-    taken: set[tuple[str, str]] = set()
-    found = []
-    for link in sorted(links, key=lambda each: (each.source.name != "outlet") + (each.target.name != "inlet")):
-        first, second = link.source.node, link.target.node
-        ends = {(first, "out"), (second, "in")}
-        is_main = link.kind == "liquid" and link.source.way != "branch" and (first in mirrored) == (second in mirrored)
-        if is_main and not ends & taken:
-            taken |= ends
-            found.append(link)
-    return found
-
-
-def _closing(scheme: Scheme, links: list[Link]) -> list[Link]:
-    """The links that close a loop, on a walk from the nodes that nothing feeds."""
-    graph = nx.DiGraph()
-    fed = {link.target.node for link in links}
-    graph.add_nodes_from(sorted(scheme.nodes, key=lambda path: path in fed))
-    graph.add_edges_from((link.source.node, link.target.node) for link in links)
-    finished = {path: position for position, path in enumerate(nx.dfs_postorder_nodes(graph))}
-    return [link for link in links if finished[link.source.node] < finished[link.target.node]]
-
-
-def _return_line(closing: Link, links: list[Link], is_branch: Callable[[Link], bool]) -> list[str]:
-    """The nodes between the branch at which a recycle leaves the main line and the link that closes it."""
-    line: list[str] = []
-    link = closing
-    while not line or not is_branch(link):
-        feeding = [each for each in links if each.target.node == link.source.node]
-        if len(feeding) != 1 or link.source.node in (closing.target.node, *line):
-            return []
-        line.append(link.source.node)
-        link = feeding[0]
-    return line
-
-
-def _signal_edges(scheme: Scheme, pipes: list[_Edge]) -> list[_Edge]:
-    """Instruments stand above the equipment that they serve. Those that act upstream are read from right to left."""
-    piped = nx.DiGraph([edge[:2] for edge in pipes])
-    signals = [link for link in scheme.links if link.kind not in PIPES and link.source.node != link.target.node]
-    flow = nx.DiGraph([(link.source.node, link.target.node) for link in signals])
-    pure = [link for link in signals if link.source.node not in piped and link.target.node not in piped]
-    backward = _closing(scheme, pure)
-    feedback = {
-        n for link in backward for n in _return_line(link, pure, lambda each: flow.out_degree(each.source.node) > 1)
-    }
-    wet = _wet(scheme)
-    heating = {
-        link.source.node for link in signals if wet and link.target.node in piped and link.target.node not in wet
-    }
-    edges = []
-    for link in signals:
-        first, second = link.source.node, link.target.node
-        if first in piped and (second in piped or second in heating):
-            continue
-        if second in piped:
-            leads = not piped.in_degree(second) and not flow.in_degree(first)
-            edges.append(_Edge(first, second, int(leads), 10))
-        elif first in piped:
-            ends = scheme.nodes[second].icon == "tag" and not flow.out_degree(second)
-            edges.append(_Edge(first, second, 1, 1) if ends else _Edge(second, first, 0, 10))
-        elif link in backward or second in feedback:
-            edges.append(_Edge(second, first, 1, 1))
-        elif _acts_upstream(link, flow, piped):
-            edges.append(_Edge(second, first, 1, 8))
-        else:
-            edges.append(_Edge(first, second, 1, 8))
-    return edges
-
-
-def _acts_upstream(link: Link, flow: Any, piped: Any) -> bool:
-    def equipment(start: str, neighbours: Any) -> set[str]:
-        seen, waiting = {start}, [start]
-        while waiting:
-            fresh = set(neighbours(waiting.pop())) - seen
-            seen |= fresh
-            waiting += fresh - set(piped)
-        return seen & set(piped)
-
-    measured, driven = equipment(link.source.node, flow.predecessors), equipment(link.target.node, flow.successors)
-    return any(nx.has_path(piped, actuator, sensed) for actuator in driven for sensed in measured)
-
-
-def _centres(scheme: Scheme, placed: dict[str, Placed], edges: list[_Edge]) -> dict[str, Point]:
+def _centres(scheme: Scheme, placed: dict[str, Placed], edges: list[Edge]) -> dict[str, Point]:
     """Graphviz works from the top down, and the axes are swapped. Its `remincross` would undo the order in clusters."""
     import pygraphviz
 
@@ -241,6 +112,21 @@ def _centres(scheme: Scheme, placed: dict[str, Placed], edges: list[_Edge]) -> d
     graph.layout(prog="dot")
     found = {path: map(float, graph.get_node(number).attr["pos"].split(",")) for path, number in numbers.items()}
     return {path: (_snapped(-y), _snapped(x)) for path, (x, y) in found.items()}
+
+
+def _raised(scheme: Scheme, placed: dict[str, Placed]) -> dict[str, Placed]:
+    """With the instruments around open plants moved above them, where Graphviz put them all below."""
+    outside = {path: each for path, each in placed.items() if not each.node.group and path not in scheme.piped}
+    boxes = [each.room.moved(*each.centre) for path, each in placed.items() if path not in outside]
+    if not scheme.groups or not scheme.piped:
+        return placed
+    rest = Box.around(corner for box in (*boxes, *frames(scheme, placed).values()) for corner in box.corners)
+    if any(each.centre[1] + each.room.top < rest.bottom - GRID for each in outside.values()):
+        return placed
+    axis = _snapped(rest.top + rest.bottom - 2 * GRID)
+    return placed | {
+        path: each._replace(centre=(each.centre[0], axis - each.centre[1])) for path, each in outside.items()
+    }
 
 
 def _closed_up(scheme: Scheme, placed: dict[str, Placed]) -> dict[str, Placed]:

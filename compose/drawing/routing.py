@@ -89,7 +89,7 @@ class _Router:
                 if contact is not None:
                     cell = _step((round((x + edge[0]) / GRID), round((y + edge[1]) / GRID)), way)
                     cost = side_cost + abs(offset) / GRID * _offset_cost(link, end, each)
-                    cost += 6 * (each.node.icon == "reactor" and way == UP and not offset)  # its motor is there
+                    cost += 20 * (each.node.icon == "reactor" and way == UP and not offset)  # its motor is there
                     yield _Nozzle(cell, way, (x + contact[0], y + contact[1]), cost + self._traffic(cell, way))
 
     def _traffic(self, cell: Cell, way: Cell) -> float:

@@ -1,5 +1,6 @@
 """What a drawing shows: the visible parts and the lines between them. The plant need not compile."""
 
+import functools
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
@@ -71,6 +72,11 @@ class Scheme:
     def name(self) -> str:
         return name_of(self.block)
 
+    @functools.cached_property
+    def piped(self) -> set[str]:
+        """The nodes that a pipe reaches, once all links are there."""
+        return {end.node for link in self.links if link.kind in PIPES for end in (link.source, link.target)}
+
     def port(self, end: End) -> tuple[str, Port]:
         """The path of the port at a pipe's end, and the port."""
         path = _joined(end.node, end.name)
@@ -132,11 +138,11 @@ class _Reader:
         graph = None if part.icon else _graph(part, f"{self.scheme.name}.{path}")
         is_plant = _is_plant(part, graph)
         if is_plant and path not in self.fold and (self.depth is None or level < self.depth):
-            self.scheme.groups[path] = name_of(part)
+            self.scheme.groups[path] = _caption(part)
             self.open(path, part, graph, level + 1)
             return
         self.scheme.nodes[path] = Node(
-            path, "plant" if is_plant else str(part.icon or "box"), name, name_of(part), group, True
+            path, "plant" if is_plant else str(part.icon or "box"), name, _caption(part), group, True
         )
         if len(self.scheme.nodes) > MOST_PARTS:
             remedy = "Group them in nested plants and fold those, or draw one of its parts"
@@ -236,7 +242,8 @@ def _alone(scheme: Scheme) -> None:
     for name, member in block._members.items():
         found = declared(block, name) if isinstance(member, Published) else member
         is_own = found is member or not block.icon
-        role = found.payload.role if isinstance(found, Declaration) and is_own else ""
+        given = found.payload if isinstance(found, Declaration) and is_own else None
+        role = "" if given is None else "output" if given.is_output else given.role
         if isinstance(found, Port) or role in ("input", "output"):
             scheme.nodes[name] = Node(name, "tag", name)
             kind, way = (_kind(found), _way(name)) if isinstance(found, Port) else ("signal", role[:-3])
@@ -282,6 +289,11 @@ def _variables(block: Block, *expressions: Expr) -> list[str]:
     except LookupError as error:
         raise ModelError(located(f"{name_of(block)}: {error}", block._source)) from None
     return [path for path in dict.fromkeys(paths) if declared(block, path).payload.role != "parameter"]
+
+
+def _caption(part: Block) -> str:
+    """What a part is. A private class goes by its nearest public base."""
+    return next(name for name in (name_of(part), *(each.__name__ for each in type(part).__mro__)) if name[:1] != "_")
 
 
 def _kind(port: Port) -> str:

@@ -105,6 +105,11 @@ def test_advice_names_flags_that_settle_the_matter(plantwire, text, advice):
     assert plantwire("run vat.py --input in.csv", *shlex.split(advice))[::2] == (0, "")
 
 
+def test_inputs_that_the_table_leaves_out_are_named(plantwire):
+    Path("in.csv").write_text("time,S1_in\n0,2\n1,2\n")
+    assert plantwire("run am1 --stop 1 --input in.csv").out.endswith("no column for them: D and S2_in\n")
+
+
 def test_a_warning_is_one_line(plantwire):
     Path("in.csv").write_text("time,inflow\n0,2\n1,2\n")
     assert plantwire("run vat.py --input in.csv")[::2] == (

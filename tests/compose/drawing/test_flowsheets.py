@@ -119,6 +119,16 @@ def test_lines_pass_into_an_open_plant_and_end_at_a_folded_one(sheet, site):
     assert draw(site, fold=["stage"]).svg == draw(site, depth=0).svg == draw(site, fold="stage").svg
 
 
+def test_a_controller_around_an_open_plant_stands_above_it(sheet):
+    loop = Flowsheet()
+    process, controller = loop.add("process", plant("am1")), loop.add("controller", PID())
+    loop.connect(process.reactor.S1, controller.measurement)
+    loop.connect(controller.y, process.D)
+    found = sheet(draw(loop))
+    assert found.parts["controller"][3] < found.frames["process"][1]
+    assert_tidy(found)
+
+
 def test_a_block_without_parts_shows_its_inputs_and_outputs(sheet):
     class Filter(Block):
         raw = Input()

@@ -76,7 +76,7 @@ def test_arrows_follow_the_flow_at_the_chosen_time(sheet, basins, high, low):
 def test_what_a_run_cannot_tell_is_refused(site, run, basins):
     with pytest.raises(InputError, match="time must be from 0 to 1 d, but is 2 d"):
         draw(site, result=run, time="48 h")
-    with pytest.raises(InputError, match="no line of Site carries 's1'. Did you mean 'S1'"):
+    with pytest.raises(InputError, match=r"no line of Site carries 's1'\. Did you mean 'S1'"):
         draw(site, result=run, species=["s1"])
     with pytest.raises(InputError, match="with all outputs"):
         draw(basins.model, result=basins.run(1, outputs=["west.level"]))

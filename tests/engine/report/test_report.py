@@ -12,7 +12,7 @@ from plantwire.engine import Simulator
 from plantwire.engine.report import contents
 
 ODD = "<img src=x onerror=alert(1)>\"'&$x"
-QUIET = "--disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync"
+QUIET = [f"--disable-{name}" for name in ("gpu", "quic", "background-networking", "component-update", "sync")]
 
 
 class Decay(Block):
@@ -64,7 +64,7 @@ def opened(file):
     if not browser:
         pytest.skip("there is no Chromium on the path")
     with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=browser, args=QUIET.split()).new_page(offline=True)
+        page = playwright.chromium.launch(executable_path=browser, args=QUIET).new_page(offline=True)
         happened = []
         page.on("request", lambda request: happened.append(request.url))
         for kind in ("console", "pageerror", "dialog"):
