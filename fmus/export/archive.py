@@ -49,7 +49,7 @@ def export_fmu(
     members |= {f"sources/{name}": text for name, text in code.files.items()}
     if fmi == 3:
         members["sources/buildDescription.xml"] = build_description(about, code)
-    members |= documentation(interface, about) | binaries(code.files, about.identifier, fmi, chains)
+    members |= documentation(interface, about) | binaries(code, about.identifier, fmi, chains)
     with replacing(target) as temporary:
         _pack(temporary, members)
     return target

@@ -7,7 +7,7 @@ import platform
 import struct
 import sys
 import tempfile
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from typing import NamedTuple
 from plantwire.blocks.errors import InputError, listing, suggest
 from plantwire.engine.native.cache import cached
 from plantwire.engine.native.toolchain import EXACT_FLAGS, Compiler, CompilerError, find_compiler, zig_compiler
-from plantwire.fmus.export.sources import LAYER, MODEL, TABLES
+from plantwire.fmus.export.sources import LAYER, MODEL, TABLES, Sources
 
 
 class Target(NamedTuple):
@@ -58,6 +58,11 @@ class Toolchain(NamedTuple):
     link_flags: tuple[str, ...]
 
 
+class _Unit(NamedTuple):
+    members: list[str]
+    options: list[str]
+
+
 def toolchains(platforms: Iterable[str]) -> list[Toolchain]:
     """One for each target of these platforms, and for this machine's. A missing compiler is reported here."""
     asked = [platforms] if isinstance(platforms, str) else list(platforms)
@@ -81,9 +86,9 @@ def toolchains(platforms: Iterable[str]) -> list[Toolchain]:
     return own + [_zig_toolchain(target, zig) for name in names for target in PLATFORMS[name] if zig]
 
 
-def binaries(files: Mapping[str, bytes], identifier: str, fmi: int, chains: Sequence[Toolchain]) -> dict[str, bytes]:
+def binaries(sources: Sources, identifier: str, fmi: int, chains: Sequence[Toolchain]) -> dict[str, bytes]:
     """The libraries, by their paths in the archive."""
-    built = {each.target: _library(files, identifier + each.target.suffix, each) for each in chains}
+    built = {each.target: _library(sources, identifier + each.target.suffix, each) for each in chains}
     if fmi == 3:
         return {f"binaries/{target.name}/{identifier}{target.suffix}": data for target, data in built.items()}
     # FMI 2 does not tell processors apart: macOS gets one file for both, and a second Linux its name in FMI 3.
@@ -116,39 +121,45 @@ def _zig_toolchain(target: Target, zig: Compiler) -> Toolchain:
     return Toolchain(target, zig, ("-target", target.triple, "-mcpu=baseline", *bare), ("-target", target.triple, "-O2"))
 
 
-def _library(files: Mapping[str, bytes], name: str, chain: Toolchain) -> bytes:
+def _library(sources: Sources, name: str, chain: Toolchain) -> bytes:
     """Only the model's own two files are compiled for each plant. The rest comes from the cache."""
+    files = sources.files
     headers = {each: text for each, text in files.items() if each.endswith(".h")} | _outside_headers()
-    written = [each for each in sorted(files) if each.endswith(".c") and each not in (MODEL, TABLES)]
-    versioned = [each for each in written if each.startswith("fmi")]
-    # Files in one unit can be inlined into one another.
-    units = [
-        ([MODEL], "-O2"),
-        ([each for each in written if each not in versioned], "-O2"),
-        ([TABLES], "-O1"),
-        (versioned, "-O2"),
-    ]
-    setting = f"{chain} {_FLAGS} {_digest(headers.values())}"
+    setting = f"{chain} {_FLAGS} {_digest([*headers.values(), Path(__file__).read_bytes()])}"
     with tempfile.TemporaryDirectory(prefix="plantwire-", ignore_cleanup_errors=True) as scratch:
         folder = Path(scratch)
 
-        def compiled(members: list[str], level: str) -> Path:
+        def compiled(unit: _Unit) -> Path:
             def build(path: Path) -> None:
-                unit = f"unit_{members[0]}"
-                (folder / unit).write_text("".join(f'#include "{each}"\n' for each in members))
-                chain.compiler.run([*_FLAGS, *chain.flags, level, _width(files), "-c", unit, "-o", path], folder)
+                whole = f"unit_{unit.members[0]}"
+                (folder / whole).write_text("".join(f'#include "{each}"\n' for each in unit.members))
+                chain.compiler.run([*_FLAGS, *chain.flags, *unit.options, "-c", whole, "-o", path], folder)
 
-            return cached(f"{setting} {level} {_digest(files[each] for each in members)}", ".o", build, folder)
+            return cached(f"{setting} {unit} {_digest(files[each] for each in unit.members)}", ".o", build, folder)
 
         def link(path: Path) -> None:
-            for each, text in {**files, **headers}.items():
+            for each, text in (files | headers).items():
                 (folder / each).write_bytes(text)
             with ThreadPoolExecutor(2) as pool:
-                objects = list(pool.map(compiled, *zip(*units, strict=True)))
+                objects = list(pool.map(compiled, _units(sources)))
             (_link_for_windows if name.endswith(".dll") else _link)(chain, objects, name, folder)
             (folder / name).replace(path)
 
         return cached(f"{setting} {name} {_digest(files.values())}", chain.target.suffix, link, folder).read_bytes()
+
+
+def _units(sources: Sources) -> list[_Unit]:
+    """Files in one unit can be inlined into one another."""
+    written = [each for each in sorted(sources.files) if each.endswith(".c") and each not in (MODEL, TABLES)]
+    versioned = [each for each in written if each.startswith("fmi")]
+    # Numbers that were written one by one are slow to read as a vector, which only pays off on longer arrays.
+    vectors = ["-DPW_WIDTH=2"] if sources.size > 12 else ["-fno-tree-vectorize", "-fno-tree-slp-vectorize"]
+    return [
+        _Unit([MODEL], ["-O2", *vectors]),
+        _Unit([each for each in written if each not in versioned], ["-O2"]),
+        _Unit([TABLES], ["-O1"]),
+        _Unit(versioned, ["-O2"]),
+    ]
 
 
 def _link(chain: Toolchain, objects: Sequence[Path], name: str, folder: Path) -> None:
@@ -164,10 +175,6 @@ def _link_for_windows(chain: Toolchain, objects: Sequence[Path], name: str, fold
         zig.run(["dlltool", "-m", "i386:x86-64", "-d", f"{library}.def", "-l", f"{library}.lib"], folder)
     options = ["-lldmingw", "-dll", "-noentry", "-Brepro", "-alternatename:___chkstk_ms=__chkstk", f"-out:{name}"]
     zig.run(["lld-link", *options, *objects, *(f"{library}.lib" for library in _WINDOWS_IMPORTS)], folder)
-
-
-def _width(files: Mapping[str, bytes]) -> str:
-    return "-DPW_WIDTH=2"
 
 
 @functools.cache

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from html import escape
 
+from plantwire.blocks import InputError
 from plantwire.compose import draw
 from plantwire.fmus.export.description import Heading
 from plantwire.fmus.export.interface import Exposed, Interface
@@ -20,11 +21,15 @@ _GROUPS = ("Inputs", "Outputs", "Parameters", "States", "Other variables")
 
 def documentation(interface: Interface, about: Heading) -> dict[str, bytes]:
     """The files, by their paths in the archive. FMI 3 gives the name diagram.svg to a model's picture."""
-    page = "\n".join(_page(interface, about)) + "\n"
-    return {"documentation/index.html": page.encode(), "documentation/diagram.svg": draw(interface.model).svg.encode()}
+    try:
+        files = {"diagram.svg": draw(interface.model).svg}
+    except InputError:  # it has too many parts to draw
+        files = {}
+    files["index.html"] = "\n".join(_page(interface, about, has_diagram=bool(files))) + "\n"
+    return {f"documentation/{name}": text.encode() for name, text in files.items()}
 
 
-def _page(interface: Interface, about: Heading) -> Iterator[str]:
+def _page(interface: Interface, about: Heading, *, has_diagram: bool) -> Iterator[str]:
     unit, name = escape(interface.time_unit.text), escape(about.name)
     yield f'<!DOCTYPE html>\n<html lang="en">\n<meta charset="utf-8">\n<title>{name}</title>\n<style>{_STYLE}</style>'
     yield f"<h1>{name}</h1>\n<p>{escape(about.summary)}</p>"
@@ -32,7 +37,8 @@ def _page(interface: Interface, about: Heading) -> Iterator[str]:
         f"<p><b>Time is in {unit}</b>, and each der(...) is per {unit}. All other variables are in the units below. "
         f"Exported by {escape(about.tool)}, for model exchange and co-simulation.</p>"
     )
-    yield '<p><img src="diagram.svg" alt="The flowsheet"></p>'
+    if has_diagram:
+        yield '<p><img src="diagram.svg" alt="The flowsheet"></p>'
     groups: dict[str, list[Exposed]] = {title: [] for title in _GROUPS}
     for each in interface.variables[1:]:
         groups[_group(each)].append(each)

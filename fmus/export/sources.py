@@ -31,6 +31,7 @@ class Sources(NamedTuple):
 
     files: dict[str, bytes]
     token: str
+    size: int  # of the model's y
 
 
 def sources(source: Source, interface: Interface, fmi: int, rtol: float, atol: float) -> Sources:
@@ -43,7 +44,8 @@ def sources(source: Source, interface: Interface, fmi: int, rtol: float, atol: f
     lines = "".join(f"    .{name} = {value},\n" for name, value in (fields | {"token": quoted(token)}).items())
     files[TABLES] = "\n".join([*parts, f"const fmu_description fmu_exported = {{\n{lines}}};\n"]).encode()
     other = f"fmi{5 - fmi}"
-    return Sources({name: text for name, text in files.items() if not name.startswith(other)}, token)
+    kept = {name: text for name, text in files.items() if not name.startswith(other)}
+    return Sources(kept, token, source.layout.y.numel())
 
 
 def quoted(text: str) -> str:
