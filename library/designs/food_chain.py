@@ -161,7 +161,7 @@ class FoodChain:
             self._at(moved)[0][row] / moved[row], self._drift[row] / self._points[row], rtol=_EXACT, atol=0
         )
 
-    def _substrates(self, living: list[int], made: Array, exact: Array) -> tuple[Array, float, list[int]]:
+    def _substrates(self, living: list[int], made: Array, exact: Any) -> tuple[Array, float, list[int]]:
         """The feed's state, the dilution rate for each unit of the input, and the row that each population feeds on."""
         inlet, rates, foods = np.zeros(len(self.names)), [], []
         for column, row in enumerate(living):

@@ -59,7 +59,10 @@ class FeedStation(Block):
     caustic = Feed(medium=medium, Z=5000, T="20 degC")
     mixer = Mixer(medium=medium, count=3)
     tank = ConditioningTank(
-        medium=medium, volume="0.2 L", T="20 degC", start={"X1": 0, "X2": 0, "S1": 18.1, "S2": 36, "Z": 41.8, "C": 8}
+        medium=medium,
+        volume="0.2 L",
+        thermal=True,
+        start={"X1": 0, "X2": 0, "S1": 18.1, "S2": 36, "Z": 41.8, "C": 8, "T": "20 degC"},
     )
     liquid = ChargeBalance()
     pH_probe = Sensor(lag="1 min")

@@ -1,15 +1,14 @@
 """AM1 in the paper's symbols, and what follows from its equilibria."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from plantwire.blocks import Block, InputError
-from plantwire.blocks.errors import listing
+from plantwire.blocks import Block
 from plantwire.engine import Result
 from plantwire.library.designs.food_chain import FoodChain
-from plantwire.library.designs.single_loop import numbers_of, positive
+from plantwire.library.designs.single_loop import positive
+from plantwire.library.papers.settings import by_path, numbers
 from plantwire.library.papers.study import Setup
 from plantwire.library.plants.chemostats import AM1Plant
 from plantwire.studies import control_affine
@@ -28,10 +27,7 @@ def plant(setup: Setup) -> Block:
 
 def params(setup: Setup, prefix: str = "") -> dict[str, Any]:
     """The plant's values by path. A set-up has them under the paper's symbols, or under their paths."""
-    given = setup["params"]
-    if not isinstance(given, Mapping):
-        raise InputError(f"params is a dict with any of {listing(_PATHS, 20)}, not {given!r}")
-    values = {"s1i": 7.5, "s2i": 40, **given}
+    values = {"s1i": 7.5, "s2i": 40, **by_path(setup, "params")}
     if "kI" in values:
         values["kI"] = positive("kI", values["kI"]) ** 2
     return {prefix + _PATHS.get(name, name): value for name, value in values.items()}
@@ -39,7 +35,7 @@ def params(setup: Setup, prefix: str = "") -> dict[str, Any]:
 
 def start(setup: Setup, prefix: str) -> dict[str, Any]:
     """The plant's values and its first state, for a run of a loop."""
-    first = numbers_of("z0", setup["z0"], (4,), listing(STATES))
+    first = numbers(setup, "z0", 4)
     return params(setup, prefix) | {prefix + path: value for path, value in zip(STATES.values(), first, strict=True)}
 
 

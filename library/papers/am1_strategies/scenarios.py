@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from plantwire.blocks import Block, InputError, PlantwireWarning
-from plantwire.compose.model import Array
 from plantwire.engine import Result, Simulator
 from plantwire.library.designs import (
     AssumptionError,
@@ -21,10 +20,11 @@ from plantwire.library.designs import (
     methane_feedback,
 )
 from plantwire.library.designs.line_search import PAIRING
-from plantwire.library.designs.single_loop import numbers_of, positive
+from plantwire.library.designs.single_loop import positive
 from plantwire.library.media.am import AM1
 from plantwire.library.media.medium import Medium
 from plantwire.library.papers.am1_strategies.plant import GAS, STATES, chain_of, columns, optimum, params, plant, start
+from plantwire.library.papers.settings import choice, horizon, numbers
 from plantwire.library.papers.study import Run, Scenario, Setup
 from plantwire.library.plants.chemostats import AM1Plant
 
@@ -50,16 +50,15 @@ KNOBS = {"u": "controller.value", "beta": "controller.gain"}
 
 def run(setup: Setup) -> Run:
     kinds = {"fixed": _fixed, "seek": _seek, "bounded": _bounded}
-    if setup["kind"] not in kinds:
-        raise InputError(f"kind is 'fixed', 'seek' or 'bounded', not {setup['kind']!r}")
-    if setup.get("mode", "u") not in KNOBS:
-        raise InputError(f"mode is 'u' or 'beta', not {setup['mode']!r}")
+    kind = choice(setup, "kind", kinds)
     try:
-        return kinds[setup["kind"]](setup)
+        if kind != "bounded":
+            choice(setup, "mode", KNOBS)
+        return kinds[kind](setup)
     except KeyError as error:
         if type(error) is not KeyError:
             raise
-        raise InputError(f"a scenario of the kind {setup['kind']!r} needs the setting {error}") from None
+        raise InputError(f"a scenario of the kind {kind!r} needs the setting {error}") from None
 
 
 def static(setup: Setup) -> dict[str, Any]:
@@ -111,23 +110,23 @@ def _fixed(setup: Setup) -> Run:
     except AssumptionError as error:
         warnings.warn(str(error), PlantwireWarning, stacklevel=1)
         report = equilibrium = None
-    end = positive("t_end", setup.get("t_end", max(setup["checkpoints"], default=100)))
+    end, marks = horizon({"t_end": numbers(setup, "checkpoints", -1).max(initial=0) or 100, **setup})
     result = _simulator(setup["mode"], setup["medium"], None, setup["engine"]).run(
-        times=_times(setup, np.linspace(0, end, 2001)),
+        times=np.union1d(np.linspace(0, end, 2001), marks),
         params={**start(setup, "plant."), KNOBS[setup["mode"]]: setup["q"]},
         **_tolerances(setup),
     )
     return Run(
-        {"equilibrium": equilibrium, "checkpoints": _checkpoints(setup["checkpoints"], result, "plant.")},
+        {"equilibrium": equilibrium, "checkpoints": _checkpoints(marks, result, "plant.")},
         result,
         report,
     )
 
 
 def _seek(setup: Setup) -> Run:
-    low, high = numbers_of("bounds", setup["bounds"], (2,), "the lowest and the highest value")
+    low, high = numbers(setup, "bounds", 2)
     stride, dwell, tolerance = (
-        positive("the size of h", np.abs(setup["h"])),
+        positive("the size of h", abs(numbers(setup, "h"))),
         *(positive(key, setup[key]) for key in ("dwell", "eps")),
     )
     most = math.ceil(abs(high - low) / stride + 2.1 * max(math.log(2 * stride / tolerance), 0)) + 7
@@ -139,13 +138,15 @@ def _seek(setup: Setup) -> Run:
         "tolerance": tolerance,
         "dwell": dwell,
     }
-    simulator = _simulator(setup["mode"], setup["medium"], setup["search"], setup["engine"])
+    simulator = _simulator(
+        setup["mode"], setup["medium"], choice(setup, "search", ("golden", "fibonacci")), setup["engine"]
+    )
     values = start(setup, "plant.plant.") | {f"controller.{name}": value for name, value in settings.items()}
     ticks = simulator.run(times=dwell * np.arange(most + 1), params=values, **_tolerances(setup))
     dwells = int(np.argmax(ticks["controller.done"])) + 1
-    end = setup.get("t_end", dwells * dwell)
-    marks = list(setup["checkpoints"]) or [end]
-    times = _times({"checkpoints": marks}, np.linspace(0, end, dwells * _ROWS_IN_A_DWELL + 1))
+    end, marks = horizon({"t_end": numbers(setup, "checkpoints", -1).max(initial=dwells * dwell), **setup})
+    marks = marks or [end]
+    times = np.union1d(np.linspace(0, end, dwells * _ROWS_IN_A_DWELL + 1), marks)
     result = simulator.run(times=times, params=values, **_tolerances(setup))
     intervals = np.column_stack([ticks["controller.lower"], ticks["controller.upper"]])
     found = {
@@ -170,14 +171,14 @@ def bounded(setup: Setup, half_period: float | None) -> tuple[Any, Callable[...,
 
 def _bounded(setup: Setup) -> Run:
     report, simulate = bounded(setup, setup["half_period"])
-    end, (first, second) = positive("t_end", setup["t_end"]), report.parallelograms
-    result = simulate(times=_times(setup, np.linspace(0, end, 10001)))
+    (end, marks), (first, second) = horizon(setup), report.parallelograms
+    result = simulate(times=np.union1d(np.linspace(0, end, 10001), marks))
 
     def within_norm(result: Result) -> Any:
         load = columns(result, "plant.")["s"]
         return np.minimum(load - setup["norm"][0], setup["norm"][1] - load)
 
-    margins = {
+    margins: dict[str, Callable[[Result], Any]] = {
         "norm_band": within_norm,
         "L1": functools.partial(first.margin, prefix="plant."),
         "L2": functools.partial(second.margin, prefix="plant."),
@@ -188,7 +189,7 @@ def _bounded(setup: Setup) -> Run:
         "L1_vertices": first.vertices,
         "L2_vertices": second.vertices,
         "metrics": {f"last_entry_{name}": _last_entry(result, margin, simulate) for name, margin in margins.items()},
-        "checkpoints": _checkpoints(setup["checkpoints"], result, "plant."),
+        "checkpoints": _checkpoints(marks, result, "plant."),
     }
     return Run(found, result, report)
 
@@ -198,23 +199,18 @@ def _last_entry(result: Result, margin: Callable[[Result], Any], simulate: Calla
     outside = np.flatnonzero(margin(result) < -1e-8)  # a run that rests at a vertex is there to the solver's tolerance
     if not outside.size or outside[-1] == len(result.time) - 1:
         return None if outside.size else 0.0
-    closer = simulate(times=np.linspace(*result.time[outside[-1] : outside[-1] + 2], 101))
+    closer = simulate(times=np.linspace(result.time[outside[-1]], result.time[outside[-1] + 1], 101))
     depth = margin(closer) + 1e-8
     row = min(int(np.flatnonzero(depth < 0).max(initial=0)), len(depth) - 2)
     return float(np.interp(0, depth[row : row + 2], closer.time[row : row + 2]))
 
 
-def _times(setup: Setup, grid: Array) -> Array:
-    return np.union1d(grid, [t for t in setup["checkpoints"] if t <= grid[-1]])
-
-
 def _checkpoints(marks: Sequence[float], result: Result, prefix: str) -> list[dict[str, float]]:
-    values, reached = columns(result, prefix), [t for t in marks if t <= result.time[-1]]
-    rows = zip(reached, np.searchsorted(result.time, reached), strict=True)
+    values, rows = columns(result, prefix), zip(marks, np.searchsorted(result.time, marks), strict=True)
     return [{name: column[row] for name, column in values.items()} | {"t": t} for t, row in rows]
 
 
-def _tolerances(setup: Setup) -> dict[str, float]:
+def _tolerances(setup: Setup) -> dict[str, Any]:
     return {key: setup[key] for key in ("rtol", "atol")}
 
 

@@ -39,7 +39,7 @@ class _FixedBed(Reactor):
         def __init__(self, **keywords: Any) -> None: ...
 
     def retain(self) -> None:
-        self.alpha = Input("1", default=NOMINAL["alpha"], ge=0, le=1, doc="share of the biomass that leaves")
+        self.alpha = Input("1", default=NOMINAL["alpha"], ge=0, le=1)  # type: ignore[assignment]
 
 
 class Digester(Block):

@@ -12,8 +12,8 @@ from plantwire.blocks.errors import listing
 from plantwire.compose.model import Array
 from plantwire.engine import Result, simulate
 from plantwire.library.designs import AssumptionError, Controller, close_loop, sampled_regulator
-from plantwire.library.designs.single_loop import numbers_of, positive
 from plantwire.library.papers.sampled_regulator.plant import NOMINAL, Digester
+from plantwire.library.papers.settings import horizon, numbers, rows_at
 from plantwire.library.papers.study import Run, Scenario, Setup
 from plantwire.library.plants.laboratory import LaboratoryRig
 
@@ -25,7 +25,7 @@ class _Published(list[float]):
     """Gains from the paper. They give way where the user asks for LQR weights."""
 
 
-def _schedule(*waves: tuple[float, float]) -> list[dict[str, float]]:
+def _schedule(*waves: tuple[float, ...]) -> list[dict[str, float]]:
     """The paper's table of deviations from the nominal values, in per cent."""
     table = {
         0: (-15, -20, -10, 10, 110),
@@ -38,7 +38,7 @@ def _schedule(*waves: tuple[float, float]) -> list[dict[str, float]]:
         {"t": t, **{name: NOMINAL[name] * (100 + each) / 100 for name, each in zip(_PATHS, deviations, strict=True)}}
         | {"Sr": 3.0 if t < 30 else 2.0}
         | dict(zip(("b", "phase"), wave, strict=False))
-        for (t, deviations), wave in itertools.zip_longest(table.items(), waves, fillvalue=())
+        for (t, deviations), wave in zip(table.items(), waves or [()] * len(table), strict=True)
     ]
 
 
@@ -88,24 +88,18 @@ def designed(setup: Setup, **options: Any) -> Controller:
 
 
 def run(setup: Setup) -> Run:
-    controller, end = designed(setup), positive("t_end", setup["t_end"])
-    marks = [t for t in setup["checkpoints"] if t <= end]
+    (end, marks), controller = horizon(setup), designed(setup)
     result = simulated(setup, controller, np.union1d(grid(setup), [0, *marks, end]))
-    rows = np.searchsorted(result.time, marks)
-    shown = {"X": "plant.reactor.X", "S": "plant.reactor.S", "D": "plant.D"}
     values = {
         "design": _design(controller.report, setup),
-        "checkpoints": [
-            {"t": t, **{name: result[path][row] for name, path in shown.items()}}
-            for t, row in zip(marks, rows, strict=True)
-        ],
+        "checkpoints": rows_at(result, marks, {"X": "plant.reactor.X", "S": "plant.reactor.S", "D": "plant.D"}),
         "metrics": metrics(setup, result),
     }
     return Run(values, result, controller)
 
 
 def simulated(setup: Setup, controller: Controller, times: Array) -> Result:
-    X, S = numbers_of("x0", setup["x0"], (2,), "X and S")
+    X, S = numbers(setup, "x0", 2)
     paths = {name: f"plant.{path}" for name, path in (_PATHS | {"b": "b", "phase": "phase"}).items()}
     inputs = {path: _held(setup, name) for name, path in (paths | {"Sr": "controller.setpoint"}).items()}
     params = {"plant.reactor.X": X, "plant.reactor.S": S, "plant.T": setup["T"]}
@@ -126,19 +120,19 @@ def on_the_rig(setup: Setup) -> Result:
 
 def grid(setup: Setup) -> Array:
     """The times of the metrics. They fall between the events."""
-    times = 0.005 + 0.01 * np.arange(int(setup["t_end"] * 100) + 1)
+    times: Array = 0.005 + 0.01 * np.arange(int(setup["t_end"] * 100) + 1)
     return times[times < setup["t_end"]]
 
 
 def schedule(setup: Setup) -> list[dict[str, float]]:
     """The rows that the run reaches, each with its `end`. What a row leaves out stays as it was."""
     rows, current = [], {**_nominal(setup), "b": 0.0, "phase": 0.0, "t": 0.0}
-    for row in setup["schedule"]:
+    for row in setup["schedule"] if isinstance(setup["schedule"], list | tuple) else [setup["schedule"]]:
         if not isinstance(row, Mapping) or "t" not in row or not row.keys() <= current.keys():
             raise InputError(
                 f"a row of the schedule is a dict with t and any of {listing(list(current)[:-1])}, not {row!r}"
             )
-        rows.append(current := {**current, **row})
+        rows.append(current := current | {key: float(numbers(row, key)) for key in row})
     starts = [row["t"] for row in rows]
     if starts[:1] != [0] or any(a >= b for a, b in itertools.pairwise(starts)):
         raise InputError(f"the schedule's times must rise from 0, but are {starts}")

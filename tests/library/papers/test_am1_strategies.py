@@ -121,7 +121,7 @@ def test_an_input_without_a_working_equilibrium_is_run_with_a_warning():
 
 
 def test_a_bad_setting_is_named():
-    with pytest.raises(InputError, match="mode is 'u' or 'beta'"):
+    with pytest.raises(InputError, match="mode is one of u and beta"):
         reproduce(STUDY, "seek_u", mode="D")
     with pytest.raises(InputError, match="needs the setting 'bounds'"):
         reproduce(STUDY, "constant_input", kind="seek")
