@@ -88,6 +88,10 @@ class Inside(Protocol):
     terminals: tuple[Terminal, ...]
     communication_step: float | None  # on its clock; None leaves the step to an error estimate
 
+    @property
+    def identity(self) -> str:
+        """A text that is equal only for insides that behave alike."""
+
     def open(self, setup: Setup) -> Instance:
         """A run that shares nothing with any other."""
 

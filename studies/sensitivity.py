@@ -23,6 +23,7 @@ from plantwire.engine.native.engine import NativeEngine
 from plantwire.engine.protocol import Progress, Request, Trace
 from plantwire.engine.requests import as_given, variable_paths
 from plantwire.studies.differences import differences
+from plantwire.studies.parameters import plainest
 from plantwire.studies.sensitivity_results import Sensitivities
 
 
@@ -38,6 +39,7 @@ class Directions(NamedTuple):
     floors: list[float]
     derived: tuple[str, ...]
     inputs: dict[int, str]  # by row of u
+    waits: list[int]  # the places in `rows` that the delay of an assignment reads
 
 
 _known: weakref.WeakKeyDictionary[Model, dict[tuple[str, ...] | None, Directions]] = weakref.WeakKeyDictionary()
@@ -68,7 +70,7 @@ def sensitivities(
     """
     simulator = simulator_of(block, engine)
     if of is None:
-        of = [each.path for each in simulator.model.states] or variable_paths(simulator.model)
+        of = _states(simulator.model)
     simulator, request = simulator._request(stop, step, times, params, inputs, hold, of, rtol, atol, max_step, method)
     if not request.outputs:
         raise InputError("of is empty. Name at least one variable")
@@ -119,13 +121,14 @@ def differentiate(
     engine, rows = simulator._engine, found.rows
     scales = scales_of(simulator.model, request, found)
     if not isinstance(engine, NativeEngine) or simulator.model.delays:
-        trace, derivatives = differences(simulator, request, rows, scales, progress)
-    elif len(rows) <= DIRECTIONS:
-        trace, derivatives = engine.sensitivities(request, rows, scales, progress)
-    else:
-        trace, derivatives = _in_passes(engine, request, rows, scales, progress)
-    if trace.failure:
-        simulator._result(request, trace)
+        return _checked(simulator, request, differences(simulator, request, rows, scales, progress))
+    work = engine.sensitivities if len(rows) <= DIRECTIONS else functools.partial(_in_passes, engine)
+    trace, derivatives = _checked(simulator, request, work(request, rows, scales, progress))
+    for k in found.waits:
+        if request.p[rows[k]] == 0:
+            later = _just_above_zero(simulator.model, request, rows[k])
+            _, own = _checked(simulator, later, engine.sensitivities(later, [rows[k]], [scales[k]]))
+            derivatives[:, :, k] = own[:, :, 0]
     return trace, derivatives
 
 
@@ -159,12 +162,15 @@ def directions(model: Model, wrt: Iterable[str] | None) -> Directions:
     plain = [path for path in paths if path in model.settable]
     _check_starts_count(model, plain)
     variables = [model.parameters[model.settable[path]] for path in plain]
+    delays = [each.delay for action in model.actions for each in action.assignments if each.delay is not None]
+    waits = set().union(*reads(ca.vcat([ca.SX(0, 1), *delays]), model.p))
     found = _known.setdefault(model, {})[key] = Directions(
         paths,
         [model.settable[path] for path in plain],
         [0.0 if each.role in ("parameter", "input") else each.nominal for each in variables],
         tuple(path for path in paths if path not in model.settable),
         {model.free_inputs[path]: path for path in paths if path in model.free_inputs},
+        [k for k, path in enumerate(plain) if model.settable[path] in waits],
     )
     return found
 
@@ -191,8 +197,27 @@ def detached(simulator: Simulator, request: Request, paths: Sequence[str]) -> tu
     return variant, request._replace(p=p)
 
 
+def _checked(simulator: Simulator, request: Request, found: tuple[Trace, Array]) -> tuple[Trace, Array]:
+    if found[0].failure:
+        simulator._result(request, found[0])
+    return found
+
+
+def _just_above_zero(model: Model, request: Request, row: int) -> Request:
+    """A delay of zero assigns at once, and has no arrival that could move. Its sensitivities are those from above."""
+    unit, wait = model.parameters[row].unit, 1e-9 * request.times[-1]
+    p = request.p.copy()
+    p[row] = model.time_unit.convert(wait, unit) if unit and unit.dimensions == model.time_unit.dimensions else wait
+    return request._replace(p=p)
+
+
+def _states(model: Model) -> list[str]:
+    """The states that the user declared. A plant that has none is asked for all its variables."""
+    return plainest(model, [each.path for each in model.states if not each.path.endswith(")")]) or variable_paths(model)
+
+
 def _in_passes(
-    engine: NativeEngine, request: Request, rows: list[int], scales: list[float], progress: Progress | None
+    engine: NativeEngine, request: Request, rows: Sequence[int], scales: Sequence[float], progress: Progress | None
 ) -> tuple[Trace, Array]:
     derivatives = np.empty((len(request.times), len(request.outputs or ()), len(rows)))
     starts = range(0, len(rows), DIRECTIONS)
@@ -214,7 +239,7 @@ def _report(progress: Progress, done: int, count: int, share: float) -> None:
 
 def _expanded(model: Model, wrt: tuple[str, ...] | None) -> tuple[str, ...]:
     declared = [each.path for each in model.parameters if each.role == "parameter"]
-    paths = declared if wrt is None else [each for path in wrt for each in _members(model, path, declared)]
+    paths = plainest(model, declared) if wrt is None else [each for path in wrt for each in _members(model, path, declared)]
     if not paths:
         raise InputError(f"{model.name} has no parameters" if wrt is None else "wrt is empty. Name a parameter")
     return tuple(dict.fromkeys(paths))
@@ -231,15 +256,16 @@ def _members(model: Model, path: str, declared: list[str]) -> list[str]:
                 "state for its start value"
             )
         return [path]
-    inside = [each for each in declared if each.startswith(f"{path}.")]
-    if inside := inside or [each for each in model.settable if each.startswith(f"{path}.")]:
-        return inside
+    rows = {row: None for name, row in model.settable.items() if name.startswith(f"{path}.")}
+    if inside := [model.parameters[row].path for row in rows]:
+        return plainest(model, [each for each in inside if each in declared] or inside)
     raise InputError(f"{model.name} has no parameter {path!r}.{suggest(str(path), model.settable)}")
 
 
 def _check_starts_count(model: Model, paths: list[str]) -> None:
     """Refuse a start value that only has to agree with the others: its sensitivities would be a false zero."""
-    starts = [path for path in paths if model.parameters[model.settable[path]].role not in ("parameter", "input")]
+    given = ("parameter", "input", "opaque")
+    starts = [path for path in paths if model.parameters[model.settable[path]].role not in given]
     if not starts:
         return
     solved = {*model.initial.free, *range(len(model.states), len(model.states) + len(model.algebraics))}

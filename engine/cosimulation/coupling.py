@@ -26,6 +26,7 @@ class Coupling:
     def __init__(self, model: Model) -> None:
         self.model = model
         self.symbols = ca.vcat([model.x, model.z, model.u, model.d, model.m])
+        self.size = int(self.symbols.numel())
         self.u_at = len(model.states) + len(model.algebraics)
         self.d_at = self.u_at + len(model.inputs)
         self.givers = {
@@ -43,6 +44,10 @@ class Coupling:
         self.moves, self.is_straight = self._motion()
         self.order, self.has_loops = self._order()
         self.function = self.function_of(self.signals)
+        self.sample_sources = self._sample_sources()
+        self._sets = [each for action in model.actions for each in action.assignments if each.vector == "d"]
+        delays = (ca.SX(0) if each.delay is None else each.delay for each in self._sets)
+        self._delays = self.function_of(ca.vcat([ca.SX(0, 1), *delays]))
 
     def places_read(self, expressions: Iterable[Any]) -> set[int]:
         """The places that appear in some expressions."""
@@ -75,12 +80,29 @@ class Coupling:
         model, m_at = self.model, self.d_at + len(self.model.discretes)
         places = [place for place in range(self.u_at, self.d_at) if place not in self.givers]
         places += [m_at + k for k, each in enumerate(model.conditions) if each.watch == Watch.AT_ITS_TIME]
-        sets = [each for action in model.actions for each in action.assignments if each.vector == "d"]
-        delays = ca.vcat([ca.SX(0, 1), *(ca.SX(0) if each.delay is None else each.delay for each in sets)])
-        lengths = evaluator(self.function_of(delays), np.full(self.symbols.numel(), np.nan), p)(np.nan)
-        at_once = {each.row for each, length in zip(sets, lengths, strict=True) if not length > 0}
-        places += [self.d_at + each.row for each in sets if each.row not in at_once]
+        lengths = evaluator(self._delays, np.full(self.size, np.nan), p)(np.nan)
+        at_once = {each.row for each, length in zip(self._sets, lengths, strict=True) if not length > 0}
+        places += [self.d_at + each.row for each in self._sets if each.row not in at_once]
         return sorted(self.read.intersection(places))
+
+    def _sample_sources(self) -> dict[int, list[int]]:
+        """For places that clocks set and opaque parts read: the opaque places that their new values are made of.
+
+        A place is left out where no action reads any other opaque place, so that nothing can be waiting for it.
+        """
+        model = self.model
+        indirect = self.places_read([model.alg, *(each.indicator for each in model.conditions)])
+        is_solved = set(range(len(model.states), self.u_at)) | set(range(self.d_at + len(model.discretes), self.size))
+        sources: dict[int, set[int]] = {place: {place} for place in self.givers}
+        sampled: set[int] = set()
+        for action in (each for each in model.actions if each.trigger is None):
+            read = self.places_read(_read_by_actions([action]))
+            found = set().union(*(sources.get(place, ()) for place in (read | indirect if read & is_solved else read)))
+            sampled |= found
+            for each in action.assignments:
+                sources.setdefault(each.row + (self.d_at if each.vector == "d" else 0), set()).update(found)
+        chosen = (self.read & sources.keys()) - self.givers.keys()
+        return {place: sorted(sources[place]) for place in sorted(chosen) if sampled - sources[place]}
 
     def _list_signals(self, between: set[int]) -> None:
         model = self.model

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import threading
 from collections.abc import Callable, Iterator, Sequence
 
 import casadi as ca
@@ -40,12 +41,13 @@ class CosimulationEngine:
         steps = (float(each.clock.convert(each.communication_step, model.time_unit)) for each in insides)
         self._fixed = min(steps, default=None)
         self._recording = functools.lru_cache(16)(self._recording_of)
+        self._lock = threading.Lock()
         self._settings = [self._settings_of(number) for number in range(len(model.opaque))]
 
     def run(self, request: Request, progress: Progress | None = None) -> Trace:
         coupling, times = self._coupling, request.times
         request = request._replace(feeds=tuple(self._with_held_steps(request.feeds)))
-        rows = np.empty((len(times), coupling.symbols.numel() if request.outputs is None else len(request.outputs)))
+        rows = np.empty((len(times), coupling.size if request.outputs is None else len(request.outputs)))
         native = NativeMember(coupling, self._native, request._replace(outputs=None))
         parts: list[OpaqueMember] = []
         master, done, failure = None, 0, None
@@ -70,7 +72,7 @@ class CosimulationEngine:
                 failure = error.failure
             except OpaqueError as error:
                 time = max(each.time for each in parts) if parts else 0.0
-                failure = Failure(Status.COSIMULATION, 0, time, np.zeros(coupling.symbols.numel()), str(error))
+                failure = Failure(Status.COSIMULATION, 0, time, np.zeros(coupling.size), str(error))
         reached = master.time if master else 0.0
         happenings = [each for each in _happenings(request.feeds, native, parts) if is_reached(each.time, reached)]
         work = (master.steps, master.rejected) if master else (0, 0)
@@ -94,7 +96,7 @@ class CosimulationEngine:
 
     def _opened(self, number: int, request: Request) -> OpaqueMember:
         paths, function = self._settings[number - 1]
-        values = evaluator(function, np.zeros(self._coupling.symbols.numel()), request.p)(0.0)
+        values = evaluator(function, np.zeros(self._coupling.size), request.p)(0.0)
         gaps = np.diff(request.times, prepend=0.0)
         step = self._fixed or float(gaps[np.argmax(gaps > 0)])
         return OpaqueMember(self._coupling, number, dict(zip(paths, values.tolist(), strict=True)), request, step)
@@ -118,8 +120,9 @@ class CosimulationEngine:
     def _recorder(
         self, request: Request, native: NativeMember, parts: Sequence[OpaqueMember]
     ) -> Callable[[float], Array]:
-        givers, point = self._coupling.givers, np.zeros(self._coupling.symbols.numel())
-        needed, function = self._recording(request.outputs)
+        givers, point = self._coupling.givers, np.zeros(self._coupling.size)
+        with self._lock:  # CasADi's symbols are not safe for threads
+            needed, function = self._recording(request.outputs)
         places = [[place for place in needed if givers[place][0] == k] for k in range(1, len(parts) + 1)]
         readers = [(np.array(own, int), part.reader(own)) for own, part in zip(places, parts, strict=True)]
         outputs = None if function is None else evaluator(function, point, request.p)

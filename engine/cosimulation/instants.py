@@ -26,12 +26,16 @@ class Exchange:
     def __init__(self, coupling: Coupling, members: Sequence[Member], request: Request) -> None:
         self.coupling, self.native = coupling, members[NATIVE]
         self.members = [members[number] for number in coupling.order]
-        self.point = np.zeros(coupling.symbols.numel())
+        self.point = np.zeros(coupling.size)
         self.flowing = np.array([place for place in coupling.coupled if not coupling.is_stepwise(place)], int)
+        self._stepwise = np.concatenate([member.stepwise for member in members])
         self._signals = evaluator(coupling.function, self.point, request.p)
         self._rtol, self._atol = max(AGREEMENT * request.rtol, 1e-13), AGREEMENT * request.atol
         self._nominals = np.array([coupling.variable(place).nominal for place in self.flowing])
         self._early = coupling.early_places(request.p) if coupling.has_loops else []
+        self._samples = coupling.sample_sources if coupling.has_loops else {}
+        self._ahead = [*self._early, *self._samples]
+        self._firing: list[Member] = []
 
     def signals(self, time: float) -> Array:
         """All signals, by the point as it is."""
@@ -57,14 +61,19 @@ class Exchange:
         for member in self.members:
             member.start()
 
-    def settle(self, time: float) -> None:
-        """Let all events of an instant happen, and those that they set off."""
+    def settle(self, time: float) -> bool:
+        """Let all events of an instant happen, and those that they set off. Returns whether there were any."""
+        before, is_due = self.point[self._stepwise], any(member.is_due() for member in self.members)
+        self._settle(time, is_due)
+        return is_due or bool((before != self.point[self._stepwise]).any())
+
+    def _settle(self, time: float, is_due: bool) -> None:
         for member in self.members:
             member.publish(self.point, jumps=True)
         if self.coupling.has_loops:
             self._pass_signals(time)
-            if due := [member for member in self.members if member.is_due()]:
-                self._interleave(time, due)
+            if is_due:
+                self._interleave(time, [member for member in self.members if member.is_due()])
         for _ in range(MOST_ROUNDS):
             busy = False
             for member in self.members:
@@ -88,47 +97,62 @@ class Exchange:
         return changed
 
     def _interleave(self, time: float, due: list[Member]) -> None:
-        """Fire the members of a loop that have events at one instant, so that each sees what the others' events do.
+        """Fire the members of a loop that have events at one instant, until each has seen what the others' events do.
 
-        A member never sees the result of its own actions, as in a native plant. It does see what the others make of
-        its inputs' jumps and its arrivals, because those come before any action.
+        As in a native plant, no action sees its own result.
         """
-        if len(due) == 1 and not (due[0] is self.native and self._early):
+        if len(due) == 1 and not (due[0] is self.native and self._ahead):
             self._fire(time, due[0])
             return
         for member in due:
             if member.can_roll_back:
                 member.save()
         seen: dict[Member, Array] = {}
+        before, self._firing = self.point[self._ahead], due
         for _ in range(MOST_ROUNDS):
             is_stable = True
             for member in sorted(due, key=lambda each: not each.can_roll_back):
                 if member in seen and not member.can_roll_back:
                     continue
                 if member in seen:
-                    early = self.point[self._early]
-                    member.restore()
-                    member.publish(self.point, jumps=True)
-                    self._pass_signals(time, keep=early)
+                    self._take_back(time, member)
                 is_stable &= member in seen and self._has_seen(member, seen[member])
                 seen[member] = member.inputs
                 self._fire(time, member)
-            if is_stable:
+            if is_stable or (len(due) == 1 and self._agree(before, self.point[self._ahead], 0.0)):
+                self._firing = []
                 return
         names = listing(member.name for member in due)
         raise OpaqueError(f"the actions of {names} each need the other's result at this instant. Delay one of them")
 
-    def _pass_signals(self, time: float, *, is_start: bool = False, keep: Array | None = None) -> None:
+    def _take_back(self, time: float, member: Member) -> None:
+        """Undo a member's events.
+
+        Of the native part's, the opaque parts keep what comes ahead of the actions that read them:
+        jumps of inputs, arrivals, and samples that do not lead straight back to their own action.
+        """
+        point, fired = self.point, self.point.copy()
+        member.restore()
+        member.publish(point, jumps=True)
+        point[self._early] = fired[self._early]
+        self._pass_signals(time)
+        for place, sources in self._samples.items():
+            if member is self.native and (old := point[place]) != fired[place]:
+                read, point[place] = point[sources], fired[place]
+                self._pass_signals(time)
+                if not self._agree(read, point[sources], 1.0):
+                    point[place] = old
+                    self._pass_signals(time)
+
+    def _pass_signals(self, time: float, *, is_start: bool = False) -> None:
         """Bring the outputs that follow inputs at once into line, with no event."""
-        if keep is not None:
-            self.point[self._early] = keep
 
         def sweep(guess: Array) -> Array:
             self.point[self.flowing] = guess
             for member in self.members:
                 if is_start or member is not self.native:
                     member.offer(self.signals(time)[member.span])
-                    member.publish(self.point, jumps=is_start)
+                    member.publish(self.point, jumps=member not in self._firing)
             return self.point[self.flowing]
 
         def tolerances(values: Array) -> Array:

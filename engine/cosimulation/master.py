@@ -17,6 +17,9 @@ from plantwire.engine.protocol import Request
 SLACK = 10.0
 """The error of a signal's straight line may be this many times the run's tolerances: it does not add up over steps."""
 
+TIGHTEST = 1e-8
+"""Straight lines need ten thousand steps for each turn of a signal to be this close, so no run asks for more."""
+
 FIRST_STEP = 1e-7
 MOST_TINY_STEPS = 200
 MOST_RETRIES = 40
@@ -29,7 +32,8 @@ class Master:
         coupling = exchange.coupling
         self.exchange, self.time, self.steps, self.rejected = exchange, 0.0, 0, 0
         self._fixed, self._stop, self._longest = fixed, float(request.times[-1]), request.max_step
-        self._rtol, self._atol = SLACK * request.rtol, SLACK * request.atol
+        slack = max(SLACK, TIGHTEST / request.rtol)
+        self._rtol, self._atol = slack * request.rtol, slack * request.atol
         self._stepping = Stepping(exchange, fixed is not None, self._warn_of_late_jump)
         self._feeds = request.feeds
         self._warned: set[Member] = set()
@@ -43,7 +47,7 @@ class Master:
         self._peaks, self._slopes = np.zeros(len(held)), np.zeros(len(held))
         self._size = FIRST_STEP * self._stop if self._bent.any() else math.inf
         self._last_size, self._tiny_steps, self._retries, self._trouble = 0.0, 0, 0, 0.0
-        self._worst = (0.0, 0.0, "")
+        self._worst, self._follows_event = (0.0, 0.0, ""), True
 
     def advance(self, target: float) -> None:
         """Take one communication step towards a time, and settle the instant at its end."""
@@ -55,7 +59,7 @@ class Master:
             stepping.undo()
             self.rejected += 1
         self.time, self.steps = stepping.end, self.steps + 1
-        self.exchange.settle(self.time)
+        self._follows_event = self.exchange.settle(self.time)
 
     def report(self) -> None:
         """Warn of an error that was seen too late to be put right."""
@@ -140,7 +144,9 @@ class Master:
         if error > 1 and not is_tiny and stepping.can_undo():
             return False
         if not is_tiny:
-            self._worst = max(self._worst, (error, self.time, paths[row]))
+            # A corner at the start of the step looks like a curve inside it, but does no harm.
+            if not self._follows_event or mismatch[row] >= 0.5 * curvature[row]:
+                self._worst = max(self._worst, (error, self.time, paths[row]))
             self._slopes, self._last_size = change / size, size
         stepping.accept(is_smooth=not is_tiny)
         return True

@@ -127,7 +127,7 @@ def describe(simulator: "Simulator", plan: Plan) -> dict[str, Any]:
 
 def fingerprint(model: Model) -> str:
     """A hash that is equal only for plants with the same equations."""
-    return Source(model).fingerprint
+    return " ".join([Source(model).fingerprint, *(each.inside.identity for each in model.opaque)])
 
 
 def _digest(*arrays: Any) -> str:

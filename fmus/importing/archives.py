@@ -99,14 +99,13 @@ class Archive:
         for path in self.entries.keys() & _XML_FILES:
             if b"<!ENTITY" in (self.folder / path).read_bytes().replace(b"\0", b""):
                 raise InputError(f"{self.name} is refused: {path} defines XML entities")
+        if re.search(rb"""fmiVersion\s*=\s*["']1\.""", (self.folder / DESCRIPTION).read_bytes()[:10_000]):
+            raise InputError(f"{self.name} is for FMI 1.0. Export it again for FMI 2.0 or 3.0")
         try:
-            description = read_model_description(self.folder, validate=False)
+            return read_model_description(self.folder, validate=False)
         except Exception as error:  # FMPy raises plain exceptions, and lets those of lxml through
             reason = " ".join(str(error).replace(f"{self.folder}{os.sep}", "").split())
             raise InputError(f"{self.name}: {DESCRIPTION} cannot be read: {reason}") from None
-        if not description.fmiVersion.startswith(("2.", "3.")):
-            raise InputError(f"{self.name} is for FMI {description.fmiVersion}. Export it again for FMI 2.0 or 3.0")
-        return description
 
 
 def inner_path(name: str) -> str | None:

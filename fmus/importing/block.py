@@ -71,6 +71,10 @@ class FmuInside:
             warnings.warn(message, PlantwireWarning, stacklevel=3)
         library_of(archive, self._interface.modelIdentifier)
 
+    @property
+    def identity(self) -> str:
+        return repr((self.archive.digest, self.kind, self.clock.scale, self.communication_step, self._texts))
+
     def open(self, setup: Setup) -> Instance:
         from plantwire.fmus.importing.components import Component
         from plantwire.fmus.importing.cosimulation import Cosimulation, EvenCosimulation

@@ -208,9 +208,15 @@ def _range(variable: Any, starts: list[float]) -> tuple[float | None, float | No
 
 
 def _read_between_events(description: Any) -> set[int] | None:
-    """The value references that the rates read. None stands for all: event indicators do not say what they read."""
+    """The value references that act between events, or None for all.
+
+    Event indicators do not say what they read, and nor does the buffer of a delay, which each completed step fills.
+    """
     if description.numberOfEventIndicators or description.eventIndicators:
         return None
     if any(each.dependencies is None for each in description.derivatives):
+        return None
+    is_sampled = not description.derivatives and all(is_stepwise(each.variable) for each in description.outputs)
+    if description.modelExchange.needsCompletedIntegratorStep and not is_sampled:
         return None
     return {one.valueReference for each in description.derivatives for one in each.dependencies}

@@ -34,6 +34,7 @@ class Law:
     """
 
     def __init__(self, model: Model) -> None:
+        model.require_equations("a controller's design")
         self.model = model
         self._declarations: dict[str, Declaration] = {}
         self._own: dict[int, tuple[SX, str]] = {}

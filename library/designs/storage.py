@@ -80,6 +80,7 @@ def gibbs_storage(
     "plant" if there is such a part.
     """
     model = plant if isinstance(plant, Model) else flatten(plant)
+    model.require_equations("a storage function")
     if not isinstance(potentials, Mapping) or not potentials:
         raise InputError(f"potentials is a dict from the paths of states to numbers, not {potentials!r}")
     units: dict[str, dict[int, float]] = defaultdict(dict)
