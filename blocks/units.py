@@ -31,6 +31,8 @@ class Unit:
 
     def __mul__(self, other: "Unit") -> "Unit":
         text = self.text if other.text == "1" else other.text if self.text == "1" else f"{self} * {other._grouped}"
+        if self.text != "1" and re.fullmatch(r"1/\w+", other.text):
+            text = self._grouped + other.text[1:]
         return Unit(text, self.scale * other.scale, _combined(self.dimensions, other.dimensions))
 
     def __truediv__(self, other: "Unit") -> "Unit":

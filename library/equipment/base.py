@@ -53,7 +53,7 @@ class Equipment(Block):
 class Passage(Equipment):
     """Equipment that a liquid runs through, from `inlet` to `outlet`. `Q` is the flow."""
 
-    backflow: Backflow = option(default="refuse")
+    backflow: Backflow = option(default="refuse", doc="what a reversed flow does")
     draws: ClassVar[bool] = False
     """Whether the block sets the flow, and so has to stop it where a tank next to it is empty."""
 

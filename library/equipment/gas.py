@@ -80,7 +80,7 @@ class Headspace(_GasSpace):
     """
 
     icon = "headspace"
-    vented: bool = option(default=True)
+    vented: bool = option(default=True, doc="whether the gas leaves to the air, or through a port")
     T: Input = Input("K", default=308.15, nominal=300, doc="temperature")
     T_base: Param = param("K", default=298.15, gt=0, doc="temperature of p_h2o_base")
     p_h2o_base: Param = param("bar", default=0.0313, ge=0, doc="vapour pressure of water at T_base")
@@ -141,7 +141,7 @@ class Digester(Reactor):
     """
 
     icon = "digester"
-    vented: bool = option(default=True)
+    vented: bool = option(default=True, doc="whether the gas leaves to the air, or through a port")
     volume: Param = param("m3", default=3400, gt=0, doc="liquid volume")
 
     if TYPE_CHECKING:

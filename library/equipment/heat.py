@@ -63,7 +63,7 @@ class Jacket(Equipment):
     """A stirred volume of heating or cooling liquid, at `T`, behind a wall. Connect `heat` to that of a vessel."""
 
     icon = "exchanger"
-    backflow: Backflow = option(default="refuse")
+    backflow: Backflow = option(default="refuse", doc="what a reversed flow does")
     volume: Param = param("m3", gt=0, doc="liquid volume")
     UA: Param = param("W/K", ge=0, doc="heat transfer coefficient times area")
 

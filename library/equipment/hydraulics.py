@@ -32,7 +32,7 @@ class Restriction(Passage):
     """A line with the pressure drop `dp`. Subclasses define `flow`."""
 
     draws = True
-    backflow: Backflow = option(default="allow")
+    backflow: Backflow = option(default="allow", doc="what a reversed flow does")
     dp = var("Pa", nominal=1e4, guess=1e3, doc="pressure at the inlet less that at the outlet")
 
     def flow(self) -> Expr:
@@ -61,7 +61,7 @@ class Pipe(Restriction):
     """
 
     icon = "pipe"
-    inertia: bool = option(default=False)
+    inertia: bool = option(default=False, doc="whether the liquid in it takes time to speed up")
     length: Param = param("m", gt=0)
     diameter: Param = param("m", gt=0)
     friction: Param = param("1", default=0.02, ge=0, doc="Darcy's friction factor of turbulent flow")

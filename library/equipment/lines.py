@@ -80,7 +80,7 @@ class Mixer(Equipment):
 
     icon = "mixer"
     count: int = option(default=2)
-    backflow: Literal["refuse", "ignore"] = option(default="refuse")
+    backflow: Literal["refuse", "ignore"] = option(default="refuse", doc="what a reversed flow does")
 
     def build(self) -> None:
         super().build()
@@ -181,7 +181,7 @@ class Meter(Passage):
     """Shows what passes through a line, as signals: the flow `Q`, `p`, `T` and each species."""
 
     icon = "sensor"
-    backflow: Backflow = option(default="allow")
+    backflow: Backflow = option(default="allow", doc="what a reversed flow does")
     T = var("K", nominal=300, doc="temperature")
 
     def build(self) -> None:
@@ -202,7 +202,7 @@ class Adapter(Equipment):
 
     icon = "screen"
     to: Medium = option()
-    backflow: Literal["refuse", "ignore"] = option(default="refuse")
+    backflow: Literal["refuse", "ignore"] = option(default="refuse", doc="what a reversed flow does")
 
     def build(self) -> None:
         super().build()

@@ -63,9 +63,9 @@ class PlugFlowReactor(Equipment):
 
     icon = "tube"
     count: int = option(default=10)
-    backflow: Backflow = option(default="refuse")
-    reacting: bool = option(default=True)
-    thermal: bool = option(default=False)
+    backflow: Backflow = option(default="refuse", doc="what a reversed flow does")
+    reacting: bool = option(default=True, doc="whether the medium's kinetics act in it")
+    thermal: bool = option(default=False, doc="whether T follows from a heat balance")
     volume: Param = param("m3", gt=0, doc="liquid volume of all cells")
 
     if TYPE_CHECKING:
@@ -116,7 +116,7 @@ class ConditioningTank(Vessel, Passage):
     """
 
     icon = "tank"
-    reacting: bool = option(default=False)
+    reacting: bool = option(default=False, doc="whether the medium's kinetics act in it")
     volume: Param = param("m3", gt=0, doc="liquid volume")
     overflow = var("m3/d", doc="flow that spills")
     make_up = var("m3/d", doc="flow that is added")

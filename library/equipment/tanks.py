@@ -34,7 +34,7 @@ class Tank(Vessel):
     """
 
     icon = "tank"
-    reacting: bool = option(default=False)
+    reacting: bool = option(default=False, doc="whether the medium's kinetics act in it")
     submerged: bool = option(default=True)
     runs_dry: bool = option(default=True, doc="False keeps the equations smooth, and an empty tank stops the run")
     area: Param = param("m2", gt=0, doc="cross-section")
@@ -89,7 +89,7 @@ class FedBatchReactor(Tank):
     """A reactor that fills as it is fed: `FedBatchReactor(medium=AM1, start={"volume": "2 L"})`."""
 
     icon = "reactor"
-    reacting: bool = option(default=True)
+    reacting: bool = option(default=True, doc="whether the medium's kinetics act in it")
     area: Param = param("m2", default=1, gt=0, doc="cross-section")
     margin: Param = param("m", default=1e-6, gt=0, doc="depth over which the outflow stops, or the spill begins")
 

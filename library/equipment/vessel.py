@@ -14,8 +14,8 @@ class Vessel(Equipment):
     It is held at the temperature `T`. If it is `thermal`, `T` follows from flows, reactions and the port `heat`.
     """
 
-    reacting: bool = option(default=True)
-    thermal: bool = option(default=False)
+    reacting: bool = option(default=True, doc="whether the medium's kinetics act in it")
+    thermal: bool = option(default=False, doc="whether T follows from a heat balance")
 
     def build(self) -> None:
         super().build()

@@ -26,7 +26,7 @@ class Constant(Block):
     """A signal that keeps its `value`."""
 
     icon = "constant"
-    unit: str | None = option(default=None)
+    unit: str | None = option(default=None, doc="of the signal")
     value: Param = param(unit)
     y = Output(unit)
 
@@ -38,7 +38,7 @@ class Step(Block):
     """A jump from `before` to `after` at the time `at`."""
 
     icon = "step"
-    unit: str | None = option(default=None)
+    unit: str | None = option(default=None, doc="of the signal")
     before: Param = param(unit, default=0)
     after: Param = param(unit, default=1)
     at: Param = param("time", default=0, doc="time of the change")
@@ -63,7 +63,7 @@ class Sine(Block):
     """mean + amplitude sin(2 pi t / period + phase)."""
 
     icon = "sine"
-    unit: str | None = option(default=None)
+    unit: str | None = option(default=None, doc="of the signal")
     mean: Param = param(unit, default=0)
     amplitude: Param = param(default=1, doc="in the unit of the mean")
     period: Param = param("time", gt=0)
@@ -78,7 +78,7 @@ class Pulse(Block):
     """`level` for the time `width` from `at` on, and `base` otherwise. With a `period` the pulse repeats."""
 
     icon = "pulse"
-    unit: str | None = option(default=None)
+    unit: str | None = option(default=None, doc="of the signal")
     base: Param = param(unit, default=0)
     level: Param = param(unit, default=1)
     at: Param = param("time", default=0, ge=0, doc="start of the first pulse")
@@ -111,7 +111,7 @@ class TimeTable(Block):
     times: Sequence[float] = option()
     values: Sequence[float] = option()
     hold: bool = option(default=False)
-    unit: str | None = option(default=None)
+    unit: str | None = option(default=None, doc="of the signal")
     y = Output(unit)
 
     def equations(self) -> Equations:
