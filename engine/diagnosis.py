@@ -90,6 +90,7 @@ class _Diagnosis:
         remedy = "Make it a guess=..., release it with start={name: None}, or correct it"
         return located(f"{origin.block}: {fault}.\n{remedy}.", origin.source)
 
+    @np.errstate(all="ignore")
     def _no_number(self, *, ahead: bool = False) -> str:
         """The first equation that gives no number, here or a little further along the present rates."""
         model = self.model

@@ -23,8 +23,11 @@ AGREEMENT = 1e-6
 
 HASTY_SWITCHES = 10
 HASTY_ACTION = 2  # where the switch sets off an action
-HASTE = 1e-9
-"""A condition chatters once it switches so often in a row, each time within this share of the time."""
+HASTE = 1e-10
+"""A condition chatters once it switches so often in a row, each time within this share of the time.
+
+A switch that takes up to a hundred times as long counts for a thousandth.
+"""
 
 _ECHO = -1
 """In the queue in place of an action: a break in what a transport delay was fed with comes out."""
@@ -45,7 +48,7 @@ class Instants:
         self._solvers = {name: Newton(each, self.w, request.rtol, request.atol) for name, each in problems.items()}
         self._actions = [(Call(function, self.w), reads_solution) for function, reads_solution in functions.actions]
         self._clocks = self.call["clocks"]().reshape(-1, 2).tolist()
-        self._is_settled = True
+        self._is_settled = self._is_starting = True
 
     @property
     def now(self) -> float:
@@ -59,6 +62,7 @@ class Instants:
         renew_inputs(self.model, self.request.feeds, self.state, 0.0, self.u)
         self._require("parameter_checks", Status.BAD_PARAMETER)
         self._solve_initial_system()
+        self._is_starting = False
         for row, (left, right) in enumerate(self.call["surplus"]().reshape(-1, 2).tolist()):
             allowed = max(AGREEMENT, self.request.rtol) * max(abs(left), abs(right)) + self.request.atol
             if not abs(left - right) <= allowed:
@@ -169,7 +173,9 @@ class Instants:
         wrong = []
         for row in rows:
             condition, value = self.model.conditions[row], values[row]
-            if condition.slope:
+            if condition.slope and self._is_starting and value == now:
+                holds = not condition.strict  # the start comes before the events of its instant
+            elif condition.slope:
                 holds = reached(value, now) == (condition.slope > 0)
             elif abs(value) < self.state.crossed.get(row, 0.0):
                 continue
@@ -192,7 +198,8 @@ class Instants:
         timed = self._out_of_line(self.functions.timed) if self.functions.timed else []
         for row in sorted([*state.crossed, *timed]):
             last, haste = state.switches.get(row, (-math.inf, 0))
-            haste = haste + 1 if now - last <= HASTE * max(now, state.reach) else 0
+            pause, brief = now - last, HASTE * max(now, 1e-3 * state.reach)
+            haste = haste + (1 if pause <= brief else 1e-3) if pause <= 100 * brief else 0
             if haste >= HASTY_SWITCHES:
                 raise Stopped(Status.CHATTERING, row)
             state.switches[row] = now, haste

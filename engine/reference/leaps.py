@@ -19,6 +19,9 @@ STALL_LEAPS = 2000
 STALL_SHARE = 1e-9
 """A run that takes so many leaps to gain this share of its time is stuck."""
 
+NEARBY = 1e-3
+"""The share by which an algebraic variable may change where no step follows it."""
+
 _NONE = np.zeros(0)
 _PROBE = 0.3
 _TO_PROBE = _PROBE ** np.arange(5) @ TO_POWERS
@@ -57,7 +60,7 @@ class Leaps:
             run.w[:] = start
             state.rejected += 1
             state.reach = (end - now) * (0.2 if points is None else 0.4)
-            is_stuck = state.reach <= max(2 * EPSILON * now, 1e-200)
+            is_stuck = state.reach <= max(2 * EPSILON * now, 1e-40 * stop)
             if stray >= 0 and (is_stuck or self._stray(start, 0.99) == stray):
                 raise Stopped(Status.OUT_OF_RANGE, stray)
             if is_stuck:
@@ -226,13 +229,15 @@ class Leaps:
         end, last = nodes[node], indicators[node]
         slopes = (last - indicators[node - 1]) / (end[0] - nodes[node - 1, 0])
         if crossed[node].any():
-            end, last = self._locate(nodes[node - 1], end, indicators[node - 1], last, noise)
+            end, last = self._locate(nodes[node - 1], end, indicators[node - 1], last)
+            self._mark(end, last, slopes)
+            is_smooth = False
         run.state.is_near_crossing = bool(
             (self._have_crossed(last + SAME * end[0] * slopes) > self._have_crossed(last)).any()
         )
         return end, is_smooth
 
-    def _locate(self, near: Array, far: Array, before: Array, after: Array, noise: Array) -> tuple[Array, Array]:
+    def _locate(self, near: Array, far: Array, before: Array, after: Array) -> tuple[Array, Array]:
         """The point just past the first crossing between two points, and its indicators. It uses the Illinois rule."""
         run, last = self._run, far.item(0)
         precision = 2 * EPSILON * max(last, 1e-3 * (last - near.item(0)))
@@ -252,32 +257,44 @@ class Leaps:
             else:
                 near, before = run.w.copy(), indicators
             weights[side], weights[1 - side], moved = 1.0, weights[1 - side] * (0.5 if side == moved else 1), side
-        self._mark(crossed, after, noise)
         return far, after
 
-    def _mark(self, crossed: Mask, indicators: Array, noise: Array) -> None:
+    def _mark(self, point: Array, indicators: Array, slopes: Array | float) -> None:
         """An indicator that has crossed is zero but for rounding, and solving again must not undo its switch."""
-        slack = np.maximum(4 * np.abs(indicators) + 100 * noise, sys.float_info.min)
+        assert self._noise
+        self._run.w[:], crossed = point, self._have_crossed(indicators)
+        drift = 1e-12 * point[0] * np.abs(np.nan_to_num(slopes, posinf=0, neginf=0))
+        slack = np.maximum(4 * np.abs(indicators) + 100 * self._noise() + drift, sys.float_info.min)
         self._run.state.crossed = dict(zip(self._watched[crossed].tolist(), slack[crossed].tolist(), strict=True))
 
     def _creep(self, start: Array, stop: float) -> None:
-        """No step is possible. A branch such as sqrt(h) has no value past its switch: cross that on a straight line."""
-        run, now, x = self._run, start.item(0), self._run.at["x"]
-        rates = run.call["rates"]().copy()
+        """Some points allow no step, although the solution goes on. Pass one on a line that is within the tolerance.
+
+        A branch such as sqrt(h) has no value just past its switch, and q |q| = dp is singular where the flow turns.
+        """
+        run, now, x, z = self._run, start.item(0), self._run.at["x"], self._run.at["z"]
+        rates = np.nan_to_num(run.call["rates"](), posinf=0, neginf=0)
         tolerances = self._atol[: len(rates)] + run.request.rtol * np.abs(start[x])
-        h, is_finite = max(4 * EPSILON * now, 1e-200), True
-        while h <= min(stop - now, 1e-4 * now + 1e-100) and not (np.abs(h * rates) > tolerances).any():
+        nearby = NEARBY * (run.functions.nominal[len(rates) :] + np.abs(start[z]))
+        scale = max(now, 1e-9 * stop)
+        h, good, is_well, is_finite = 4 * EPSILON * scale, start, True, True
+        longest = min(run.state.next_event - now, run.state.next_row - now, stop - now + SAME * stop, 1e-4 * scale)
+        while h <= longest and (np.abs(h * rates) <= tolerances).all():
             run.w[:] = self._held(start, [now + h])[0]
             run.w[x] += (run.now - now) * rates
+            is_well &= run.solve_algebraics() and bool((np.abs(run.w[z] - start[z]) <= nearby).all())
             if self._noise:
-                run.solve_algebraics()
                 indicators = run.call["indicators"]()[self._watched]
-                if (crossed := self._have_crossed(indicators)).any():
-                    self._mark(crossed, indicators, self._noise())
-                    self._arrive(start, run.w.copy(), None)
-                    run.state.reach, run.state.stall = max(h, 1e-6 * now), (now, 0)
-                    return
-            is_finite &= bool(np.isfinite(run.call["rates"]()).all())
-            h *= 2
-        run.w[:] = start
-        raise Stopped(Status.STEP_TOO_SMALL if is_finite else Status.NOT_FINITE)
+                if self._have_crossed(indicators).any():
+                    good = run.w.copy()
+                    self._mark(good, indicators, 0.0)
+                    break
+            there = run.call["rates"]()
+            is_finite &= bool(np.isfinite(there).all())
+            is_well &= bool((np.abs(h * there) <= tolerances).all())
+            good, h = run.w.copy() if is_well else good, 2 * h
+        if not run.state.crossed and good[0] - now <= 1e-12 * scale:
+            run.w[:] = start
+            raise Stopped(Status.STEP_TOO_SMALL if is_finite else Status.NOT_FINITE)
+        self._arrive(start, good, None)
+        run.state.reach = max(run.now - now, 1e-6 * now)

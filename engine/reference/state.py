@@ -38,7 +38,7 @@ class State:
     queue: list[tuple[float, int, int, float]] = field(default_factory=list)  # time, action, place in w, value
     triggered: list[bool] = field(default_factory=list)
     crossed: dict[int, float] = field(default_factory=dict)  # conditions at their threshold, with the slack of each
-    switches: dict[int, tuple[float, int]] = field(default_factory=dict)  # last time, and hasty ones in a row
+    switches: dict[int, tuple[float, float]] = field(default_factory=dict)  # last time, and hasty ones in a row
 
     reach: float = 0.0  # the length of the next leap
     is_near_crossing: bool = False

@@ -253,16 +253,19 @@ static void accept(pw_run *run)
         pw_record_delays(run);
 }
 
-/* No step is possible. Unless a switch is just ahead, fail at the last good point. */
+static bool creep(pw_run *run)
+{
+    if (!pw_creep(run))
+        return false;
+    run->state.h = pw_max(run->step.h, 1e-6 * fabs(run->state.t));
+    accept(run);
+    run->step.carry = PW_FRESH;
+    return true;
+}
+
+/* No step is possible. Fail at the last good point. */
 static void give_up(pw_run *run, pw_status status, int culprit)
 {
-    if (status == PW_NOT_FINITE && pw_model_of(run)->conditions_move && pw_creep(run)) {
-        run->state.h = pw_max(run->step.h, 1e-6 * fabs(run->state.t));
-        run->state.stall_count = 0;
-        accept(run);
-        run->step.carry = PW_FRESH;
-        return;
-    }
     put_point(run, run->step.y0);
     pw_set_time(run, run->state.t);
     pw_fail(run, status, culprit);
@@ -314,10 +317,11 @@ static void reject(pw_run *run, int stray)
         choose_method(run, true);
     if (state->rejections == 3 && run->model->nz)
         polish_start(run);
-    const bool stuck = state->h <= pw_max(4 * DBL_EPSILON * fabs(state->t), 1e-200) || is_stalled(state);
+    const bool stalled = is_stalled(state);
+    const bool stuck = stalled || state->h <= pw_max(4 * DBL_EPSILON * fabs(state->t), 1e-200);
     if (stray >= 0 && (stuck || out_of_range(run, step->y0, 0.99) == stray))
         give_up(run, PW_OUT_OF_RANGE, stray);
-    else if (stuck)
+    else if (stuck && (stalled || !creep(run)))
         give_up(run, finite ? PW_STEP_TOO_SMALL : PW_NOT_FINITE, 0);
 }
 

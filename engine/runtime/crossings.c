@@ -7,6 +7,7 @@
 #include "internal.h"
 
 #define PROBE 1e-6 /* the share of a stride that gives the first slopes */
+#define NEARBY 1e-3 /* the share by which an algebraic variable may change where no step follows it */
 #define BEND 0.25  /* how far an indicator may stray from its line, as a share of its distance from zero */
 
 /* An indicator that follows the states and still wants short strides after so many looks at one step is noise. From
@@ -65,7 +66,7 @@ static double locate(pw_run *run, double a, double b)
 
 static inline double finest_stride(const pw_run *run, int i, int looks)
 {
-    const double resolution = 1e-13 * pw_max(fabs(run->state.t_end), run->step.h);
+    const double resolution = 1e-13 * pw_max(fabs(run->state.t), 0.02 * run->step.h);
     const bool noisy = looks > CAREFUL_LOOKS && run->model->conditions[i].watch == PW_ON_STATES;
     return noisy ? pw_max(FINEST * run->step.h, resolution) : resolution;
 }
@@ -129,31 +130,63 @@ void pw_find_crossing(pw_run *run)
     state->near_crossing = state->has_slopes && is_about_to_cross(run, run->g, state->t_end);
 }
 
-/* A branch such as sqrt(h) has no value just past its switch, so no stage may go there and no step can cross. Make the
- * step a straight line that does, where that is within the tolerance.
+/* Make the step the straight line of length h from its start. False where that is not within the tolerance. */
+static bool lay_line(pw_run *run, const double *rates, double h)
+{
+    const pw_model *model = run->model;
+    pw_step *step = &run->step;
+    run->state.t_end = run->state.t + h;
+    step->h = run->state.t_end - run->state.t;
+    for (int i = 0; i < model->nx; i++) {
+        step->y1[i] = step->y0[i] + (isfinite(rates[i]) ? step->h * rates[i] : 0);
+        if (!(fabs(step->y1[i] - step->y0[i]) <= step->atol[i] + step->rtol * fabs(step->y0[i])))
+            return false;
+    }
+    return true;
+}
+
+/* Whether the model has rates at the line's end that keep it within the tolerance, and a z that is on the same branch. */
+static bool line_ends_well(pw_run *run)
+{
+    const pw_model *model = run->model;
+    pw_step *step = &run->step;
+    pw_interpolate(run, run->state.t_end);
+    if (!pw_solve_algebraics(run))
+        return false;
+    model->rates(run->w, run->out);
+    for (int i = 0; i < model->nx + model->nz; i++) {
+        const double change = i < model->nx ? step->h * run->out[i] : run->w[1 + i] - step->y0[i];
+        const double size = fabs(step->y0[i]);
+        if (!(fabs(change) <= (i < model->nx ? step->atol[i] + step->rtol * size : NEARBY * (model->nominal[i] + size))))
+            return false;
+    }
+    pw_copy(step->y1 + model->nx, run->w + 1 + model->nx, model->nz);
+    return true;
+}
+
+/* Some points allow no step, although the solution goes on: a branch such as sqrt(h) has no value just past its switch,
+ * and q |q| = dp is singular where the flow turns. Pass such a point on a straight line that is within the tolerance.
  */
 bool pw_creep(pw_run *run)
 {
     const pw_model *model = run->model;
     pw_step *step = &run->step;
-    const double t = run->state.t, longest = pw_min(run->state.next_stop - t, 1e-4 * fabs(t) + 1e-100);
-    double *rates = run->results;
+    const double t = run->state.t, span = pw_min(run->state.next_stop, run->state.horizon);
+    const double scale = pw_max(fabs(t), isfinite(span) ? 1e-9 * fabs(span) : 1e-9);
+    double *rates = run->results, good = 0;
     pw_copy(run->w + 1, step->y0, model->nx + model->nz);
     pw_set_time(run, t);
     model->rates(run->w, rates);
     pw_copy(step->y1, step->y0, run->stepper.size);
     memset(step->q, 0, 3 * (size_t)run->stepper.size * sizeof(double));
-    for (double h = pw_max(8 * DBL_EPSILON * fabs(t), 1e-200); h <= longest; h *= 2) {
-        run->state.t_end = t + h;
-        step->h = run->state.t_end - t;
-        for (int i = 0; i < model->nx; i++) {
-            step->y1[i] = step->y0[i] + step->h * rates[i];
-            if (!(fabs(step->h * rates[i]) <= step->atol[i] + step->rtol * fabs(step->y0[i])))
-                return false;
-        }
-        look(run, run->state.t_end, run->g_far);
-        if (any_crossed(run, run->g_far))
+    double h = 8 * DBL_EPSILON * scale;
+    for (bool well = true; h <= pw_min(run->state.next_stop - t, 1e-4 * scale) && lay_line(run, rates, h); h *= 2) {
+        if ((well = well && line_ends_well(run)))
+            good = h;
+        if (model->conditions_move)
+            look(run, run->state.t_end, run->g_far);
+        if (model->conditions_move && any_crossed(run, run->g_far))
             return true;
     }
-    return false;
+    return good > 1e-12 * scale && lay_line(run, rates, good) && line_ends_well(run);
 }

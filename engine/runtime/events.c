@@ -3,10 +3,12 @@
 
 #define MOST_ROUNDS 1000
 
-/* A condition chatters once it switches this often in a row, each time within this share of the time or the step. */
+/* A condition chatters once it switches this often in a row, each time within this share of the time. A switch that
+ * takes up to a hundred times as long counts for a thousandth.
+ */
 #define HASTY_SWITCHES 10
 #define HASTY_ACTION 2 /* where the switch sets off an action */
-#define HASTE 1e-9
+#define HASTE 1e-10
 
 static inline void log_event(pw_run *run, int code)
 {
@@ -32,6 +34,8 @@ static bool must_switch(const pw_run *run, int i)
 {
     const pw_condition *condition = &pw_model_of(run)->conditions[i];
     const bool mode = run->w[pw_model_of(run)->m + i] != 0;
+    if (is_timed(condition) && run->state.starting && pw_same(run->state.t, run->g[i]))
+        return mode == condition->strict; /* the start comes before the events of its instant */
     if (is_timed(condition))
         return mode != (pw_reached(run->g[i], run->state.t) == (condition->watch == PW_RISING));
     return mode != pw_holds(condition, run->g[i]) && !(fabs(run->g[i]) < run->slack[i]);
@@ -213,8 +217,8 @@ static pw_status switch_on_time(pw_run *run)
         const bool crossed = (state->ending & PW_ENDS_AT_CROSSING) && run->slack[i] > 0;
         if (!crossed && !(is_timed(&pw_model_of(run)->conditions[i]) && must_switch(run, i)))
             continue;
-        const bool hasty = state->t - run->last_switch[i] <= HASTE * pw_max(fabs(state->t), run->step.h);
-        run->haste[i] = hasty ? run->haste[i] + 1 : 0;
+        const double pause = (state->t - run->last_switch[i]) / (HASTE * pw_max(fabs(state->t), 1e-3 * run->step.h));
+        run->haste[i] = pause <= 100 ? run->haste[i] + (pause <= 1 ? 1 : 1e-3) : 0;
         run->last_switch[i] = state->t;
         if (run->haste[i] >= HASTY_SWITCHES)
             return pw_fail(run, PW_CHATTERING, i);

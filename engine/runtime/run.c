@@ -194,10 +194,11 @@ pw_status pw_start(pw_run *run, double t, double horizon)
     pw_state *state = &run->state;
     run->w[0] = state->t = state->t_end = state->t_inputs = state->stall_start = t;
     state->horizon = horizon;
-    state->started = true;
+    state->started = state->starting = true;
     start_stepper(run);
     if (read_parameters(run) || solve_initial_system(run))
         return state->status;
+    state->starting = false;
     model->surplus(run->w, run->out);
     for (int i = 0; i < model->nsurplus; i++) {
         const double left = run->out[2 * i], right = run->out[2 * i + 1];

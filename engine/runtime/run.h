@@ -59,7 +59,7 @@ typedef struct {
     double h, stride; /* the next step, and the next distance between looks at the conditions */
     double stall_start;
     int ending, stall_count, rejections, votes;
-    bool started, in_step, retrying, to_stop, unsettled, has_slopes, inputs_changed, inputs_move;
+    bool started, starting, in_step, retrying, to_stop, unsettled, has_slopes, inputs_changed, inputs_move;
     bool near_crossing; /* only rounding puts a crossing after t_end */
     pw_status status; /* a failure stays */
     int culprit;

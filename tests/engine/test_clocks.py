@@ -12,6 +12,7 @@ from plantwire.blocks import (
     der,
     discrete,
     every,
+    maximum,
     param,
     pre,
     time,
@@ -120,13 +121,13 @@ def test_one_instant_runs_from_the_inputs_through_the_actions_to_the_state_event
 
 
 class Doses(Block):
-    """One minute's dose in a quiet month, said in five ways."""
+    """One minute's dose in a quiet month, said in six ways."""
 
     time_unit = "d"
     at, length = param(default=17.3), param(default=1 / 1440)
     table = Input(default=0)
     clock = var(start=0)
-    dosed = var(over=["table", "edges", "window", "parabola", "state"], start=0)
+    dosed = var(over=["table", "edges", "window", "parabola", "state", "peak"], start=0)
 
     def equations(self):
         middle, half = self.at + self.length / 2, self.length / 2
@@ -136,6 +137,7 @@ class Doses(Block):
         yield der(self.dosed.window) == where(abs(time - middle) < half, 1440, 0)
         yield der(self.dosed.parabola) == where((time - middle - 3) ** 2 < half**2, 1440, 0)
         yield der(self.dosed.state) == where((self.clock - middle - 6) ** 2 < half**2, 1440, 0)
+        yield der(self.dosed.peak) == maximum(2880 * (1 - abs(time - middle - 9) / half), 0)
 
 
 @pytest.fixture(scope="module")
@@ -147,8 +149,8 @@ def doses(engine):
 @pytest.mark.parametrize("at", [0, 4.1, 17.3])
 def test_a_one_minute_dose_in_a_quiet_month_arrives_whole(doses, step, at):
     table = ([0, at, at + 1 / 1440, 30], [0, 1440, 0, 0])
-    result = doses.run(stop=30, step=step, params={"at": at}, inputs={"table": table}, hold=True)
-    assert result["dosed"][-1] == pytest.approx(np.ones(5), rel=1e-6)
+    result = doses.run(stop=30, step=step, params={"at": at}, inputs={"table": table}, hold=True, rtol=1e-8)
+    assert result["dosed"][-1] == pytest.approx(np.ones(6), rel=1e-6)
 
 
 def test_an_instant_that_an_action_moves_is_met_exactly(block, engine):
@@ -158,3 +160,14 @@ def test_an_instant_that_an_action_moves_is_met_exactly(block, engine):
     result = simulate(block(equations, next=discrete(start=0.1), count=discrete(start=0)), 6.4, 3.2, engine=engine)
     assert times_of(result, "when") == [0.1 * 2**k for k in range(7)]
     assert result["count"].tolist() == [0, 6, 7]
+
+
+def test_the_start_comes_before_a_step_at_time_zero(block, engine):
+    def equations(m):
+        yield der(m.x) == where(time > 0, 3, 1) - m.x
+        yield when(time > 0).do(m.count.set(m.count + 1))
+
+    plant = block(equations, x=var(start=0), count=discrete(start=0))
+    result = simulate(plant, stop=2, step=1, params={"x": "steady"}, engine=engine)
+    assert result["x"] == pytest.approx(3 - 2 * np.exp(-result.time), rel=1e-5)
+    assert result["count"].tolist() == [1, 1, 1]

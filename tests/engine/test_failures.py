@@ -158,3 +158,9 @@ def test_start_values_that_contradict_an_equation_are_named(block, engine):
 def test_start_values_that_are_too_few_are_named(block):
     with pytest.raises(ModelError, match="nothing fixes the start of y"):
         Simulator(block(lambda m: [der(m.x) == m.y, der(m.y) == -m.x], x=var(start=1), y=var()))
+
+
+def test_a_run_does_not_leap_from_a_fold_to_another_branch(block, engine):
+    plant = block(lambda m: [m.z**3 - 3 * m.z == 2 * time], z=var(guess=-2))
+    error = failure(Simulator(plant, engine=engine), "turn singular|no solution", step=0.3)
+    assert error.time == pytest.approx(1, abs=1e-4)

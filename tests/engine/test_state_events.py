@@ -199,3 +199,24 @@ def test_an_algebraic_variable_jumps_with_its_input(block, engine):
     result = simulate(plant, stop=2, step=0.5, inputs={"u": ([0, 1, 1, 2], [3, 3, 5, 5])}, engine=engine)
     assert result["x"][-1] == pytest.approx(3.99357, abs=5e-6)
     assert result["z"] == pytest.approx([3, 3, 5, 5, 5], rel=1e-8)
+
+
+def test_quick_events_in_a_very_long_run_are_not_taken_for_chattering(block, engine):
+    def equations(m):
+        yield der(m.x) == where((time >= m.at) & (m.count < 50), 1, 0)
+        yield when(m.x > 0.0101).do(m.x.set(0), m.count.set(m.count + 1))
+
+    simulator = Simulator(block(equations, x=var(start=0), count=discrete(start=0), at=param()), engine=engine)
+    for at in (0, 3e7):
+        assert simulator.run(stop=1e10, step=1e10, params={"at": at})["count"][-1] == 50
+
+
+def test_a_run_passes_points_at_which_its_equations_are_singular(block, engine):
+    def equations(m):
+        yield [m.q * abs(m.q) == sin(time), der(m.volume) == m.q]
+        yield der(m.late) == where(3 * time > 0.7, sqrt(3 * time - 0.7), 0)
+
+    result = simulate(block(equations, q=var(), volume=var(start=0), late=var(start=0)), 7, 0.5, engine=engine)
+    t = result.time
+    assert result["q"] == pytest.approx(np.sign(np.sin(t)) * np.sqrt(np.abs(np.sin(t))), abs=1e-5)
+    assert result["late"] == pytest.approx(2 / 9 * np.maximum(3 * t - 0.7, 0) ** 1.5, rel=1e-5)
