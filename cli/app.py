@@ -24,6 +24,9 @@ COMMANDS = (
     "sensitivity",
     "ensemble",
     "calibrate",
+    "steady",
+    "continuation",
+    "linearise",
     "reproduce",
 )
 

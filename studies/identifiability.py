@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 _UNSEEN = 1e-6
 """A combination of parameters whose effect is below this share of the single ones' is lost in the solver's error."""
 
+_ROUNDING = 1e-12
+
 
 class Identifiability:
     """What measurements can tell of the parameters `wrt`, to first order.
@@ -32,6 +34,9 @@ class Identifiability:
         # The triangle of a QR decomposition has the Jacobian's lengths and angles, without squaring its condition.
         self._triangle = np.linalg.qr(np.vstack([jacobian, np.zeros((len(wrt), len(wrt)))]), mode="r")
         self._lengths = np.linalg.norm(self._triangle, axis=0)
+        # A column of mere rounding errors may point along any other, and would make that look undetermined.
+        is_real = self._lengths * sizes > _ROUNDING * (self._lengths * sizes).max()
+        self._triangle, self._lengths = self._triangle * is_real, self._lengths * is_real
         self._unit = self._triangle / np.where(self._lengths > 0, self._lengths, 1)
 
     @property

@@ -1,4 +1,4 @@
-"""Sizes, ranges and deviations of the numbers that a study varies, in the model's own units."""
+"""Names, sizes, ranges and deviations of the numbers that a study varies, in the model's own units."""
 
 import math
 from collections.abc import Sequence
@@ -6,10 +6,31 @@ from typing import Any
 
 import numpy as np
 
-from plantwire.blocks.errors import InputError
+from plantwire.blocks.errors import InputError, listing, suggest
 from plantwire.compose import Model
 from plantwire.compose.model import Array
 from plantwire.engine.ensembles.plan import variable_of
+from plantwire.engine.results import UnknownPath
+
+
+def plainest(model: Model, paths: Sequence[str]) -> list[str]:
+    """Each path, or the name with the fewest dots under which it is published."""
+    names = {path: path for path in paths}
+    for name, path in model.system.published.items():
+        if path in names:
+            names[path] = min(names[path], name, key=lambda each: each.count("."))
+    return list(names.values())
+
+
+def place(model: Model, path: str, paths: tuple[str, ...], argument: str) -> int:
+    """Where a path, under any of its names, is among those that a study's argument had."""
+    if path in paths:
+        return paths.index(path)
+    published = model.system.published
+    if (own := published.get(path, path)) in (others := [published.get(each, each) for each in paths]):
+        return others.index(own)
+    hint = suggest(str(path), paths) or f" It has {listing(paths)}."
+    raise UnknownPath(f"{path!r} was not among `{argument}`.{hint}")
 
 
 def sizes_of(model: Model, paths: Sequence[str], values: Array) -> Array:

@@ -239,7 +239,9 @@ def _report(progress: Progress, done: int, count: int, share: float) -> None:
 
 def _expanded(model: Model, wrt: tuple[str, ...] | None) -> tuple[str, ...]:
     declared = [each.path for each in model.parameters if each.role == "parameter"]
-    paths = plainest(model, declared) if wrt is None else [each for path in wrt for each in _members(model, path, declared)]
+    paths = (
+        plainest(model, declared) if wrt is None else [each for path in wrt for each in _members(model, path, declared)]
+    )
     if not paths:
         raise InputError(f"{model.name} has no parameters" if wrt is None else "wrt is empty. Name a parameter")
     return tuple(dict.fromkeys(paths))

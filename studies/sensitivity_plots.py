@@ -60,7 +60,7 @@ def plot_identifiability(known: Identifiability, file: FilePath | None) -> Any:
     return finish(figure, file)
 
 
-def plot_indices(found: GlobalSensitivities, measure: str, paths: Sequence[str], file: FilePath | None) -> Any:
+def plot_indices(found: GlobalSensitivities, paths: Sequence[str], file: FilePath | None) -> Any:
     """Bars for a measure, and lines where the indices are over time."""
     model, is_sobol = found.ensemble._model, found.method == "Sobol"
     title = f"{model.name}: {found.method} indices from {found.ensemble.runs:,} runs"
@@ -76,8 +76,8 @@ def plot_indices(found: GlobalSensitivities, measure: str, paths: Sequence[str],
             _draw_bars(panel, found.ranking(path), names)
         figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
     for panel, path in zip(axes, paths, strict=True):
-        unit = "" if is_sobol or measure == "integral" else found.ensemble.units.get(path, "")
-        panel.set_title(labelled(f"{measure} {path}".strip(), unit), loc="left", fontsize=10)
+        unit = "" if is_sobol or found.measure == "integral" else found.ensemble.units.get(path, "")
+        panel.set_title(labelled(f"{found.measure} {path}".strip(), unit), loc="left", fontsize=10)
     return finish(figure, file)
 
 

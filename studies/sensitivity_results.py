@@ -13,7 +13,7 @@ from plantwire.engine import Result, Simulator
 from plantwire.engine.protocol import Request, Trace
 from plantwire.engine.results import UnknownPath, provenance
 from plantwire.studies.identifiability import Identifiability
-from plantwire.studies.parameters import deviation, sizes_of
+from plantwire.studies.parameters import deviation, place, sizes_of
 
 if TYPE_CHECKING:
     from plantwire.engine.files import FilePath
@@ -57,7 +57,7 @@ class Sensitivities:
     def __getitem__(self, pair: tuple[str, str]) -> Array:
         if not isinstance(pair, tuple) or len(pair) != 2:
             raise UnknownPath(f"give a variable and a parameter, as in [{self.of[0]!r}, {self.wrt[0]!r}]")
-        return self.array[:, place(pair[0], self.of, "of"), place(pair[1], self.wrt, "wrt")]
+        return self.array[:, place(self._model, pair[0], self.of, "of"), place(self._model, pair[1], self.wrt, "wrt")]
 
     def __repr__(self) -> str:
         how = FORMS[self.form] + ("" if self.exact else ", by finite differences")
@@ -70,8 +70,7 @@ class Sensitivities:
         """The same in another form. "semi" is p dy/dp, in y's unit. "relative" divides that by y, and is NaN where y
         is zero. "typical" divides it by y's root mean square over the rows. "raw" is dy/dp.
         """
-        if form not in FORMS:
-            raise InputError(f"form is one of {listing(map(repr, FORMS))}, not {form!r}.{suggest(str(form), FORMS)}")
+        check_form(form)
         other = copy.copy(self)
         other.form, other.array = form, self._raw
         if form != "raw":
@@ -92,7 +91,7 @@ class Sensitivities:
 
         sizes = sizes_of(self._model, self.wrt, self._values)
         for path, given in (spread or {}).items():
-            sizes[place(path, self.wrt, "wrt")] = deviation(self._model, path, given, "the spread")
+            sizes[place(self._model, path, self.wrt, "wrt")] = deviation(self._model, path, given, "the spread")
         effects = (self._raw * sizes / self._typical[:, None])[:, self._places(paths)].reshape(-1, len(self.wrt))
         frame = pd.DataFrame(effects, columns=pd.Index(self.wrt, name="parameter"))
         columns = {"value": self._values, "rms": (frame**2).mean() ** 0.5, "mean": frame.mean()}
@@ -156,13 +155,10 @@ class Sensitivities:
         return sizes_of(self._model, self.of, np.sqrt(squares.sum(axis=0) / np.maximum(defined.sum(axis=0), 1)))
 
     def _places(self, paths: Iterable[str]) -> list[int]:
-        return [place(path, self.of, "of") for path in paths] or list(range(len(self.of)))
+        return [place(self._model, path, self.of, "of") for path in paths] or list(range(len(self.of)))
 
 
-def place(path: str, paths: tuple[str, ...], name: str) -> int:
-    """Where a path is among those that a study's argument `name` had."""
-    if path not in paths:
-        raise UnknownPath(
-            f"{path!r} was not among `{name}`.{suggest(str(path), paths) or f' It has {listing(paths)}.'}"
-        )
-    return paths.index(path)
+def check_form(form: str) -> None:
+    """Refuse what is no form of a sensitivity."""
+    if form not in FORMS:
+        raise InputError(f"form is one of {listing(map(repr, FORMS))}, not {form!r}.{suggest(str(form), FORMS)}")

@@ -13,12 +13,13 @@ import sys
 import sysconfig
 import threading
 import uuid
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from plantwire.blocks.errors import InputError, PlantwireError
+from plantwire.blocks.errors import InputError, PlantwireError, PlantwireWarning
 from plantwire.compose import flatten
 from plantwire.compose.model import Array
 from plantwire.engine.ensembles.checkpoints import fingerprint
@@ -60,7 +61,10 @@ def connected(client: Any) -> Iterator[Any]:
 
 def thread_count(client: Any) -> int:
     """How many chunks the cluster works on at once. One that has no workers yet may still get them."""
-    return max(1, int(sum(client.nthreads().values())))
+    count = int(sum(client.nthreads().values()))
+    if not count:
+        warnings.warn("the cluster has no workers, so the runs wait for one", PlantwireWarning, stacklevel=5)
+    return max(count, 1)
 
 
 def run_on_cluster(
@@ -82,7 +86,7 @@ def run_on_cluster(
             finished.add(future)
 
     try:
-        submit(max(4 * thread_count(client), _LEAST_IN_FLIGHT))
+        submit(max(4 * sum(client.nthreads().values()), _LEAST_IN_FLIGHT))
         for future in finished:
             runs = under_way.pop(future)
             out[:, runs.start : runs.stop], outcomes = _gathered(future, runs)

@@ -215,6 +215,11 @@ def test_events_whose_times_move_have_their_closed_forms(seed):
             assert found[name, path][0] == pytest.approx(moved.imag * 1e20, abs=1e-6), (name, path)
 
 
+def test_a_delay_of_zero_has_its_sensitivity_from_above():
+    found = sensitivities(events_simulator(), "area", "lag", times=[1.1], params={"lag": 0}, **TIGHT)
+    assert found["area", "lag"] == pytest.approx(-1.1 * (0.07 + 3 * 0.31), abs=1e-6)
+
+
 @functools.cache
 def events_simulator():
     return Simulator(Events())
@@ -280,7 +285,8 @@ def test_by_default_all_states_are_taken_against_all_parameters(smooth):
     found = sensitivities(smooth, stop=1, progress=shares.append)
     assert set(found.of) == {"x", "level", "total", "part.x"} and found.wrt == ("p", "a")
     many = sensitivities(built_in("am1-sampled"), stop=5, progress=shares.append)
-    assert len(many.wrt) > 8 and shares == sorted(shares) and shares[-1] == 1
+    assert (many["reactor.c.S1", "reactor.kinetics.k1"] == many["reactor.S1", "reactor.k1"]).all()
+    assert "reactor.k1" in many.wrt and shares == sorted(shares) and shares[-1] == 1
 
 
 def test_scaled_forms_and_the_ranking_follow_their_definitions(smooth):

@@ -1,11 +1,13 @@
 import importlib
 import os
 import signal
+import sys
 
 import numpy as np
 import pytest
 
 from plantwire.blocks import InputError, PlantwireWarning
+from plantwire.cli import main
 from plantwire.engine import Simulator
 
 distributed = pytest.importorskip("distributed")
@@ -43,10 +45,21 @@ def test_a_plant_that_workers_cannot_import_reaches_them(client, tmp_path, monke
     simulator = Simulator(importlib.import_module("only_here").Mine())
     (tmp_path / "only_here.py").unlink()
     k = np.append(np.linspace(0, 2, 49), -1)
-    for cluster in (client.scheduler.address, None):  # the second call finds all runs in the checkpoint
+    for cluster in (client, None):  # the second call finds all runs in the checkpoint
         with pytest.warns(PlantwireWarning, match="Run 49: .*escapes to infinity"):
             found = simulator.run_many(2, 1, params={"k": k}, client=cluster, checkpoint=tmp_path / "runs")
         assert found["x"][:49, -1] == pytest.approx(1 / (1 + 2 * k[:49]), rel=1e-5)
+
+
+def test_the_command_takes_a_scheduler_and_a_plant_from_a_file(client, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (tmp_path / "mine.py").write_text(USERS_MODULE)
+    command = (
+        f"ensemble mine.py:Mine --grid k=1,3 --stop 1 --step 1 --out runs.csv --scheduler {client.scheduler.address}"
+    )
+    assert main(command.split()) == 0
+    assert np.genfromtxt("runs.csv", delimiter=",", names=True)["x"] == pytest.approx([1, 0.5, 1, 0.25], rel=1e-5)
 
 
 def test_no_run_is_lost_when_a_worker_is_killed_half_way(client, pond):
