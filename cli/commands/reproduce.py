@@ -41,7 +41,8 @@ def reproduce(
         figure_folder(figures)
     found = Reproduction(chosen_study, chosen, overrides)
     if as_json:
-        say(json.dumps(found.results, indent=2, allow_nan=False))
+        finite = json.loads(json.dumps(found.results), parse_constant=lambda _: None)  # JSON has no infinity
+        say(json.dumps(finite, indent=2))
     else:
         say(found)
     if figures is not None:

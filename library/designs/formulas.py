@@ -59,4 +59,8 @@ def _plain(name: str, value: Any) -> Expr:
     expr = as_expr(value)
     if other := [node.op for node in nodes(expr) if node.op in (*_NOT_ALGEBRAIC, "vector")]:
         raise InputError(f"{name} is made of plain numbers and of what it reads by path, and cannot have a {other[0]}")
-    return fold(expr, lambda node, args: args[0] if node.op == "no_event" else rebuilt(node, args))
+    return fold(expr, _unmarked)
+
+
+def _unmarked(node: Expr, args: list[Expr]) -> Expr:
+    return args[0] if node.op == "no_event" else rebuilt(node, args)

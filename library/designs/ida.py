@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 
 from plantwire.blocks import Block, InputError
 from plantwire.compose import Model
@@ -42,8 +43,8 @@ class IdaReport(DesignReport):
     """
 
     target: Mapping[str, float]
-    open_loop_eigenvalues: Array
-    closed_loop_eigenvalues: Array
+    open_loop_eigenvalues: NDArray[Any]
+    closed_loop_eigenvalues: NDArray[Any]
     largest_energy_growth: float
     form: PortHamiltonian = field(repr=False)
     _evaluate: Evaluator = field(repr=False)
@@ -231,8 +232,10 @@ def _check_matrices(inquiry: Inquiry, form: PlantForm, region: Array, damping: S
     columns = _matrices(form, form.g, region)
     lengths = np.linalg.norm(columns, axis=1, keepdims=True)
     ranks = np.linalg.matrix_rank(columns / np.where(lengths > 0, lengths, 1))
-    detail = f"G has rank {ranks.min()} at {form.shown(region[ranks.argmin()])}"
-    inquiry.assume("inputs that act independently", ranks.min() == len(form.inputs), detail, "Give narrower bounds")
+    detail, place = f"G has rank {ranks.min()}", form.shown(region[ranks.argmin()])
+    inquiry.assume(
+        "inputs that act independently", ranks.min() == len(form.inputs), detail, "Give narrower bounds", place
+    )
     if skew is not None:
         values = _matrices(form, skew, region)
         worst = abs(values + values.transpose(0, 2, 1)).max()
@@ -274,14 +277,14 @@ def _report(
     inquiry.assume("a stable target", slowest < -1e-12 * size, detail, "Choose other gains, weights or set points")
     product = curvature @ closed
     growth = -_least(-product[None])
-    inquiry.note("Hd never rises near the target", growth <= _ROUNDING * abs(product).max(), f"{growth:.4g} at most")
+    inquiry.note("Hd never rises near the target", growth <= _ROUNDING * abs(product).max())
     residual = form.f + form.g @ chosen.base - chosen.structure @ gradient
     misfit, drift = (np.nanmax(abs(form.over(each, region))) for each in (residual, ca.vertcat(form.f, form.g @ asked)))
     inquiry.note("the matching equation holds", misfit <= _ROUNDING * drift, f"the residual reaches {misfit:.4g}")
     resistance = -_matrices(form, chosen.structure, region)
-    least = _least(resistance)
-    holds = least >= -_ROUNDING * abs(resistance).max(initial=0)
-    inquiry.note("R is positive semidefinite", holds, f"its least eigenvalue is {least:.4g}")
+    lowest = _least(resistance)
+    holds = lowest >= -_ROUNDING * abs(resistance).max(initial=0)
+    inquiry.note("R is positive semidefinite", holds, f"its least eigenvalue is {lowest:.4g}")
     return IdaReport(
         method=form.method,
         findings=inquiry.findings,
@@ -307,7 +310,7 @@ def _check_minimum(
 def _matrices(form: PlantForm, matrix: SX, region: Array) -> Array:
     """A matrix at each point of the region where it is defined."""
     values = form.over(matrix.T, region)
-    return values[np.isfinite(values).all(axis=1)].reshape(-1, *matrix.shape)  # type: ignore[no-any-return]
+    return values[np.isfinite(values).all(axis=1)].reshape(-1, *matrix.shape)
 
 
 def _least(matrices: Array) -> float:

@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from plantwire.blocks import Input, InputError, ModelError, Output, discrete, param, var
-from plantwire.blocks.errors import listing, suggest
+from plantwire.blocks.errors import listing, outside_caller, suggest
 from plantwire.blocks.variables import Declaration, species_of
 from plantwire.compose import Model
 from plantwire.compose.model import SX
@@ -142,7 +142,8 @@ class Law:
         for clock in self._clocks:
             results = ca.substitute(results, clock, self.model.t)
         own, read = list(self._own.values()), self._read(results)
-        declarations, model, measures = dict(self._declarations), {}, {}
+        declarations, model = dict(self._declarations), {}
+        measures: dict[str, str] = {}
         leaves = [path for _, path in own]
         first = self._first_values([path for _, path in read])
         for _, path in read:
@@ -162,10 +163,10 @@ class Law:
         other_names = {name: path for name, path in self.model.system.published.items() if path in model}
         program = Program.of(ca.vcat([self.model.t, *(symbol for symbol, _ in own + read)]), results)
         plan = Blueprint(declarations, model, other_names, tuple(leaves), program, tuple(self._statements))
-        unit = self.model.time_unit.text
-        return DerivedController(
-            blueprint=plan, report=report, measures=measures, drives=dict(self._drives), time_unit=unit
-        )
+        wiring: dict[str, Any] = {"measures": measures, "drives": dict(self._drives)}
+        block = DerivedController(blueprint=plan, report=report, **wiring | {"time_unit": self.model.time_unit.text})
+        vars(block)["_source"] = outside_caller()  # messages point at the line that called the design
+        return block
 
     def _read(self, results: SX) -> list[tuple[SX, str]]:
         """The plant's symbols that the formulas use, in the plant's order."""

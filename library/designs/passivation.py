@@ -162,22 +162,24 @@ def analyse(inquiry: Inquiry, form: PlantForm, output: str, region: Array) -> Pa
     else:
         rest, decay = form.f - invariant - dissipative, -dissipative / form.x
     levels = form.over(storage, region).ravel()
-    detail = f"the least is {levels.min():.4g}, at {form.shown(region[levels.argmin()])}"
-    inquiry.assume("a storage that is not negative", levels.min() >= 0, detail, "Give another storage, or bounds")
+    detail, place = f"the least is {levels.min():.4g}", form.shown(region[levels.argmin()])
+    inquiry.assume(
+        "a storage that is not negative", levels.min() >= 0, detail, "Give another storage, or bounds", place
+    )
     authority = form.over(ca.dot(gradient, form.g), region).ravel()
     side = -1.0 if authority[0] < 0 else 1.0
     worst = int(np.argmin(side * authority))
     best = authority[np.argmax(side * authority)]
-    detail = f"Lg V goes from {best:.4g} to {authority[worst]:.4g}, at {form.shown(region[worst])}"
+    detail = f"Lg V goes from {best:.4g} to {authority[worst]:.4g}"
     remedy = "It must not be zero: give another storage, other states, or a start and bounds that keep clear of that"
-    inquiry.assume("transversality", side * authority[worst] > 0, detail, remedy)
+    inquiry.assume("transversality", side * authority[worst] > 0, detail, remedy, form.shown(region[worst]))
     for name, part, either_way in (("dissipative", dissipative, False), ("invariant", invariant, True)):
         terms = form.over(gradient * part, region)
         rates = abs(terms.sum(axis=1)) if either_way else terms.sum(axis=1)
         worst = int(np.argmax(rates))
         holds = rates[worst] <= ROUNDING * abs(terms).max()
-        detail = f"it changes V by {terms[worst].sum():.4g} at {form.shown(region[worst])}"
-        inquiry.assume(f"that the {name} part is {name}", holds, detail, "Correct it, or give narrower bounds")
+        detail, place = f"it changes V at the rate {terms[worst].sum():.4g}", form.shown(region[worst])
+        inquiry.assume(f"that the {name} part is {name}", holds, detail, "Correct it, or give narrower bounds", place)
     return Passivity(
         form, form.variables[output], storage, Split(dissipative, invariant, rest), decay, side * abs(authority).min()
     )
@@ -190,7 +192,7 @@ def _by_signs(form: PlantForm, drift: SX, gradient: SX, region: Array) -> tuple[
     for row in range(len(form.states)):
         terms = expansion.terms(drift[row])
         values = [coefficient * expansion.value(monomial) for monomial, coefficient in terms.items()]
-        rates = form.over(gradient[row] * ca.vcat(values), region).T if terms else []
+        rates: Any = form.over(gradient[row] * ca.vcat(values), region).T if terms else []
         for (monomial, coefficient), value, rate in zip(terms.items(), values, rates, strict=True):
             if (rate <= 0).all() and rate.any():
                 quotient = expansion.quotient(monomial, form.x[row])

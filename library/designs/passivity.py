@@ -201,8 +201,11 @@ def _report(
     decays = form.over(parts.decay, region)
     worst, column = np.unravel_index(np.argmin(np.where(np.isfinite(decays), decays, -np.inf)), decays.shape)
     holds = np.isfinite(decays).all() and decays.min() >= -ROUNDING * abs(decays).max()
-    detail = f"-fd/x is {decays[worst, column]:.4g} for {form.states[column]} at {form.shown(region[worst])}"
-    inquiry.assume("a finite, positive semidefinite R", holds, detail, "Start away from zero, or give another split")
+    detail, remedy = (
+        f"-fd/x is {decays[worst, column]:.4g} for {form.states[column]}",
+        "Start away from zero, or give another split",
+    )
+    inquiry.assume("a finite, positive semidefinite R", holds, detail, remedy, form.shown(region[worst]))
     reach = form.over(form.g[row], region).ravel()
     detail = f"its entry of g goes from {reach.min():.4g} to {reach.max():.4g}"
     inquiry.assume(

@@ -44,8 +44,9 @@ class Inquiry:
         """Record a property that the method can do without."""
         self.findings += (Finding(name, bool(holds), detail),)
 
-    def assume(self, name: str, holds: object, detail: str, remedy: str) -> None:
-        """Record a property that the method needs."""
+    def assume(self, name: str, holds: object, detail: str, remedy: str, place: str = "") -> None:
+        """Record a property that the method needs. `place` is the state at which it is nearest to failing."""
+        detail += f", at {place}" if place and not holds else ""
         self.note(name, holds, detail)
         if not holds:
             error = AssumptionError(self.method, name, f"{detail}. {remedy}")

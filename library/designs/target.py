@@ -52,7 +52,7 @@ def check_reach(inquiry: Inquiry, form: PlantForm, target: Target, limits: list[
     """The inputs that hold the target must be within their limits."""
     needs = list(zip(form.inputs, target.u, limits, strict=True))
     beyond = [each for each in needs if not each[2][0] - 1e-12 <= each[1] <= each[2][1] + 1e-12]
-    detail = listing(
+    detail = "; ".join(
         f"{path} is {value:.6g} there, with limits {low:g} to {high:g}" for path, value, (low, high) in beyond or needs
     )
     inquiry.assume("a target within the limits", not beyond, detail, "Choose other set points, or wider limits")

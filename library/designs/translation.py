@@ -101,7 +101,8 @@ class Program(NamedTuple):
         for index in reversed(range(len(self.instructions))):
             if uses[index]:
                 uses.update(self.instructions[index].args)
-        sizes, terms = [], []
+        sizes: list[int] = []
+        terms = []
         for index, (op, args, _) in enumerate(self.instructions):
             sizes.append(1 + sum(sizes[each] for each in args))
             if uses[index] > 1 and sizes[-1] > LARGEST_TERM and op not in _CONDITIONS:

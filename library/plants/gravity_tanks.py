@@ -6,6 +6,7 @@ Sira-Ramírez and Angulo-Núñez, "Passivity-based control of nonlinear chemical
 import itertools
 import math
 from dataclasses import replace
+from typing import Any
 
 from plantwire.blocks import (
     Block,
@@ -61,14 +62,20 @@ class GravityTanks(Block):
     def build(self) -> None:
         diameter = sqrt(4 / math.pi * self.Ap)
         darcy = 2 * diameter * self.Kf / (self.rho * self.Ap)
-        pipe = {"inertia": True, "length": self.L, "diameter": diameter, "friction": darcy, "viscosity": 0}
-        tank = {"area": self.At, "gravity": self.g, "runs_dry": False, "start": {"level": 0.1}}
+        pipe: dict[str, Any] = {
+            "inertia": True,
+            "length": self.L,
+            "diameter": diameter,
+            "friction": darcy,
+            "viscosity": 0,
+        }
+        tank: dict[str, Any] = {"area": self.At, "gravity": self.g, "runs_dry": False, "start": {"level": 0.1}}
         if self.valve:
             self.Fmax = param("m3/s", default=2, gt=0, doc="flow through the open valve")
             self.r = param("1", default=5, gt=1, doc="rangeability of the valve")
             self.u = Input("1", default=0.9478, ge=0, le=1, doc="opening of the valve")
-            self.w = Output("m3/s", doc="inflow")
-            self.feed = Reservoir(medium=_LIQUID, p=_LIQUID.density * 100)  # the drop at which Kv is the flow
+            self.w: Any = Output("m3/s", doc="inflow")
+            self.feed: Block = Reservoir(medium=_LIQUID, p=_LIQUID.density * 100)  # the drop at which Kv is the flow
             self.inlet_valve = Valve(
                 medium=_LIQUID, characteristic="equal_percentage", Kv=self.Fmax, rangeability=self.r, leak=0
             )
@@ -76,9 +83,9 @@ class GravityTanks(Block):
             self.w = Input("m3/s", default=1.8389, doc="inflow")
             self.feed = Feed(medium=_LIQUID)
         self.tank1 = _Tank(medium=_LIQUID, submerged=not self.valve, **tank)
-        self.pipe1 = Pipe(medium=_LIQUID, start={"moving": "0.1 m3/s"}, **pipe)  # type: ignore[arg-type]
+        self.pipe1 = Pipe(medium=_LIQUID, start={"moving": "0.1 m3/s"}, **pipe)
         self.tank2 = _Tank(medium=_LIQUID, submerged=False, **tank)
-        self.pipe2 = Pipe(medium=_LIQUID, start={"moving": "0.1 m3/s"}, **pipe)  # type: ignore[arg-type]
+        self.pipe2 = Pipe(medium=_LIQUID, start={"moving": "0.1 m3/s"}, **pipe)
         self.drain = Sink(medium=_LIQUID)
         self.x2, self.x4 = self.tank1.level, self.tank2.level
 

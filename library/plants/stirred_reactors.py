@@ -5,6 +5,7 @@ Sira-Ramírez and Angulo-Núñez, "Passivity-based control of nonlinear chemical
 
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
 from plantwire.blocks import (
     Block,
@@ -137,8 +138,8 @@ class ExothermicReactor(Block):
             self.Fmax = param("m3/s", default=0.02, gt=0, doc="flow through the open valve")
             self.r = param("1", default=50, gt=1, doc="rangeability of the valve")
             self.u = Input("1", default=0.7, ge=0, le=1, doc="signal to the valve, which is fully open at 0")
-            self.w = Output("m3/s", nominal=1e-3, doc="coolant flow")
-            self.coolant = Reservoir(p=WATER.density * 100, T=300)  # the drop at which Kv is the flow
+            self.w: Any = Output("m3/s", nominal=1e-3, doc="coolant flow")
+            self.coolant: Block = Reservoir(p=WATER.density * 100, T=300)  # the drop at which Kv is the flow
             self.coolant_valve = Valve(characteristic="equal_percentage", Kv=self.Fmax, rangeability=self.r, leak=0)
         else:
             self.w = Input("m3/s", default=0.0012871, nominal=1e-3, doc="coolant flow")
@@ -168,6 +169,14 @@ class _TwoSteps(Kinetics):
 _ACIDS = Medium("acids", (Species("C_P", "kmol/m3"), Species("C_Q", "kmol/m3")), kinetics=_TwoSteps)
 
 
+class _SignedFeed(Feed):
+    """A feed whose P may be negative, as a law without limits can ask."""
+
+    def build(self) -> None:
+        super().build()
+        self.C_P = Input("kmol/m3")
+
+
 class IsothermalReactor(Block):
     """The acid P turns into the acid Q, and Q into a neutral product. The input is the feed of P.
 
@@ -183,6 +192,8 @@ class IsothermalReactor(Block):
     effluent = Sink(medium=_ACIDS)
 
     def build(self) -> None:
+        given: dict[str, Any]
+        reference: Expr
         if self.dimensional:
             self.V = param("m3", default=2, gt=0, doc="volume")
             self.F = param("m3/s", default=0.01, gt=0, doc="feed flow")
@@ -191,16 +202,16 @@ class IsothermalReactor(Block):
             self.k2 = param("m3/(kmol s)", default=0.01, ge=0, doc="rate constant from Q to the neutral product")
             self.N_PF = Input("kmol/s", default=0.02, nominal=0.01, doc="feed of P")
             vars(self)["experiment"] = Experiment(stop=2000, step=4, plot=("y", "reactor.C_P", "reactor.C_Q"))
-            volume, k1, k2, reference = self.V, self.k1, self.k2, self.CP0
+            given, reference = {"volume": self.V, "k1": self.k1, "k2": self.k2}, self.CP0
         else:
             self.Da1 = param("1", default=1, ge=0, doc="Damköhler number of the first step, k1 V / F")
             self.Da2 = param("1", default=1, ge=0, doc="Damköhler number of the second step, k2 V CP0 / F")
             self.w = Input("1", default=4, doc="feed of P")
-            volume, reference = 1, quantity("1 kmol/m3")
-            k1, k2 = self.Da1 * quantity("1 1/s"), self.Da2 * quantity("1 m3/(kmol s)")
+            given = {"volume": 1, "k1": self.Da1 * quantity("1 1/s"), "k2": self.Da2 * quantity("1 m3/(kmol s)")}
+            reference = quantity("1 kmol/m3")
         start = {"C_P": 0.25 * reference, "C_Q": 0.25 * reference}
-        self.feed = Feed(medium=_ACIDS)
-        self.reactor = Reactor(medium=_ACIDS, volume=volume, k1=k1, k2=k2, backflow=self.backflow, start=start)
+        self.feed = (_SignedFeed if self.backflow == "ignore" else Feed)(medium=_ACIDS)
+        self.reactor = Reactor(medium=_ACIDS, backflow=self.backflow, start=start, **given)
 
     def equations(self) -> Equations:
         flow, reference = (self.F, self.CP0) if self.dimensional else (quantity("1 m3/s"), quantity("1 kmol/m3"))

@@ -71,10 +71,10 @@ def _bioreactor_settles(found: Reproduction) -> Judged:
     overshoot, settling = response(run.result, "plant.x2", run.details.target["x2"])
     states = {"x1": (metrics["overshoot_percent"], metrics["settling_1_percent"]), "x2": (overshoot, settling[1])}
     computed = "; ".join(
-        f"{name} overshoots by {a:.1f} % and is within 1 % after {_shown(b)}" for name, (a, b) in states.items()
+        f"{name} overshoots by {a:.1f} % and settles (1 % band): {_shown(b)}" for name, (a, b) in states.items()
     )
     holds = [a < _NO_OVERSHOOT and b is not None and b < 5 for a, b in states.values()]
-    return computed, Verdict.of(all(holds), partly=holds[0])
+    return computed, Verdict.of(all(holds), partly=holds[0] and settling[1] is not None)
 
 
 def _isothermal_is_faster(found: Reproduction) -> Judged:

@@ -132,7 +132,7 @@ def equilibrium(setup: Setup) -> dict[str, float | None]:
     """The target of a scenario. `valve` is None where no position gives its flow."""
     case, params = CASES[setup["plant"]], by_path(setup, "params")
     target = _target(_form(setup["plant"], params), case, setup)
-    found: dict[str, float | None] = {path: target[path] for path in case.states} | {"input": target["w"]}
+    found: dict[str, float | None] = {**{path: target[path] for path in case.states}, "input": target["w"]}
     if case.valved:
         valved = flatten(case.valved(), params=params)
         ends = [

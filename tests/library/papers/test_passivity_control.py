@@ -75,6 +75,11 @@ def test_a_settling_time_is_the_exact_entry_into_the_band():
     assert found["metrics"]["settling_2_percent"] == pytest.approx(np.log(1 / 0.06), rel=1e-7)
 
 
+def test_without_limits_the_feed_may_be_negative_as_in_the_papers_equations():
+    found = reproduce(STUDY, "isothermal", x0=[9, 1], limits=None, t_end=1).results["isothermal"]
+    assert found["metrics"]["input_min"] == pytest.approx((1 + 1 / 9) * 3 - 2 * (9 - 3))
+
+
 def test_from_the_other_side_the_bioreactor_stalls():
     found = reproduce(STUDY, "bioreactor", x0=[0.15, 0.6])
     last = found.results["bioreactor"]["checkpoints"][-1]
