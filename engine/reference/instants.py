@@ -93,6 +93,11 @@ class Instants:
         """Find z, with the conditions as they are."""
         return not self.model.algebraics or self._solvers["algebraic"].solve()
 
+    def rescale(self) -> None:
+        """Fit the scales of the algebraic equations to the present point. The integrator's QR does not pivot."""
+        if self.model.algebraics:
+            self.state.row_sizes = self._solvers["algebraic"].row_sizes()
+
     def check(self) -> None:
         """Stop the run if one of the model's checks fails here."""
         self._require("checks", Status.CHECK_FAILED)
@@ -145,8 +150,7 @@ class Instants:
         state.events += acted
         self._echo(only_jumps=not acted)
         self._schedule()
-        if self.model.algebraics:
-            state.row_sizes = self._solvers["algebraic"].row_sizes()
+        self.rescale()
         self.check()
 
     def _log(self, kind: str, index: int) -> None:

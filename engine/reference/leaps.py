@@ -58,6 +58,8 @@ class Leaps:
             if points is not None and stray < 0 and self._take(start, points):
                 return
             run.w[:] = start
+            if points is None:
+                run.rescale()
             state.rejected += 1
             state.reach = (end - now) * (0.2 if points is None else 0.4)
             is_stuck = state.reach <= max(2 * EPSILON * now, 1e-40 * stop)
