@@ -272,6 +272,12 @@ class Model:
                 break
         return result
 
+    def __copy__(self) -> "Model":
+        """A shallow copy shares the symbols. Without this, `copy.copy` would pickle the model and compile it again."""
+        twin = object.__new__(Model)
+        vars(twin).update(vars(self))
+        return twin
+
     def __reduce__(self) -> tuple[Any, ...]:
         """A model is pickled as its block, and compiled again on loading."""
         import cloudpickle  # it also takes functions without a name, and the classes of a script

@@ -1,5 +1,7 @@
 """Each pass of the compiler by itself."""
 
+import copy
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -220,3 +222,8 @@ def test_a_whole_part_starts_steady_from_its_start_values_as_guesses(sheet, firs
 
 def test_a_computed_variable_can_start_steady(first):
     assert first(Bistable(start={"twice": "steady", "x": "steady"}), "twice") == pytest.approx(3)
+
+
+def test_a_shallow_copy_of_a_model_shares_its_symbols(block):
+    model = flatten(block(lambda s: [der(s.x) == -s.x], x=var(start=1)))
+    assert copy.copy(model).x is model.x
