@@ -16,9 +16,10 @@ from plantwire.blocks import Block, InputError
 from plantwire.compose import Model
 from plantwire.compose.model import SX, Array
 from plantwire.library.designs.controller import Controller
+from plantwire.library.designs.formulas import Formula
 from plantwire.library.designs.homotopy import Brackets, Potential, one_form, ray
 from plantwire.library.designs.law import Law, Limits, flat_name
-from plantwire.library.designs.plant_form import Formula, PlantForm, State, Values, in_order
+from plantwire.library.designs.plant_form import PlantForm, State, Values, in_order
 from plantwire.library.designs.report import AssumptionError, DesignReport, Inquiry
 from plantwire.library.designs.target import Target, check_reach, find_target, moving_target, setpoint_inputs
 

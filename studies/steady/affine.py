@@ -82,6 +82,12 @@ class ControlAffine:
 
         write_table(file, {name: column.tolist() for name, column in self.to_frame().reset_index().items()})
 
+    def plot(self, file: "FilePath | None" = None) -> Any:
+        """A matplotlib figure of that table, saved to `file` if one is given."""
+        from plantwire.studies.steady.plots import plot_fields
+
+        return plot_fields(self.to_frame(), self.model.name, file)
+
     def __repr__(self) -> str:
         return f"<ControlAffine of {self.model.name}: {self.x.numel()} states, driven by {listing(self.names['u'])}>"
 
@@ -110,7 +116,7 @@ def control_affine(
     model, point = plant.model, plant.moved("at", at)
     observed = plant.paths("outputs", outputs)
     u_rows = plant.distinct_rows("inputs", driving, "pd", "free inputs, parameters and discrete variables")
-    x_names, x_rows = plant.state_order(states, plant.rows["x"])
+    x_names, x_rows = plant.state_order(states)
     labels = [*(f"der({path})" for path in x_names), *observed]
     column = ca.vertcat(rows_of(plant.written([model.ode]), x_rows), plant.expression(observed))
     column, z_rows, alg = _loops(plant, column, u_rows, loops)
@@ -202,14 +208,14 @@ def _split(
     size = Evaluator(plant.symbols, ca.fabs(drift) + ca.fabs(fixed) @ (ca.fabs(u) + ca.fabs(reference)))
     random, (low, high), states = np.random.default_rng(0), np.array(limits).T, list(plant.rows["x"])
     nominal = np.array([each.nominal for each in plant.variables])
+    ranges = [plant.variables[row].low for row in states], [plant.variables[row].high for row in states]
     compared = False
-    for _ in range(20):
+    for spread in np.geomspace(0.1, 1e3, 100):
         trial = point.copy()
-        trial[states] += (np.abs(point) + 0.1 * nominal)[states] * random.uniform(0, 0.5, len(states))
-        reach = 2 * np.abs(point[u_rows]) + 0.1 * nominal[u_rows]
+        moves = spread * random.random(len(states)) * random.choice([-1, 0, 1, 1], len(states))
+        trial[states] = np.clip(point[states] + moves * (np.abs(point) + 0.1 * nominal)[states], *ranges)
+        reach = spread * (np.abs(point) + 0.1 * nominal)[u_rows]
         trial[u_rows] = random.uniform(np.maximum(low, point[u_rows] - reach), np.minimum(high, point[u_rows] + reach))
-        if not np.isfinite(misfit(trial)).all():
-            trial[u_rows] = point[u_rows] * random.uniform(0.8, 1, len(u_rows))
         compared |= bool(np.isfinite(misfit(trial)).all())
         if (bent := np.flatnonzero(misfit(trial) > 1e-9 * size(trial))).size:
             row = int(bent[0])

@@ -116,7 +116,8 @@ def linearise(
     plant, point = _operating_point(block, at, params, time, driving)
     model = plant.model
     u_rows = plant.distinct_rows("inputs", driving, "pd", "free inputs, parameters and discrete variables")
-    x_names, x_rows = plant.state_order(states, plant.rows["x"])
+    x_names, x_rows = plant.state_order(states)
+    x_names = [plant.name(row) for row in x_rows] if states is None else x_names
     observed = x_names if outputs is None else plant.paths("outputs", outputs)
     sources = [each.source for each in model.delays]
     column = ca.vertcat(rows_of(plant.written([model.ode]), x_rows), plant.expression(observed), plant.written(sources))
@@ -151,7 +152,7 @@ def _operating_point(
 ) -> tuple[Setting, Array]:
     if isinstance(at, SteadyState):
         rest = at._rest
-        varied = [rest.plant.variables[row].path for row in [*rest.free, *([] if rest.wrt is None else [rest.wrt])]]
+        varied = [rest.plant.name(row) for row in [*rest.free, *([] if rest.wrt is None else [rest.wrt])]]
         given = {path: value for path, value in at.params.items() if path in at._plant.params or path in varied}
         params = _overlaid(at, given, params)
         time = f"{at._plant.time!r} {at._plant.model.time_unit.text}" if time is None and at._plant.time else time
@@ -204,7 +205,7 @@ def _refuse_hidden_paths(plant: Setting, column: SX, u_rows: list[int]) -> None:
         if row in plant.rows["x"]:
             raise ModelError(f"{model.name}: A, B, C and D cannot hold the jumps of a state in {action.origin}")
     if sampled := sorted({row for _, _, row in ticks if row in moved & read and row not in u_rows}):
-        paths = [plant.variables[row].path for row in sampled]
+        paths = [plant.name(row) for row in sampled]
         raise ModelError(
             f"{model.name}: A, B, C and D cannot hold the sampling of {listing(paths)}.\n"
             f"Open the loop there with inputs={paths}. steady_state gives the eigenvalues of the closed loop."

@@ -107,6 +107,20 @@ def plot_linearisation(linear: "Linearisation", file: "FilePath | None") -> Any:
     return finish(figure, file)
 
 
+def plot_fields(table: Any, name: str, file: "FilePath | None") -> Any:
+    """The drift and the field of each input at one point, as bars."""
+    count = len(table.columns)
+    size = (3 + 3 * count, 1.5 + 0.25 * len(table))
+    figure, axes = new_figure(count, columns=count, title=f"{name} as x' = f + g u", size=size)
+    for k, panel in enumerate(axes):
+        panel.barh(range(len(table)), table.iloc[:, k], color=COLOURS[k % len(COLOURS)])
+        panel.set_yticks(range(len(table)), ["" if k else each for each in table.index])
+        panel.axvline(0, color=INK, linewidth=0.8)
+        panel.invert_yaxis()
+        panel.set_xlabel(f"g of {table.columns[k]}" if k else "f")
+    return finish(figure, file)
+
+
 def _plane(panel: Any, values: Any, time_unit: str) -> None:
     panel.axvline(0, color=INK, linewidth=0.8)
     panel.set(xlabel=f"real part of the eigenvalues [1/{time_unit}]", ylabel="imaginary part")

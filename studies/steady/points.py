@@ -35,18 +35,20 @@ class SteadyState(Mapping[str, float]):
     @functools.cached_property
     def states(self) -> dict[str, float]:
         """The value of each state."""
-        return {self._plant.variables[row].path: float(self._point[row]) for row in self._plant.rows["x"]}
+        return {self._plant.name(row): float(self._point[row]) for row in self._plant.rows["x"]}
 
     @functools.cached_property
     def params(self) -> dict[str, Any]:
         """What makes a run start here: `simulator.run(params=point.params)`."""
         plant, rest = self._plant, self._rest
         model = plant.model
-        started = [each.path for each in model.parameters if each.role not in ("parameter", "input")]
+        started = [
+            plant.name(row) for row in plant.rows["p"] if plant.variables[row].role not in ("parameter", "input")
+        ]
         covered = {plant.place(path) for path in started}
         rows = [row for key in "xd" for row in plant.rows[key] if not {(row, 1), (row, -1)} & covered]
         rows += [*rest.free, *([] if rest.wrt is None else [rest.wrt])]
-        paths = started + [path for row in rows if not (path := plant.variables[row].path).endswith(")")]
+        paths = started + [path for row in rows if not (path := plant.name(row)).endswith(")")]
         taken = {model.entry(path)[1:3] for path in paths}
         given = {
             path: value
@@ -96,7 +98,7 @@ class SteadyState(Mapping[str, float]):
     @functools.cached_property
     def conserved(self) -> list[dict[str, float]]:
         """The weights of each sum of states that never changes, and so has its value from the start."""
-        paths = [each.path for each in self._rest.variables]
+        paths = [self._plant.name(row) for row in self._rest.rows]
         return [{paths[k]: float(law[k]) for k in np.flatnonzero(law)} for law in self._rest.conserved]
 
     @functools.cached_property

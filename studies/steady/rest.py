@@ -1,6 +1,5 @@
 """The equations of a plant at rest: nothing moves, a delay passes its signal on, and a tick changes nothing."""
 
-import copy
 import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -35,7 +34,7 @@ class Rest:
         free: Sequence[int] = (),
         wrt: int | None = None,
     ) -> None:
-        self.plant, self.base = plant, plant.start
+        self.plant, self.base, self._first = plant, plant.start, self
         self.frozen, self.fix, self.free, self.wrt = list(frozen), dict(fix or {}), list(free), wrt
         model = plant.model
         rates = dict(enumerate(ca.densify(ca.vertcat(model.ode, model.alg)).nonzeros()))
@@ -82,9 +81,17 @@ class Rest:
 
     def at(self, base: Array) -> Self:
         """The same equations, with what is not unknown taken from another point."""
-        other = copy.copy(self)
-        other.base = base
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), base=base)
         return other
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy is pickled as its differences from the first, so that the symbols are made only once."""
+        if self._first is self:
+            options: Any = {"frozen": self.frozen, "fix": self.fix, "free": self.free, "wrt": self.wrt}
+            return functools.partial(Rest, **options), (self.plant,)
+        changed = {name: getattr(self, name) for name in ("low", "high", "ranges", "mass", "conserved", "_replaced")}
+        return Rest.at, (self._first, self.base), changed
 
     def within(self, bounds: Mapping[str, Any] | None) -> Self:
         """Narrow the unknowns' declared ranges by a user's bounds. None is an open end."""
@@ -141,7 +148,9 @@ class Rest:
     def misfit(self, y: Array) -> Array:
         point = self.point(y)
         rows, columns = self._terms.places
-        terms = np.abs(self._terms(point)) * (np.abs(point) + self._floor)[columns]
+        # Where an unknown has run off, rates that only tend to zero must not pass for rounding.
+        runaway = max(1.0, (np.abs(y) / (np.abs(self.plant.start[self.rows]) + self.nominal)).max(initial=0) / 1e3)
+        terms = np.abs(self._terms(point)) * (np.abs(point) + self._floor / runaway**3)[columns]
         sizes = np.bincount(rows, np.where(np.isfinite(terms), terms, 0), minlength=len(y))
         shares = np.abs(self._residual(point)) / (sizes + 1e-300)
         if self._replaced.size:

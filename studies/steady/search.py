@@ -28,16 +28,11 @@ class Search:
         self.faults: list[str] = []
         self.populations = populations(rest).rows
         self.first = np.clip(rest.base[rest.rows], rest.low, rest.high)
-        self.nearest: Array = self.first
-        """Where the first attempt ended, or a trim came to rest short of its targets."""
-        self._attempts = 0
+        self._refused: list[Array] = []
 
     def by_newton(self, y: Array, living: Any = ()) -> SteadyState | None:
         """The steady state that Newton's method finds from y."""
         y, solved = newton(self.rest, y, living)
-        self._attempts += 1
-        if self._attempts == 1:
-            self.nearest = y
         return self._admitted(y) if solved else None
 
     def by_motion(self, y: Array) -> SteadyState | None:
@@ -45,17 +40,26 @@ class Search:
         rest = self.rest
         if not rest.free:
             return self.by_newton(settle(rest, y, living=self.populations))
+        y = self._untrimmed(y)[0]
+        return self.by_newton(y) or self.by_newton(_drawn_to_targets(rest, y))
+
+    def _untrimmed(self, y: Array) -> tuple[Array, bool]:
+        """Where the plant goes with the free inputs as they are at y, and whether it rests there."""
+        rest, count = self.rest, len(self.rest.moving)
         if "untrimmed" not in rest.shared:
             rest.shared["untrimmed"] = Rest(rest.plant, frozen=rest.frozen)
-        count = len(rest.moving)
-        resting = settle(rest.shared["untrimmed"].at(rest.point(y)), y[:count], living=self.populations)
-        y = np.clip(np.concatenate([resting, y[count:]]), rest.low, rest.high)
-        if point := self.by_newton(y):
-            return point
-        y = _drawn_to_targets(rest, y)
-        if rest.misfit(y)[:count].max(initial=0) < rest.misfit(self.nearest)[:count].max(initial=0) - 1e-6:
-            self.nearest = y
-        return self.by_newton(y)
+        plain = rest.shared["untrimmed"].at(rest.point(y))
+        end = settle(plain, y[:count], living=self.populations)
+        resting, solved = newton(plain, end)
+        return np.clip(np.append(resting if solved else end, y[count:]), rest.low, rest.high), solved
+
+    def nearest(self) -> Array:
+        """For a search that has failed: how far a trim gets towards its targets, or where Newton's method ends."""
+        if self.rest.free:
+            y, rests = self._untrimmed(self.first)
+            if rests:
+                return _drawn_to_targets(self.rest, y)
+        return newton(self.rest, settle(self.rest, self.first) if not self.rest.free else self.first)[0]
 
     def inoculated(self, y: Array) -> None:
         """Start with plenty of each population: beside y, at the plant's start, and with little of all else."""
@@ -108,6 +112,9 @@ class Search:
         rest = self.rest
         if known := self._known(rest, y):
             return known
+        if any(distance(rest, y, each) < 1e-6 for each in self._refused):
+            return None
+        candidate = y
         if rest.is_singular(y):
             self.rest = rest = rest.pinned(y)
             y, solved = newton(rest, y)
@@ -116,6 +123,7 @@ class Search:
         rest, y, fault = after_events(rest, y)
         if fault := fault or violation(rest, y):
             self.faults.append(fault)
+            self._refused.append(candidate)
             return None
         if not (point := self._known(rest, y)):
             self.found.append(point := SteadyState(rest, y))
@@ -152,6 +160,7 @@ class _Shifted:
 def _drawn_to_targets(rest: Rest, y: Array) -> Array:
     """Move the fixed outputs from where they are to their targets, in steps that Newton's method can follow."""
     gap, left, step = rest.residual(y), 1.0, 0.25
+    gap[rest.misfit(y) < 1e-9] = 0
     while left > 0 and step > 1e-3:
         trial, solved = newton(_Shifted(rest, max(left - step, 0) * gap), y)
         y, left, step = (trial, left - step, 1.5 * step) if solved else (y, left, step / 3)
@@ -165,6 +174,9 @@ class Triggers:
         self._rest = rest
         self._actions = [each for each in rest.plant.model.actions if each.trigger is not None]
         self._evaluate = _evaluator(rest, "triggers", [each.trigger for each in self._actions])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Triggers, (self._rest,)
 
     def __call__(self, point: Array) -> Array:
         return self._evaluate(point)

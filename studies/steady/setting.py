@@ -17,6 +17,7 @@ from plantwire.compose.model import SX, Array, Check
 from plantwire.compose.start_point import start_point
 from plantwire.compose.system import Variable
 from plantwire.engine import Result, Simulator, requests
+from plantwire.studies.parameters import plainest
 
 Plant: TypeAlias = Block | Model | Simulator
 Paths: TypeAlias = str | Iterable[str]
@@ -29,9 +30,9 @@ class Evaluator:
 
     def __init__(self, symbols: SX, expression: SX) -> None:
         self.sparsity = expression.sparsity()
-        self.function = ca.Function("f", [symbols], [expression])
+        self._function = ca.Function("f", [symbols], [expression])
         self._argument, self._result = np.zeros(symbols.numel()), np.zeros(expression.nnz())
-        self._buffer, self._evaluate = self.function.buffer()
+        self._buffer, self._evaluate = self._function.buffer()
         self._buffer.set_arg(0, memoryview(self._argument))
         self._buffer.set_res(0, memoryview(self._result))
 
@@ -39,10 +40,6 @@ class Evaluator:
         self._argument[:] = point
         self._evaluate()
         return self._result.copy()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        (symbols,) = self.function.sx_in()
-        return Evaluator, (symbols, self.function(symbols))
 
     @functools.cached_property
     def places(self) -> tuple[Any, Any]:
@@ -68,6 +65,9 @@ class Setting:
         ends = np.cumsum([0, *map(len, groups)]).tolist()
         self.rows = {key: range(ends[k], ends[k + 1]) for k, key in enumerate("xzdup")}
         self.p = p
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Setting, (self.model, self.params, self.p, self.time), {"start": self.start}
 
     @functools.cached_property
     def start(self) -> Array:
@@ -126,15 +126,16 @@ class Setting:
             raise InputError(f"{keyword} names one variable twice: {listing(twice)}")
         return rows
 
-    def state_order(self, states: Paths | None, rows: Sequence[int]) -> tuple[list[str], list[int]]:
-        """The names and the rows of the states `rows`, in the user's order and spelling where one is given."""
+    def state_order(self, states: Paths | None) -> tuple[list[str], list[int]]:
+        """The names and the rows of the states, in the user's order and spelling where one is given."""
+        rows = self.rows["x"]
         if states is None:
             return [self.variables[row].path for row in rows], list(rows)
         paths = self.paths("states", states)
         order = self.distinct_rows("states", paths, "x", "states")
         if odd := sorted(set(rows) ^ set(order)):
             names = listing(self.variables[row].path for row in odd)
-            raise InputError(f"states gives the order of all states that move, and differs from them in {names}")
+            raise InputError(f"states gives the order of all states, and leaves out {names}")
         return paths, order
 
     def paths(self, keyword: str, given: Paths) -> list[str]:
@@ -186,14 +187,12 @@ class Setting:
 
     def name(self, row: int) -> str:
         """The path of a row of a point, or the shortest name that it is published under."""
-        return self._short_names.get(self.variables[row].path, self.variables[row].path)
+        return self._names[self.variables[row].path]
 
     @functools.cached_property
-    def _short_names(self) -> dict[str, str]:
-        short: dict[str, str] = {}
-        for name, path in self.model.system.published.items():
-            short[path] = min(short.get(path, path), name, key=lambda each: each.count("."))
-        return short
+    def _names(self) -> dict[str, str]:
+        paths = [*dict.fromkeys(each.path for each in self.variables)]
+        return dict(zip(paths, plainest(self.model, paths), strict=True))
 
     def shown(self, row: int, value: float) -> str:
         """`path = value unit` for a row of a point."""

@@ -13,6 +13,7 @@ from plantwire.blocks.errors import listing
 from plantwire.blocks.units import show
 from plantwire.engine.protocol import Progress
 from plantwire.studies.steady.points import Equilibria, SteadyState, SteadyStateError
+from plantwire.studies.steady.populations import populations
 from plantwire.studies.steady.rest import Rest
 from plantwire.studies.steady.roots import newton, settle
 from plantwire.studies.steady.search import Search, distance, violation
@@ -153,6 +154,8 @@ def solved(rest: Rest, *, guessed: bool, washout: bool) -> SteadyState:
             search.scattered(32, 0)
         point = min(search.found, key=lambda each: (*_rank(each), _order(search, each, guessed)))
         point = point if _rank(point)[0] < _rank(first)[0] else first
+        if rest.free and point.washed_out and _is_in_a_continuum(point):
+            raise failure(search)  # with the feed shut off and nothing alive, any concentration stays as it is
         _report_washout(first, point)
     return _from_the_start(point) if _is_in_a_continuum(point) else point
 
@@ -170,7 +173,7 @@ def searched(rest: Rest, starts: int, seed: int, progress: Progress | None = Non
 def _rank(point: SteadyState) -> tuple[int, bool]:
     """Lower is better: the populations that are lost, then instability. One that has turned negative counts twice."""
     rest = point._rest
-    rows = rest.shared["populations"].rows
+    rows = populations(rest).rows
     negative = (point._y[rows] < 0) & (rest.base[rest.rows[rows]] >= 0)
     return len(point.washed_out) + 2 * int(negative.sum()), not point.is_stable
 
@@ -221,12 +224,13 @@ def _from_the_start(point: SteadyState) -> SteadyState:
 
 def failure(search: Search) -> SteadyStateError:
     """The error for a search that found nothing."""
-    rest, y = search.rest, search.nearest
+    rest = search.rest
     name = rest.plant.model.name
     if search.faults:
         fault = search.faults[0]
         remedy = "" if fault.startswith("at the") else "\nName in `frozen` the variables that are to keep their values."
         return SteadyStateError(f"{name} has no steady state here: {fault}{remedy}")
+    y = search.nearest()
     misfit = rest.misfit(y)
     worst = [k for k in np.argsort(-misfit)[:3] if misfit[k] >= 0.1 * misfit.max()]
     reached = rest.plant.values(list(rest.fix), rest.point(y)[None])[0]

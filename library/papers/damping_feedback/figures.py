@@ -11,7 +11,6 @@ _LABELS = {"X1": "X1 [g/L]", "X2": "X2 [g/L]", "S1": "S1 [g/L]", "S2": "S2 [mmol
 _STARTS = {
     "startup": "general method",
     "published_sign_fixed": "published, sign changed",
-    "published_as_printed": "published, as printed",
 }
 _STEPS = {
     "inlet_step": "general method",
