@@ -48,6 +48,7 @@ class OpaqueError(PlantwireError):
 class Instance(Protocol):
     """One run of an opaque block. Until `start`, it answers with its first values for the inputs that it was given."""
 
+    time: float
     can_roll_back: bool
     takes_slopes: bool  # otherwise its inputs are constant during a step
 
@@ -66,8 +67,11 @@ class Instance(Protocol):
     def upcoming(self) -> float:
         """The time of the next event that is known ahead; the present where one waits for `settle`."""
 
-    def advance(self, time: float, slopes: Numbers) -> float:
-        """Move towards a time with the inputs on straight lines. Returns the time reached: an event stops it early."""
+    def advance(self, time: float, slopes: Numbers, stairs: int) -> float:
+        """Move towards a time with the inputs on straight lines. Returns the time reached: an event stops it early.
+
+        Unless it `takes_slopes`, the inputs climb their lines in so many `stairs`, with half a tread at each end.
+        """
 
     def save(self) -> None:
         """Remember the whole state, in place of the one before."""

@@ -71,7 +71,7 @@ class CosimulationEngine:
             except NativeFailure as error:
                 failure = error.failure
             except OpaqueError as error:
-                time = max(each.time for each in parts) if parts else 0.0
+                time = max(each.reached for each in parts) if parts else 0.0
                 failure = Failure(Status.COSIMULATION, 0, time, np.zeros(coupling.size), str(error))
         reached = master.time if master else 0.0
         happenings = [each for each in _happenings(request.feeds, native, parts) if is_reached(each.time, reached)]

@@ -35,16 +35,10 @@ class Master:
         slack = max(SLACK, TIGHTEST / request.rtol)
         self._rtol, self._atol = slack * request.rtol, slack * request.atol
         self._stepping = Stepping(exchange, fixed is not None, self._warn_of_late_jump)
-        self._feeds = request.feeds
         self._warned: set[Member] = set()
-        held = np.zeros(len(coupling.paths), bool)
-        for member in exchange.members:
-            held[member.span] = not member.takes_slopes
-        moving = coupling.acts & coupling.moves & (fixed is None)
-        self._bent, self._held = moving & ~coupling.is_straight, moving & held
-        self._is_controlled = bool(self._bent.any() or self._held.any())
+        self._bent = coupling.acts & coupling.moves & ~coupling.is_straight & (fixed is None)
         self._is_coupled = bool(len(coupling.coupled) or len(exchange.native.stepwise) or self._bent.any())
-        self._peaks, self._slopes = np.zeros(len(held)), np.zeros(len(held))
+        self._peaks, self._slopes = np.zeros(len(self._bent)), np.zeros(len(self._bent))
         self._size = FIRST_STEP * self._stop if self._bent.any() else math.inf
         self._last_size, self._tiny_steps, self._retries, self._trouble = 0.0, 0, 0, 0.0
         self._worst, self._follows_event = (0.0, 0.0, ""), True
@@ -52,7 +46,6 @@ class Master:
     def advance(self, target: float) -> None:
         """Take one communication step towards a time, and settle the instant at its end."""
         stepping, end = self._stepping, self._next_point(target)
-        self._look_ahead(end)
         stepping.begin(self.time, saves=self._is_coupled)
         self._peaks = np.maximum(self._peaks, np.abs(stepping.first))
         while not self._attempt(end, self._tolerances()):
@@ -80,24 +73,6 @@ class Master:
             end = min(end, (math.floor(self.time * (1 + SAME_INSTANT) / self._fixed) + 1) * self._fixed)
         return target if is_reached(target, end) else end
 
-    def _look_ahead(self, end: float) -> None:
-        """Tables say beforehand how long a step may be for a member that holds its inputs."""
-        exchange, tabled = self.exchange, self._held & ~self._bent
-        if not tabled.any():
-            return
-        point, first = exchange.point.copy(), exchange.signals(self.time)
-        for times, values, targets, hold in self._feeds:
-            row = int(np.searchsorted(times, self.time * (1 + SAME_INSTANT), side="right"))
-            if not hold and 0 < row < len(times):
-                share = (end - self.time) / (times[row] - times[row - 1])
-                exchange.point[exchange.coupling.u_at + targets] += share * (values[row] - values[row - 1])
-        last = np.where(tabled, exchange.signals(end), first)
-        exchange.point[:] = point
-        self._peaks = np.maximum(self._peaks, np.maximum(np.abs(first), np.abs(last)))
-        error = self._holding_errors(last - first, self._tolerances()).max()
-        size = 0.99 * (end - self.time) / math.sqrt(error) if error else math.inf
-        self._size = min(self._size, size) if self._bent.any() or self.time < self._trouble else size
-
     def _tolerances(self) -> Array:
         return self._rtol * self._peaks + self._atol * self.exchange.coupling.nominals  # type: ignore[no-any-return]
 
@@ -116,7 +91,7 @@ class Master:
             self._size, self._trouble = 0.5 * (end - self.time), max(self._trouble, end)
             return False
         size = stepping.end - self.time
-        if not self._is_controlled:
+        if not self._bent.any():
             self._size *= 2
             stepping.accept(is_smooth=size > tiny)
             return True
@@ -129,7 +104,6 @@ class Master:
         curvature = np.abs(change - self._slopes * size) * (0.25 * size / (size + self._last_size))
         mismatch = 0.5 * np.abs(stepping.last - stepping.used)
         errors = np.where(self._bent, np.maximum(curvature, mismatch), 0.0) / tolerances
-        errors = np.maximum(errors, self._holding_errors(change, tolerances))
         row = int(np.argmax(errors))
         error, growth = float(errors[row]), 5.0 if stepping.can_roll_back else 2.0
         self._tiny_steps = self._tiny_steps + 1 if is_tiny else 0
@@ -150,11 +124,6 @@ class Master:
             self._slopes, self._last_size = change / size, size
         stepping.accept(is_smooth=not is_tiny)
         return True
-
-    def _holding_errors(self, change: Array, tolerances: Array) -> Array:
-        """Stairs in place of a line cost as much as a curve would that bends on the signal's own scale of time."""
-        errors: Array = np.where(self._held, (change / tolerances) ** 2 * (self._rtol / 8), 0.0)
-        return errors
 
     def _warn_of_late_jump(self, member: Member) -> None:
         if member not in self._warned:

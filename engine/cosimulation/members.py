@@ -86,8 +86,8 @@ class Member(abc.ABC):
         """The next event that is known ahead."""
 
     @abc.abstractmethod
-    def advance(self, time: float, slopes: Array) -> None:
-        """Move to a time, or to an event before it."""
+    def advance(self, time: float, slopes: Array, stairs: int) -> None:
+        """Move to a time, or to an event before it. `stairs` stand for the lines where it takes no slopes."""
 
     @abc.abstractmethod
     def _state(self) -> Any: ...
@@ -127,7 +127,7 @@ class NativeMember(Member):
     def upcoming(self) -> float:
         return self.stepper.upcoming()  # type: ignore[no-any-return]
 
-    def advance(self, time: float, slopes: Array) -> None:
+    def advance(self, time: float, slopes: Array, stairs: int) -> None:
         if self._rows:
             self.stepper.set_inputs(self._rows, self.inputs.tolist(), slopes.tolist())
             self.stepper.limit(time)
@@ -164,6 +164,11 @@ class OpaqueMember(Member):
         self.happenings: list[Happening] = []
         self._read = self.reader(self.places.tolist())
 
+    @property
+    def reached(self) -> float:
+        """How far it has come, also within a step that failed."""
+        return self.instance.time / self._pace
+
     def reader(self, places: Iterable[int]) -> Any:
         """A function that gives the present values of some of its places."""
         return self.instance.reader([self._terminals[place].path for place in places])
@@ -191,8 +196,8 @@ class OpaqueMember(Member):
     def upcoming(self) -> float:
         return self.instance.upcoming() / self._pace
 
-    def advance(self, time: float, slopes: Array) -> None:
-        reached = self.instance.advance(time * self._pace, slopes / self._pace) / self._pace
+    def advance(self, time: float, slopes: Array, stairs: int) -> None:
+        reached = self.instance.advance(time * self._pace, slopes / self._pace, stairs) / self._pace
         reached = time if is_reached(time, reached) else reached
         self.time, self.inputs = reached, self.inputs + slopes * (reached - self.time)
         self.settled = self.inputs

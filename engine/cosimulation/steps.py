@@ -5,6 +5,7 @@ they have all used what the others gave. An event that others would see ends the
 """
 
 import contextlib
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -55,7 +56,7 @@ class Stepping:
 
     def attempt(self, end: float, tolerances: Array, rtol: float, atol: float) -> float:
         """Move all members towards `end`, and return where they stand. `last` and `used` hold the signals there."""
-        self.end, self._tolerances = end, tolerances
+        self.end, self._tolerances, self._rtol = end, tolerances, rtol
         self.used, self._moved, self._cuts = self.first.copy(), set[Member](), 0
         exchange = self.exchange
 
@@ -114,6 +115,9 @@ class Stepping:
     def _move(self, member: Member, wanted: Array) -> None:
         span, length = member.span, self.end - self.start
         slopes = np.where(self._acts[span], (wanted - self.first[span]) / length, 0.0)
+        is_repeated = member.can_roll_back and self.exchange.coupling.has_loops
+        if self._is_fixed and not (member.takes_slopes or is_repeated):
+            slopes[:] = 0.0  # one call for each step, with the inputs of its start, is what such an FMU expects
         others = self._moved - {member}
         may_cut = self._saves and self._cuts < MOST_CUTS and all(each.can_roll_back for each in others)
         self._moved.add(member)
@@ -132,22 +136,20 @@ class Stepping:
             raise _Cut
 
     def _follow(self, member: Member, end: float, slopes: Array, *, stops: bool) -> None:
-        """Move a member along lines. One that holds its inputs gets each end's values for half of the step."""
-        legs = [(end, slopes)]
-        if not member.takes_slopes and slopes.any():
-            legs = [(end, 0 * slopes)]
-            if not self._is_fixed or (member.can_roll_back and self.exchange.coupling.has_loops):
-                legs.insert(0, (0.5 * (self.start + end), 0 * slopes))
-        for count, (time, lines) in enumerate(legs):
-            if count:
-                member.offer(member.inputs + slopes * (end - self.start))
-            member.advance(time, lines)
-            while member.time < time or (time < end and member.is_due()):
-                if stops and len(member.places) and not is_reached(member.time, self.start):
-                    return
-                member.settle()
-                if member.time < time:
-                    member.advance(time, lines)
+        """Move a member along lines, through its own events unless it `stops` at one that others would see."""
+        while True:
+            member.advance(end, slopes, 1 if member.takes_slopes else self._stairs(member, end, slopes))
+            if member.time == end or (stops and len(member.places) and not is_reached(member.time, self.start)):
+                return
+            member.settle()
+
+    def _stairs(self, member: Member, end: float, slopes: Array) -> int:
+        """Stairs in place of a line cost about as much as a curve would that bends on the signal's own scale of time."""
+        if self._is_fixed:
+            return 1
+        rises = np.abs(slopes) * (end - member.time)
+        shares = rises / (self._tolerances[member.span] / self._rtol + rises)
+        return max(1, math.ceil(shares.max(initial=0.0) / math.sqrt(8 * self._rtol)))
 
     def _has_jumped(self, member: Member) -> bool:
         return bool(len(member.stepwise)) and bool((member.levels() != self._point[member.stepwise]).any())

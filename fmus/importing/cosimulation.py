@@ -41,20 +41,35 @@ class Cosimulation(FmuInstance):
         self._has_jumped = self._is_running and self.component.has_event_mode
         super().set_inputs(values)
 
-    def advance(self, time: float, slopes: Numbers) -> float:
+    def advance(self, time: float, slopes: Numbers, stairs: int) -> float:
         start, end = self.time, self._end_of_step(time)
-        lines = slopes[self._flowing].tolist()
-        if any(lines) or lines != self._slopes:
-            self._write_flowing(self._inputs[self._flowing])
-            self.component.call("setRealInputDerivatives", self._references, [1] * len(lines), lines)
-            self._slopes = lines
-        while self.time < end and not (self._has_event or self._ends):
-            is_last = end - self.time <= self.setup.max_step * (1 + 1e-9)
-            self._step(end if is_last else self.time + self.setup.max_step)
-        if any(lines):
+        values, lines = self._inputs[self._flowing], slopes[self._flowing]
+        if self.takes_slopes and (lines.any() or any(self._slopes)):
+            self._slopes = lines.tolist()
+            self._write_flowing(values)
+            self.component.call("setRealInputDerivatives", self._references, [1] * len(lines), self._slopes)
+        if self.takes_slopes or not lines.any():
+            self._go(end)
+        else:
+            self._climb(end, values, lines, stairs)
+        if lines.any():
             self._inputs = self._inputs + slopes * (self.time - start)
             self._write_flowing(self._inputs[self._flowing])
         return self.time
+
+    def _climb(self, end: float, values: Numbers, slopes: Numbers, stairs: int) -> None:
+        start, tread = self.time, (end - self.time) / stairs
+        for stair in range(1, stairs + 1):
+            self._go(start + (stair - 0.5) * tread)
+            if self._has_event or self._ends:
+                return
+            self._write_flowing(values + slopes * (stair * tread))
+        self._go(end)
+
+    def _go(self, end: float) -> None:
+        while self.time < end and not (self._has_event or self._ends):
+            is_last = end - self.time <= self.setup.max_step * (1 + 1e-9)
+            self._step(end if is_last else self.time + self.setup.max_step)
 
     def _step(self, end: float) -> None:
         size = self._clock(end) - self._now
@@ -108,7 +123,7 @@ class EvenCosimulation(Cosimulation):
         self.set_inputs(self._latest)
         return is_reached(self.time, self._count * self._period) and not self._ends and super().settle()
 
-    def advance(self, time: float, slopes: Numbers) -> float:
+    def advance(self, time: float, slopes: Numbers, stairs: int) -> float:
         self._end_of_step(time)
         self.time = time
         return time

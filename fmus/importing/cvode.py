@@ -53,6 +53,7 @@ class Cvode:
         self._solver = sundials.SUNLinSol_Dense(self._vectors[0], self._matrix, self._context)
         sundials.CVodeSetLinearSolver(self._memory, self._solver, self._matrix)
         sundials.CVodeSetMaxStep(self._memory, max_step if np.isfinite(max_step) else 0.0)
+        libraries.sundials_cvode.CVodeSetMaxHnilWarns(self._memory, -1)
         self._time = c_double()
 
     def restart(self, time: float, rtol: float, atol: Numbers | float) -> None:

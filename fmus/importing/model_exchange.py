@@ -61,7 +61,7 @@ class ModelExchange(FmuInstance):
                 self._signs, self._on_line, self._is_fresh = self._present_signs(), self._inputs, True
         return is_own
 
-    def advance(self, time: float, slopes: Numbers) -> float:
+    def advance(self, time: float, slopes: Numbers, stairs: int) -> float:
         start, end = self.time, self._end_of_step(time)
         self._line = (start, self._inputs[self._flowing], slopes[self._flowing]) if slopes.any() else None
         if self._count or len(self._z):

@@ -61,7 +61,7 @@ class Verification:
         return self.ok
 
     def __str__(self) -> str:
-        shown = [each for each in self.deviations if not each.is_parameter or each.relative > self.tolerance]
+        shown = [each for each in self._distinct() if each.relative > (self.tolerance if each.is_parameter else 0)]
         rows = [("variable", "deviation", "relative", f"at t [{self.time_unit}]", "in", "")]
         for each in shown:
             size = f"{each.absolute:.2e} {each.unit if each.unit != '1' else ''}"
@@ -69,6 +69,8 @@ class Verification:
             rows.append((each.variable, size, f"{each.relative:.2e}", f"{each.time:.6g}", each.kind, mark))
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows] if shown else []
+        if equal := [each.variable for each in self._distinct() if not each.is_parameter and not each.relative]:
+            lines.append(f"No deviation at all: {listing(equal)}.")
         lines += [f"Validation: {each}" for each in self.findings or ["no finding."]]
         if self.unmatched:
             lines.append(f"Not compared, since {self.against} has no such name: {listing(self.unmatched)}.")
@@ -97,7 +99,8 @@ class Verification:
 
         if unknown := [path for path in paths if path not in self._curves]:
             raise InputError(f"{unknown[0]!r} was not compared.{suggest(unknown[0], self._curves)}")
-        chosen = paths or self._worst_distinct()
+        worst = [each.variable for each in self._distinct() if not each.is_parameter]
+        chosen = paths or (worst or list(self._curves))[:PANELS]
         figure, axes = new_figure(2 * len(chosen), columns=2, title=f"{self.name} against {self.against}", sharex=True)
         units = {each.variable: each.unit for each in self.deviations}
         for path, left, right in zip(chosen, axes[::2], axes[1::2], strict=True):
@@ -123,18 +126,19 @@ class Verification:
     def _beyond(self) -> list[Deviation]:
         return [each for each in self.deviations if each.relative > self.tolerance]
 
-    def _worst_distinct(self) -> tuple[str, ...]:
+    def _distinct(self) -> list[Deviation]:
         """Many variables are one signal under several names, and the shortest of those stands for all."""
-        groups: dict[tuple[float, float], list[str]] = {}
-        for each in sorted(self.deviations, key=lambda each: each.is_parameter):
-            groups.setdefault((float(f"{each.relative:.6g}"), each.time), []).append(each.variable)
-        return tuple(min(names, key=len) for names in groups.values())[:PANELS] or tuple(self._curves)[:PANELS]
+        groups: dict[tuple[object, ...], list[Deviation]] = {}
+        for each in self.deviations:
+            key = np.abs(self._curves[each.variable].reference).tobytes(), each.absolute, each.time, each.is_parameter
+            groups.setdefault(key, []).append(each)
+        return [min(same, key=lambda each: (each.variable.count("."), len(each.variable))) for same in groups.values()]
 
     def _verdict(self) -> str:
         subject, count = f"{self.name} ({listing(self.kinds)})", len(self.deviations)
         if self.failures or not count:
             return f"FAILED: {subject} did not run to the end."
-        worst = self.deviations[0]
+        worst = self._distinct()[0]
         detail = f"The worst is {worst.variable}, by {worst.relative:.2g} at t = {worst.time:.6g} {self.time_unit}."
         if self._beyond:
             share = f"{len(self._beyond)} of {count} variables and parameters"

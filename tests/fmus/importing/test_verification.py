@@ -42,6 +42,9 @@ def test_one_parameter_one_percent_off_fails_and_is_named(off):
     table = found.to_frame()
     assert table.loc["reactor.mu1_max", "relative"] == pytest.approx(0.01)
     assert table.loc["reactor.S1", "relative"] > 1e-3
+    printed = [line.split()[0] for line in str(found).splitlines()]
+    assert {"reactor.S1", "reactor.mu1_max"} <= set(printed)
+    assert "effluent.S1" in set(table.index) - set(printed)
     assert not verify(off[0], plant("am1"), stop=20, outputs=["reactor.S1"], **CASADI).ok
 
 
@@ -50,6 +53,7 @@ def test_the_same_fmu_passes_once_both_get_the_same_parameters_and_inputs(off):
     params = {"reactor.mu1_max": 1.1 * off[1], "reactor.S1": 2}
     found = verify(off[0], plant("am1"), stop=3, step=0.5, params=params, inputs=inputs, tolerance=1e-6, **CASADI)
     assert found.ok, found
+    assert "No deviation at all: " in str(found)
     assert not found.findings
 
 
