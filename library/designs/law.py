@@ -164,7 +164,8 @@ class Law:
         program = Program.of(ca.vcat([self.model.t, *(symbol for symbol, _ in own + read)]), results)
         plan = Blueprint(declarations, model, other_names, tuple(leaves), program, tuple(self._statements))
         wiring: dict[str, Any] = {"measures": measures, "drives": dict(self._drives)}
-        block = DerivedController(blueprint=plan, report=report, **wiring | {"time_unit": self.model.time_unit.text})
+        wiring["time_unit"] = self.model.time_unit.text
+        block = DerivedController(blueprint=plan, report=report, **wiring)
         vars(block)["_source"] = outside_caller()  # messages point at the line that called the design
         return block
 

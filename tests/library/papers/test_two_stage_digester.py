@@ -16,6 +16,12 @@ def test_the_scenarios_and_the_static_values_meet_the_reference(reproduced, refe
         assert not differences(STUDY, name, results)
 
 
+def test_a_run_with_another_gain_leaves_the_reference(differences):
+    found = reproduce(STUDY, "nominal", gains=[1, 1.01]).results["nominal"]
+    faults = differences(STUDY, "nominal", found)
+    assert "setup: the keys are" in faults[0] and any("checkpoints.0.x9" in each for each in faults)
+
+
 def test_the_claims_get_their_verdicts(reproduced):
     holds, fails, unchecked = Verdict.HOLDS, Verdict.FAILS, Verdict.UNCHECKED
     expected = [holds, fails, holds, holds, holds, fails, unchecked, holds, fails, fails, fails, unchecked]
