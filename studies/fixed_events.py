@@ -17,8 +17,8 @@ _REMEDY = "Make it smooth or give it event=False, or use `sensitivities`, which 
 
 def check_events_are_fixed(model: Model, request: Request, varied: Sequence[int], steered: Sequence[int]) -> None:
     """Refuse a plant whose events move with its states, with the rows `varied` of p or with the rows `steered` of u."""
-    for each in model.delays:
-        raise _refusal(each.origin, "a transport delay has no place in a differentiable function")
+    if model.delays:
+        raise _refusal(model.delays[0].origin, "a transport delay has no place in a differentiable function")
     if ties := [row for row in steered if row in model.rates.values()]:
         raise ModelError(f"{model.name} needs the slope of {model.inputs[ties[0]].path}, which a held control lacks")
     movers = _Movers(model, request, varied, steered)

@@ -62,7 +62,7 @@ class GlobalSensitivities:
         }
 
     def ranking(self, path: str | None = None) -> Any:
-        """A DataFrame of the parameters by falling ST or mu_star, for one of `of` or the first. Over time, by its mean."""
+        """A DataFrame of the parameters by falling ST or mu_star (its mean over time), for a path or the first."""
         import pandas as pd
 
         i = place(self._model, path, self.of, "of") if path else 0

@@ -32,7 +32,8 @@ class Identifiability:
             raise InputError(f"the sensitivities to {names} are not finite at every row. Leave those rows out")
         self._values, self._sizes = values, sizes
         # The triangle of a QR decomposition has the Jacobian's lengths and angles, without squaring its condition.
-        self._triangle = np.linalg.qr(np.vstack([jacobian, np.zeros((len(wrt), len(wrt)))]), mode="r")
+        padded = np.vstack([jacobian, np.zeros((len(wrt), len(wrt)))])
+        self._triangle: Array = np.asarray(np.linalg.qr(padded, mode="r"))
         self._lengths = np.linalg.norm(self._triangle, axis=0)
         # A column of mere rounding errors may point along any other, and would make that look undetermined.
         is_real = self._lengths * sizes > _ROUNDING * (self._lengths * sizes).max()

@@ -182,7 +182,7 @@ class SymbolicRun:
 
 
 def _solver(residuals: Any, names: list[str], rows: list[int] | None, nominal: Array) -> Any:
-    """A function of all vectors that gives those in `names`, with their `rows` (or all) such that `residuals` vanish."""
+    """A function of all vectors that gives those in `names`, with their `rows` (or all) solving `residuals`."""
     if not len(nominal):
         return None
     given = residuals.sx_in()

@@ -134,5 +134,5 @@ def _digest(*arrays: Any) -> str:
     digest = hashlib.sha256()
     for each in arrays:
         digest.update(repr(np.shape(each)).encode())
-        digest.update(np.ascontiguousarray(each, "<f8"))
+        digest.update(np.ascontiguousarray(each, "<f8").data)
     return digest.hexdigest()

@@ -34,7 +34,7 @@ _CONNECT_SECONDS = 10
 _LEAST_IN_FLIGHT = 16
 
 _compiling = threading.Lock()
-"""CasADi's symbols are not safe for threads, and a worker has several."""
+"""A worker has several threads, of which only one need compile a plant. Engines in Python take turns too."""
 
 
 @contextlib.contextmanager

@@ -102,6 +102,8 @@ class Ensemble(Mapping[str, Array]):
     def __getitem__(self, path: str) -> Array:
         if path in self._rows:
             return self._rows[path]
+        if path == "time" and path not in self._model.entries:
+            return self.time
         return np.stack([self._rows[each] for each in self._expanded([path])], axis=-1)
 
     def __iter__(self) -> Iterator[str]:

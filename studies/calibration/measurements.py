@@ -93,7 +93,7 @@ def per_value(model: Model, series: Series, given: Mapping[str, Any], what: str)
 
 
 def names_it(model: Model, name: str, path: str) -> bool:
-    """Whether a name in `noise` or `weights` is that of a measured variable: any of its paths, or the end of its own."""
+    """Whether a name in `noise` or `weights` is a measured variable's: one of its paths, or the end of its own."""
     return model.entry(name)[1:3] == model.entry(path)[1:3] if name in model.entries else path.endswith(f".{name}")
 
 

@@ -59,7 +59,7 @@ class Calibration:
         best, scaling = self._best, self._scaling
         may_vanish = self._at_bound | (scaling.low < 0)
         sizes = np.maximum(np.abs(best.values), np.where(may_vanish & ~scaling.log, scaling.size, 0))
-        is_blind = self._noise.count and self._freedom < 1
+        is_blind = self._noise.unknown_scales and self._freedom < 1
         return Identifiability(self._labels, best.values, sizes, best.weights[:, None] * best.slopes * (not is_blind))
 
     @property
@@ -69,11 +69,11 @@ class Calibration:
 
     @functools.cached_property
     def intervals(self) -> dict[str, tuple[float, float]]:
-        """The confidence interval of each estimate, to first order on the scale of its search, and cut to its bounds."""
+        """Each estimate's confidence interval, to first order on the scale of its search, cut to its bounds."""
         from scipy import special
 
         values, scaling, level = self._best.values, self._scaling, (1 + self.confidence) / 2
-        quantile = special.stdtrit(max(self._freedom, 1), level) if self._noise.count else special.ndtri(level)
+        quantile = special.stdtrit(max(self._freedom, 1), level) if self._noise.unknown_scales else special.ndtri(level)
         reach = quantile * np.array(list(self.errors.values())) * [[-1], [1]]
         with np.errstate(all="ignore"):
             ends = np.where(scaling.log, values * np.exp(reach / values), values + reach)
@@ -131,7 +131,7 @@ class Calibration:
     def doubts(self) -> list[str]:
         """What speaks against the fit or its intervals, in sentences."""
         found = [] if self.converged else ["the search did not converge. Start again from these estimates"]
-        if self._noise.count and self._freedom < 1:
+        if self._noise.unknown_scales and self._freedom < 1:
             found.append("there are no more measurements than unknowns, so the noise and the intervals are unknown")
         elif reasons := self.identifiability.reasons():
             found.append(

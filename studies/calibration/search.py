@@ -27,7 +27,7 @@ class Noise(NamedTuple):
     groups: NDArray[np.intp]
 
     @property
-    def count(self) -> int:
+    def unknown_scales(self) -> int:
         return int(self.groups.max()) + 1
 
 
@@ -53,12 +53,12 @@ class Scaling:
 
     def inward(self, values: Array) -> Array:
         with np.errstate(all="ignore"):
-            return 1 + np.where(self.log, np.log(values / self.guess), (values - self.guess) / self.size)
+            return np.asarray(1 + np.where(self.log, np.log(values / self.guess), (values - self.guess) / self.size))
 
     def outward(self, scaled: Array) -> Array:
         factor = np.exp(np.clip(scaled - 1, -_LARGEST_LOG, _LARGEST_LOG))
         values = np.where(self.log, self.guess * factor, self.guess + (scaled - 1) * self.size)
-        return np.clip(values, np.nextafter(self.low, np.inf), np.nextafter(self.high, -np.inf))
+        return np.asarray(np.clip(values, np.nextafter(self.low, np.inf), np.nextafter(self.high, -np.inf)))
 
     def slopes(self, values: Array) -> Array:
         return np.where(self.log, values, self.size)
@@ -135,7 +135,8 @@ class Search:
         """Each group's size, to begin with; and its solver error, which no estimate of its noise goes below."""
         weights, groups = self._noise
         sizes = [
-            np.sqrt(np.mean((weights * self._measured)[groups == k] ** 2)) or 1.0 for k in range(self._noise.count)
+            np.sqrt(np.mean((weights * self._measured)[groups == k] ** 2)) or 1.0
+            for k in range(self._noise.unknown_scales)
         ]
         return np.array(sizes), np.array(sizes) * self._problem.experiments[0].request.rtol
 

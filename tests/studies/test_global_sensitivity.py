@@ -1,4 +1,5 @@
 import math
+import sys
 
 import numpy as np
 import pytest
@@ -123,6 +124,12 @@ def test_a_variable_that_does_not_vary_has_no_indices(line):
 def test_bad_input_is_refused(line, study, options, message):
     with pytest.raises(InputError, match=message):
         study(line, "x", stop=1, **{"bounds": UNIT} | options)
+
+
+def test_a_missing_extra_is_named(line, monkeypatch):
+    monkeypatch.setitem(sys.modules, "SALib", None)
+    with pytest.raises(InputError, match=r"plantwire\[sensitivity\]"):
+        sobol_indices(line, "x", UNIT, stop=1)
 
 
 def test_a_grid_has_every_combination():

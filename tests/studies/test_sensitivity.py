@@ -22,6 +22,7 @@ from plantwire.blocks import (
     where,
 )
 from plantwire.engine import SimulationError, Simulator
+from plantwire.fmus import FMU, export_fmu
 from plantwire.library import plant
 from plantwire.studies import sensitivities
 
@@ -143,6 +144,14 @@ def test_the_casadi_engine_says_that_it_takes_differences():
         found = sensitivities(Smooth(), of=["z"], wrt=["p"], stop=1, step=0.5, engine="casadi")
     assert not found.exact and "finite differences" in repr(found)
     assert found["z", "p"][-1] == pytest.approx(0.5 * np.exp(-0.5), abs=1e-6)
+
+
+def test_an_imported_fmu_falls_back_on_differences_and_says_so(tmp_path):
+    imported = Simulator(FMU(export_fmu(Decay(k=0.5), tmp_path / "decay.fmu")))
+    with pytest.warns(PlantwireWarning, match="opaque.*finite differences"):
+        found = sensitivities(imported, "x", ["k", "x"], stop=1, step=1)
+    assert found.array[-1, 0] == pytest.approx([-np.exp(-0.5), np.exp(-0.5)], abs=1e-6)
+    assert imported.run_many(1, 1, params={"k": [1, 2]})["x"][:, -1] == pytest.approx(np.exp([-1, -2]), rel=1e-5)
 
 
 def test_a_parameter_acts_through_derived_values_and_a_steady_start(smooth):

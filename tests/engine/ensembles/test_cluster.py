@@ -1,6 +1,7 @@
 import importlib
 import os
 import signal
+import socket
 import sys
 
 import numpy as np
@@ -74,6 +75,13 @@ def test_no_run_is_lost_when_a_worker_is_killed_half_way(client, pond):
     found = pond.run_many(**study, client=client, progress=kill_once)
     assert killed_at[0] < 0.6 and found.ok.all()
     assert np.array_equal(found["x"], pond.run_many(**study)["x"])
+
+
+def test_a_scheduler_that_does_not_answer_is_reported(pond, monkeypatch):
+    monkeypatch.setattr("plantwire.engine.ensembles.cluster._CONNECT_SECONDS", 0.2)
+    with socket.socket() as deaf, pytest.raises(InputError, match="no dask scheduler answers"):
+        deaf.bind(("127.0.0.1", 0))
+        pond.run_many(1, params={"k": [1]}, client=f"tcp://127.0.0.1:{deaf.getsockname()[1]}")
 
 
 def test_what_is_no_client_is_refused(pond):
