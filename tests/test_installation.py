@@ -52,9 +52,8 @@ def test_a_wheel_holds_all_files_and_runs_with_and_without_a_compiler(tmp_path):
     run(sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, tmp_path / "clone")
     (wheel,) = tmp_path.glob("*.whl")
     packed = run(sys.executable, "-m", "zipfile", "--list", wheel).stdout
-    sources = run(
-        "git", "ls-files", *["cli", "fmus", "library", "studies", "engine", "compose", "blocks"], cwd=tmp_path / "clone"
-    )
+    folders = ["cli", "fmus", "library", "studies", "engine", "compose", "blocks"]
+    sources = run("git", "ls-files", *folders, cwd=tmp_path / "clone")
     assert not [path for path in sources.stdout.split() if f"plantwire/{path} " not in packed]
 
     command = installed(wheel, tmp_path / "env")

@@ -6,6 +6,7 @@ equations. Clusters of one shape become one kernel, which takes the places of it
 
 import itertools
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -49,20 +50,12 @@ def rolled(tape: Tape, needed: list[int], outputs: list[int]) -> Loops | None:
     """The function as loops; None where it is short, or has too little that repeats."""
     if len(needed) + len(outputs) <= LONGEST_STRAIGHT:
         return None
-    operands = tape.arrays.operands
-    is_inner = np.append(operands[:, 0] >= 0, False)  # the last entry answers for the operand -1
-    inner = np.array(needed)[is_inner[needed]]
-    sources, targets = operands[inner].ravel(), inner.repeat(2)
-    sources, targets = sources[is_inner[sources]], targets[is_inner[sources]]
-    lengths = 1 + ((operands >= 0) & ~is_inner[operands]).sum(axis=1)
-    levels, clusters = _clusters(lengths, sources, targets)
-    passed = np.unique(sources[clusters[sources] != clusters[targets]])
-    places = tape.arrays.places.copy()
-    places[passed] = tape.size + np.arange(len(passed))
-    rows = _rows(tape, inner, np.array(outputs), passed, places, clusters)
-    kernels, calls = _kernels(tape, rows, places, levels, clusters)
-    is_worth_it = 2 * sum(map(len, kernels)) < len(needed) + len(outputs)
-    return Loops(kernels, calls, len(passed)) if is_worth_it else None
+    loops = _rolled(tape, needed, outputs, _MOST_READERS)
+    # Blocks that share a subexpression join into clusters of all shapes. Smaller ones run slower, but repeat more.
+    if _length(loops) > LONGEST_STRAIGHT and len(needed) > 3 * LONGEST_STRAIGHT:
+        finer = _rolled(tape, needed, outputs, _MOST_READERS[1:])
+        loops = finer if 5 * _length(finer) < _length(loops) else loops
+    return loops if 2 * _length(loops) < len(needed) + len(outputs) else None
 
 
 def looped_function(name: str, loops: Loops, tangents: bool) -> str:
@@ -86,12 +79,31 @@ def looped_function(name: str, loops: Loops, tangents: bool) -> str:
     return "\n".join([*parts, function(f"static void {name}({parameters(tangents)})", loop)])
 
 
-def _clusters(lengths: Indices, sources: Indices, targets: Indices) -> tuple[Indices, Indices]:
+def _length(loops: Loops) -> int:
+    return sum(map(len, loops.kernels))
+
+
+def _rolled(tape: Tape, needed: list[int], outputs: list[int], limits: Sequence[int]) -> Loops:
+    operands = tape.arrays.operands
+    is_inner = np.append(operands[:, 0] >= 0, False)  # the last entry answers for the operand -1
+    inner = np.array(needed)[is_inner[needed]]
+    sources, targets = operands[inner].ravel(), inner.repeat(2)
+    sources, targets = sources[is_inner[sources]], targets[is_inner[sources]]
+    lengths = 1 + ((operands >= 0) & ~is_inner[operands]).sum(axis=1)
+    levels, clusters = _clusters(lengths, sources, targets, limits)
+    passed = np.unique(sources[clusters[sources] != clusters[targets]])
+    places = tape.arrays.places.copy()
+    places[passed] = tape.size + np.arange(len(passed))
+    rows = _rows(tape, inner, np.array(outputs), passed, places, clusters)
+    return Loops(*_kernels(tape, rows, places, levels, clusters), len(passed))
+
+
+def _clusters(lengths: Indices, sources: Indices, targets: Indices, limits: Sequence[int]) -> tuple[Indices, Indices]:
     """Each node's level and cluster. Only nodes on one level join, so clusters never need one another in a circle."""
     count = len(lengths)
     readers, edges = np.bincount(sources, minlength=count), list(zip(sources.tolist(), targets.tolist(), strict=True))
     is_shared, is_loose = np.zeros(count, bool), np.ones(count, bool)
-    for most in _MOST_READERS:
+    for most in limits:
         is_shared |= is_loose & (readers > most)
         level, rise = [0] * count, is_shared.tolist()
         for source, target in edges:
