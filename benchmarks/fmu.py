@@ -1,4 +1,4 @@
-"""An exported FMU's own stepping, beside the native engine. The importer is a loop in C, so Python's calls do not count.
+"""An exported FMU's own stepping, beside the native engine. The importer is a loop in C, as in most tools.
 
 Run it alone with `python -m benchmarks.fmu`.
 """
@@ -85,8 +85,12 @@ def _importer(file: Path, folder: Path, case: Case, outputs, feed, rows: np.ndar
     binary = description.coSimulation.modelIdentifier + fmpy.sharedLibraryExtension
     fmu = ctypes.CDLL(str(Path(fmpy.extract(file, folder), "binaries", fmpy.platform, binary)))
     loop, headers = folder / f"loop{fmpy.sharedLibraryExtension}", Path(fmpy.__file__).with_name("c-code")
-    find_compiler().run(["-O2", "-shared", "-fPIC", f"-I{headers}", "-o", loop, Path(__file__).with_suffix(".c")], folder)
-    names = "Instantiate SetupExperiment EnterInitializationMode ExitInitializationMode SetReal GetReal DoStep FreeInstance"
+    find_compiler().run(
+        ["-O2", "-shared", "-fPIC", f"-I{headers}", "-o", loop, Path(__file__).with_suffix(".c")], folder
+    )
+    names = (
+        "Instantiate SetupExperiment EnterInitializationMode ExitInitializationMode SetReal GetReal DoStep FreeInstance"
+    )
     functions = (ctypes.c_void_p * 8)(*(ctypes.cast(fmu[f"fmi2{name}"], ctypes.c_void_p) for name in names.split()))
     references = {each.name: each.valueReference for each in description.modelVariables}
     arguments = (

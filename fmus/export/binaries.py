@@ -42,9 +42,10 @@ _FLAGS = (*EXACT_FLAGS, "-ffp-contract=off", "-fPIC", "-fvisibility=hidden", "-f
 _WINDOWS_IMPORTS = {
     "ntdll": "__chkstk",
     "ucrtbase": """
-        __stdio_common_vsprintf calloc free malloc realloc qsort memchr memcmp memcpy memmove memset strcmp strlen
-        strncmp strncpy acos asin atan atan2 cbrt ceil cos cosh exp exp2 exp2f expf expm1 fabs floor fmax fmin fmod frexp
-        ldexp log log10 log1p log2 log2f logf nextafter pow powf rint round sin sinh sqrt sqrtf tan tanh trunc
+        __stdio_common_vsprintf calloc free malloc realloc qsort memchr memcmp memcpy memmove memset strchr strcmp
+        strlen strncmp strncpy acos asin atan atan2 cbrt ceil cos cosh exp exp2 exp2f expf expm1 fabs floor fmax fmin
+        fmod frexp ldexp log log10 log1p log2 log2f logf nextafter pow powf rint round sin sinh sqrt sqrtf tan tanh
+        trunc
     """,
 }
 
@@ -118,7 +119,9 @@ def _system_toolchain(target: Target, compiler: Compiler) -> Toolchain:
 
 def _zig_toolchain(target: Target, zig: Compiler) -> Toolchain:
     bare = ("-include", "bare_windows.h", "-fno-builtin-sin", "-fno-builtin-cos") if target.suffix == ".dll" else ()
-    return Toolchain(target, zig, ("-target", target.triple, "-mcpu=baseline", *bare), ("-target", target.triple, "-O2"))
+    return Toolchain(
+        target, zig, ("-target", target.triple, "-mcpu=baseline", *bare), ("-target", target.triple, "-O2")
+    )
 
 
 def _library(sources: Sources, name: str, chain: Toolchain) -> bytes:

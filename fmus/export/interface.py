@@ -85,15 +85,21 @@ class Interface:
         model = self.model
         if outputs is not None:
             names = [outputs] if isinstance(outputs, str) else list(outputs)
-            for name in names:
-                if name in model.free_inputs or (
-                    name in model.entries and model.entry(name).variable.role == "parameter"
-                ):
-                    raise InputError(f"{name} is an input or a parameter of the FMU, so it cannot be an output too")
+            for name in filter(model.entries.__contains__, names):
+                self._check_output(name)
             return set(requests.output_paths(model, names))
         paths = {path for path, entry in model.entries.items() if entry.variable.is_output}
         paths.update(requests.output_paths(model, model.block.experiment.plot) if model.block.experiment else ())
         return paths or {self._shortest.get(each.path, each.path) for each in model.states}
+
+    def _check_output(self, path: str) -> None:
+        model = self.model
+        if model.entry(path).variable.role in ("input", "parameter"):
+            raise InputError(f"{path} is an input or a parameter of the FMU, so it cannot be an output too")
+        if path.endswith(")") and path not in (f"der({self._shortest.get(x.path, x.path)})" for x in model.states):
+            raise InputError(
+                f"{path} cannot be an output: an FMU has derivatives of states only, by their shortest names"
+            )
 
     def _variables(self) -> Iterator[Exposed]:
         model = self.model
@@ -104,10 +110,9 @@ class Interface:
         states = [self._state(row, named) for row in range(len(model.states))]
         yield from states
         for row, state in enumerate(states):
-            yield Exposed(f"der({state.name})", self._rate_of(state), "rate", row, 1 / self.time_scale)
-        for path in sorted(self._outputs - {*named, *(each.name for each in states)}):
-            if not any(path == f"der({each.name})" for each in states):
-                named[path] = self._exposed(path)
+            names = {f"der({name})" for name in (state.name, state.declared.path)}
+            rate = Exposed(f"der({state.name})", self._rate_of(state), "rate", row, 1 / self.time_scale)
+            yield rate._replace(causality="output") if names & self._outputs else rate
         yield from named.values()
         inputs = {each.row: each for each in named.values() if each.role == "input"}
         for rate, row in sorted(model.rates.items()):

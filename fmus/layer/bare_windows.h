@@ -14,7 +14,8 @@
 
 static inline int bare_vsnprintf(char *text, size_t size, const char *format, va_list arguments)
 {
-    return __stdio_common_vsprintf(_CRT_INTERNAL_PRINTF_STANDARD_SNPRINTF_BEHAVIOR, text, size, format, NULL, arguments);
+    return __stdio_common_vsprintf(_CRT_INTERNAL_PRINTF_STANDARD_SNPRINTF_BEHAVIOR, text, size, format, NULL,
+                                   arguments);
 }
 
 static inline int bare_snprintf(char *text, size_t size, const char *format, ...)

@@ -9,16 +9,10 @@
     if (!fmu)                                          \
     return fmi2Error
 
-/* The logger takes its message as a format, in which # also marks a variable. */
 static void log_message(const fmu_instance *fmu, fmu_status status, const char *message)
 {
-    char format[4096], *next = format;
-    for (; *message && next < format + sizeof format - 2; *next++ = *message++)
-        if (*message == '%' || *message == '#')
-            *next++ = *message;
-    *next = 0;
     const fmi2CallbackLogger logger = (fmi2CallbackLogger)fmu->importer.callback;
-    logger(fmu->importer.environment, fmu->importer.name, (fmi2Status)status, fmu_category(status), format);
+    logger(fmu->importer.environment, fmu->importer.name, (fmi2Status)status, fmu_category(status), message);
 }
 
 const char *fmi2GetTypesPlatform(void) { return fmi2TypesPlatform; }
@@ -41,6 +35,7 @@ fmi2Component fmi2Instantiate(fmi2String name, fmi2Type type, fmi2String guid, f
         .callback = functions ? (void (*)(void))functions->logger : NULL,
         .environment = functions ? functions->componentEnvironment : NULL,
         .name = name,
+        .doubled = "%#", /* the message is a format, in which # marks a variable */
         .interface = type == fmi2ModelExchange ? FMU_EXCHANGE : type == fmi2CoSimulation ? FMU_COSIMULATION : 0,
         .uses_event_mode = type == fmi2ModelExchange,
     };
@@ -182,12 +177,13 @@ fmi2Status fmi2CompletedIntegratorStep(fmi2Component c, fmi2Boolean no_way_back,
 {
     ENTER(FMU_EXCHANGE | FMU_CONTINUOUS);
     (void)no_way_back;
-    bool needs_event;
-    if (fmu_is_missing(fmu, 1, enter_event_mode) || fmu_is_missing(fmu, 1, terminate) || fmu_complete_step(fmu, &needs_event))
+    if (fmu_is_missing(fmu, 1, enter_event_mode) || fmu_is_missing(fmu, 1, terminate))
         return fmi2Error;
+    bool needs_event = false;
+    const fmu_status status = fmu_complete_step(fmu, &needs_event);
     *enter_event_mode = needs_event;
     *terminate = fmi2False;
-    return fmi2OK;
+    return (fmi2Status)status;
 }
 
 fmi2Status fmi2SetTime(fmi2Component c, fmi2Real time)
@@ -199,7 +195,8 @@ fmi2Status fmi2SetTime(fmi2Component c, fmi2Real time)
 fmi2Status fmi2SetContinuousStates(fmi2Component c, const fmi2Real states[], size_t count)
 {
     ENTER(FMU_EXCHANGE | FMU_RUNNING);
-    return fmu_is_misfit(fmu, count, fmu->model.nx, states) ? fmi2Error : (fmi2Status)fmu_set_states(fmu, 0, count, states);
+    return fmu_is_misfit(fmu, count, fmu->model.nx, states) ? fmi2Error
+                                                            : (fmi2Status)fmu_set_states(fmu, 0, count, states);
 }
 
 fmi2Status fmi2GetDerivatives(fmi2Component c, fmi2Real rates[], size_t count)

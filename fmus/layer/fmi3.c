@@ -18,7 +18,15 @@ static void log_message(const fmu_instance *fmu, fmu_status status, const char *
 static fmi3Instance instantiate(const char *function, int interface, bool uses_event_mode, fmi3String name,
                                 fmi3String token, fmi3InstanceEnvironment environment, fmi3LogMessageCallback logger)
 {
-    const fmu_importer importer = {log_message, (void (*)(void))logger, environment, name, interface, uses_event_mode};
+    const fmu_importer importer = {
+        .log = log_message,
+        .callback = (void (*)(void))logger,
+        .environment = environment,
+        .name = name,
+        .doubled = "#", /* it marks a variable */
+        .interface = interface,
+        .uses_event_mode = uses_event_mode,
+    };
     return fmu_create(&importer, token, function);
 }
 
@@ -208,7 +216,8 @@ fmi3Status fmi3SetTime(fmi3Instance instance, fmi3Float64 time)
 fmi3Status fmi3SetContinuousStates(fmi3Instance instance, const fmi3Float64 states[], size_t count)
 {
     ENTER(FMU_EXCHANGE | FMU_RUNNING);
-    return fmu_is_misfit(fmu, count, fmu->model.nx, states) ? fmi3Error : (fmi3Status)fmu_set_states(fmu, 0, count, states);
+    return fmu_is_misfit(fmu, count, fmu->model.nx, states) ? fmi3Error
+                                                            : (fmi3Status)fmu_set_states(fmu, 0, count, states);
 }
 
 fmi3Status fmi3GetContinuousStateDerivatives(fmi3Instance instance, fmi3Float64 rates[], size_t count)
@@ -266,11 +275,13 @@ fmi3Status fmi3GetOutputDerivatives(fmi3Instance instance, const fmi3ValueRefere
                                     const fmi3Int32 orders[], fmi3Float64 values[], size_t nvalues)
 {
     ENTER(FMU_COSIMULATION | FMU_RUNNING | FMU_ENDED);
-    return counts_differ(fmu, count, nvalues) ? fmi3Error : (fmi3Status)fmu_get_slopes(fmu, references, count, orders, values);
+    return counts_differ(fmu, count, nvalues) ? fmi3Error
+                                              : (fmi3Status)fmu_get_slopes(fmu, references, count, orders, values);
 }
 
 fmi3Status fmi3DoStep(fmi3Instance instance, fmi3Float64 from, fmi3Float64 size, fmi3Boolean no_way_back,
-                      fmi3Boolean *needs_event, fmi3Boolean *terminate, fmi3Boolean *returned_early, fmi3Float64 *reached)
+                      fmi3Boolean *needs_event, fmi3Boolean *terminate, fmi3Boolean *returned_early,
+                      fmi3Float64 *reached)
 {
     ENTER(FMU_COSIMULATION | FMU_STEPPING);
     (void)no_way_back;

@@ -33,7 +33,8 @@ NO_SUCH_TYPE(fmi3SetBinary, const size_t sizes[], const fmi3Binary values[], siz
 NO_SUCH_TYPE(fmi3GetClock, fmi3Clock values[])
 NO_SUCH_TYPE(fmi3SetClock, const fmi3Clock values[])
 NO_SUCH_TYPE(fmi3GetIntervalDecimal, fmi3Float64 intervals[], fmi3IntervalQualifier qualifiers[])
-NO_SUCH_TYPE(fmi3GetIntervalFraction, fmi3UInt64 counters[], fmi3UInt64 resolutions[], fmi3IntervalQualifier qualifiers[])
+NO_SUCH_TYPE(fmi3GetIntervalFraction, fmi3UInt64 counters[], fmi3UInt64 resolutions[],
+             fmi3IntervalQualifier qualifiers[])
 NO_SUCH_TYPE(fmi3GetShiftDecimal, fmi3Float64 shifts[])
 NO_SUCH_TYPE(fmi3GetShiftFraction, fmi3UInt64 counters[], fmi3UInt64 resolutions[])
 NO_SUCH_TYPE(fmi3SetIntervalDecimal, const fmi3Float64 intervals[])

@@ -90,6 +90,7 @@ typedef struct {
     bool current;                            /* w agrees with all that was set */
     bool undoable;                           /* this instant's events have run, and `before` has the run without them */
     bool driven;                             /* an input has changed since the last step */
+    bool strayed;                            /* the importer has been told that a state is out of its range */
 } fmu_progress;
 
 typedef struct fmu_instance fmu_instance;
@@ -100,6 +101,7 @@ typedef struct {
     void (*callback)(void);
     void *environment;
     const char *name;
+    const char *doubled; /* the signs that mean something to the logger, unless they are written twice */
     int interface;
     bool uses_event_mode;
 } fmu_importer;
@@ -128,7 +130,8 @@ struct fmu_instance {
 fmu_instance *fmu_create(const fmu_importer *importer, const char *token, const char *function);
 void fmu_free(fmu_instance *fmu);
 fmu_status fmu_reset(fmu_instance *fmu);
-fmu_status fmu_set_up(fmu_instance *fmu, bool has_tolerance, double tolerance, double start, bool has_stop, double stop);
+fmu_status fmu_set_up(fmu_instance *fmu, bool has_tolerance, double tolerance, double start, bool has_stop,
+                      double stop);
 fmu_status fmu_end_initialisation(fmu_instance *fmu);
 fmu_status fmu_terminate(fmu_instance *fmu);
 

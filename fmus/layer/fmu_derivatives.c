@@ -132,7 +132,8 @@ fmu_status fmu_differentiate(fmu_instance *fmu, const fmu_reference *unknowns, s
 fmu_status fmu_get_slopes(fmu_instance *fmu, const fmu_reference *references, size_t count, const int *orders,
                           double *values)
 {
-    if (fmu_is_missing(fmu, count, references) || fmu_is_missing(fmu, count, orders) || fmu_is_missing(fmu, count, values))
+    if (fmu_is_missing(fmu, count, references) || fmu_is_missing(fmu, count, orders) ||
+        fmu_is_missing(fmu, count, values))
         return FMU_ERROR;
     for (size_t k = 0; k < count; k++)
         if (orders[k] != 1)

@@ -7,6 +7,9 @@
 /* An importer that stops within this share of an announced time means that time. */
 #define NEARNESS 1e-9
 
+/* The importer's tolerance is not known, so a state may leave its range by this share of its nominal value. */
+#define STRAY 1e-3
+
 /* Put the importer's time and inputs into w, and solve for z. Where that fails, z stays as a guess for the next try. */
 bool fmu_place(fmu_instance *fmu)
 {
@@ -31,10 +34,13 @@ bool fmu_place(fmu_instance *fmu)
     return false;
 }
 
-static bool holds_now(const fmu_instance *fmu, int k) { return fmu->run->w[fmu->model.m + fmu_exported.indicators[k]] != 0; }
+static bool holds_now(const fmu_instance *fmu, int k)
+{
+    return fmu->run->w[fmu->model.m + fmu_exported.indicators[k]] != 0;
+}
 
-/* Each is positive while its condition should hold. An event may leave one on the wrong side by rounding, and it is then
- * shifted to the right side until the next event.
+/* Each is positive while its condition should hold. An event may leave one on the wrong side by rounding, and it is
+ * then shifted to the right side until the next event.
  */
 void fmu_compute_indicators(fmu_instance *fmu, double *indicators)
 {
@@ -45,7 +51,8 @@ void fmu_compute_indicators(fmu_instance *fmu, double *indicators)
         const pw_condition *condition = &fmu->model.conditions[i];
         if (fmu->progress.mode & (FMU_STARTING | FMU_EVENT)) {
             const bool holds = holds_now(fmu, k);
-            fmu->shifts[k] = holds == pw_holds(condition, g[i]) || isnan(g[i]) ? 0 : (holds ? 2 : -2) * (fabs(g[i]) + TINY);
+            fmu->shifts[k] =
+                holds == pw_holds(condition, g[i]) || isnan(g[i]) ? 0 : (holds ? 2 : -2) * (fabs(g[i]) + TINY);
         }
         const double value = g[i] + fmu->shifts[k], size = pw_min(pw_max(TINY, fabs(value)), 1 / TINY);
         indicators[k] = pw_holds(condition, value) ? size : -size;
@@ -68,8 +75,8 @@ static bool has_crossings(fmu_instance *fmu, bool mark)
     return any;
 }
 
-/* The importer shows only the ends of its steps, which may be far apart. To record what the transport delays were fed in
- * between, the run integrates that stretch once more, with the inputs on straight lines.
+/* The importer shows only the ends of its steps, which may be far apart. To record what the transport delays were fed
+ * in between, the run integrates that stretch once more, with the inputs on straight lines.
  */
 static bool retrace(fmu_instance *fmu, double from, double to)
 {
@@ -125,6 +132,17 @@ static fmu_status accept_point(fmu_instance *fmu)
 
 static bool is_near(double a, double b) { return fabs(a - b) <= NEARNESS * fabs(a); }
 
+static fmu_status warn_of_strays(fmu_instance *fmu)
+{
+    const pw_model *model = &fmu->model;
+    const double *x = fmu->run->w + 1;
+    for (int i = 0; i < model->nx && !fmu->progress.strayed; i++)
+        if ((fmu->progress.strayed = pw_max(model->low[i] - x[i], x[i] - model->high[i]) > STRAY * model->nominal[i]))
+            return fmu_say(fmu, FMU_WARNING, "at t = %.10g %s: %s", fmu->progress.time, fmu_exported.time_unit,
+                           fmu_exported.reasons[PW_OUT_OF_RANGE][i].text);
+    return FMU_OK;
+}
+
 fmu_status fmu_complete_step(fmu_instance *fmu, bool *needs_event)
 {
     if (accept_point(fmu))
@@ -134,7 +152,7 @@ fmu_status fmu_complete_step(fmu_instance *fmu, bool *needs_event)
     *needs_event = crossed || pw_reached(fmu->progress.next_event, run->state.t);
     const int check = *needs_event ? -1 : pw_failed_check(run);
     if (check < 0)
-        return FMU_OK;
+        return warn_of_strays(fmu);
     pw_fail(run, PW_CHECK_FAILED, check);
     return fmu_fail(fmu);
 }
@@ -260,7 +278,8 @@ fmu_status fmu_get_rates(fmu_instance *fmu, double *rates, size_t count)
 
 fmu_status fmu_get_indicators(fmu_instance *fmu, double *indicators, size_t count)
 {
-    const fmu_status status = fmu_is_misfit(fmu, count, fmu_exported.nindicators, indicators) ? FMU_ERROR : fmu_update(fmu);
+    const fmu_status status =
+        fmu_is_misfit(fmu, count, fmu_exported.nindicators, indicators) ? FMU_ERROR : fmu_update(fmu);
     if (!status)
         pw_copy(indicators, fmu_results(fmu, FMU_INDICATOR), count);
     return status;

@@ -62,7 +62,8 @@ fmu_instance *fmu_create(const fmu_importer *importer, const char *token, const 
     fmu_instance unborn = {.importer = *importer, .function = function};
     const char *name = unborn.importer.name = importer->name ? importer->name : "";
     if (!token || strcmp(token, fmu_exported.token)) {
-        fmu_say(&unborn, FMU_ERROR, "the model description is not this binary's, whose token is %s", fmu_exported.token);
+        fmu_say(&unborn, FMU_ERROR, "the model description is not this binary's, whose token is %s",
+                fmu_exported.token);
         return NULL;
     }
     if (!importer->interface) {

@@ -11,20 +11,23 @@ const char *fmu_category(fmu_status status)
 
 fmu_status fmu_say(fmu_instance *fmu, fmu_status status, const char *format, ...)
 {
-    char message[2000];
+    char message[1000], escaped[2 * sizeof message], *end = escaped;
     const int used = snprintf(message, sizeof message, "%.200s: ", fmu->function);
     va_list arguments;
     va_start(arguments, format);
     const int length = vsnprintf(message + used, sizeof message - used, format, arguments);
     va_end(arguments);
     if (used + length >= (int)sizeof message) {
-        size_t end = sizeof message - 4;
-        while ((message[end] & 0xC0) == 0x80) /* not inside a letter of several bytes */
-            end--;
-        memcpy(message + end, "...", 4);
+        size_t cut = sizeof message - 4;
+        while ((message[cut] & 0xC0) == 0x80) /* not inside a letter of several bytes */
+            cut--;
+        memcpy(message + cut, "...", 4);
     }
+    for (const char *sign = message; (*end++ = *sign); sign++)
+        if (strchr(fmu->importer.doubled, *sign))
+            *end++ = *sign;
     if (fmu->importer.callback)
-        fmu->importer.log(fmu, status, message);
+        fmu->importer.log(fmu, status, escaped);
     return status;
 }
 
@@ -56,7 +59,8 @@ fmu_instance *fmu_enter(void *instance, const char *function, int modes)
     fmu->function = function;
     const int interface = modes & (FMU_EXCHANGE | FMU_COSIMULATION);
     if (interface && interface != fmu->importer.interface)
-        fmu_say(fmu, FMU_ERROR, "this instance is not for %s", modes & FMU_EXCHANGE ? "model exchange" : "co-simulation");
+        fmu_say(fmu, FMU_ERROR, "this instance is not for %s",
+                modes & FMU_EXCHANGE ? "model exchange" : "co-simulation");
     else if (!(modes & fmu->progress.mode))
         fmu_say(fmu, FMU_ERROR, "this call is not allowed %s", mode_in_words(fmu->progress.mode));
     else
@@ -74,8 +78,8 @@ fmu_status fmu_explain(fmu_instance *fmu)
     char value[40] = "";
     if (reason->value >= 0)
         snprintf(value, sizeof value, "%.10g", fmu_shown_value(fmu, reason->value));
-    return fmu_say(fmu, FMU_ERROR, "at t = %.10g %s: %s%s%s", state->t * fmu_exported.time_scale, fmu_exported.time_unit,
-                   reason->text, value, reason->rest);
+    return fmu_say(fmu, FMU_ERROR, "at t = %.10g %s: %s%s%s", state->t * fmu_exported.time_scale,
+                   fmu_exported.time_unit, reason->text, value, reason->rest);
 }
 
 /* The run cannot go on. Its last point can still be read. */

@@ -103,7 +103,8 @@ fmu_status fmu_serialise(fmu_instance *fmu, const void *state, void *bytes, size
     if (fmu_serialised_size(fmu, state, &needed) || fmu_is_missing(fmu, 1, bytes))
         return FMU_ERROR;
     if (size < needed)
-        return fmu_say(fmu, FMU_ERROR, "the state takes %.0f bytes, and there is room for %.0f", (double)needed, (double)size);
+        return fmu_say(fmu, FMU_ERROR, "the state takes %.0f bytes, and there is room for %.0f", (double)needed,
+                       (double)size);
     const uint64_t checksum = checksum_of(memcpy(bytes, state, needed), needed);
     memcpy(bytes, &checksum, sizeof checksum);
     return FMU_OK;

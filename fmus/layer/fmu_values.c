@@ -54,7 +54,8 @@ fmu_status fmu_get(fmu_instance *fmu, const fmu_reference *references, size_t co
             current = !(fmu->progress.mode & FMU_STARTING);
         }
         const fmu_origin origin = variable->origin;
-        const double *results = origin <= FMU_POINT || fmu->known[origin] ? fmu->results[origin] : fmu_results(fmu, origin);
+        const double *results =
+            origin <= FMU_POINT || fmu->known[origin] ? fmu->results[origin] : fmu_results(fmu, origin);
         values[k] = variable->factor * results[variable->index];
     }
     return FMU_OK;
@@ -77,10 +78,12 @@ static fmu_status check_setting(fmu_instance *fmu, const fmu_variable *variable,
     if (isnan(value) || (isinf(value) && variable->role != FMU_PARAMETER))
         return fmu_say(fmu, FMU_ERROR, "%s must be a finite number, but is %s", variable->name,
                        isnan(value) ? "NaN" : "infinite");
-    if (variable->role == FMU_INPUT || variable->role == FMU_SLOPE || (variable->role == FMU_STATE && mode == FMU_CONTINUOUS))
+    if (variable->role == FMU_INPUT || variable->role == FMU_SLOPE ||
+        (variable->role == FMU_STATE && mode == FMU_CONTINUOUS))
         return FMU_OK;
     if (variable->row < 0)
-        return fmu_say(fmu, FMU_ERROR, "%s cannot be set, since the model determines it", variable->name);
+        return fmu_say(fmu, FMU_ERROR, "%s cannot be set: the model determines it, or it goes by a shorter name",
+                       variable->name);
     if (mode & FMU_STARTING)
         return check_range(fmu, variable, value);
     if (variable->role == FMU_PARAMETER && value == fmu->p[variable->row])
@@ -117,7 +120,8 @@ fmu_status fmu_set(fmu_instance *fmu, const fmu_reference *references, size_t co
 fmu_status fmu_set_slopes(fmu_instance *fmu, const fmu_reference *references, size_t count, const int *orders,
                           const double *values)
 {
-    if (fmu_is_missing(fmu, count, references) || fmu_is_missing(fmu, count, orders) || fmu_is_missing(fmu, count, values))
+    if (fmu_is_missing(fmu, count, references) || fmu_is_missing(fmu, count, orders) ||
+        fmu_is_missing(fmu, count, values))
         return FMU_ERROR;
     for (size_t k = 0; k < count; k++) {
         const fmu_variable *variable = fmu_find(fmu, references[k]);
@@ -126,7 +130,8 @@ fmu_status fmu_set_slopes(fmu_instance *fmu, const fmu_reference *references, si
         if (variable->role != FMU_INPUT && variable->role != FMU_SLOPE)
             return fmu_say(fmu, FMU_ERROR, "%s is not an input", variable->name);
         if (orders[k] < 1 || !isfinite(values[k]))
-            return fmu_say(fmu, FMU_ERROR, "%g is no derivative of order %d for %s", values[k], orders[k], variable->name);
+            return fmu_say(fmu, FMU_ERROR, "%g is no derivative of order %d for %s", values[k], orders[k],
+                           variable->name);
     }
     fmu_status status = FMU_OK;
     for (size_t k = 0; k < count; k++) {

@@ -78,7 +78,10 @@ def test_model_exchange_refuses_nan_and_arrays_of_another_length(rig, instance):
 
 def test_the_state_of_another_fmu_or_interface_is_refused(rig, piped_rig, instance):
     saved = instance(rig).start().save()
-    for other, message in ((instance(piped_rig), "another FMU"), (instance(rig, "ModelExchange"), "cannot pass between")):
+    for other, message in (
+        (instance(piped_rig), "another FMU"),
+        (instance(rig, "ModelExchange"), "cannot pass between"),
+    ):
         with pytest.raises(FMICallException):
             other.restore(saved)
         assert message in other.log[-1]
