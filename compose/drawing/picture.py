@@ -7,7 +7,21 @@ from plantwire.compose.drawing.labels import Sheet, along_line, around_symbol
 from plantwire.compose.drawing.placement import VALUE_SIZE, Placed, frame_title, frames, place
 from plantwire.compose.drawing.routing import route
 from plantwire.compose.drawing.scheme import PIPES, Link, Scheme
-from plantwire.compose.drawing.shapes import GREY, WHITE, Box, Layer, Line, Picture, Point, Shape, Text, legible
+from plantwire.compose.drawing.shapes import (
+    GREY,
+    GRID,
+    INK,
+    WHITE,
+    Box,
+    Layer,
+    Line,
+    Picture,
+    Point,
+    Shape,
+    Text,
+    arc,
+    legible,
+)
 from plantwire.compose.drawing.symbols import GAS, HEAT, LIQUID, SIGNAL
 
 _STYLES = {
@@ -50,9 +64,11 @@ def picture_of(scheme: Scheme, subtitle: str) -> Picture:
         Layer(link.kind, _line(link, lines[link], placed))
         for link in sorted(lines, key=lambda each: each.kind in PIPES)
     ]
+    layers += _dots(lines, placed)
     for path, each in placed.items():
         shapes = [*(shape.moved(*each.centre) for shape in each.symbol.shapes), *sheet.settle(choices.get(path, ()))]
-        layers.append(Layer("part", shapes, path) if each.node.is_part else Layer(each.node.icon, shapes))
+        if each.node.icon != "junction":
+            layers.append(Layer("part", shapes, path) if each.node.is_part else Layer("tag", shapes))
     layers += [
         Layer("values", texts) for link, points in lines.items() if (texts := _texts(link, points, placed, sheet))
     ]
@@ -72,6 +88,29 @@ def _line(link: Link, points: tuple[Point, ...], placed: dict[str, Placed]) -> l
     dx, dy = (x - ax) / length * size, (y - ay) / length * size
     head = (x, y), (x - dx - 0.42 * dy, y - dy + 0.42 * dx), (x - dx + 0.42 * dy, y - dy - 0.42 * dx)
     return [band, style._replace(points=(*points[:-1], (x - 0.8 * dx, y - 0.8 * dy))), Line(head, style.colour, "")]
+
+
+def _dots(lines: dict[Link, tuple[Point, ...]], placed: dict[str, Placed]) -> list[Layer]:
+    """A dot wherever three pipes meet: at a junction, or where a line of a header ends on another."""
+    meeting: dict[Point, list[tuple[Link, Point]]] = {}
+    for link, points in lines.items():
+        for end, point in ((link.source, points[0]), (link.target, points[-1])):
+            if placed[end.node].node.icon == "junction":
+                centre = placed[end.node].centre
+                meeting.setdefault(centre if math.dist(point, centre) < GRID else point, []).append((link, point))
+    centres = {each.centre for each in placed.values()}
+    forks = [points[0] for link, points in lines.items() if _is_fork(link, points, placed)]
+    return [Layer("fork", [Line(arc(*spot, 2.6, 2.6), SIGNAL, "")]) for spot in forks] + [
+        Layer("joint", [_STYLES[ends[0][0].kind]._replace(points=(ends[0][1], spot, ends[1][1]))])
+        if len(ends) == 2 and spot in centres
+        else Layer("junction", [Line(arc(*spot, 3.7, 3.7), INK, "")])
+        for spot, ends in meeting.items()
+    ]
+
+
+def _is_fork(link: Link, points: Sequence[Point], placed: dict[str, Placed]) -> bool:
+    """Whether a signal starts on another line from its output."""
+    return link.kind == "signal" and not placed[link.source.node].box.overlap(Box(*points[0], *points[0]).grown(1))
 
 
 def _values(link: Link) -> list[Text]:
@@ -95,7 +134,9 @@ def _texts(link: Link, points: Sequence[Point], placed: dict[str, Placed], sheet
     """A pipe's values; and at each end the name of the variable or port, where the symbol leaves it in doubt."""
     found: list[Shape] = []
     if link.values:
-        found += sheet.settle(along_line(_values(link), points, near_start=False))
+        # Further on, the line of a header carries the others' flows too.
+        from_part = points[::-1] if placed[link.source.node].node.icon == "junction" else points
+        found += sheet.settle(along_line(_values(link), from_part, near_start=link.is_header))
     for end, other, way in ((link.source, link.target, points), (link.target, link.source, points[::-1])):
         tag = placed[other.node].node.name if placed[other.node].node.icon == "tag" else ""
         is_plain = end.name in _OBVIOUS or end.name in (tag, tag.partition("_")[0], tag.replace("_", ""))
@@ -103,7 +144,7 @@ def _texts(link: Link, points: Sequence[Point], placed: dict[str, Placed], sheet
             is_plain = (
                 is_plain or bool(link.values) or end.name in ("inlet", "outlet") or not placed[end.node].symbol.has_name
             )
-        if not is_plain:
+        if not is_plain and not (end is link.source and _is_fork(link, points, placed)):
             found += sheet.settle(along_line([Text(0, 6, legible(end.name, 24), 10, SIGNAL)], way, near_start=True))
     return found
 

@@ -93,6 +93,8 @@ def _centres(scheme: Scheme, placed: dict[str, Placed], edges: list[Edge]) -> di
 
     graph = pygraphviz.AGraph(directed=True, strict=False, splines="none", remincross="false")
     graph.graph_attr.update(ranksep=_GAP / _PER_INCH, nodesep=GRID / _PER_INCH)
+    if len(placed) > 200:  # the best layout of a large mesh takes minutes
+        graph.graph_attr.update(nslimit=1, mclimit=0.1)
     graph.node_attr.update(shape="point", label="")
     clusters = {"": graph}
     for path in scheme.groups:

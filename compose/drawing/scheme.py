@@ -2,6 +2,7 @@
 
 import functools
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -57,6 +58,7 @@ class Link:
     net: tuple[End, ...] = ()  # all the ports that a pipe is joined to
     values: tuple[str, ...] = ()
     is_backward: bool = False  # in a run, it flows from the target to the source
+    is_header: bool = False  # it is one of many at a dot or from an output, and may join another on the way
 
 
 @dataclass
@@ -90,6 +92,9 @@ def read_scheme(block: Block, depth: int | None, fold: Iterable[str]) -> Scheme:
     if _is_plant(block, graph):
         reader.open("", block, graph, 0)
         reader.join_pipes()
+        fans = Counter(link.source for link in reader.scheme.links if link.kind == "signal")
+        for link in reader.scheme.links:
+            link.is_header |= link.kind == "signal" and fans[link.source] > 2
     else:
         _alone(reader.scheme)
     if unknown := [path for path in sorted(reader.fold) if not isinstance(declared_or_none(block, path), Block)]:
@@ -227,7 +232,7 @@ class _Reader:
         self.scheme.nodes[dot.node] = Node(dot.node, "junction", group=common)
         for end in net:
             ends = (end, dot) if end in sources else (dot, end)
-            self.scheme.links.append(Link(kind, *ends, bool(end.way), net))
+            self.scheme.links.append(Link(kind, *ends, bool(end.way), net, is_header=len(net) > 3))
 
 
 def is_inside(path: str, group: str) -> bool:

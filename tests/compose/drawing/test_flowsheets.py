@@ -1,4 +1,5 @@
 import itertools
+import math
 import os
 import random
 import runpy
@@ -94,6 +95,34 @@ def test_gas_and_heat_have_lines_of_their_own_that_meet_in_dots(sheet):
     assert_tidy(heat)
 
 
+def test_many_lines_to_one_port_join_in_a_header(sheet):
+    farm = Flowsheet()
+    feeds = [farm.add(f"feed{k}", Feed()) for k in range(12)]
+    farm.connect(*(each.outlet for each in feeds), farm.add("sink", Sink()).inlet)
+    found = sheet(draw(farm))
+    lines = found.lines("liquid")
+    reached = [next(line for line in lines if found.parts["sink"][0] == line[-1][0])]
+    for one in reached:  # grows by each line that ends on one that is reached
+        boxes = [(*min(piece), *max(piece)) for piece in itertools.pairwise(one)]
+        reached += [
+            line for line in lines if line not in reached and any(overlap(line[-1] * 2, box, -6) for box in boxes)
+        ]
+    assert len(reached) == 13
+    assert sum(math.dist(*piece) for line in lines for piece in itertools.pairwise(line)) < 3 * float(
+        found.root.get("height")
+    )
+    assert_tidy(found)
+
+
+def test_a_signal_to_many_inputs_forks_on_its_way(sheet):
+    farm = Flowsheet()
+    farm.connect(farm.add("gain", Gain()).y, *(farm.add(f"pump{k}", Pump()).Q for k in range(30)))
+    found = sheet(draw(farm))
+    assert len(found.lines("signal")) == 30
+    assert len(found.groups("fork")) > 25
+    assert_tidy(found)
+
+
 def test_a_pipe_runs_from_the_outlet_in_whichever_order_it_was_written(sheet):
     line = Flowsheet()
     line.connect(line.add("sink", Sink()).inlet, line.add("feed", Feed()).outlet)
@@ -184,7 +213,7 @@ def random_plant(dice, depth):
         sheet.connect(f"c{k}.y", driven)
     dice.shuffle(outlets)
     while len(outlets) > 1 and len(inlets) > 1:
-        sheet.connect(outlets.pop(), *(inlets.pop() for _ in range(dice.choice([1, 1, 1, 2]))))
+        sheet.connect(outlets.pop(), *(inlets.pop() for _ in range(min(dice.choice([1, 1, 1, 2, 3]), len(inlets)))))
     return sheet, outlets, inlets
 
 
