@@ -1,13 +1,14 @@
 """The paper's claims about the four strategies, each judged from the runs."""
 
 import functools
+from typing import Any
 
 import numpy as np
 
-from plantwire.library.designs import extremum_seeker
+from plantwire.library.designs import AssumptionError, extremum_seeker
 from plantwire.library.papers.am1_strategies import scenarios
 from plantwire.library.papers.am1_strategies.plant import GAS, STATES, columns, params
-from plantwire.library.papers.study import Claim, Reproduction, Verdict
+from plantwire.library.papers.study import Claim, Reproduction, Setup, Verdict
 
 Judged = tuple[str, Verdict]
 _NEAR = 1e-3
@@ -55,25 +56,29 @@ def _encloses(name: str, study: Reproduction) -> Judged:
 def _on_the_model(study: Reproduction) -> Judged:
     setup = study.setups["seek_u"]
     best = float(np.clip(study.results["seek_u"]["optimum"][setup["mode"]], *setup["bounds"]))
-    reports = [
-        extremum_seeker(
-            scenarios.inner_loop(setup["mode"], setup["medium"]),
-            inputs=scenarios.KNOBS[setup["mode"]],
-            outputs=f"plant.{GAS}",
-            bounds=setup["bounds"],
-            guess=setup["q0"],
-            stride=setup["h"],
-            tolerance=setup["eps"],
-            search=search,
-            params=params(setup, "plant."),
-        ).report
-        for search in ("golden", "fibonacci")
-    ]
+    try:
+        reports = [_static_search(setup, search) for search in ("golden", "fibonacci")]
+    except AssumptionError as error:
+        return str(error), Verdict.UNCHECKED
     golden, fibonacci = (
         "{:.5g} to {:.5g} with {} steady states".format(*each.final_interval, len(each.probes)) for each in reports
     )
     holds = all(each.final_interval[0] <= best <= each.final_interval[1] for each in reports)
     return f"golden section gives {golden}, and Fibonacci {fibonacci}", Verdict.of(holds)
+
+
+def _static_search(setup: Setup, search: str) -> Any:
+    return extremum_seeker(
+        scenarios.inner_loop(setup["mode"], setup["medium"]),
+        inputs=scenarios.KNOBS[setup["mode"]],
+        outputs=f"plant.{GAS}",
+        bounds=setup["bounds"],
+        guess=setup["q0"],
+        stride=setup["h"],
+        tolerance=setup["eps"],
+        search=search,
+        params=params(setup, "plant."),
+    ).report
 
 
 def _parallelograms(study: Reproduction) -> Judged:
