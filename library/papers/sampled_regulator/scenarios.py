@@ -121,7 +121,7 @@ def on_the_rig(setup: Setup) -> Result:
 def grid(setup: Setup) -> Array:
     """The times of the metrics. They fall between the events."""
     times: Array = 0.005 + 0.01 * np.arange(int(setup["t_end"] * 100) + 1)
-    return times[times < setup["t_end"]]
+    return times[times < float(setup["t_end"])]
 
 
 def schedule(setup: Setup) -> list[dict[str, float]]:

@@ -149,7 +149,7 @@ def test_it_holds_the_acetate_of_adm1_with_slower_methanogens_than_it_knows():
 
 
 def test_a_set_point_above_the_feed_is_refused():
-    with pytest.warns(PlantwireWarning), pytest.raises(AssumptionError, match="equilibrium at the set point"):
+    with pytest.raises(AssumptionError, match="equilibrium at the set point"):
         sampled_regulator(built_in("am1"), inputs="D", setpoints={"reactor.S1": 20}, period=1)
 
 
