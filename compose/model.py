@@ -217,6 +217,17 @@ class Model:
         rows = {each.path: row for row, each in enumerate(self.parameters)}
         return rows | {name: rows[path] for name, path in self.system.published.items() if path in rows}
 
+    @functools.cached_property
+    def mixtures(self) -> tuple[int, ...]:
+        """The rows of z that are streams in a loop of junctions.
+
+        They all but jump where a flow turns, although they carry nothing then, so no step could hold their error. They
+        follow uniquely from the flows, so the engines solve for them after each step instead.
+        """
+        rows = [row for row, each in enumerate(self.algebraics) if each.role in ("stream", "in_stream")]
+        rows = [row for row in rows if not self.algebraics[row].is_gate]
+        return tuple(rows) if rows and ca.is_linear(self.alg, self.z[rows]) else ()
+
     def entry(self, path: str) -> Entry:
         """Where the value of a variable or a parameter is."""
         if path not in self.entries:

@@ -163,6 +163,7 @@ class Source:
             "nsurplus": len(model.initial.surplus),
             "nvalues": model.values.numel(),
             "nranged": len(self._ranged),
+            "nmixtures": len(model.mixtures),
             "nslopes": len(model.rates),
             "checks_move": int(any(depends(functions["checks"], ca.vertcat(model.t, layout.y, model.u)))),
             "checks_read_states": int(any(depends(functions["checks"], ca.vertcat(model.t, layout.y)))),
@@ -196,6 +197,7 @@ class Source:
                     for name in ("nominal", "low", "high")
                 ),
                 array("int", "RANGED", self._ranged),
+                array("int", "MIXTURES", model.mixtures),
                 array("int", "SLOPES", itertools.chain(*sorted(model.rates.items()))),
                 array("pw_condition", "CONDITIONS", (f"{{{watch}, {int(each.strict)}}}" for watch, each in watches), 4),
                 array(
@@ -216,6 +218,7 @@ class Source:
             name: name.upper()
             for name in ["nominal", "low", "high", "ranged", "slopes", "conditions", "actions", "assignments", "stages"]
         }
+        fields["mixtures"] = "MIXTURES"
         fields |= {name: name for name in programs if not name.startswith("stage")}
         fields["jacobian"] = "{N, JACOBIAN_STARTS, JACOBIAN_ROWS, JACOBIAN_ORDER}"
         problems: dict[str, Sequence[int]] = {"algebraic": range(at["z"], at["u"]), "initial": self._initial_unknowns}

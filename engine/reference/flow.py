@@ -23,7 +23,7 @@ MOST_STEPS = 60
 
 
 def integrator(functions: Functions, plugin: str, grid: tuple[float, ...], rtol: float, atol: float) -> Any:
-    """An integrator whose steps end at each point of the grid. Its unknowns are in units of their nominal values."""
+    """An integrator whose steps end at each point of the grid. Its unknowns are in units of `functions.scales`."""
     model, at = functions.model, functions.at
     nx, nz = len(model.states), len(model.algebraics)
     s, h, y = ca.SX.sym("s"), ca.SX.sym("h"), ca.SX.sym("y", nx + nz)
@@ -32,18 +32,19 @@ def integrator(functions: Functions, plugin: str, grid: tuple[float, ...], rtol:
     u = start[at["u"], 0] + s * h * du
     for k, delay in enumerate(model.delays):
         u[delay.row] = ca.polyval(quartics[::-1, k], s)
-    w = ca.vertcat(start[0] + s * h, y * functions.nominal, u, start[at["u"].stop :, 0])
+    w = ca.vertcat(start[0] + s * h, y * functions.scales, u, start[at["u"].stop :, 0])
     ode, alg = ca.Function("rates", [functions.w], [ca.densify(model.ode), ca.densify(model.alg)])(w)
     # CasADi wants at least one state, and it ends a step at each point of the grid only if there is a control.
-    x, ode = (y[:nx, 0], h * ode / functions.nominal[:nx]) if nx else (ca.SX.sym("idle"), ca.SX.zeros(1))
+    x, ode = (y[:nx, 0], h * ode / functions.scales[:nx]) if nx else (ca.SX.sym("idle"), ca.SX.zeros(1))
     p = ca.vertcat(start, du, ca.vec(quartics), row_sizes, h)
     dae = {"t": s, "x": x, "z": y[nx:, 0], "p": p, "u": ca.SX.sym("control"), "ode": ode, "alg": alg / row_sizes}
     # CasADi bounds the root mean square of the errors, and the tolerances are meant for each variable.
     share = 1 / math.sqrt(min(nx + nz, 100))
     options = {"reltol": share * rtol, "abstol": share * atol, "step0": 1, "max_num_steps": MOST_STEPS}
     options["show_eval_warnings"] = False
-    cache = {"cache": {"jacF": _jacobian(dae)}} if plugin == "rosenbrock" else {}
-    return ca.integrator("leap", plugin, dae, 0, list(grid), options | cache)
+    # The run keeps z consistent itself. The integrator's own iteration would fail where rounding blurs an equation.
+    stiff = {"cache": {"jacF": _jacobian(dae)}, "init_tol": 1e100} if plugin == "rosenbrock" else {}
+    return ca.integrator("leap", plugin, dae, 0, list(grid), options | stiff)
 
 
 def _jacobian(dae: dict[str, Any]) -> Any:
@@ -60,7 +61,7 @@ class Flow:
     """Runs an integrator for one run. `steps` and `rejected` count the work of the last leap."""
 
     def __init__(self, function: Any, functions: Functions) -> None:
-        self._at, self._nominal = functions.at, functions.nominal
+        self._at, self._scales = functions.at, functions.scales
         self._nx = len(functions.model.states)
         self._x, self._z, self._p = (np.zeros(function.nnz_in(name)) for name in ("x0", "z0", "p"))
         self._count = function.size2_out("xf")
@@ -69,7 +70,7 @@ class Flow:
 
     def __call__(self, w: Array, h: float, slopes: Array, quartics: Array, row_sizes: Array) -> Array | None:
         """A row of y for each point of the grid, or None where the integrator did not get through."""
-        nx, y = self._nx, w[self._at["y"]] / self._nominal
+        nx, y = self._nx, w[self._at["y"]] / self._scales
         self._x[:nx], self._z[:] = y[:nx], y[nx:]
         np.concatenate([w, slopes, quartics.ravel(), row_sizes, (h,)], out=self._p)
         self._call()
@@ -78,5 +79,5 @@ class Flow:
         if self._call.buffer.ret():
             return None
         x, z = (each.reshape(self._count, -1) for each in self._call.results)
-        found: Array = np.concatenate([x[:, :nx], z], axis=1) * self._nominal
+        found: Array = np.concatenate([x[:, :nx], z], axis=1) * self._scales
         return found if np.isfinite(found).all() else None

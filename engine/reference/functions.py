@@ -65,6 +65,8 @@ class Functions:
         self.nominal, self.low, self.high = (
             np.array([getattr(each, name) for each in unknowns], float) for name in ("nominal", "low", "high")
         )
+        self.scales = self.nominal.copy()  # what the integrator's absolute tolerance is a share of
+        self.scales[[len(model.states) + row for row in model.mixtures]] *= 1e12
         self.clocked = [k for k, each in enumerate(model.actions) if each.trigger is None]
         self.triggered = [k for k, each in enumerate(model.actions) if each.trigger is not None]
         self.watched = [k for k, each in enumerate(model.conditions) if each.watch == Watch.ALWAYS]

@@ -58,7 +58,10 @@ class Leaps:
             if points is not None and stray < 0 and self._take(start, points):
                 return
             run.w[:] = start
-            if points is None:
+            if points is None and run.model.algebraics:
+                # Near a kink, a z that is only within its tolerance can spoil every step, however short.
+                start = run.w.copy() if run.solve_algebraics() else start
+                run.w[:] = start
                 run.rescale()
             state.rejected += 1
             state.reach = (end - now) * (0.2 if points is None else 0.4)
@@ -100,6 +103,10 @@ class Leaps:
             if found is None:
                 return None
             points[:, self._y] = found
+            for point in points if run.model.mixtures else ():
+                run.w[:] = point
+                if run.solve_algebraics():
+                    point[:] = run.w
         return points
 
     def _held(self, start: Array, times: list[float]) -> Array:

@@ -241,6 +241,11 @@ static void accept(pw_run *run)
     state->retrying = false;
     state->rejections = 0;
     state->ending = pw_reached(state->next_stop, state->t_end) ? PW_ENDS_AT_STOP : 0;
+    if (model->nmixtures) {
+        pw_interpolate(run, state->t_end);
+        if (pw_solve_algebraics(run))
+            get_point(run, step->y1);
+    }
     if (model->conditions_move)
         pw_find_crossing(run);
     if (pw_checks_move(run)) {

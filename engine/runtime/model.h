@@ -98,6 +98,8 @@ typedef struct {
     const double *nominal, *low, *high; /* of y */
     int nranged;
     const int *ranged; /* the rows of y that have a range */
+    int nmixtures;
+    const int *mixtures; /* the rows of z that are solved for after each step, in place of error control */
     int nslopes;
     const int *slopes; /* pairs of rows of u, of which the first is the slope of the second */
     const pw_condition *conditions;

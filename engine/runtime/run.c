@@ -136,6 +136,8 @@ static void start_stepper(pw_run *run)
         for (int k = 0; k < directions; k++)
             tangent_atol[i * directions + k] = step->atol[i];
     }
+    for (int k = 0; k < model->nmixtures && !run->tangents; k++)
+        step->atol[model->nx + model->mixtures[k]] *= 1e12;
     step->rtol = run->settings.rtol;
     step->method = model->nz || run->settings.method == PW_RODAS ? PW_RODAS : PW_DOPRI;
     step->carry = PW_FRESH;

@@ -136,3 +136,7 @@ def is_right(layout, seed, medium):
 @pytest.mark.parametrize("layout", [driven_by_pressure, pumped])
 def test_a_random_network_conserves_mass_on_both_engines_in_any_order_or_is_refused(brine, layout):
     assert sum(is_right(layout, seed, brine) for seed in range(6)) >= 3
+
+
+def test_a_network_runs_on_where_the_flows_around_a_loop_of_junctions_turn(brine):
+    assert is_right(driven_by_pressure, 16, brine)
