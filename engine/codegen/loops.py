@@ -54,7 +54,7 @@ def rolled(tape: Tape, needed: list[int], outputs: list[int]) -> Loops | None:
     # Blocks that share a subexpression join into clusters of all shapes. Smaller ones run slower, but repeat more.
     if _length(loops) > LONGEST_STRAIGHT and len(needed) > 3 * LONGEST_STRAIGHT:
         finer = _rolled(tape, needed, outputs, _MOST_READERS[1:])
-        loops = finer if 5 * _length(finer) < _length(loops) else loops
+        loops = finer if 3 * _length(finer) < _length(loops) else loops
     return loops if 2 * _length(loops) < len(needed) + len(outputs) else None
 
 
