@@ -8,4 +8,15 @@ from plantwire.compose.graphs import Flowsheet
 from plantwire.compose.model import Model
 from plantwire.compose.modelica.export import to_modelica
 
-__all__ = ["Drawing", "EquationList", "Flowsheet", "Model", "Report", "check", "draw", "equations", "flatten", "to_modelica"]
+__all__ = [
+    "Drawing",
+    "EquationList",
+    "Flowsheet",
+    "Model",
+    "Report",
+    "check",
+    "draw",
+    "equations",
+    "flatten",
+    "to_modelica",
+]
