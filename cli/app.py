@@ -80,7 +80,9 @@ def _plantwire(
 def _command(function: Callable[..., None]) -> Callable[..., None]:
     """The function with its errors reported, and with a flag for each field of an argument that is a dataclass."""
     parameters = inspect.signature(function, eval_str=True).parameters.values()
-    groups = {each.name: each.annotation for each in parameters if dataclasses.is_dataclass(each.annotation)}
+    groups: dict[str, Any] = {
+        each.name: each.annotation for each in parameters if dataclasses.is_dataclass(each.annotation)
+    }
     fields = {name: inspect.signature(group).parameters for name, group in groups.items()}
 
     @functools.wraps(function)

@@ -55,7 +55,7 @@ def run(
     check_destinations(
         (out, TABLE), (plot, PICTURE), (report, [".html", ".htm"]), reading=[input_file, params.params_file]
     )
-    settings = {"params": params.read(), "inputs": table.read(input_file), "hold": hold}
+    settings: dict[str, Any] = {"params": params.read(), "inputs": table.read(input_file), "hold": hold}
     settings |= {"rtol": rtol, "atol": atol, "method": method, "max_step": max_step}
     simulator = Simulator(load_target(target), engine=engine)
     paths = _kept(simulator.model, options.listed(outputs))
