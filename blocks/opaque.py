@@ -106,9 +106,7 @@ class Opaque(Block):
     def __init__(self, inside: Inside, members: Mapping[str, Declaration | Published], **keywords: Any) -> None:
         self._members.update(members)
         vars(self).update(_inside=inside, _custom=True)
-        dotted = {name: keywords.pop(name) for name in list(keywords) if "." in name}
         super().__init__(**keywords)
-        self._values.update({name: (value, False) for name, value in dotted.items()})
 
     def __getitem__(self, path: str) -> Any:
         """A member whose name is no Python name, such as `block["x[1]"]`."""

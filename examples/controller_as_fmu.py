@@ -1,4 +1,4 @@
-"""A sampled PI controller as an FMU, on the native ADM1 digester. The FMU announces its ticks, and the run stops at each."""
+"""A sampled PI controller as an FMU, on the native ADM1 digester. The run stops at each tick that it announces."""
 
 import tempfile
 from pathlib import Path

@@ -30,6 +30,7 @@ CommunicationStep = Annotated[
     Any, Option("--communication-step", parser=options.number_or_text, metavar="TIME", help="A fixed step for the FMU.")
 ]
 Clock = Annotated[str | None, Option("--clock", metavar="UNIT", help="The FMU's unit of time, if it does not say.")]
+TimeUnit = Annotated[str | None, Option("--time-unit", metavar="UNIT", help="The unit of a table's bare times.")]
 
 
 def verify(
@@ -47,6 +48,7 @@ def verify(
     kind: Kind = None,
     communication_step: CommunicationStep = None,
     clock: Clock = None,
+    time_unit: TimeUnit = None,
     out: options.Out = None,
     plot: options.Plot = None,
     rtol: options.Rtol = 1e-9,
@@ -77,6 +79,7 @@ def verify(
             kind=kind,
             communication_step=communication_step,
             clock=clock,
+            time_unit=time_unit,
             rtol=rtol,
             atol=atol,
             engine=engine,

@@ -21,7 +21,7 @@ NATIVE = 0
 
 
 class Coupling:
-    """A place is an index into the point. Arrays over signals hold the native part's first, and `spans` divides them."""
+    """A place is an index into the point. `spans` divides arrays over signals by member, the native part first."""
 
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -123,7 +123,7 @@ class Coupling:
         self.nominals = np.array([model.entry(path).variable.nominal for path in paths])
 
     def _motion(self) -> tuple[Any, Any]:
-        """For each signal: whether it can move between events, and whether that is along the straight lines of tables."""
+        """For each signal: whether it can move between events, and whether only along the lines of tables."""
         model = self.model
         if not self.paths:
             return np.zeros(0, bool), np.zeros(0, bool)
@@ -154,8 +154,8 @@ def evaluator(function: Any, point: Array, p: Array) -> Callable[[float], Array]
     time, result, parameters = np.zeros(1), np.zeros(function.numel_out(0)), np.array(p, float)
     buffer, evaluate = function.buffer()
     for k, argument in enumerate((time, point, parameters)):
-        buffer.set_arg(k, memoryview(argument))
-    buffer.set_res(0, memoryview(result))
+        buffer.set_arg(k, argument.data)
+    buffer.set_res(0, result.data)
 
     def at(t: float, _kept: object = (buffer, point, parameters)) -> Array:
         time[0] = t

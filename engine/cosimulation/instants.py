@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from plantwire.blocks.errors import listing
 from plantwire.blocks.opaque import OpaqueError
@@ -26,8 +27,10 @@ class Exchange:
     def __init__(self, coupling: Coupling, members: Sequence[Member], request: Request) -> None:
         self.coupling, self.native = coupling, members[NATIVE]
         self.members = [members[number] for number in coupling.order]
-        self.point = np.zeros(coupling.size)
-        self.flowing = np.array([place for place in coupling.coupled if not coupling.is_stepwise(place)], int)
+        self.point: Array = np.zeros(coupling.size)
+        self.flowing: NDArray[np.intp] = np.array(
+            [place for place in coupling.coupled if not coupling.is_stepwise(place)], int
+        )
         self._stepwise = np.concatenate([member.stepwise for member in members])
         self._signals = evaluator(coupling.function, self.point, request.p)
         self._rtol, self._atol = max(AGREEMENT * request.rtol, 1e-13), AGREEMENT * request.atol

@@ -158,8 +158,9 @@ class OpaqueMember(Member):
         prefix, inside, _ = model.opaque[self._index]
         self.name = f"{prefix[:-1]} ({inside.origin})" if prefix else inside.origin
         self._pace = model.time_unit.conversion(inside.clock)[0]
-        times = (self._pace * each for each in (float(request.times[-1]), step, request.max_step))
-        self.instance = inside.open(Setup(prefix[:-1] or inside.name, values, *times, request.rtol, request.atol))
+        stop, step, max_step = (self._pace * each for each in (float(request.times[-1]), step, request.max_step))
+        setup = Setup(prefix[:-1] or inside.name, values, stop, step, max_step, request.rtol, request.atol)
+        self.instance = inside.open(setup)
         self.can_roll_back, self.takes_slopes = self.instance.can_roll_back, self.instance.takes_slopes
         self.happenings: list[Happening] = []
         self._read = self.reader(self.places.tolist())

@@ -144,7 +144,7 @@ class Stepping:
             member.settle()
 
     def _stairs(self, member: Member, end: float, slopes: Array) -> int:
-        """Stairs in place of a line cost about as much as a curve would that bends on the signal's own scale of time."""
+        """Stairs in place of a line cost about as much as a curve that bends on the signal's own scale of time."""
         if self._is_fixed:
             return 1
         rises = np.abs(slopes) * (end - member.time)

@@ -4,6 +4,7 @@ import re
 import shutil
 import warnings
 from pathlib import Path
+from typing import Any
 
 from plantwire.blocks.errors import InputError, PlantwireWarning, listing
 from plantwire.engine.native.cache import cached
@@ -18,7 +19,7 @@ def library_of(archive: Archive, identifier: str) -> Path:
     if not re.fullmatch(r"\w[\w.+ -]*", identifier or ""):
         raise InputError(f"{archive.name}: the model identifier {identifier!r} cannot name a library")
     platform = fmpy.platform if archive.description.fmiVersion.startswith("2.") else fmpy.platform_tuple
-    library = archive.folder / "binaries" / platform / f"{identifier}{fmpy.sharedLibraryExtension}"
+    library: Path = archive.folder / "binaries" / platform / f"{identifier}{fmpy.sharedLibraryExtension}"
     if library.is_file():
         return library
     pattern = rf"binaries/([^/]+)/{re.escape(identifier)}\.(?:so|dll|dylib)"
@@ -55,7 +56,7 @@ def library_of(archive: Archive, identifier: str) -> Path:
 def _build_arguments(archive: Archive, identifier: str) -> list[str]:
     """The listed sources, with their definitions and folders. An FMU's own compiler options are never passed on."""
     configurations = archive.description.buildConfigurations or ()
-    sets = next((each.sourceFileSets for each in configurations if each.modelIdentifier == identifier), [])
+    sets: list[Any] = next((each.sourceFileSets for each in configurations if each.modelIdentifier == identifier), [])
     files = [inner_path(name or "") for each in sets for name in each.sourceFiles]
     if not sets and "sources/all.c" in archive.entries:
         files = ["all.c"]

@@ -30,7 +30,7 @@ class FMU(Opaque):
 
     def __init__(
         self,
-        file: FilePath,
+        file: FilePath | Archive,
         *,
         kind: str | None = None,
         communication_step: float | str | None = None,
@@ -91,7 +91,7 @@ class FmuInside:
         return EvenCosimulation(component, interface, plan, setup, period or setup.step or 1.0)
 
     def numbers(self, values: Mapping[str, Any]) -> list[tuple[str, Any]]:
-        """The constructor's values that are numbers. Strings are kept here, and an enumeration's item gets its number."""
+        """The constructor's values that are numbers. Strings stay here, and an enumeration's item gets its number."""
         variables, numbers = self.variables, []
         for path, value in values.items():
             if path in variables.texts:

@@ -84,12 +84,12 @@ class Component:
         return OpaqueError(f"{self.origin} {verb} {function}{self._said()}", is_step_too_long=status == DISCARD)
 
     def enter_initialisation(self, setup: Setup, origin: float) -> None:
-        """No stop time is given, because a last step may pass it by a rounding error."""
+        """The stop time has a margin, because the sum of the steps may pass it by rounding."""
+        stop = origin + setup.stop + 1e-9 * (abs(origin) + setup.stop) if setup.stop else None
+        experiment = {"tolerance": setup.rtol, "startTime": origin, "stopTime": stop}
         if self.is_fmi2:
-            self.call("setupExperiment", tolerance=setup.rtol, startTime=origin)
-            self.call("enterInitializationMode")
-        else:
-            self.call("enterInitializationMode", tolerance=setup.rtol, startTime=origin)
+            self.call("setupExperiment", **experiment)
+        self.call("enterInitializationMode", **{} if self.is_fmi2 else experiment)
 
     def update_discrete_states(self) -> tuple[bool, bool, float | None]:
         """Whether another round is needed, whether the FMU wants to end the run, and the time of its next event."""

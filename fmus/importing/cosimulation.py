@@ -26,7 +26,9 @@ class Cosimulation(FmuInstance):
         self._do_step = component.bound("DoStep")
         self._flags = event, ends, early = ctypes.c_bool(), ctypes.c_bool(), ctypes.c_bool()
         self._reached = ctypes.c_double()
-        self._answers = () if component.is_fmi2 else tuple(map(ctypes.byref, (event, ends, early, self._reached)))
+        self._answers = (
+            () if component.is_fmi2 else (*map(ctypes.byref, (event, ends, early)), ctypes.byref(self._reached))
+        )
 
     def settle(self) -> bool:
         is_own = self._is_event_due()

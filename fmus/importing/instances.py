@@ -58,8 +58,10 @@ class FmuInstance:
         self._announced = math.inf  # the next event, on the FMU's own clock
         self._is_running = self._has_event = self._in_event = self._ends = False
         try:
-            self._set_values(setup.values, plan)
+            self._set_values(setup.values)
+            self._set_texts(plan, "parameter")
             component.enter_initialisation(setup, plan.origin)
+            self._set_texts(plan, "input")
         except OpaqueError as error:
             self.close()
             raise InputError(str(error)) from None
@@ -95,13 +97,16 @@ class FmuInstance:
     def close(self) -> None:
         self.component.close(is_running=self._is_running)
 
-    def _set_values(self, values: Mapping[str, float], plan: Plan) -> None:
+    def _set_values(self, values: Mapping[str, float]) -> None:
         """Only what differs from its start value is set, so that the FMU may still derive the rest from it."""
         changed = {self._slots[path].variable for path, value in values.items() if value != self._slots[path].start}
         paths = [path for path in values if self._slots[path].variable in changed]
         Access(self.component, [self._slots[path] for path in paths]).write(np.array([values[path] for path in paths]))
+
+    def _set_texts(self, plan: Plan, causality: str) -> None:
         for name, text in plan.texts.items():
-            self.component.call("setString", [plan.variables.texts[name].valueReference], [text])
+            if (variable := plan.variables.texts[name]).causality == causality:
+                self.component.call("setString", [variable.valueReference], [text])
 
     def _steps_wait(self) -> bool:
         return bool(len(self._stepwise)) and bool((self._inputs[self._stepwise] != self._steps_given).any())

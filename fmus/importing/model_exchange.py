@@ -36,12 +36,12 @@ class ModelExchange(FmuInstance):
         self._count = sum(size_of(each.variable) for each in description.derivatives)
         indicators = sum(size_of(each.variable) for each in description.eventIndicators)
         roots = description.numberOfEventIndicators if component.is_fmi2 else indicators
-        self._z = (ctypes.c_double * roots)()
+        self._z: Numbers = np.zeros(roots)
         self._rates = np.zeros(max(self._count, 1))
         self._array = ctypes.c_double * self._count
         rates = "GetDerivatives" if component.is_fmi2 else "GetContinuousStateDerivatives"
-        self._get_rates = component.bound(rates, self._array.from_buffer(self._rates), self._count)
-        self._get_indicators = component.bound("GetEventIndicators", self._z, roots)
+        self._get_rates = component.bound(rates, self._array.from_address(self._rates.ctypes.data), self._count)
+        self._get_indicators = component.bound("GetEventIndicators", np.ctypeslib.as_ctypes(self._z), roots)
         self._set_time, self._set_states = component.bound("SetTime"), component.bound("SetContinuousStates")
         self._acts = np.array(
             [each.acts_between_events for each in plan.variables.terminals if each.role == "input"], bool
@@ -124,7 +124,9 @@ class ModelExchange(FmuInstance):
         nominals = np.ones(max(self._count, 1))
         if self._count:
             self.component.call("getContinuousStates", self._array.from_address(self._solver.address), self._count)
-            self.component.call("getNominalsOfContinuousStates", self._array.from_buffer(nominals), self._count)
+            self.component.call(
+                "getNominalsOfContinuousStates", self._array.from_address(nominals.ctypes.data), self._count
+            )
         nominals = np.where((nominals > 0) & (nominals < math.inf), nominals, 1.0)
         self._solver.restart(self.time, max(SAFETY * self.setup.rtol, 1e-14), SAFETY * self.setup.atol * nominals)
         self._is_fresh = False
@@ -154,10 +156,10 @@ class ModelExchange(FmuInstance):
     def _indicators(self, time: float, states: int) -> Numbers:
         self._put(time, states)
         self._get_indicators()
-        return np.frombuffer(self._z)
+        return self._z
 
     def _present_signs(self) -> Any:
         if not len(self._z):
             return self._signs
         self._get_indicators()
-        return np.frombuffer(self._z) > 0
+        return self._z > 0

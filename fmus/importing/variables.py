@@ -10,7 +10,7 @@ from plantwire.blocks.component import Published
 from plantwire.blocks.errors import InputError, PlantwireWarning, listing
 from plantwire.blocks.opaque import Terminal
 from plantwire.blocks.units import SECOND, Unit, parse_unit
-from plantwire.blocks.variables import Attributes, Declaration, Input, Param, Role
+from plantwire.blocks.variables import Attributes, Declaration, Role
 from plantwire.fmus.importing.archives import DESCRIPTION, Archive
 
 MOST_NUMBERS = 1_000_000
@@ -98,9 +98,7 @@ class Variables:
             doc=variable.description or "",
             is_output=variable.causality == "output",
         )
-        declaration = Declaration.__new__({Role.PARAMETER: Param, Role.INPUT: Input}.get(role, Declaration))
-        Declaration.__init__(declaration, attributes)
-        self.members[variable.name] = declaration
+        self.members[variable.name] = Declaration(attributes)
         acts = self._acting is None or variable.valueReference in self._acting
         jumps = is_stepwise(variable) or (self._is_sampled and role == Role.OPAQUE)
         for element in range(size_of(variable)):

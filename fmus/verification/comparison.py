@@ -3,20 +3,21 @@
 import math
 import numbers
 import os
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from plantwire.blocks import Block, InputError
+from plantwire.blocks import Block, InputError, PlantwireWarning
 from plantwire.compose import Model
 from plantwire.engine import SimulationError, Simulator, read_table
 from plantwire.engine.files import FilePath
 from plantwire.engine.protocol import Progress
 from plantwire.fmus.importing.archives import Archive
-from plantwire.fmus.importing.block import FMU, kinds_of
-from plantwire.fmus.verification.references import Column, converted, plant_reference, table_reference
+from plantwire.fmus.importing.block import FMU, KINDS, kinds_of
+from plantwire.fmus.verification.references import Reference, converted, plant_reference, table_reference
 from plantwire.fmus.verification.report import Curves, Deviation, Verification
 
 SMALLEST_SIZE = 1e6
@@ -39,6 +40,7 @@ def verify(
     kind: str | None = None,
     communication_step: float | str | None = None,
     clock: str | None = None,
+    time_unit: str | None = None,
     rtol: float = 1e-9,
     atol: float = 1e-12,
     engine: str = "native",
@@ -49,7 +51,8 @@ def verify(
     All that has the same name on both sides is compared, unless `outputs` names some. `names` pairs other names, from
     the FMU's to the reference's. A deviation counts as a share of the variable's largest size, up to `tolerance`.
     Against a block, each `kind` that the FMU offers is run; against a table, the one that `FMU` takes. `kind`,
-    `communication_step` and `clock` are as for `FMU`, and the other options as for a run.
+    `communication_step` and `clock` are as for `FMU`, and the other options as for a run. `time_unit` is that
+    of a table's bare times, and of the other bare times then.
     """
     if not (isinstance(tolerance, numbers.Real) and 0 < tolerance < math.inf):
         raise InputError(f"tolerance must be a finite number above 0, but is {tolerance!r}")
@@ -57,45 +60,64 @@ def verify(
         raise InputError(f"names is a dict from the FMU's names to the reference's, not {names!r}")
     archive, target, names = Archive(file), _target(against, engine), dict(names or {})
     is_plant = isinstance(target, Simulator)
-    kinds = [kind] if kind else kinds_of(archive)[: 2 if is_plant else 1] or [None]
-    time_unit = target.model.time_unit.text if is_plant else None
-    settings = {"communication_step": communication_step, "clock": clock, "time_unit": time_unit}
-    fmus = [Simulator(FMU(archive, kind=each, **settings), engine=engine) for each in kinds]  # type: ignore[arg-type]
-    model = fmus[0].model
+    if is_plant and time_unit:
+        raise InputError(f"time_unit is for a table. Bare times are in {target.model.name}'s {target.model.time_unit}")
+    kinds = [kind] if kind else kinds_of(archive)[: 2 if is_plant else 1] or [KINDS[0]]
+    settings: dict[str, Any] = {"communication_step": communication_step, "clock": clock}
+    settings["time_unit"] = target.model.time_unit.text if is_plant else time_unit
+    fmus = {each: Simulator(FMU(archive, kind=each, **settings), engine=engine) for each in kinds}
+    first = fmus[kinds[0]]
     for name in names:
-        model.entry(name)
+        first.model.entry(name)
     options = {"stop": stop, "step": step, "times": times, "params": params, "inputs": inputs, "hold": hold}
     wanted = [outputs] if isinstance(outputs, str) else outputs
     find = plant_reference if is_plant else table_reference
-    reference = find(fmus[0], target, names, wanted, options | {"rtol": rtol, "atol": atol})
+    reference = find(first, target, names, wanted, options | {"rtol": rtol, "atol": atol})
+    found = _compared(archive, fmus, reference, float(tolerance), progress, is_whole=outputs is None)
+    if not (found.ok or is_plant or time_unit or target.time_unit):
+        message = f"the times of {reference.name} have no unit, and were taken to be in {found.time_unit}"
+        warnings.warn(f"{message}. If they are not, give time_unit", PlantwireWarning, stacklevel=2)
+    return found
+
+
+def _compared(
+    archive: Archive,
+    fmus: Mapping[str, Simulator],
+    reference: Reference,
+    tolerance: float,
+    progress: Progress | None,
+    *,
+    is_whole: bool,
+) -> Verification:
+    """Run each kind of the FMU, as far as it gets."""
+    request, model = reference.request, next(iter(fmus.values())).model
     curves = {name: Curves(column.values, {}) for name, column in reference.columns.items()}
     failures = []
-    for count, (each, fmu) in enumerate(zip(kinds, fmus, strict=True)):
-        report = progress and (lambda share, done=count: progress((done + share) / len(kinds)))
+    for count, (kind, fmu) in enumerate(fmus.items()):
+        report = progress and (lambda share, done=count: progress((done + share) / len(fmus)))
         try:
-            result = fmu._result(reference.request, fmu._engine.run(reference.request, report))
+            result = fmu._result(request, fmu._engine.run(request, report))
         except SimulationError as error:
             result = error.result
-            failures.append(f"In {each}: {error}")
+            failures.append(f"In {kind}: {error}")
         for name, column in reference.columns.items():
-            curves[name].found[each] = converted(result[name], model.entry(name).variable.unit, column.unit, name)  # type: ignore[index]
-    time = reference.request.times
+            curves[name].found[kind] = converted(result[name], model.entry(name).variable.unit, column.unit, name)
     deviations = [
         max(found, key=lambda each: each.relative)
-        for name, column in reference.columns.items()
-        if (found := list(_deviations(model, name, column, curves[name], time, atol, reference.has_gaps)))
+        for name in curves
+        if (found := list(_deviations(model, name, reference, curves[name])))
     ]
-    outputs_left = [path for path, entry in model.entries.items() if entry.variable.is_output and path not in curves]
+    unmatched = [path for path, entry in model.entries.items() if entry.variable.is_output and path not in curves]
     return Verification(
         archive.name,
         reference.name,
-        tuple(map(str, kinds)),
-        float(tolerance),
+        tuple(fmus),
+        tolerance,
         _findings(archive),
         tuple(failures),
-        tuple(outputs_left if outputs is None else ()),
+        tuple(unmatched if is_whole else ()),
         tuple(sorted(deviations, key=lambda each: -each.relative)),
-        time,
+        request.times,
         model.time_unit.text,
         curves,
     )
@@ -110,18 +132,16 @@ def _target(against: Any, engine: str) -> Any:
     return against if isinstance(against, Simulator) else read_table(against)
 
 
-def _deviations(
-    model: Model, name: str, column: Column, curves: Curves, time: Any, atol: float, has_gaps: bool
-) -> Iterator[Deviation]:
+def _deviations(model: Model, name: str, reference: Reference, curves: Curves) -> Iterator[Deviation]:
     """The worst of each kind. A number on one side only is an infinite deviation."""
-    variable = model.entry(name).variable
-    floor = 0.0 if variable.role == "parameter" else SMALLEST_SIZE * atol * column.nominal
+    variable, column, time = model.entry(name).variable, reference.columns[name], reference.request.times
+    floor = 0.0 if variable.role == "parameter" else SMALLEST_SIZE * reference.request.atol * column.nominal
     size = max(np.abs(column.values[np.isfinite(column.values)]).max(initial=0.0), floor)
     for kind, values in curves.found.items():
         if not len(values):
             continue
         expected = column.values[: len(values)]
-        is_equal = (values == expected) | (np.isnan(expected) & (has_gaps | np.isnan(values)))
+        is_equal = (values == expected) | (np.isnan(expected) & (reference.has_gaps | np.isnan(values)))
         with np.errstate(invalid="ignore"):
             gaps = np.where(is_equal, 0.0, np.nan_to_num(np.abs(values - expected), nan=math.inf, posinf=math.inf))
         row = int(np.argmax(gaps))

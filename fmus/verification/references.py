@@ -23,7 +23,7 @@ class Column(NamedTuple):
 
 
 class Reference(NamedTuple):
-    """`columns` go by the FMU's names, at the times of `request`. With `has_gaps`, NaN marks a value that is missing."""
+    """`columns` go by the FMU's names, at the times of `request`. With `has_gaps`, NaN marks a missing value."""
 
     name: str
     columns: dict[str, Column]
@@ -51,7 +51,8 @@ def plant_reference(
         has = f"It has {listing(requests.variable_paths(own))}"
         raise InputError(f"{target.model.name} has no variable that the FMU computes. {has}. Pair them with names")
     params = {names.get(path, path): value for path, value in (options["params"] or {}).items()}
-    simulator, request = target._request(**options | {"params": params, "outputs": tuple(pairs.values())})
+    options |= {"params": params, "outputs": tuple(pairs.values())}
+    simulator, request = target._request(**options)
     model = simulator.model
     result = simulator._result(request, simulator._engine.run(request))
     variables = {path: model.entry(path).variable for path in pairs.values()}
@@ -71,9 +72,9 @@ def table_reference(
     model = fmu.model
     if options["step"] is not None or options["times"] is not None:
         raise InputError(f"{table.origin} gives the times to compare at, so step and times do not apply")
-    inside = model.opaque[0].inside
-    times = (table.time_unit or inside.clock).convert(table.time, inside.clock) - inside.start_time  # type: ignore[attr-defined]
-    times = inside.clock.convert(times, model.time_unit)
+    inside: Any = model.opaque[0].inside
+    times = (table.time_unit or model.time_unit).convert(table.time, model.time_unit)
+    times = times - inside.clock.convert(inside.start_time, model.time_unit)
     if times[0] < 0:
         raise InputError(f"{table.origin} starts at {table.time[0]:g}, before the FMU does")
     stop = np.inf if options["stop"] is None else requests.duration(model, "stop", options["stop"])
@@ -99,7 +100,8 @@ def table_reference(
     }
     if all(model.entry(name).variable.role in ("parameter", "input") for name in columns):
         raise InputError(f"{table.origin} has no value for a variable that the FMU computes, in the time of the run")
-    _, request = fmu._request(**options | {"stop": None, "times": times[rows], "outputs": tuple(columns)})
+    options |= {"stop": None, "times": times[rows], "outputs": tuple(columns)}
+    _, request = fmu._request(**options)
     return Reference(table.origin, columns, request, True)
 
 

@@ -14,7 +14,7 @@ PANELS = 4
 
 
 class Deviation(NamedTuple):
-    """The worst difference of one variable, in the reference's `unit`, and its share of that variable's largest size."""
+    """The worst difference of one variable, in the reference's `unit`, and its share of its largest size."""
 
     variable: str
     kind: str
@@ -29,7 +29,7 @@ class Curves(NamedTuple):
     """One variable's values in the reference, and in the FMU by kind. The FMU's end early where it failed."""
 
     reference: Array
-    found: Mapping[str, Array]
+    found: dict[str, Array]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

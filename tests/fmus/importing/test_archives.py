@@ -96,7 +96,7 @@ def test_what_is_no_fmu_is_named(meter, edited, tmp_path):
         FMU(tmp_path / "text.fmu")
     with pytest.raises(InputError, match="there is no file"):
         FMU(tmp_path / "absent.fmu")
-    with pytest.raises(InputError, match="no modelDescription.xml at its top"):
+    with pytest.raises(InputError, match=r"no modelDescription\.xml at its top"):
         FMU(edited(meter, rename=lambda name: f"meter/{name}"))
 
 

@@ -1,5 +1,6 @@
 import math
 import re
+import signal
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -9,6 +10,7 @@ from plantwire.blocks import Block, InputError, ModelError, Output, PlantwireWar
 from plantwire.compose import Flowsheet, check, draw, flatten, to_modelica
 from plantwire.engine import SimulationError, Simulator, simulate
 from plantwire.fmus import FMU, export_fmu
+from plantwire.fmus.importing.model_exchange import ModelExchange
 from plantwire.library import Constant
 from plantwire.studies import linearise, sensitivities, steady_state
 
@@ -155,6 +157,24 @@ def test_an_fmu_may_end_the_run(meter, kind):
         run(FMU(meter, kind=kind, end_at=6))
     assert caught.value.result.time.tolist() == [0, 2, 4, 6]
     assert len(run(FMU(meter, kind=kind, end_at=10)).time) == 6
+
+
+def test_a_rate_that_is_no_number_ends_the_run_quietly(exported, capfd):
+    with pytest.raises(SimulationError, match=r"lag2\.fmu") as caught:
+        run(FMU(exported("lag"), u=1e300, gain=1e300), "1 h")
+    assert caught.value.time == 0
+    assert not "".join(capfd.readouterr())
+
+
+def test_ctrl_c_inside_the_solver_is_not_lost(meter, monkeypatch):
+    rates = ModelExchange._write_rates
+    monkeypatch.setattr(
+        ModelExchange, "_write_rates", lambda *given: (signal.raise_signal(signal.SIGINT), rates(*given))
+    )
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt):
+        run(FMU(meter))
+    assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
 
 
 def test_a_refused_instance_gives_the_fmus_reason(meter, edited):

@@ -11,8 +11,8 @@ from scipy.linalg import expm
 from plantwire.blocks import PlantwireWarning, require
 from plantwire.compose import Flowsheet
 from plantwire.engine import SimulationError, Simulator, simulate
-from plantwire.fmus import FMU
-from plantwire.library import Gain, Hold, Integrator, Step
+from plantwire.fmus import FMU, export_fmu
+from plantwire.library import Delay, Gain, Hold, Integrator, Sine, Step
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -187,6 +187,12 @@ def test_a_jump_that_cannot_be_located_is_reported_and_a_fixed_step_meets_it(mak
         return ring(make("sampled", **step), native("lag"))
 
     assert_agrees(plant, make, native, 2e-4)
+
+
+def test_a_delay_in_an_fmu_is_fed_between_the_rows(tmp_path):
+    part = FMU(export_fmu(Delay(delay=0.7, time_unit="h"), tmp_path / "delay.fmu"))
+    result = simulate(ring(Sine(amplitude=1, period=3), part, is_closed=False), 3, 1, rtol=1e-5, engine="casadi")
+    assert result["p1.y"] == pytest.approx(np.sin(2 * np.pi * np.maximum(result.time - 0.7, 0) / 3), abs=2e-4)
 
 
 def test_first_values_pass_into_the_native_start(maker, native):

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from plantwire.blocks import Block, Input, InputError, Output, der, param
+from plantwire.blocks import Block, Input, InputError, Output, PlantwireWarning, der, param
 from plantwire.cli import main
 from plantwire.engine import read_table, simulate
 from plantwire.fmus import export_fmu, verify
@@ -78,6 +78,14 @@ def test_a_table_may_have_units_gaps_and_rows_before_an_event(meter, tmp_path):
     assert [(each.variable, each.time) for each in found.deviations if each.relative > 1e-4] == [("volume", 120)]
 
 
+def test_a_tables_bare_times_can_be_given_a_unit(meter):
+    table = pd.DataFrame({"time": [0, 0.5, 1], "volume": [0, 30, 60]})
+    with pytest.warns(PlantwireWarning, match="taken to be in s"):
+        assert not verify(meter, table, **CASADI).ok
+    assert verify(meter, table, time_unit="min", **CASADI).ok
+
+
+@pytest.mark.filterwarnings("ignore:the times of")
 def test_another_tools_fmu_meets_a_closed_form(openmodelica):
     t = np.linspace(0, 5, 26)
     fast = math.sqrt(3) * t
@@ -93,6 +101,7 @@ def test_an_invalid_description_fails_although_the_numbers_agree(meter, edited):
     assert "is not valid, though it agrees" in str(found)
 
 
+@pytest.mark.filterwarnings("ignore:the times of")
 def test_a_run_that_breaks_off_fails_with_the_fmus_message(meter):
     found = verify(meter, pd.DataFrame({"time": [0, 2, 4], "volume": [0, 2, 4]}), params={"fail_at": 3}, **CASADI)
     assert not found.ok
