@@ -1,11 +1,13 @@
 """`export_fmu`: from a block to one archive."""
 
+import warnings
 import zipfile
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from plantwire.blocks import Block, InputError
+from plantwire.blocks import Block, InputError, PlantwireWarning
+from plantwire.blocks.errors import listing
 from plantwire.blocks.units import SECOND, Unit, parse_unit
 from plantwire.compose import Model, flatten
 from plantwire.compose.saving import FilePath, check_writable, replacing
@@ -44,6 +46,9 @@ def export_fmu(
     requests.check_solver(model, rtol, atol, "auto")
     source = Source(model)
     interface = Interface(source.layout, _time_unit(model, time_unit), outputs)
+    if slopes := [interface.variables[k].name for k in interface.references(role="slope")]:
+        message = f"{model.name} needs the slope of an input, so its FMU has {listing(slopes)} among its inputs"
+        warnings.warn(f"{message}. The importer must drive that too", PlantwireWarning, stacklevel=2)
     about, code = heading(interface, float(rtol)), sources(source, interface, fmi, rtol, atol)
     members = {"modelDescription.xml": model_description(interface, about, code, fmi)}
     members |= {f"sources/{name}": text for name, text in code.files.items()}

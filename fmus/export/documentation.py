@@ -1,5 +1,6 @@
-"""The documentation folder of an FMU: one page, with the flowsheet and a table of the variables."""
+"""The documentation folder of an FMU: a page with the flowsheet and the variables, and the runtime's licence."""
 
+import importlib.metadata
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from html import escape
@@ -26,6 +27,8 @@ def documentation(interface: Interface, about: Heading) -> dict[str, bytes]:
     except InputError:  # it has too many parts to draw
         files = {}
     files["index.html"] = "\n".join(_page(interface, about, has_diagram=bool(files))) + "\n"
+    if licence := importlib.metadata.distribution("plantwire").read_text("licenses/LICENSE"):
+        files["licenses/plantwire.txt"] = licence
     return {f"documentation/{name}": text.encode() for name, text in files.items()}
 
 

@@ -115,9 +115,9 @@ class Interface:
             yield rate._replace(causality="output") if names & self._outputs else rate
         yield from named.values()
         inputs = {each.row: each for each in named.values() if each.role == "input"}
-        for rate, row in sorted(model.rates.items()):
+        for slope, row in sorted(model.rates.items()):
             if row in inputs:
-                place, factor = self.layout.at["u"] + rate, 1 / self.time_scale
+                place, factor = self.layout.at["u"] + slope, 1 / self.time_scale
                 name, declared = f"der({inputs[row].name})", self._rate_of(inputs[row])
                 yield Exposed(name, declared, "point", place, factor, "slope", row, "input", start=0.0)
         for k, row in enumerate(self.watched):

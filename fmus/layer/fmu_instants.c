@@ -8,6 +8,9 @@
 /* The importer's times are sums with rounding. They may be off by this share. */
 #define DRIFT 1e-9
 
+/* No step is more than this many times as long as the time itself, or it could not place its events precisely. */
+#define REACH 8
+
 static fmu_status start_run(fmu_instance *fmu)
 {
     pw_run *run = fmu->run;
@@ -117,8 +120,9 @@ fmu_status fmu_do_step(fmu_instance *fmu, double from, double size)
     progress->time = to;
     if (pw_reached(target, fmu->run->state.t))
         return FMU_OK;
-    /* Inputs that have just changed are likely to do so again. Else the solver takes the steps of a whole run. */
-    pw_set_horizon(fmu->run, progress->driven ? target : fmu_model_time(progress->stop));
+    /* Inputs that have just changed are likely to do so again. Else the solver may step past the target. */
+    const double farthest = target + REACH * pw_max(fabs(target), target - fmu->run->state.t);
+    pw_set_horizon(fmu->run, progress->driven ? target : pw_min(farthest, fmu_model_time(progress->stop)));
     progress->undoable = progress->driven = false;
     fmu_outdate(fmu);
     if (pw_advance(fmu->run, target, false, NULL))

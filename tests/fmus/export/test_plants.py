@@ -11,7 +11,7 @@ from fmpy.fmi1 import FMICallException
 from fmpy.validation import validate_fmu
 from scipy.integrate import solve_ivp
 
-from plantwire.blocks import Block, Input, Output, delay, der, discrete, param, sqrt, var, when, where
+from plantwire.blocks import Block, Input, Output, PlantwireWarning, delay, der, discrete, param, sqrt, var, when, where
 from plantwire.engine import read_table, simulate
 from plantwire.engine.requests import duration, variable_paths
 from plantwire.library import PLANTS
@@ -131,7 +131,8 @@ class HigherIndex(Block):
 
 @pytest.fixture(scope="module")
 def higher_index(exported, fmi):
-    return exported(HigherIndex(), fmi=fmi)
+    with pytest.warns(PlantwireWarning, match=r"has der\(wanted\) among its inputs"):
+        return exported(HigherIndex(), fmi=fmi)
 
 
 def test_a_pendulum_and_coupled_tanks_run_and_keep_their_constraints(higher_index, kind):
@@ -180,6 +181,16 @@ def test_state_events_and_delayed_feedback_follow_their_closed_forms(exported, f
     exact = [0.4 * 1.28 - 0.4**2, 2, 0.01, -1 / 6, 1.7 + 0.1]
     assert [last[name] for name in names] == pytest.approx(exact, abs=1e-7)
     assert (archive.folder / "modelDescription.xml").read_text().count('reinit="true"') == 1
+
+
+@pytest.mark.parametrize("stop", [None, 1e30])
+def test_every_bounce_is_placed_exactly_where_the_stop_time_is_far_or_not_given(exported, block, instance, stop):
+    def equations(self):
+        yield [der(self.h) == self.v, der(self.v) == -2]
+        yield when(self.h < 0).do(self.v.set(-self.v))
+
+    fmu = instance(exported(block(equations, h=var(start=1), v=var(start=0)))).start(tolerance=None, stop=stop)
+    assert [fmu.step(10.0).get("h") for _ in range(20)] == pytest.approx([1] * 20, abs=1e-9)
 
 
 class Faulty(Block):
