@@ -37,7 +37,7 @@ class Leaps:
         self._watched = np.array(functions.watched, int)
         self._strict = functions.strict[self._watched]
         self._noise = Call(functions.noise, run.w) if functions.watched else None
-        self._atol = request.atol * functions.nominal
+        self._atol = request.atol * functions.scales
         self._has_ranges = bool(np.isfinite([functions.low, functions.high]).any())
         self._grid = tuple(NODES[1:].tolist()) if functions.watched or run.delayed else (1.0,)
         self._steps = 0
@@ -60,8 +60,7 @@ class Leaps:
             run.w[:] = start
             if points is None and run.model.algebraics:
                 # Near a kink, a z that is only within its tolerance can spoil every step, however short.
-                start = run.w.copy() if run.solve_algebraics() else start
-                run.w[:] = start
+                self._polish(start)
                 run.rescale()
             state.rejected += 1
             state.reach = (end - now) * (0.2 if points is None else 0.4)
@@ -104,10 +103,17 @@ class Leaps:
                 return None
             points[:, self._y] = found
             for point in points if run.model.mixtures else ():
-                run.w[:] = point
-                if run.solve_algebraics():
-                    point[:] = run.w
+                self._polish(point)
         return points
+
+    def _polish(self, point: Array) -> None:
+        """Put the run at a point, and solve for its z again unless that leads to another branch."""
+        run, y = self._run, self._y
+        run.w[:] = point
+        nearby = 100 * (self._atol + run.request.rtol * np.abs(point[y]))
+        if run.solve_algebraics() and (np.abs(run.w[y] - point[y]) <= nearby).all():
+            point[:] = run.w
+        run.w[:] = point
 
     def _held(self, start: Array, times: list[float]) -> Array:
         """The start, with the time and the inputs moved on."""
@@ -284,7 +290,7 @@ class Leaps:
         run, now, x, z = self._run, start.item(0), self._run.at["x"], self._run.at["z"]
         rates = np.nan_to_num(run.call["rates"](), posinf=0, neginf=0)
         tolerances = self._atol[: len(rates)] + run.request.rtol * np.abs(start[x])
-        nearby = NEARBY * (run.functions.nominal[len(rates) :] + np.abs(start[z]))
+        nearby = NEARBY * (run.functions.scales[len(rates) :] + np.abs(start[z]))
         scale = max(now, 1e-9 * stop)
         h, good, is_well, is_finite = 4 * EPSILON * scale, start, True, True
         longest = min(run.state.next_event - now, run.state.next_row - now, stop - now + SAME * stop, 1e-4 * scale)

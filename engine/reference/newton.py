@@ -39,7 +39,7 @@ class Newton:
     def solve(self) -> bool:
         """False where no solution was found. The point is then where Newton's method ended, which tells most."""
         guess = self._w[self._problem.places]
-        if self._iterate(guess) or self._follow_homotopy(guess):
+        if self._iterate(guess) or self._follow_homotopy(guess) or self._iterate(guess, blindly=True):
             return True
         return any(self._iterate(self._scattered(guess, k)) for k in range(OTHER_GUESSES)) or self._iterate(guess)
 
@@ -55,8 +55,13 @@ class Newton:
         self._w[self._problem.places] = x
         return self._call() - shift
 
-    def _iterate(self, x: Array, shift: Array | float = 0.0, iterations: int = MOST_ITERATIONS) -> bool:
-        """A step is good if the next correction, with the same matrix, is smaller (Deuflhard's test)."""
+    def _iterate(
+        self, x: Array, shift: Array | float = 0.0, iterations: int = MOST_ITERATIONS, *, blindly: bool = False
+    ) -> bool:
+        """A step is good if the next correction, with the same matrix, is smaller (Deuflhard's test).
+
+        That test never lets a step over a sharp kink. Half steps that are taken `blindly` get there.
+        """
         residuals = self._residuals(x, shift)
         for _ in range(iterations):
             if not residuals.any():
@@ -70,7 +75,7 @@ class Newton:
             if size <= CONVERGED:
                 self._w[self._problem.places] = self._in_range(x, correction, CONVERGED * scale)
                 return True
-            damping = 1.0
+            damping = 0.5 if blindly else 1.0
             while True:
                 if not np.isfinite(size) or damping < 1e-6 / max(1, size * self._rtol):
                     self._w[self._problem.places] = x
@@ -78,7 +83,7 @@ class Newton:
                 trial = self._in_range(x, damping * correction, CONVERGED * scale)
                 residuals = self._residuals(trial, shift)
                 next_size = np.linalg.norm(solved(residuals) / scale)
-                if next_size <= (1 - 0.1 * damping) * size:
+                if blindly or next_size <= (1 - 0.1 * damping) * size:
                     break
                 if size <= 1 and next_size <= 1:  # rounding allows no better
                     return True

@@ -230,6 +230,19 @@ static void choose_method(pw_run *run, bool vote)
     }
 }
 
+/* Solve for the z of one of the step's ends again, unless that leads to another branch. */
+static void polish(pw_run *run, double *y, double t)
+{
+    const pw_model *model = pw_model_of(run);
+    put_point(run, y);
+    pw_set_time(run, t);
+    bool is_near = pw_solve_algebraics(run);
+    for (int i = model->nx; i < model->nx + model->nz; i++)
+        is_near &= fabs(run->w[1 + i] - y[i]) <= 100 * (run->step.atol[i] + run->step.rtol * fabs(y[i]));
+    if (is_near)
+        get_point(run, y);
+}
+
 static void accept(pw_run *run)
 {
     const pw_model *model = pw_model_of(run);
@@ -241,11 +254,8 @@ static void accept(pw_run *run)
     state->retrying = false;
     state->rejections = 0;
     state->ending = pw_reached(state->next_stop, state->t_end) ? PW_ENDS_AT_STOP : 0;
-    if (model->nmixtures) {
-        pw_interpolate(run, state->t_end);
-        if (pw_solve_algebraics(run))
-            get_point(run, step->y1);
-    }
+    if (model->nmixtures)
+        polish(run, step->y1, state->t_end);
     if (model->conditions_move)
         pw_find_crossing(run);
     if (pw_checks_move(run)) {
@@ -297,17 +307,6 @@ static inline double step_factor(double error)
     return SAFETY * 0.2 * root.number * (6 - given.number * root.number * square * square);
 }
 
-/* Near a kink, algebraic variables that are only within their tolerance can spoil every step, however short. */
-static void polish_start(pw_run *run)
-{
-    put_point(run, run->step.y0);
-    pw_set_time(run, run->state.t);
-    if (pw_solve_algebraics(run)) {
-        get_point(run, run->step.y0);
-        run->step.carry = PW_FRESH;
-    }
-}
-
 static void reject(pw_run *run, int stray)
 {
     pw_state *state = &run->state;
@@ -320,8 +319,11 @@ static void reject(pw_run *run, int stray)
     step->carry = PW_RETRY;
     if (++state->rejections > 2 && step->method == PW_DOPRI)
         choose_method(run, true);
-    if (state->rejections == 3 && run->model->nz)
-        polish_start(run);
+    /* Near a kink, algebraic variables that are only within their tolerance can spoil every step, however short. */
+    if (state->rejections == 3 && run->model->nz) {
+        polish(run, step->y0, state->t);
+        step->carry = PW_FRESH;
+    }
     const bool stalled = is_stalled(state);
     const bool stuck = stalled || state->h <= pw_max(4 * DBL_EPSILON * fabs(state->t), 1e-200);
     if (stray >= 0 && (stuck || out_of_range(run, step->y0, 0.99) == stray))

@@ -145,7 +145,7 @@ static bool lay_line(pw_run *run, const double *rates, double h)
     return true;
 }
 
-/* Whether the model has rates at the line's end that keep it within the tolerance, and a z that is on the same branch. */
+/* Whether the rates at the line's end keep it within the tolerance, and its z is on the same branch. */
 static bool line_ends_well(pw_run *run)
 {
     const pw_model *model = run->model;
@@ -156,8 +156,8 @@ static bool line_ends_well(pw_run *run)
     model->rates(run->w, run->out);
     for (int i = 0; i < model->nx + model->nz; i++) {
         const double change = i < model->nx ? step->h * run->out[i] : run->w[1 + i] - step->y0[i];
-        const double size = fabs(step->y0[i]);
-        if (!(fabs(change) <= (i < model->nx ? step->atol[i] + step->rtol * size : NEARBY * (model->nominal[i] + size))))
+        const double size = fabs(step->y0[i]), tolerance = step->atol[i] + step->rtol * size;
+        if (!(fabs(change) <= tolerance + (i < model->nx ? 0 : NEARBY * (model->nominal[i] + size))))
             return false;
     }
     pw_copy(step->y1 + model->nx, run->w + 1 + model->nx, model->nz);

@@ -13,6 +13,7 @@ typedef struct {
     int n;
     double *x, *correction, *next, *shift, *guess, *anchor, *scale, *residuals;
     double blend; /* the equations are residual = blend * shift */
+    bool blindly;
 } solver;
 
 typedef struct {
@@ -74,7 +75,9 @@ static void move(const solver *s, double damping)
     }
 }
 
-/* Deuflhard's test: a step is good if the next correction, with the same matrix, is smaller. It ignores row scales. */
+/* Deuflhard's test: a step is good if the next correction, with the same matrix, is smaller. It ignores row scales.
+ * It never lets a step over a sharp kink, though. Half steps that are taken blindly get there.
+ */
 static bool damped_newton(const solver *s, int iterations)
 {
     const pw_settings *settings = &s->run->settings;
@@ -93,7 +96,7 @@ static bool damped_newton(const solver *s, int iterations)
             move(s, 1);
             return true;
         }
-        for (double damping = 1;; damping *= 0.4) {
+        for (double damping = s->blindly ? 0.5 : 1;; damping *= 0.4) {
             if (!(damping >= SMALLEST_DAMPING / pw_max(1, size * settings->rtol)) || !isfinite(size)) {
                 set_unknowns(s, s->x);
                 return false;
@@ -103,7 +106,7 @@ static bool damped_newton(const solver *s, int iterations)
             pw_copy(s->residuals, s->next, s->n);
             pw_lu_solve(s->lu, s->next);
             const double next_size = scaled_size(s, s->next);
-            if (next_size <= (1 - 0.1 * damping) * size)
+            if (s->blindly || next_size <= (1 - 0.1 * damping) * size)
                 break;
             if (size <= 1 && next_size <= 1) /* rounding allows no better */
                 return true;
@@ -164,6 +167,11 @@ bool pw_newton(pw_run *run, const pw_problem *problem, pw_lu *lu)
     set_unknowns(&s, s.guess);
     if (homotopy(&s))
         return true;
+    set_unknowns(&s, s.guess);
+    s.blindly = true;
+    if (damped_newton(&s, MOST_ITERATIONS))
+        return true;
+    s.blindly = false;
     for (int attempt = 0; attempt < OTHER_GUESSES; attempt++) {
         guess_again(&s, attempt);
         if (damped_newton(&s, MOST_ITERATIONS))

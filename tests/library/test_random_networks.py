@@ -138,5 +138,6 @@ def test_a_random_network_conserves_mass_on_both_engines_in_any_order_or_is_refu
     assert sum(is_right(layout, seed, brine) for seed in range(6)) >= 3
 
 
-def test_a_network_runs_on_where_the_flows_around_a_loop_of_junctions_turn(brine):
-    assert is_right(driven_by_pressure, 16, brine)
+@pytest.mark.parametrize("seed", [16, 35], ids=["flows turn in a loop of junctions", "a junction of empty tanks"])
+def test_a_hard_network_runs_to_its_end(brine, seed):
+    assert is_right(driven_by_pressure, seed, brine)
