@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from plantwire.blocks import InputError
+from plantwire.blocks.errors import listing
 from plantwire.compose.model import Array
 from plantwire.engine.protocol import Progress
 from plantwire.studies.steady.diagram import Continuation
@@ -18,7 +19,7 @@ from plantwire.studies.steady.solving import ADJUSTABLE, check_search, failure, 
 from plantwire.studies.steady.tracing import Node, Tracer
 
 MOST_BRANCHES = 200
-SEARCHED_AT = (0.031, 0.27, 0.53, 0.97)
+SEARCHED_AT = (0.007, 0.27, 0.53, 0.993)
 """Shares of the parameter's range. They are no round numbers, at which a plant is often degenerate."""
 
 
@@ -66,9 +67,8 @@ def continuation(
     if not curves:
         raise SteadyStateError(f"{plant.model.name}: no branch could be followed along {wrt}")
     result = Continuation(wrt, span, curves)
-    for point in result.points:
-        if point.kind == "end":
-            warn(plant, f"a branch cannot be followed past {plant.shown(row, point.value)}, where it jumps or runs off")
+    if ends := dict.fromkeys(plant.shown(row, each.value) for each in result.points if each.kind == "end"):
+        warn(plant, f"a branch cannot be followed past {listing(ends)}, where it jumps or runs off")
     return result
 
 

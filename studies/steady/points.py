@@ -81,7 +81,7 @@ class SteadyState(Mapping[str, float]):
         """One of "stable", "unstable", "marginal" and "unknown". Disturbances are taken to keep conserved totals."""
         return "unknown" if self._judged is None else self._judged.stability
 
-    @property
+    @functools.cached_property
     def _judged(self) -> Modes | None:
         return None if self._modes is None else self._modes.without_zeros(len(self._rest.conserved))
 

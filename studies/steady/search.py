@@ -163,6 +163,7 @@ def _drawn_to_targets(rest: Rest, y: Array) -> Array:
     gap[rest.misfit(y) < 1e-9] = 0
     while left > 0 and step > 1e-3:
         trial, solved = newton(_Shifted(rest, max(left - step, 0) * gap), y)
+        solved = solved and (rest.is_singular(y) or not rest.is_singular(trial))
         y, left, step = (trial, left - step, 1.5 * step) if solved else (y, left, step / 3)
     return y
 

@@ -1,6 +1,7 @@
 """The eigenvalues at a point of rest, also through sampled controllers and transport delays."""
 
 import collections
+import functools
 import math
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -56,17 +57,14 @@ class _Ticks(NamedTuple):
 
 def modes(rest: Rest, y: Array) -> Modes:
     """The eigenvalues with the free inputs held. Each set of unknowns that act on one another is taken alone."""
-    from scipy.sparse import csgraph, csr_array
-
     count = len(rest.moving)
     matrix = rest.slopes(y)[:count, :count]
     ticks = _ticks(rest, y)
-    pattern = csr_array(matrix != 0)
+    rows, columns = matrix.nonzero()
     if ticks.targets:
-        reach = np.abs(ticks.slopes) + np.abs(ticks.by_pre) @ np.abs(ticks.remembered)
-        rows, columns = np.nonzero(reach)
-        pattern = pattern + csr_array((rows >= 0, (np.array(ticks.targets)[rows], columns)), shape=(count, count))
-    labels = csgraph.connected_components(pattern, connection="strong")[1] if count else np.zeros(0, dtype=int)
+        read = np.nonzero(np.abs(ticks.slopes) + np.abs(ticks.by_pre) @ np.abs(ticks.remembered))
+        rows, columns = np.append(rows, np.array(ticks.targets)[read[0]]), np.append(columns, read[1])
+    labels = _components(count, np.array([rows, columns], dtype=np.int64).tobytes())
     plain = (np.bincount(labels)[labels] == 1) & (rest.rows[:count] < len(rest.plant.rows["x"]))
     plain[ticks.targets] = False
     values, noise = [matrix.diagonal()[plain]], [np.zeros(plain.sum())]
@@ -79,6 +77,18 @@ def modes(rest: Rest, y: Array) -> Modes:
     joined = np.concatenate(values).astype(complex)
     order = np.lexsort((joined.imag, joined.real))
     return Modes(joined[order], np.concatenate(noise)[order])
+
+
+@functools.lru_cache(16)
+def _components(count: int, edges: bytes) -> Any:
+    """The number of each node's strong component. Along a branch, the same graph comes again and again."""
+    from scipy.sparse import csgraph, csr_array
+
+    ends = np.frombuffer(edges, dtype=np.int64).reshape(2, -1)
+    if not count:
+        return np.zeros(0, dtype=int)
+    graph = csr_array((np.ones(ends.shape[1]), tuple(ends)), shape=(count, count))
+    return csgraph.connected_components(graph, connection="strong")[1]
 
 
 def _ticks(rest: Rest, y: Array) -> _Ticks:
@@ -103,6 +113,9 @@ def _ticks(rest: Rest, y: Array) -> _Ticks:
 def _block(rest: Rest, y: Array, members: Any, matrix: Array, ticks: _Ticks) -> tuple[Any, float]:
     """The eigenvalues of one set of unknowns, and the size of the numbers that they were computed from."""
     rows = rest.plant.rows
+    if rest.rows[members[-1]] in rows["x"] and not ticks.targets:
+        values = np.linalg.eigvals(matrix)
+        return values, float(np.abs(values).max())
     x, z, d, w = (np.flatnonzero([row in rows[key] for row in rest.rows[members]]) for key in "xzdu")
     kept = np.concatenate([x, d, w])
     lift = np.eye(len(members))[:, kept]  # from the unknowns that are kept to all

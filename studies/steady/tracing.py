@@ -42,7 +42,7 @@ class Node:
 
     @property
     def signature(self) -> tuple[object, ...]:
-        return self.inside, self.orientation, self.tangent[-1] > 0, self.growing
+        return self.inside, self.orientation, self.tangent[-1] < 0, self.growing
 
 
 class Tracer:
@@ -96,6 +96,7 @@ class Tracer:
         solve = self._bordered(v, direction)
         tangent = solve(np.eye(1, len(v), len(v) - 1)[0])
         tangent /= self.length(v, v + tangent)
+        tangent[-1] *= abs(tangent[-1]) > 1e-12 * self.scale(v)[-1]
         rest, y = self.at(v[-1]), v[:-1]
         inside = self._margin(v) >= -1e-10 and not violation(rest, y)
         inside = inside and np.array_equal(self._triggers.acted(point := rest.point(y), self._before)[0], point)
@@ -141,8 +142,9 @@ class Tracer:
             there = there or self._round_the_corner(here)
             if there is None:
                 break
-            standing = standing + 1 if abs(there.tangent[-1]) < 1e-9 * self.scale(there.v)[-1] else 0
-            if standing or (np.abs(there.v[:-1]) > 1e8 * self.typical).any():
+            # The parameter stands still where an integrator winds up from the output's limit to its own.
+            standing = 0 if there.tangent[-1] else standing + 1
+            if standing > 200 or (np.abs(there.v[:-1]) > 1e8 * self.typical).any():
                 yield replace(here, kind="end")
                 return
             closes = count > 5 and self._passes(here, there, first)
@@ -179,8 +181,9 @@ class Tracer:
         return bool(0 < share <= 1 and is_near and chord @ (first.tangent / scale) > 0)
 
     def _corner(self, a: Node, b: Node) -> Iterator[Node]:
-        if a.signature != b.signature:
-            yield replace(a, kind="bound" if not b.inside else "fold" if a.signature[2] != b.signature[2] else "corner")
+        turns = a.tangent[-1] * b.tangent[-1] < 0
+        if turns or not b.inside or a.growing != b.growing:
+            yield replace(a, kind="bound" if not b.inside else "fold" if turns else "corner")
 
     def _events(self, a: Node, b: Node) -> Iterator[Node]:
         """The special points between two nodes. What happens within one short stretch is one event."""
@@ -232,10 +235,10 @@ class Tracer:
         change = abs(a.growing - b.growing)
         if a.orientation != b.orientation:
             return "branch point"
-        if (a.tangent[-1] > 0) != (b.tangent[-1] > 0):
+        if a.tangent[-1] * b.tangent[-1] < 0 or (change and (a.tangent[-1] < 0) != (b.tangent[-1] < 0)):
             return "fold"
         if not change:
-            return "bound"
+            return "" if b.inside else "bound"
         if a.critical.imag:
             return "period doubling" if change % 2 else "Hopf"
         return "change of stability" if change % 2 or self.rest.free else "branch point"

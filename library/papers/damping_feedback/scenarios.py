@@ -1,5 +1,6 @@
 """The scenarios of damping feedback on AM1. The paper gives no gains and no limits, so those are chosen."""
 
+import functools
 import math
 import warnings
 from typing import Any
@@ -8,8 +9,9 @@ import numpy as np
 
 from plantwire.blocks import Block, InputError, PlantwireWarning
 from plantwire.compose.model import Array
-from plantwire.engine import simulate
+from plantwire.engine import Simulator
 from plantwire.library.designs import Controller, close_loop, damping_feedback
+from plantwire.library.designs.law import flat_name
 from plantwire.library.papers.damping_feedback.published import STATES, PublishedLaw
 from plantwire.library.papers.settings import by_path, choice, horizon, numbers, rows_at, samplers
 from plantwire.library.papers.study import Run, Scenario, Setup
@@ -19,6 +21,7 @@ from plantwire.studies import steady_state
 COLUMNS = {path.removeprefix("reactor."): f"plant.{path}" for path in STATES} | {"D": "plant.D"}
 _INLETS = ("S1_in", "S2_in")
 _STEP = 0.05
+_SHAPING = ("law", "retarget", "D_star", "sampling", "engine")
 
 _CASE: Setup = {
     "D_star": 0.27,
@@ -102,19 +105,50 @@ def design(setup: Setup) -> Controller:
         )
 
 
+class _Loop:
+    """A scenario's loop. Two are equal where they differ only in what `_numbers` sets, and so can share a simulator."""
+
+    def __init__(self, setup: Setup, controller: Controller) -> None:
+        self.block = close_loop(plant(setup), controller, sensors=samplers(setup, STATES))
+        self.engine = setup["engine"]
+        self._key = repr([_design_params(setup), *(setup[key] for key in _SHAPING)])
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Loop) and self._key == other._key
+
+
+@functools.lru_cache(4)
+def _simulator(loop: _Loop) -> Simulator:
+    return Simulator(loop.block, engine=loop.engine)
+
+
+def _numbers(setup: Setup) -> dict[str, Any]:
+    """The `params` of a scenario's run."""
+    own = dict(zip(STATES, numbers(setup, "x0", 4).tolist(), strict=True))
+    own |= by_path(setup, "params") | by_path(setup, "plant_params")
+    law = {f"gain.{flat_name(path)}": gain for path, gain in zip(STATES, setup["kappa"], strict=True)}
+    law |= {"sign": setup["sign"]} if setup["law"] == "published" else {"orientation": setup["sigma"]}
+    low, high = (None, None) if setup["limits"] is None else setup["limits"]
+    law |= {"D_min": -math.inf if low is None else low, "D_max": math.inf if high is None else high}
+    parts = {"plant": own, "controller": law}
+    return {f"{part}.{path}": value for part, values in parts.items() for path, value in values.items()}
+
+
 def run(setup: Setup) -> Run:
     """Run one scenario. Its metrics count from the first change of the inlet."""
     (end, checkpoints), rows, controller = horizon(setup), schedule(setup), design(setup)
     held = np.vstack([rows, [end + 1, *rows[-1, 1:]]]).T
     grid = np.union1d(np.round(np.arange(math.ceil(end / _STEP - 1e-9)) * _STEP, 10), [end])
-    params = by_path(setup, "params") | by_path(setup, "plant_params")
-    result = simulate(
-        close_loop(plant(setup), controller, sensors=samplers(setup, STATES)),
+    result = _simulator(_Loop(setup, controller)).run(
         times=np.union1d(grid, checkpoints),
         inputs={f"plant.{name}": (held[0], values) for name, values in zip(_INLETS, held[1:], strict=True)},
         hold=True,
-        params={f"plant.{path}": value for path, value in params.items()},
-        **{key: setup[key] for key in ("engine", "rtol", "atol")},
+        params=_numbers(setup),
+        rtol=setup["rtol"],
+        atol=setup["atol"],
     )
     values: dict[str, Any] = {"checkpoints": rows_at(result, checkpoints, COLUMNS)}
     if len(rows) > 1:

@@ -7,6 +7,7 @@ import pytest
 
 from plantwire.blocks import Input, InputError, PlantwireWarning, clip, delay, der, discrete, every, param, var, where
 from plantwire.engine import simulate
+from plantwire.library import plant
 from plantwire.studies import SteadyStateError, continuation
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -113,8 +114,8 @@ def test_oscillations_begin_where_theory_says(block):
         ("period doubling", 2): block(sampled, u=discrete(start=0), **members),
         ("Hopf", math.pi / 2): scalar(block, lambda x, p: p * (1 - delay(x, 1))),
     }
-    for expected, plant in cases.items():
-        assert special(continuation(plant, wrt="p", bounds=(0.5, 3), starts=2)) == [expected]
+    for expected, loop in cases.items():
+        assert special(continuation(loop, wrt="p", bounds=(0.5, 3), starts=2)) == [expected]
 
 
 def test_a_branch_goes_round_the_corners_of_a_limit(block):
@@ -122,6 +123,12 @@ def test_a_branch_goes_round_the_corners_of_a_limit(block):
     assert [(kind, round(value, 5)) for kind, value, _ in diagram.points] == [("fold", -2), ("fold", 2)]
     assert len(diagram.branches) == 1
     assert sorted(each["x"] for each in diagram.at(1)) == pytest.approx([-1, -0.5, 1])
+
+
+def test_a_branch_goes_on_while_an_integrator_winds_up():
+    diagram = continuation(plant("am1-sampled"), wrt="controller.setpoint", bounds=(0.1, 3), starts=1)
+    assert diagram.working_range == [pytest.approx((0.1, 3))] and not diagram.points
+    assert [diagram.at(aim)[0]["D"] for aim in (0.11, 1, 2.5)] == pytest.approx([0.05, 2.4 / 8.1, 0.5])
 
 
 def test_a_branch_stops_at_a_bound_and_a_jump_is_reported(block):

@@ -9,6 +9,7 @@ from scipy.special import lambertw
 from plantwire.blocks import (
     Input,
     PlantwireWarning,
+    Species,
     delay,
     der,
     discrete,
@@ -22,9 +23,9 @@ from plantwire.blocks import (
     when,
     where,
 )
-from plantwire.compose import flatten
+from plantwire.compose import Flowsheet, flatten
 from plantwire.engine import Simulator, simulate
-from plantwire.library import PID, Relay, Sampler, plant
+from plantwire.library import PID, Medium, Relay, Sampler, Tank, Valve, plant
 from plantwire.studies import SteadyStateError, equilibria, steady_state
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -194,6 +195,17 @@ def test_a_closed_plant_keeps_the_total_that_it_starts_with(closed):
     assert steady_state(closed, params={"b": 4})["a"] == pytest.approx(10 / 3)
     trimmed = steady_state(closed, fix={"a": 1}, free="q")
     assert (trimmed["b"], trimmed["q"]) == pytest.approx((5, 4))
+
+
+def test_closed_tanks_keep_their_salt_although_it_is_no_sum_of_states():
+    brine, pair = Medium("brine", [Species("salt", "g/L")]), Flowsheet(time_unit="d")
+    full = pair.add("full", Tank(medium=brine, area=2, start={"level": 3, "salt": 5}))
+    valve = pair.add("valve", Valve(medium=brine, Kv=10))
+    pair.connect(full.outlet, valve.inlet)
+    pair.connect(valve.outlet, pair.add("low", Tank(medium=brine, area=1)).inlet)
+    with pytest.warns(PlantwireWarning, match="not isolated"):
+        point = steady_state(pair)
+    assert (point["low.level"], point["full.salt"], point["low.salt"]) == pytest.approx((7 / 3, 5, 20 / 7))
 
 
 def test_a_batch_ends_where_its_run_ends(block):

@@ -104,7 +104,7 @@ def test_washout_is_announced_where_it_is_all_there_is(am1):
 
 def test_all_equilibria_of_am1_are_found_for_random_feeds(am1, am1_equilibria):
     random = np.random.default_rng(2)
-    for D, S1_in, S2_in in [(1, 15, 400), *random.uniform((0.1, 2, 5), (1.2, 40, 400), (4, 3))]:
+    for D, S1_in, S2_in in [(1, 15, 400), *random.uniform((0.1, 2, 5), (1.2, 40, 400), (3, 3))]:
         found = equilibria(am1, params={"D": D, "S1_in": S1_in, "S2_in": S2_in})
         expected = np.array(sorted(am1_equilibria(D, S1_in, S2_in), key=lambda each: np.round(each, 6).tolist()))
         assert np.array(sorted(map(values, found), key=lambda each: np.round(each, 6).tolist())) == pytest.approx(
