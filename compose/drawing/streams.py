@@ -1,6 +1,6 @@
 """The flows and concentrations of a run, as the texts that stand on pipes."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -20,7 +20,7 @@ class Run(Protocol):
     def time(self) -> Any: ...
     @property
     def units(self) -> dict[str, str]: ...
-    def __getitem__(self, path: str) -> Any: ...
+    def _columns(self, paths: Iterable[str]) -> Mapping[str, Any]: ...
 
 
 class _Stream(NamedTuple):
@@ -37,7 +37,10 @@ def add_values(scheme: Scheme, result: Run, time: float | str | None, species: I
     row = _row(result, time)
     wanted = None if species is None else [species] if isinstance(species, str) else list(species)
     ends = dict.fromkeys(end for link in scheme.links for end in link.net)
-    streams = {end: stream for end in ends if (stream := _stream(scheme, end, result, row))}
+    ports = {scheme.port(end)[0] for end in ends}
+    paths = [path for path in result.units if not ports.isdisjoint(path.rsplit(".", depth)[0] for depth in (1, 2))]
+    values = {path: (float(column[row]), result.units[path]) for path, column in result._columns(paths).items()}
+    streams = {end: stream for end in ends if (stream := _stream(scheme, end, values))}
     known = [name for stream in streams.values() for name in stream.carried]
     if unknown := [name for name in wanted or () if name not in known]:
         raise InputError(f"no line of {scheme.name} carries {unknown[0]!r}.{suggest(str(unknown[0]), known)}")
@@ -61,13 +64,13 @@ def _row(result: Run, time: float | str | None) -> int:
     return int(np.searchsorted(times, instant * (1 + 1e-12), side="right")) - 1
 
 
-def _stream(scheme: Scheme, end: End, result: Run, row: int) -> _Stream | None:
+def _stream(scheme: Scheme, end: End, values: dict[str, tuple[float, str]]) -> _Stream | None:
     path, port = scheme.port(end)
 
     def read(name: str) -> tuple[float, str]:
-        if f"{path}.{name}" not in result.units:
+        if f"{path}.{name}" not in values:
             raise InputError(f"the result has no {path}.{name}. Give that of a run of {scheme.name} with all outputs")
-        return float(result[f"{path}.{name}"][row]), result.units[f"{path}.{name}"]
+        return values[f"{path}.{name}"]
 
     declared = {name: each.payload for name, each in port._members.items() if isinstance(each, Declaration)}
     flows = [name for name, each in declared.items() if each.role == "flow" and each.over is None]
