@@ -15,7 +15,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from plantwire.blocks.errors import InputError, PlantwireWarning, Source, located, suggest
+from plantwire.blocks.errors import InputError, PlantwireWarning, Source, suggest
 from plantwire.blocks.functions import Series
 from plantwire.blocks.units import Unit
 from plantwire.compose.start_point import start_point
@@ -195,10 +195,10 @@ class Model:
 
     def require_equations(self, purpose: str) -> None:
         """Refuse a plant with an opaque part, for a purpose (such as "linearisation") that needs all its equations."""
-        for prefix, inside, source in self.opaque:
+        for prefix, inside, _ in self.opaque:
             part = f"{prefix[:-1]} is" if prefix else "it is"
             fault = f"{purpose} needs the plant's equations, but {part} {inside.origin}, whose inside is opaque"
-            raise InputError(located(f"{self.name}: {fault}. Run it with simulate, or use a native block", source))
+            raise InputError(f"{self.name}: {fault}. It can be simulated; for more, use a native block")
 
     @functools.cached_property
     def defaults(self) -> Array:

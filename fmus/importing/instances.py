@@ -52,7 +52,7 @@ class FmuInstance:
         self._flowing_slots = [self._slots[inputs[k].path] for k in self._flowing]
         self._write_flowing = Access(component, self._flowing_slots).write
         self._write_stepwise = Access(component, [self._slots[inputs[k].path] for k in self._stepwise]).write
-        self._inputs = np.array([self._slots[each.path].start for each in inputs], float)
+        self._inputs = np.full(len(inputs), np.nan)
         self._steps_given = self._inputs[self._stepwise]
         self.time, self._next_event, self._last_event, self._hasty_events = 0.0, math.inf, -math.inf, 0
         self._announced = math.inf  # the next event, on the FMU's own clock

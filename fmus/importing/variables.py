@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 from plantwire.blocks.component import Published
-from plantwire.blocks.errors import InputError, PlantwireWarning, listing
+from plantwire.blocks.errors import InputError, PlantwireWarning, listing, outside_caller
 from plantwire.blocks.opaque import Terminal
 from plantwire.blocks.units import SECOND, Unit, parse_unit
 from plantwire.blocks.variables import Attributes, Declaration, Role
@@ -46,7 +46,7 @@ class Variables:
         self.slots: dict[str, Slot] = {}
         self.texts: dict[str, Any] = {}
         self.terminals: list[Terminal] = []
-        self._units = _Units(archive)
+        self._units, self._source = _Units(archive), outside_caller()
         self._is_sampled = not (is_model_exchange or description.coSimulation.canHandleVariableCommunicationStepSize)
         self._acting = _read_between_events(description) if is_model_exchange else set() if self._is_sampled else None
         self.clock: Unit | None = None
@@ -96,6 +96,7 @@ class Variables:
             le=high,
             over=size_of(variable) if variable.shape else None,
             doc=variable.description or "",
+            source=self._source,
             is_output=variable.causality == "output",
         )
         self.members[variable.name] = Declaration(attributes)

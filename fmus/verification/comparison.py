@@ -1,5 +1,6 @@
 """`verify`: validate an FMU, run it beside a reference, and measure the deviations."""
 
+import functools
 import math
 import numbers
 import os
@@ -94,7 +95,7 @@ def _compared(
     curves = {name: Curves(column.values, {}) for name, column in reference.columns.items()}
     failures = []
     for count, (kind, fmu) in enumerate(fmus.items()):
-        report = progress and (lambda share, done=count: progress((done + share) / len(fmus)))
+        report = progress and functools.partial(_report, progress, count, len(fmus))
         try:
             result = fmu._result(request, fmu._engine.run(request, report))
         except SimulationError as error:
@@ -121,6 +122,10 @@ def _compared(
         model.time_unit.text,
         curves,
     )
+
+
+def _report(progress: Progress, done: int, runs: int, share: float) -> None:
+    progress((done + share) / runs)
 
 
 def _target(against: Any, engine: str) -> Any:
