@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks import plants
+from benchmarks import fmu, plants
 from benchmarks.measuring import best_time
 from benchmarks.workloads import KINETICS, STATES, spread
 from plantwire.blocks import Block, quantity
@@ -76,6 +76,9 @@ def costs(short: bool) -> Iterator[Cost]:
     yield Cost("their memory beyond the outputs", "{:.0f} and {:.0f} MB".format(*extra), "a constant")
     gain = large.seconds / _apart(_ensemble, 10 * runs, 2).seconds
     yield Cost("ensemble on two cores", f"{gain:.2f}× one core", "1.7×", gain >= 1.7)
+    for each in fmu.stepping(0.01 if short else 1, list(fmu.CASES)[: 1 if short else None]):
+        measured = f"{1e3 * each.fmu:.3g} ms, {each.ratio:.2f}× the native engine"
+        yield Cost(f"an FMU's stepping: {each.case}", measured, f"{fmu.TARGET}×", each.ratio <= fmu.TARGET)
 
 
 def _growth(what: str, count: int, small: Use, large: Use) -> Cost:

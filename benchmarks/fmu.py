@@ -5,7 +5,7 @@ Run it alone with `python -m benchmarks.fmu`.
 
 import ctypes
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -54,10 +54,10 @@ class Figures(NamedTuple):
         return self.fmu / self.native
 
 
-def stepping(seconds: float = 0.5) -> list[Figures]:
+def stepping(seconds: float = 0.5, names: Iterable[str] = CASES) -> list[Figures]:
     """The figures of each case, from the best of as many runs of each side as fit into some seconds."""
     with tempfile.TemporaryDirectory(prefix="plantwire-", ignore_cleanup_errors=True) as scratch:
-        return [_measure(name, case, Path(scratch, str(k)), seconds) for k, (name, case) in enumerate(CASES.items())]
+        return [_measure(name, CASES[name], Path(scratch, str(k)), seconds) for k, name in enumerate(names)]
 
 
 def _measure(name: str, case: Case, folder: Path, seconds: float) -> Figures:
