@@ -59,6 +59,14 @@ def around_symbol(each: Placed, *, above: bool) -> Iterator[list[Text]]:
         yield [text._replace(align=align).moved(left, top) for text in texts]
 
 
+def inside_frame(texts: list[Text], frame: Box) -> Iterator[list[Text]]:
+    """The places for a frame's title, given from its corner: along its top edge, then along its bottom edge."""
+    slack = max(frame.right - frame.left - texts[-1].box.right, 1)
+    for top in (frame.top, frame.bottom - 26):
+        for shift in range(0, min(math.ceil(slack), 300), 10):
+            yield [text.moved(frame.left + shift, top) for text in texts]
+
+
 def along_line(texts: list[Text], points: Sequence[Point], *, near_start: bool) -> Iterator[list[Text]]:
     """The places for texts, given from the height zero down, beside a line: from its start on, or from its middle."""
     height, width = texts[-1].box.bottom, max(each.box.right - each.box.left for each in texts)

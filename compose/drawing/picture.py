@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from plantwire.compose.drawing.labels import Sheet, along_line, around_symbol
+from plantwire.compose.drawing.labels import Sheet, along_line, around_symbol, inside_frame
 from plantwire.compose.drawing.placement import VALUE_SIZE, Placed, frame_title, frames, place
 from plantwire.compose.drawing.routing import route
 from plantwire.compose.drawing.scheme import PIPES, Link, Scheme
@@ -45,20 +45,19 @@ def picture_of(scheme: Scheme, subtitle: str) -> Picture:
         for path, each in placed.items()
         if each.label
     }
-    titles = {
-        path: [text.moved(box.left, box.top) for text in frame_title(scheme, path)] for path, box in boxes.items()
-    }
-    reserved = [text.box for texts in (*(each[0] for each in choices.values()), *titles.values()) for text in texts]
+    titles = {path: list(inside_frame(frame_title(scheme, path), box)) for path, box in boxes.items()}
+    reserved = [text.box for places in (*choices.values(), *titles.values()) for text in places[0]]
     reserved += [text.box for link in scheme.links for text in _over_the_middle(link, placed)]
     lines = route(scheme.links, placed, boxes, reserved)
 
     sheet = Sheet()
-    for box in (*(each.box for each in placed.values()), *(text.box for texts in titles.values() for text in texts)):
-        sheet.cover(box)
+    for each in placed.values():
+        sheet.cover(each.box)
     for points in (*lines.values(), *((*box.corners, box.corners[0]) for box in boxes.values())):
         sheet.cover_line(points)
     layers = [
-        Layer("frame", [Line(box.corners, "#fafbfc", "#b5bec8", 1), *titles[path]], path) for path, box in boxes.items()
+        Layer("frame", [Line(box.corners, "#fafbfc", "#b5bec8", 1), *sheet.settle(titles[path])], path)
+        for path, box in boxes.items()
     ]
     layers += [
         Layer(link.kind, _line(link, lines[link], placed))

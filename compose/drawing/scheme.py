@@ -176,7 +176,9 @@ class _Reader:
         if owner in self.scheme.nodes:
             vector, _, element = rest.rpartition(".")
             is_species = isinstance(declared(self.scheme.block, _joined(owner, vector)), Declaration)
-            return End(owner, element if is_species and not element.isdigit() else rest)
+            other_name = declared(self.scheme.block, owner)._members.get(element)
+            is_published = isinstance(other_name, Published) and other_name.path == rest
+            return End(owner, element if is_published or (is_species and not element.isdigit()) else rest)
         name = rest.partition(".")[0]
         tag = _joined(owner, name)
         if add:
