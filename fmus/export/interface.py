@@ -104,9 +104,8 @@ class Interface:
     def _variables(self) -> Iterator[Exposed]:
         model = self.model
         named = {path: self._exposed(path) for path in sorted(model.entries)}
-        taken = "time" in named
         time = Variable("time", "time", self.time_unit)
-        yield Exposed("_time" if taken else "time", time, "time", 0, causality="independent")
+        yield Exposed("_time" if "time" in named else "time", time, "time", 0, causality="independent")
         states = [self._state(row, named) for row in range(len(model.states))]
         yield from states
         for row, state in enumerate(states):
@@ -179,14 +178,8 @@ def plain(text: str) -> str:
 def _neutral(variable: Variable) -> float:
     """Zero, or else a number in the variable's range."""
     low, high = variable.low, variable.high
-    middle = (
-        (low + high) / 2
-        if math.isfinite(low + high)
-        else low + variable.nominal
-        if low > -math.inf
-        else high - variable.nominal
-    )
-    return next(value for value in (0.0, low, high, middle) if math.isfinite(value) and not variable.range_fault(value))
+    candidates = (0.0, low, high, (low + high) / 2, low + variable.nominal, high - variable.nominal)
+    return next(value for value in candidates if math.isfinite(value) and not variable.range_fault(value))
 
 
 def _named_apart(variables: Iterable[Exposed]) -> Iterator[Exposed]:

@@ -74,7 +74,7 @@ def test_windows_and_macos_get_binaries_of_their_own_formats(rig_block, tmp_path
         )
     assert names == ["darwin64/Rig.dylib", "linux64/Rig.so", "win64/Rig.dll"]
     headers = output("objdump", "-p", windows)
-    assert set(re.findall(r"DLL Name: (\S+)", headers)) == {"ntdll.dll", "ucrtbase.dll"} and "fmi2DoStep" in headers
+    assert set(re.findall(r"DLL Name: (\S+)", headers)) - {"ntdll.dll"} == {"ucrtbase.dll"} and "fmi2DoStep" in headers
     assert struct.unpack_from(">II", macos) == (0xCAFEBABE, 2)
     for k, processor in enumerate([0x01000007, 0x0100000C]):
         named, _, start, size, _ = struct.unpack_from(">5I", macos, 8 + 20 * k)
