@@ -35,7 +35,8 @@ def continuation(
     from plantwire.engine.requests import output_paths
 
     check_destinations((out, TABLE), (plot, PICTURE), reading=[params.params_file])
-    keywords, paths = rest.read(wrt) | {"params": params.read()}, options.listed(outputs)
+    keywords, paths = rest.read(wrt), options.listed(outputs)
+    keywords["params"] = params.read()
     if not keywords["bounds"]:
         raise bad_input(f"give the range of {wrt}, as in --bounds 0.1:2")
     block = flatten(load_target(target))

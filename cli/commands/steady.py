@@ -38,7 +38,8 @@ def steady(
     from plantwire.studies import Equilibria, equilibria, steady_state
 
     check_destinations((out, TABLE), (plot, PICTURE), (save_params, [".toml"]), reading=[params.params_file])
-    keywords, paths = rest.read() | {"params": params.read()}, options.listed(outputs)
+    keywords, paths = rest.read(), options.listed(outputs)
+    keywords["params"] = params.read()
     block = load_target(target)
     if every:
         with progress_bar(target) as progress:

@@ -22,6 +22,7 @@ from plantwire.library.designs.law import Law, Limits, flat_name
 from plantwire.library.designs.plant_form import PlantForm, State, Values, in_order
 from plantwire.library.designs.report import AssumptionError, DesignReport, Inquiry
 from plantwire.library.designs.target import Target, check_reach, find_target, moving_target, setpoint_inputs
+from plantwire.studies.steady.stability import Spectrum
 
 METHOD = "Damping feedback"
 _ROUNDING = 1e-9
@@ -38,8 +39,8 @@ class DampingReport(DesignReport):
     orientation: int
     hessian_eigenvalues: Array
     input_curvature: Array
-    open_loop_eigenvalues: Array
-    closed_loop_eigenvalues: Array
+    open_loop_eigenvalues: Spectrum
+    closed_loop_eigenvalues: Spectrum
     _potential: Potential = field(repr=False)
     _brackets: Brackets = field(repr=False)
     _gains: Array = field(repr=False)
@@ -151,13 +152,13 @@ def _report(
         least = np.nanmin(form.over(factor, region))
         inquiry.assume("a positive integrating factor", least > 0, f"its least is {least:.3g}", "Correct the formula")
     sign, hessian = _oriented(inquiry, form, (slope + slope.T) / 2, g, orientation)
-    closed = np.sort_complex(np.linalg.eigvals(opened - g @ (g.T * gains) @ hessian))
+    closed = _spectrum(opened - g @ (g.T * gains) @ hessian)
     slowest = closed.real.max()
     detail = f"the closed loop's eigenvalues reach the real part {slowest:.4g}"
     inquiry.assume(
         "a stable target", slowest < -1e-12 * abs(closed).max(), detail, "Try other gains, or reorder states"
     )
-    curvatures = np.linalg.eigvalsh(hessian)
+    curvatures = np.linalg.eigvalsh(hessian).astype(float)
     detail = f"its Hessian's eigenvalues are {curvatures[0]:.4g} to {curvatures[-1]:.4g}"
     inquiry.note("psi is positive definite", curvatures[0] > _ROUNDING * abs(curvatures).max(), detail)
     product = hessian @ opened
@@ -180,12 +181,16 @@ def _report(
         orientation=sign,
         hessian_eigenvalues=curvatures,
         input_curvature=np.diag(g.T @ hessian @ g).copy(),
-        open_loop_eigenvalues=np.sort_complex(np.linalg.eigvals(opened)),
+        open_loop_eigenvalues=_spectrum(opened),
         closed_loop_eigenvalues=closed,
         _potential=potential,
         _brackets=brackets,
         _gains=gains,
     )
+
+
+def _spectrum(matrix: Array) -> Spectrum:
+    return np.sort(np.linalg.eigvals(matrix).astype(complex))
 
 
 def _oriented(inquiry: Inquiry, form: PlantForm, hessian: Array, g: Array, given: int | None) -> tuple[int, Array]:

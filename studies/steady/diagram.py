@@ -100,7 +100,7 @@ class Continuation:
         ]
         joined: list[tuple[float, float]] = []
         for low, high in sorted(pieces):
-            if joined and low <= joined[-1][1] + 1e-8 * (self.bounds[1] - self.bounds[0]):
+            if joined and low <= joined[-1][1] + 1e-5 * (self.bounds[1] - self.bounds[0]):
                 low, high = joined[-1][0], max(high, joined.pop()[1])
             joined.append((low, high))
         return joined

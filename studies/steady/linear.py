@@ -44,7 +44,7 @@ class Linearisation:
     @functools.cached_property
     def eigenvalues(self) -> Spectrum:
         """Those of A, by rising real part."""
-        return np.sort_complex(np.linalg.eigvals(self.A))
+        return np.sort(np.linalg.eigvals(self.A).astype(complex))
 
     def to_control(self) -> Any:
         """A `control.StateSpace`. python-control allows no dot in a signal's name, so each becomes an underscore."""
@@ -141,10 +141,10 @@ def linearise(
         readings = np.insert(readings[:, : n + m], [n] * (len(motion) - n), 0, axis=1) + readings[:, n + m :] @ delayed
         x_names = x_names + [f"delay{k}[{node}]" for k in range(len(sources)) for node in range(delay_states)]
         n, drift = len(motion), np.pad(drift, (0, len(motion) - n))
-    matrices = motion[:, :n], motion[:, n : n + m], readings[:, :n], readings[:, n : n + m]
+    A, B, C, D = (each[:, columns] + 0.0 for each in (motion, readings) for columns in (slice(n), slice(n, n + m)))
     labels = tuple(x_names), tuple(driving), tuple(observed)
     point_values = {path: float(value) for path, value in at_point.items()}
-    return Linearisation(model.name, *(each + 0.0 for each in matrices), drift, *labels, point_values, units)
+    return Linearisation(model.name, A, B, C, D, drift, *labels, point_values, units)
 
 
 def _operating_point(
@@ -240,4 +240,4 @@ def _slopes(plant: Setting, column: SX, alg: SX, rows: list[int], point: Array) 
     except np.linalg.LinAlgError:
         unknowns = listing(each.path for each in plant.model.algebraics)
         raise InputError(f"{name}: the algebraic equations for {unknowns} are singular at this point") from None
-    return matrix[count:, count:] - matrix[count:, :count] @ following  # type: ignore[no-any-return]
+    return matrix[count:, count:] - matrix[count:, :count] @ following

@@ -64,7 +64,8 @@ def plot_points(points: Sequence["SteadyState"], model: Model, paths: Sequence[s
     table = np.array([[each[path] for path in paths] for each in points])
     handles = []
     for k, (point, colour, mark) in enumerate(zip(points, itertools.cycle(COLOURS), itertools.cycle("osD^v"))):
-        style = {"marker": mark, "linestyle": "", "color": colour, "fillstyle": "full" if point.is_stable else "none"}
+        fill = "full" if point.is_stable else "none"
+        style: dict[str, Any] = {"marker": mark, "linestyle": "", "color": colour, "fillstyle": fill}
         values.plot(table[k], np.arange(len(paths)) + 0.6 * ((k + 0.5) / len(points) - 0.5), **style)
         if point.stability != "unknown":
             plane.plot(point.eigenvalues.real, point.eigenvalues.imag, **style)

@@ -137,7 +137,7 @@ class Rest:
         matrix = self.slopes(y)
         if not self._replaced.size:
             return matrix
-        changed = matrix if isinstance(matrix, np.ndarray) else matrix.tolil()
+        changed: Any = matrix if isinstance(matrix, np.ndarray) else matrix.tolil()
         changed[self._replaced] = np.pad(-self.conserved, ((0, 0), (0, matrix.shape[1] - len(y))))
         return changed if isinstance(matrix, np.ndarray) else changed.tocsr()
 
@@ -184,7 +184,7 @@ class Rest:
         sizes = np.abs(samples).max(axis=1, initial=0)
         sizes[sizes == 0] = 1
         vectors, values, _ = linalg.svd(samples / sizes[:, None], full_matrices=False)
-        laws = vectors[:, values <= 1e-11 * max(values.max(initial=0), 1)].T * self.mass[:count]
+        laws = vectors[:, values <= 4e-15 * max(values.max(initial=0), 1)].T * self.mass[:count]
         if not len(laws) or np.linalg.matrix_rank(laws, tol=1e-8) < len(laws):
             return self
         pivots = linalg.qr(laws, mode="r", pivoting=True)[1][: len(laws)]

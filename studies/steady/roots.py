@@ -8,7 +8,7 @@ import numpy as np
 from plantwire.compose.model import Array
 
 MOST_STEPS = 90
-SINGULAR = 1e-12
+SINGULAR = 1e-13
 """A pivot below this, in a matrix whose rows and columns are scaled to 1, counts as zero."""
 
 
@@ -49,7 +49,7 @@ class Factors:
         if not np.isfinite(abs(self._matrix).sum() + right.sum()):
             return np.full(len(right), np.nan)
         if isinstance(self._matrix, np.ndarray):
-            return self._scale * np.linalg.lstsq(self._matrix, right, rcond=SINGULAR)[0]  # type: ignore[no-any-return]
+            return self._scale * np.linalg.lstsq(self._matrix, right, rcond=SINGULAR)[0]
         damped = plus_diagonal(self._matrix @ self._matrix.T, np.full(len(right), 1e-14))
         return self._scale * (self._matrix.T @ _sparse(damped)[0](right))  # type: ignore[no-any-return]
 

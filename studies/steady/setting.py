@@ -33,8 +33,8 @@ class Evaluator:
         self._function = ca.Function("f", [symbols], [expression])
         self._argument, self._result = np.zeros(symbols.numel()), np.zeros(expression.nnz())
         self._buffer, self._evaluate = self._function.buffer()
-        self._buffer.set_arg(0, memoryview(self._argument))
-        self._buffer.set_res(0, memoryview(self._result))
+        self._buffer.set_arg(0, self._argument.data)
+        self._buffer.set_res(0, self._result.data)
 
     def __call__(self, point: Array) -> Array:
         self._argument[:] = point

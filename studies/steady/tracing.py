@@ -103,7 +103,7 @@ class Tracer:
         return Node(v, tangent, solve.sign, SteadyState(rest, y), bool(inside))
 
     def _margins(self, v: Array) -> Array:
-        return np.concatenate([v - self.low, self.high - v]) / np.tile(self.scale(v), 2)
+        return np.ravel(np.array([v - self.low, self.high - v]) / self.scale(v))
 
     def _margin(self, v: Array) -> float:
         return float(self._margins(v).min())
@@ -113,7 +113,7 @@ class Tracer:
         chord, s = b.v - a.v, share
         size = self.length(a.v, b.v)
         bend = (1 - s) * (size * a.tangent - chord) - s * (size * b.tangent - chord)
-        return a.v + s * chord + s * (1 - s) * bend  # type: ignore[no-any-return]
+        return a.v + s * chord + s * (1 - s) * bend
 
     def curve(self, seed: SteadyState, direction: Array | None = None) -> list[Node]:
         """The whole curve through a steady state, as far as it stays in bounds."""
@@ -164,11 +164,12 @@ class Tracer:
         if v is None or not self.length(guess, v) <= 0.1 * step:
             return None
         there = self.node(v, here.tangent)
-        return there if self.length(v, v + there.tangent - here.tangent) <= 0.2 else None
+        return there if there.orientation and self.length(v, v + there.tangent - here.tangent) <= 0.2 else None
 
     def _round_the_corner(self, here: Node) -> Node | None:
         """Where a limit begins to act, the curve has a corner. It goes on with the same orientation."""
-        beyond = self.node(here.v + 1e-6 * here.tangent, here.tangent)
+        askew = self.scale(here.v) * np.random.default_rng(0).uniform(0.1, 0.3, len(here.v))  # for a right angle
+        beyond = self.node(here.v + 1e-6 * here.tangent, here.tangent + askew)
         heading = beyond.tangent * beyond.orientation * here.orientation
         v = self.corrected(here.v + 1e-5 * heading, heading) if np.isfinite(heading).all() else None
         return None if v is None or self.length(here.v, v) > 1e-4 else self.node(v, heading)

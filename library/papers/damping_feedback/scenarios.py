@@ -87,7 +87,7 @@ def design(setup: Setup) -> Controller:
     if not isinstance(setup["retarget"], bool | np.bool_):
         raise InputError(f"retarget is True or False, not {setup['retarget']!r}")
     if choice(setup, "law", ("homotopy", "published")) == "published":
-        return _published(setup).controller(setup["limits"], follow=setup["retarget"])
+        return _published(setup).controller(setup["limits"], follow=bool(setup["retarget"]))
     with warnings.catch_warnings():
         # A scenario may break the method's assumptions in order to show what comes of it. The report still says so.
         warnings.filterwarnings("ignore", "Damping feedback assumes", PlantwireWarning)
@@ -99,7 +99,7 @@ def design(setup: Setup) -> Controller:
             gains=numbers(setup, "kappa", 4).tolist(),
             orientation=_sign(setup, "sigma"),
             limits=setup["limits"],
-            follow=setup["retarget"],
+            follow=bool(setup["retarget"]),
             params=_design_params(setup),
             strict=False,
         )

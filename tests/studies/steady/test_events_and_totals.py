@@ -197,6 +197,29 @@ def test_a_closed_plant_keeps_the_total_that_it_starts_with(closed):
     assert (trimmed["b"], trimmed["q"]) == pytest.approx((5, 4))
 
 
+def test_a_slow_leak_beside_a_fast_exchange_is_no_conserved_total(block):
+    def equations(self):
+        yield [der(self.a) == 1e-9 * (5 - self.a) + 1e3 * (self.b - self.a), der(self.b) == 1e3 * (self.a - self.b)]
+
+    point = steady_state(block(equations, a=var(start=1), b=var(start=1)))
+    assert (point["b"], point.conserved) == (pytest.approx(5), [])
+
+
+def test_random_closed_networks_keep_their_total(block):
+    random = np.random.default_rng(0)
+    for size in (3, 8, 20):
+        rates, volumes = 10 ** random.uniform(-2, 2, (size, size)), 10 ** random.uniform(-1, 2, size)
+
+        def equations(self, rates=rates, volumes=volumes):
+            for i, (c, volume) in enumerate(zip(self.c, volumes.tolist(), strict=True)):
+                flows = (other * rates[i, j] - c * rates[j, i] for j, other in enumerate(self.c) if j != i)
+                yield volume * der(c) == sum(flows)
+
+        point = steady_state(block(equations, c=var(over=size, start=2)), guess={"c.0": 100})
+        assert volumes @ list(point.states.values()) == pytest.approx(2 * volumes.sum(), rel=1e-9)
+        assert (len(point.conserved), point.stability) == (1, "stable")
+
+
 def test_closed_tanks_keep_their_salt_although_it_is_no_sum_of_states():
     brine, pair = Medium("brine", [Species("salt", "g/L")]), Flowsheet(time_unit="d")
     full = pair.add("full", Tank(medium=brine, area=2, start={"level": 3, "salt": 5}))
