@@ -1,19 +1,28 @@
 """Blocks, ports and their connections."""
 
 import inspect
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeAlias
 
 from plantwire.blocks.component import Component, Place, Published, place_of
-from plantwire.blocks.errors import ModelError, Source, caller, located
+from plantwire.blocks.errors import ModelError, PlantwireWarning, Source, caller, located
 from plantwire.blocks.events import Action, Assertion
 from plantwire.blocks.expressions import Expr, Vector
+from plantwire.blocks.statements import noted
 from plantwire.blocks.variables import Declaration, Value
 
 Statement: TypeAlias = "Expr | Connection | Action | Assertion | Iterable[Statement]"
 Equations: TypeAlias = Iterator[Statement]
 """What `equations` returns: equations, connections, actions and assertions, or lists of them."""
+
+_MISSPELLINGS = {
+    "equation": "equations",
+    "initial_equation": "initial_equations",
+    "timeunit": "time_unit",
+    "time_units": "time_unit",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +84,10 @@ class Block(Component):
             faults.append(f"experiment must be like Experiment(stop=10), but is {cls.experiment!r}")
         if faults:
             raise ModelError(located(f"{cls.__name__}: {faults[0]}", cls._defined_at))
+        for wrong, right in _MISSPELLINGS.items():
+            if wrong in vars(cls) and right not in vars(cls) and wrong not in cls._declared:
+                message = f"{cls.__name__}: nothing reads {wrong!r}. Did you mean {right!r}?"
+                warnings.warn(located(message, cls._defined_at), PlantwireWarning, stacklevel=2)
 
     def __init__(self, *args: Any, **keywords: Any) -> None:
         super().__init__(*args, **keywords)
@@ -100,12 +113,14 @@ def connect(*ends: Port | Expr) -> Connection:
     """Join two or more ports, or an output and the inputs that it drives."""
     places = [place_of(end) for end in ends]
     if len(ends) < 2:
-        raise ModelError(located("connect() takes two or more ports or signals", caller()))
+        hint = ". Unpack a list: connect(*ports)" if ends and isinstance(ends[0], list | tuple) else ""
+        raise ModelError(located(f"connect() takes two or more ports or signals{hint}", caller()))
     for end, place in zip(ends, places, strict=True):
         if place is None or isinstance(end, Block):
             what = f"the whole block {type(end).__name__}" if isinstance(end, Block) else "a value or a formula"
             raise ModelError(located(f"connect() takes ports or signals, not {what}", caller()))
-    return Connection(tuple(place for place in places if place), caller())
+    source = caller()
+    return noted(Connection(tuple(place for place in places if place), source), source)
 
 
 def publish(block: Block, *sources: Block | Expr) -> None:

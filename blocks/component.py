@@ -4,14 +4,21 @@ A part that is declared in a class body is shared by every instance of that clas
 a copy of the part that knows the block it was reached from, and the path from there.
 """
 
+import contextlib
+import inspect
+import itertools
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
 
 from plantwire.blocks.errors import ModelError, PlantwireWarning, caller, located, outside_caller, suggest
-from plantwire.blocks.expressions import Expr, Vector
+from plantwire.blocks.expressions import Expr, Vector, fold, rebuilt
 from plantwire.blocks.variables import REQUIRED, STEADY, Declaration, Option, Param, option, param, species_of
+
+_HOW_TO_HOLD = (
+    "A part is an instance that is assigned to the block, alone or in a flat list. Many variables are one var(over=...)"
+)
 
 
 class Place(NamedTuple):
@@ -46,6 +53,22 @@ class _Member:
         return self.declared if owner is None else owner._read(self.name)
 
 
+class _Formula:
+    """Stands in the class for an expression of its declarations, and gives each instance one of its own variables."""
+
+    def __init__(self, written: Expr) -> None:
+        self.written = written
+
+    def __get__(self, owner: "Component | None", cls: type | None = None) -> Expr:
+        def visit(node: Expr, args: list[Expr]) -> Expr:
+            if owner is not None and (place := place_of(node)):
+                with contextlib.suppress(LookupError):  # it may belong to a block further out
+                    return owner._follow(owner._path_to(place))  # type: ignore[no-any-return]
+            return Vector(node.payload, args) if isinstance(node, Vector) else rebuilt(node, args)
+
+        return self.written if owner is None else fold(self.written, visit)
+
+
 @dataclass_transform(kw_only_default=True, eq_default=False, field_specifiers=(param, option))
 class Component:
     """What blocks and ports share. Its own attributes begin with an underscore, to leave every name to the user."""
@@ -59,7 +82,14 @@ class Component:
         cls._declared = {}
         for base in inherited:
             cls._declared |= {name: each.declared for name, each in vars(base).items() if isinstance(each, _Member)}
-        for name, value in list(vars(cls).items()):
+        plain = [base for base in reversed(cls.__mro__) if not issubclass(base, Component)]
+        mixed_in = {
+            name: value
+            for base in plain
+            for name, value in vars(base).items()
+            if (_is_member(value) or isinstance(value, Expr)) and inspect.getattr_static(cls, name) is value
+        }
+        for name, value in (mixed_in | dict(vars(cls))).items():
             if name.startswith("_"):
                 continue
             before = cls._declared.get(name)
@@ -83,6 +113,8 @@ class Component:
                 cls._declared[name] = value
                 cls._history.append((name, value))
                 setattr(cls, name, _Member(name, value))
+            elif isinstance(value, Expr):
+                setattr(cls, name, _Formula(value))
 
     def __new__(cls, *args: Any, **keywords: Any) -> Self:
         self = object.__new__(cls)
@@ -111,10 +143,14 @@ class Component:
 
     def __setattr__(self, name: str, value: Any) -> None:
         if self._place is not None or (not self._building and name in self._declared):
-            self._refuse(f"is fixed once made. Give {name} to its constructor, or to params= of the run")
+            remedy = f"Give {name} to its constructor, or to params= of the run"
+            self._refuse(f"is fixed once made. {remedy}. An equation is written: yield self.{name} == ...")
         if _is_member(value) and not name.startswith("_"):
             self._check_name(name)
-            self._members[name] = self._adopted(value)
+            vars(self).pop(name, None)
+            self._hold(name, value)
+            if self._building and isinstance(value, list) and name not in self._declared:
+                vars(self)[name] = self._read(name)  # `build` may go on to change the list
         else:
             vars(self)[name] = value
         vars(self)["_custom"] = self._custom or not self._building
@@ -146,11 +182,14 @@ class Component:
             elif isinstance(declared, Component) and isinstance(keywords.get(name), Component):
                 self._options[name] = self._members[name] = keywords.pop(name)._unbound()
         for name, declared in self._declared.items():
-            if name not in self._options:
-                self._members.setdefault(name, self._adopted(self._filled(declared)))
+            if name not in self._options and name not in self._members:
+                self._hold(name, self._filled(declared))
         self.build()
+        for name in self._adopt_lists():
+            del vars(self)[name]
         vars(self)["_building"] = False
-        start = keywords.pop("start", None) or {}
+        if (start := keywords.pop("start", None)) is None:
+            start = {}
         if isinstance(start, str) and start == STEADY:
             start = {"": STEADY}
         if not isinstance(start, Mapping):
@@ -160,6 +199,16 @@ class Component:
                 self._refuse(f"has no parameter {name!r}.{suggest(name, [*self._members, *self._options])}")
         self._values.update({name: (value, False) for name, value in keywords.items()})
         self._values.update({name: (value, True) for name, value in start.items()})
+
+    def _adopt_lists(self) -> list[str]:
+        """Take the lists of parts that `build` has filled as members, and return their names."""
+        found = [
+            name for name, each in vars(self).items() if name[0] != "_" and type(each) is list and _is_member(each)
+        ]
+        for name in found:
+            self._check_name(name)
+            self._hold(name, vars(self)[name])
+        return found
 
     def _filled(self, value: Any) -> Any:
         """The value with this instance's options in place of their declarations."""
@@ -176,26 +225,46 @@ class Component:
             return part
         return [self._filled(each) for each in value]
 
-    def _adopted(self, value: Any) -> Any:
-        """What is kept as a member: a part, a tuple of parts or a declaration as it is, else the path it publishes."""
+    def _hold(self, name: str, value: Any) -> None:
+        """Keep a member: a part, a list of parts or a declaration as it is, and what is inside already by its path."""
         if isinstance(value, list | tuple):
-            return tuple(part._unbound() for part in value)
-        place = place_of(value)
-        if isinstance(value, Declaration) or place is None or not place.path:
-            return value
-        return Published(self._path_to(place))
+            if paths := self._paths_elsewhere(name, value):
+                self._members.pop(name, None)
+                self._members.update({f"{name}.{index}": Published(path) for index, path in enumerate(paths)})
+            else:
+                self._members[name] = tuple(part._unbound() for part in value)
+        elif not isinstance(value, Declaration) and (place := place_of(value)) and place.path:
+            self._members[name] = Published(self._path_to(place))
+        else:
+            self._members[name] = value
+
+    def _paths_elsewhere(self, name: str, parts: Iterable["Component"]) -> list[str]:
+        """Where the ports or parts of a list are, if they all are inside this component under other names."""
+        known = {part._identity: f"{path}." for path, part in self._parts() if path.partition(".")[0] != name}
+        known[self._identity] = ""
+        paths = []
+        for part in parts:
+            root, path = part._place or (part, "")
+            if root._identity not in known or (_same(root, self) and path.partition(".")[0] in (name, "")):
+                return []
+            paths.append((known[root._identity] + path).rstrip("."))
+        return paths
 
     def _path_to(self, place: Place) -> str:
         """The path from this component to a place that was reached through it, or through one of its members."""
         if _same(place.root, self):
             return place.path
         names = [name for name, part in self._parts() if _same(part, place.root)]
+        if not names and self._building and self._adopt_lists():
+            names = [name for name, part in self._parts() if _same(part, place.root)]
         if not names:
             known = [*self._members.items(), *self._history, *type(self)._history]
             names = [name for name, each in known if _same(each, place.root)][:1]
         if len(names) != 1:
             what = f"{type(place.root).__name__}.{place.path}" if place.path else "a declaration"
-            fault = "is used under several names, so reach it by name" if names else "is not part of it"
+            fault = (
+                "is used under several names, so reach it by name" if names else f"is not part of it. {_HOW_TO_HOLD}"
+            )
             raise LookupError(f"{what} {fault}")
         return f"{names[0]}.{place.path}" if place.path else names[0]
 
@@ -225,6 +294,9 @@ class Component:
             return self._follow(member.path)
         if name in self._options:
             return self._options[name]
+        if self._members.get(f"{name}.0"):
+            listed = (self._members.get(f"{name}.{index}") for index in itertools.count())
+            return [self._follow(each.path) for each in itertools.takewhile(bool, listed)]
         known = [*self._members, *self._options]
         raise AttributeError(located(f"{type(self).__name__} has no {name!r}.{suggest(name, known)}", caller()))
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from plantwire.blocks.errors import ModelError, Source, caller, located
 from plantwire.blocks.expressions import COMPARISONS, LOGIC, Expr, Operand, Vector, as_expr, elements
+from plantwire.blocks.statements import noted
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +19,7 @@ class Trigger:
         each = [one for given in assignments for one in (elements(given) if isinstance(given, Expr) else [given])]
         if not all(isinstance(one, Expr) and one.op == "set" for one in each):
             raise ModelError(located("do() takes assignments, written as self.x.set(value)", self.source))
-        return Action(self, tuple(each))
+        return noted(Action(self, tuple(each)), self.source)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,8 @@ def when(condition: Expr) -> Trigger:
 
 def require(condition: Expr, message: str) -> Assertion:
     """Stop the run with this message as soon as the condition fails."""
-    return Assertion(_checked(condition, "require"), message, caller())
+    source = caller()
+    return noted(Assertion(_checked(condition, "require"), message, source), source)
 
 
 def _checked(condition: object, word: str) -> Expr:

@@ -1,7 +1,9 @@
 """Expressions: immutable trees that Python's operators build, and one way to walk them."""
 
+import functools
 import math
 import numbers
+import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NoReturn, TypeAlias, TypeVar
 
@@ -63,6 +65,18 @@ class Expr:
     def __mod__(self, other: Operand) -> "Expr":
         return apply("mod", self, other)
 
+    def __rmod__(self, other: float) -> "Expr":
+        return apply("mod", other, self)
+
+    def __floordiv__(self, other: Operand) -> "Expr":
+        return apply("floor", self / other)
+
+    def __rfloordiv__(self, other: Operand) -> "Expr":
+        return apply("floor", apply("div", other, self))
+
+    def __xor__(self, other: object) -> NoReturn:
+        raise SymbolicError(located("^ is no power in Python. Write **", caller()))
+
     def __neg__(self) -> "Expr":
         return apply("neg", self)
 
@@ -101,6 +115,7 @@ class Expr:
 
     __rand__ = __and__
     __ror__ = __or__
+    __rxor__ = __xor__
     __hash__ = object.__hash__
 
     def __bool__(self) -> NoReturn:
@@ -147,11 +162,25 @@ class Vector(Expr):
         if isinstance(key, slice):
             return Vector(map(str, range(len(self.args[key]))), self.args[key])
         if not isinstance(key, str):
+            if not -len(self) <= operator.index(key) < len(self):
+                message = f"no element {key} in a vector of {len(self)}. Elements count from 0"
+                raise ModelError(located(message, caller()))
             return self.args[key]
         if key not in self.payload:
             message = f"no element {key!r} among {listing(self.payload)}.{suggest(key, self.payload)}"
             raise ModelError(located(message, caller()))
         return self.args[self.payload.index(key)]  # type: ignore[no-any-return]
+
+    def __matmul__(self, other: Any) -> Expr:
+        """The scalar product with a vector, or the product with a matrix that is given by its rows."""
+        products = [a * b for a, b in (pair.args for pair in apply("mul", self, other))]
+        return functools.reduce(operator.add, products)
+
+    def __rmatmul__(self, other: Any) -> Expr:
+        rows = as_expr(other)
+        if all(isinstance(row, Vector) for row in rows):
+            return as_expr([self @ row for row in rows])
+        return self @ rows
 
     def __getattr__(self, name: str) -> Expr:
         if name.startswith("_") or name == "payload":

@@ -1,11 +1,12 @@
 """Declarations: what a block's parameters, variables, signals and options are."""
 
 import enum
+import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from plantwire.blocks.errors import Source, caller
+from plantwire.blocks.errors import ModelError, Source, caller, located
 from plantwire.blocks.expressions import Expr
 
 Value: TypeAlias = "float | str | Expr | Sequence[float | str | Expr] | Mapping[str, float | str | Expr] | None"
@@ -213,8 +214,11 @@ def gate(*, doc: str = "") -> Declaration:
     return stream("1", doc=doc).changed(is_gate=True)
 
 
-def species_of(over: Over) -> tuple[Species, ...]:
+def species_of(over: Over, source: Source | None = None) -> tuple[Species, ...]:
     """The elements of a vector that is declared over a count, names or species."""
     assert over is not None
+    if isinstance(over, str | Expr) or not isinstance(over, Iterable | numbers.Integral):
+        hint = "What shapes a vector is an option(), not a param()" if isinstance(over, Expr) else f"It is {over!r}"
+        raise ModelError(located(f"over= takes a count, a list of names or a medium. {hint}", source or caller()))
     each = over if isinstance(over, Iterable) else range(over)
     return tuple(one if isinstance(one, Species) else Species(str(one)) for one in each)

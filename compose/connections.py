@@ -2,7 +2,7 @@
 
 import functools
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from networkx.utils import UnionFind
@@ -11,9 +11,9 @@ from plantwire.blocks.errors import ModelError, located
 from plantwire.blocks.expressions import Expr, number
 from plantwire.blocks.units import Unit
 from plantwire.compose import algebra
-from plantwire.compose.dimensions import converted
+from plantwire.compose.dimensions import converted, difference
 from plantwire.compose.forms import Form, slot
-from plantwire.compose.system import Equation, Origin
+from plantwire.compose.system import Equation, Origin, Variable
 from plantwire.compose.templates import PortInstance, Template
 
 SMALL_FLOW = 1e-10
@@ -44,7 +44,7 @@ def connect_ports(template: Template) -> tuple[str, ...]:
     for ends, origin in sets:
         port = ends[0].port.template
         _pass_gates(template, ends, origin)
-        for index, variable in enumerate(port.variables):
+        for index, variable in enumerate(_own_variables(port)):
             if variable.is_gate:
                 continue
             members = [end.variable(variable.path) for end in ends if variable.role != "parameter"]
@@ -85,6 +85,10 @@ def connect_signals(template: Template) -> None:
                 stack.extend(reversed(feeders.get(groups[each], ())))
         return None
 
+    if any(
+        unit and unit.offset for unit in {variables[wire.source].unit for wire in template.wires} | {*units.values()}
+    ):
+        _settle_temperatures(template, unit_of)
     signals = [*(index for wire in template.wires for index in wire[:2]), *groups]
     inferred = {}
     for index in signals:
@@ -107,22 +111,56 @@ def connect_signals(template: Template) -> None:
             variables[index] = variables[index]._replace(unit=found)
 
 
+def _settle_temperatures(template: Template, unit_of: Callable[[int], Unit | None]) -> None:
+    """Units for `y == a - b` and `y == a + b` over signals without any, where a reading in degC or degF is wired in.
+
+    The difference of two readings is none itself. Beside a value in K, which may be a rise, the sum is made in K.
+    """
+    variables, source_of = template.variables, {wire.target: wire.source for wire in template.wires}
+    for form, slots, _ in template.statements.equations:
+        ops = sorted(side.op for side in form.sides)
+        if len(slots) != 3 or ops not in (["slot", "sub"], ["add", "slot"]) or any(variables[i].unit for i in slots):
+            continue
+        result, total = sorted(form.sides, key=lambda side: side.op != "slot")
+        terms = [slots[each.payload] for each in total.args if each.op == "slot"]
+        fed = [unit for each in terms if each in source_of and (unit := unit_of(source_of[each]))]
+        if len(fed) != 2 or fed[0].dimensions != fed[1].dimensions or not (fed[0].offset or fed[1].offset):
+            continue
+        unit = min(fed, key=lambda each: bool(each.offset))
+        for index in terms:
+            variables[index] = variables[index]._replace(unit=unit)
+        target = slots[result.payload]
+        variables[target] = variables[target]._replace(unit=difference(unit) if total.op == "sub" else unit)
+
+
 def _connection_sets(template: Template) -> list[tuple[list[End], Origin]]:
     joined = UnionFind()
     origins: dict[tuple[str, bool], Origin] = {}
     for joint in template.joints:
-        keys = list(zip(joint.ports, joint.outside, strict=True))
-        joined.union(*keys)
-        origins.update({key: joint.origin for key in keys if key not in origins})
+        inner = template.ports[joint.ports[0]].template.ports
+        # Ports inside a port are joined one by one, since each may have connections of its own too.
+        for suffix in ["", *(f".{name}" for name, each in inner.items() if name == each.path)]:
+            keys = [(path + suffix, outside) for path, outside in zip(joint.ports, joint.outside, strict=True)]
+            joined.union(*keys)
+            origins.update({key: joint.origin for key in keys if key not in origins})
     sets = []
     for keys in sorted(map(sorted, joined.to_sets())):
         sets.append(([End(template.ports[path], -1 if outside else 1) for path, outside in keys], origins[keys[0]]))
     for path, port in template.ports.items():
-        if path == port.path and (path, False) not in origins and path.rpartition(".")[0] not in template.ports:
+        if (
+            path == port.path
+            and (path, False) not in origins
+            and (_own_variables(port.template) or not port.template.ports)
+        ):
             block, _, name = f".{path}".rpartition(".")
             source = template.variables[port.base].source if port.template.variables else None
             sets.append(([End(port, 1)], Origin(block, name + NOT_CONNECTED, source)))
     return sets
+
+
+def _own_variables(port: Template) -> list[Variable]:
+    """A port's variables, without those of the ports inside it."""
+    return port.variables[: min(each.base for each in port.ports.values())] if port.ports else port.variables
 
 
 def _mix(template: Template, ends: list[End], streams: list[int], flow_path: str, origin: Origin) -> None:
@@ -155,7 +193,7 @@ def _mix(template: Template, ends: list[End], streams: list[int], flow_path: str
 
 def _pass_gates(template: Template, ends: list[End], origin: Origin) -> None:
     """For each end that has a gate, the least of that gate at the other ends."""
-    for name in sorted({each.path for end in ends for each in end.port.template.variables if each.is_gate}):
+    for name in sorted({each.path for end in ends for each in _own_variables(end.port.template) if each.is_gate}):
         pairs: list[tuple[int | None, int | None]] = []
         for end in ends:
             if name in end.port.template.index:

@@ -1,5 +1,6 @@
 """The unit check: work out each expression's unit, and put in the factors that make its terms agree."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -36,7 +37,7 @@ class Measured(NamedTuple):
     has_bare_term: bool = False  # in this sum, and not zero
     has_mixed_terms: bool = False  # in this sum
     is_time: bool = False  # only `time` gave it a unit, so it can also be read as a plain number
-    degrees: str = ""  # a temperature that is a "difference", or that had a bare number "added" or "subtracted"
+    degrees: str = ""  # a temperature that is a "difference", or that had a plain number "added" or "subtracted"
     unitless: tuple[int, ...] = ()  # variables without a unit that are terms of this sum
     partial: Unit | None = None  # where it is unchecked: what its factors that have a unit amount to
     absolutes: float | None = None  # a temperature: how many readings in degC or degF it adds up, where that is known
@@ -50,6 +51,7 @@ class UnitCheck:
     timescale: Timescale
     shared: list[tuple[int, int]] = field(default_factory=list)
     met: list[tuple[int, Unit]] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)  # what follows the rules, but is hardly meant
     _seen: dict[Expr, Measured] = field(default_factory=dict)
     _readings: dict[int, str] = field(default_factory=dict)  # how each variable in degC or degF has been used
 
@@ -68,8 +70,9 @@ class UnitCheck:
     def given_to(self, target: Expr, value: Expr) -> Expr:
         """A default or a start value in its variable's unit. Without one, a duration is in the variable's time unit."""
         variable, given = self.variables[target.payload], self.measure(value)
-        if not variable.unit and given.unit and given.unit.dimensions == variable.time_unit.dimensions:
-            return converted(given.expr, given.unit, variable.time_unit)
+        unit = given.unit or given.partial
+        if not variable.unit and unit and unit.dimensions == variable.time_unit.dimensions:
+            return converted(given.expr, unit, variable.time_unit)
         return self.in_unit_of(target, value)[1]
 
     def duration(self, expr: Expr) -> Expr:
@@ -79,7 +82,8 @@ class UnitCheck:
     def _duration(self, given: Measured) -> Expr:
         if given.bare and algebra.constant(given.expr) != 0 and not self.timescale.takes_bare_times:
             raise InputError(NO_TIME_UNIT)
-        return converted(given.expr, given.unit or self.timescale.block, self.timescale.model)
+        block, model, _ = self.timescale
+        return converted(given.expr if given.unit else _partly_converted(given, block), given.unit or block, model)
 
     def _visit(self, node: Expr, args: list[Measured]) -> Measured:
         block, model, _ = self.timescale
@@ -123,7 +127,8 @@ class UnitCheck:
                 return _power(node, _factors(args))
             case "min" | "max" | "mod" | "where":
                 terms, result = self._compared(args[-2:])
-                return result._replace(expr=algebra.tidied(node, [each.expr for each in args[:-2]] + terms))
+                expr = algebra.tidied(node, [each.expr for each in args[:-2]] + terms)
+                return result._replace(expr=expr, degrees=_shift_of_choice(args[-2:]))
             case op if op in COMPARISONS:
                 return Measured(Expr(op, *self._compared(args)[0], payload=node.payload), bare=True)
             case op if op in LOGIC:
@@ -139,16 +144,17 @@ class UnitCheck:
             scale, other = (a, b) if _is_offset(a) else (b, a)
             assert scale.unit
             if not other.unit:
-                shift = "added" if node.op == "add" else "subtracted"
-                degrees = (
-                    (scale.degrees or shift) if other.bare and algebra.constant(other.expr) != 0 else scale.degrees
-                )
+                shift = "added" * _is_bare_term(other) if node.op == "add" else "subtracted" * (not other.partial)
+                degrees = scale.degrees or shift
             elif node.op == "sub" and a.unit == b.unit:
-                return Measured(algebra.sub(a.expr, b.expr), _difference(scale.unit), degrees="difference")
+                return Measured(algebra.sub(a.expr, b.expr), difference(scale.unit), degrees="difference")
             elif other.degrees == "difference" and (node.op == "add" or other is b):
                 degrees = scale.degrees
             else:
                 args = [_in_kelvin(each) for each in args]
+        for one, share in (args, args[::-1]):
+            if one.bare and algebra.constant(one.expr) == 1 and share.unit and _is_share(share.unit):
+                self.doubts.append(f"1 means 1 {share.unit} here. For the whole, write quantity('100 %')")
         terms, result = self._aligned(args)
         has_bare_term = any(each.has_bare_term or _is_bare_term(each) for each in args)
         has_mixed_terms = result.has_mixed_terms or any(each.has_mixed_terms for each in args)
@@ -181,7 +187,8 @@ class UnitCheck:
         checked = [each for each in args if each.unit]
         if not checked:
             bare = all(each.bare for each in args)
-            partial = next((each.partial for each in args if each.partial), None)
+            partials = [each.partial for each in args if each.partial]
+            partial = next((each for each in partials if each.dimensions), ONE if partials else None)
             terms = [_partly_converted(each, partial) for each in args]
             return terms, Measured(algebra.ZERO, bare=bare, unitless=unitless[:1], partial=partial)
         lead = checked[0]
@@ -202,7 +209,7 @@ class UnitCheck:
                     raise InputError(_KELVIN_ONLY.format(next(one.unit for one in checked if _is_offset(one))))
         self.met += [(index, unit) for index in unitless[:1]]
         terms = [
-            converted(each.expr, each.unit, _difference(unit) if each.degrees == "difference" else unit)
+            converted(each.expr, each.unit, difference(unit) if each.degrees == "difference" else unit)
             if each.unit
             else _partly_converted(each, unit)
             for each in args
@@ -251,7 +258,9 @@ def _product(node: Expr, a: Measured, b: Measured) -> Measured:
     if not all(each.unit or each.bare for each in (a, b)):
         if unit.dimensions:
             return Measured(expr, partial=None if first.offset or second.offset else unit)
-        return Measured(converted(expr, unit, ONE) if first.dimensions else expr)
+        if first.dimensions:
+            return Measured(converted(expr, unit, ONE))
+        return Measured(expr, partial=None if unit == ONE else unit)
     if a.unit and b.unit and not unit.dimensions:
         expr, unit = converted(expr, unit, ONE), ONE
     return Measured(expr, unit, is_time=all(each.bare or each.is_time for each in (a, b)))
@@ -263,7 +272,8 @@ def _power(node: Expr, args: list[Measured]) -> Measured:
         args = [base, Measured(converted(args[1].expr, args[1].unit, ONE), ONE)] if not args[1].is_time else args
     exponent = 0.5 if node.op == "sqrt" else algebra.constant(args[1].expr)
     if not base.unit or exponent is None:
-        return _function(node, args)._replace(partial=base.partial**exponent if base.partial and exponent else None)
+        scaled = base.partial if base.partial and base.partial.dimensions else None
+        return _function(node, args)._replace(partial=scaled**exponent if scaled and exponent else None)
     return Measured(Expr(node.op, *(each.expr for each in args)), base.unit**exponent, is_time=base.is_time)
 
 
@@ -273,7 +283,10 @@ def _function(node: Expr, args: list[Measured]) -> Measured:
     if wrong := [unit for unit in checked if unit.dimensions]:
         what = "a power with a variable exponent" if node.op == "pow" else node.op
         raise InputError(f"{what} takes a pure number, not one in {wrong[0]}. Divide by a quantity in that unit")
-    pure = [converted(each.expr, each.unit, ONE) if each.unit and not each.is_time else each.expr for each in args]
+    pure = [
+        converted(each.expr, each.unit, ONE) if each.unit and not each.is_time else _partly_converted(each, ONE)
+        for each in args
+    ]
     known = all(each.unit or each.bare for each in args)
     return Measured(Expr(node.op, *pure), ONE if known and checked else None, bare=known and not checked)
 
@@ -283,7 +296,7 @@ def _factors(args: list[Measured]) -> list[Measured]:
     if not all(each.unit or each.bare for each in args):
         return args
     return [
-        Measured(each.expr, _difference(each.unit), degrees="difference")
+        Measured(each.expr, difference(each.unit), degrees="difference")
         if each.unit and each.degrees == "subtracted"
         else _in_kelvin(each)
         for each in args
@@ -299,12 +312,26 @@ def _in_kelvin(given: Measured) -> Measured:
     return Measured(converted(given.expr, given.unit, kelvin), kelvin, has_mixed_terms=True, absolutes=given.absolutes)
 
 
-def _difference(unit: Unit) -> Unit:
+def difference(unit: Unit) -> Unit:
+    """The unit of a difference of two values in this one."""
     return replace(unit, text="K" if unit.scale == 1 else f"delta_{unit}", offset=0.0) if unit.offset else unit
 
 
 def _is_offset(given: Measured) -> bool:
     return bool(given.unit and given.unit.offset)
+
+
+def _shift_of_choice(args: list[Measured]) -> str:
+    """`maximum(T - 20, 0)` is as much a difference as `T - 20` is. Beside a plain reading, it is a reading."""
+    shifts = {each.degrees for each in args if each.unit}
+    if not shifts & {"added", "subtracted"} or any(_is_offset(each) and not each.degrees for each in args):
+        return ""
+    return "added" if "added" in shifts else "subtracted"
+
+
+def _is_share(unit: Unit) -> bool:
+    """Whether the unit is a fraction of one, as %, ppm and g/kg are and the degree of an angle is not."""
+    return not unit.dimensions and unit.scale < 1 and math.isclose(unit.scale, 10 ** round(math.log10(unit.scale)))
 
 
 def _is_bare_term(given: Measured) -> bool:

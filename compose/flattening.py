@@ -7,9 +7,10 @@ from typing import Any
 from plantwire.blocks.block import Block
 from plantwire.blocks.errors import ModelError, located
 from plantwire.compose.connections import connect_ports, connect_signals
-from plantwire.compose.forms import Formula
+from plantwire.compose.forms import Form, Formula, slot
 from plantwire.compose.graphs import name_of
-from plantwire.compose.system import Origin, Statements, System, Variable
+from plantwire.compose.lowering import moving_parts
+from plantwire.compose.system import Equation, Origin, Statements, System, Variable
 from plantwire.compose.templates import Template
 from plantwire.compose.tracing import trace
 
@@ -20,6 +21,7 @@ def flat_system(block: Block, params: Mapping[str, object]) -> System:
     """All variables and statements of a plant, with connections written out."""
     name = name_of(block)
     template, timescale = trace(block, name, params)
+    _starts_to_equations(template)
     template.wires = [wire._replace(origin=_rooted(name, wire.origin)) for wire in template.wires]
     _check_opaque_starts(template, name)
     unconnected = connect_ports(template)
@@ -55,6 +57,22 @@ def flat_system(block: Block, params: Mapping[str, object]) -> System:
     times = timescale.model, timescale.takes_bare_times
     rest: dict[str, Any] = {"unconnected": unconnected, "opaque": tuple(template.opaque)}
     return System(name, template.graph, *times, variables, published, statements, {}, **rest)
+
+
+def _starts_to_equations(template: Template) -> None:
+    """A start value that reads other variables is an initial equation, unless something has taken its place by now."""
+    variables = template.variables
+    forms: dict[Form, Form] = {}
+    for index, each in enumerate(variables):
+        if type(given := each.value) is not Formula or not moving_parts(given, variables):
+            continue
+        variables[index] = each._replace(value=None)
+        if each.steady and (each.steady == "itself" or ("derivative", index) in template.derived):
+            continue
+        if given.form not in forms:
+            forms[given.form] = Form(slot(len(given.slots)), given.form.expr)
+        origin = Origin(each.owner(""), f"the start value of {each.name}", each.source)
+        template.statements.initial_equations.append(Equation(forms[given.form], (*given.slots, index), origin))
 
 
 def _check_opaque_starts(template: Template, plant: str) -> None:

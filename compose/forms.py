@@ -65,6 +65,11 @@ class Form:
         return 0 if not a or not b or abs(a) != abs(b) else -1 if a == b else 1
 
     @functools.cached_property
+    def reads_time(self) -> bool:
+        """Whether the time is among its leaves."""
+        return any(node.op == "time" for node in nodes(*self.sides))
+
+    @functools.cached_property
     def can_fail(self) -> bool:
         """Whether finite arguments may give a result that is not finite."""
         return any(

@@ -72,7 +72,8 @@ class Flowsheet(Block):
             found = [self._follow(end) if isinstance(end, str) else end for end in ends]
             add_edges(self._graph, self, connect(*found))
         except (AttributeError, LookupError) as error:
-            raise ModelError(located(f"{self._graph.name}: {error}", caller())) from None
+            line = None if isinstance(error, AttributeError) else caller()  # an AttributeError has its line
+            raise ModelError(located(f"{self._graph.name}: {error}", line)) from None
 
     def state(self, *statements: Statement, initial: bool = False) -> None:
         """Add equations, actions or assertions over the flowsheet's parts; `initial` equations hold at the start."""
@@ -178,7 +179,7 @@ def declared(block: Component, path: str) -> Any:
     steps = path.split(".")
     while steps and not isinstance(found, Declaration | None):
         step = steps.pop(0)
-        while isinstance(found, Opaque) and steps and step not in found._members:
+        while isinstance(found, Component) and steps and found._members.get(step) is None:
             step += "." + steps.pop(0)
         member = found[int(step)] if isinstance(found, tuple) else found._members.get(step)
         if isinstance(member, Published):

@@ -1,13 +1,14 @@
 """From a block's statements as written to forms: names become variables, units are converted, events are made plain."""
 
 import contextlib
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from plantwire.blocks import events
 from plantwire.blocks.component import Component, place_of
-from plantwire.blocks.errors import InputError, ModelError, Source, located, suggest, users_line
-from plantwire.blocks.expressions import Expr, elements, fold, nodes, rebuilt
+from plantwire.blocks.errors import InputError, ModelError, PlantwireWarning, Source, located, suggest, users_line
+from plantwire.blocks.expressions import COMPARISONS, LOGIC, Expr, elements, fold, nodes, rebuilt
 from plantwire.blocks.functions import Series
 from plantwire.compose import algebra, printing
 from plantwire.compose.dimensions import Timescale, UnitCheck
@@ -68,13 +69,15 @@ class Lowering:
                 holds = self._plain(self.units.measure(self._resolved(condition)).expr)
                 self.template.statements.assertions.append(Assertion(holds, written.message, origin))
 
-    def value(self, target: int, written: Expr, source: Source | None) -> float | Formula:
+    def value(self, target: int, attribute: str, written: Expr, source: Source | None) -> float | Formula:
         """A default, a start value or a guess that is given as an expression, in its variable's unit."""
-        path = self.template.variables[target].path
+        path, role = self.template.variables[target][:2]
         with self._reading(f"{path} = {self._text(written)}", source):
             result = self._plain(self.units.given_to(self._slot(target), self._resolved(written)))
-            if moving := [each for i in result.slots if (each := self.template.variables[i]).role != "parameter"]:
-                raise InputError(f"it may be made of parameters only, and {moving[0].path or 'this'} is not one")
+            moving = moving_parts(result, self.template.variables)
+            if moving and (attribute != "value" or role in ("parameter", "input", "opaque")):
+                remedy = ". Connect the input, or give it an equation" if role == "input" else ""
+                raise InputError(f"it may be made of parameters only, and {moving[0]} is not one{remedy}")
         return result.form.expr.payload if result.form.expr.op == "number" else result
 
     def _assignment(self, written: Expr) -> Assignment:
@@ -96,6 +99,9 @@ class Lowering:
         except (InputError, LookupError) as error:
             line = users_line(source, self.block._source)
             raise ModelError(located(f"{self.path}: in {text}: {error}", line)) from None
+        while self.units.doubts:
+            doubt = f"{self.path}: in {text}: {self.units.doubts.pop()}"
+            warnings.warn(located(doubt, users_line(source, self.block._source)), PlantwireWarning, stacklevel=3)
 
     def _text(self, expr: Expr) -> str:
         def name(node: Expr) -> str:
@@ -120,6 +126,8 @@ class Lowering:
             if path not in template.index:
                 raise InputError(f"{path} is not a single variable.{suggest(path, template.index)}")
             return self._slot(template.index[path])
+        if node.op in ("lt", "le") and any(map(_joins_values, args)):
+            raise InputError("& and | bind before < and >. Put each comparison in brackets: (a < b) & (c < d)")
         if node.op == "series":
             index = template.declare(Variable("", "series", node.payload.unit, source=self._origin.source))
             template.statements.series[index] = self._in_model_time(node.payload)
@@ -215,6 +223,16 @@ class Lowering:
         indicator = self._without_pre(formula(algebra.sub(high, low)))
         self.template.statements.comparisons.append(Comparison(index, indicator, comparison.op == "lt", origin))
         return self._slot(index)
+
+
+def moving_parts(given: Formula, variables: Sequence[Variable]) -> list[str]:
+    """What a formula reads beside parameters, by name."""
+    names = [variables[index].path or "this" for index in given.slots if variables[index].role != "parameter"]
+    return [*names, "time"] if given.form.reads_time else names
+
+
+def _joins_values(node: Expr) -> bool:
+    return node.op in LOGIC and any(each.op not in COMPARISONS + LOGIC for each in node.args)
 
 
 def _unmarked(node: Expr, args: list[Expr]) -> Expr:

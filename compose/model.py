@@ -5,6 +5,7 @@ Between events  x' = ode(t, x, z, p, u, d, m)  and  0 = alg(t, x, z, p, u, d, m)
 
 import enum
 import functools
+import itertools
 import pickle
 import warnings
 from collections.abc import Mapping, Sequence
@@ -252,14 +253,22 @@ class Model:
     def dae(self) -> Dae:
         """The DAE (t, x, z, p, u, ode, alg), as it holds between events. Discrete variables are among `u`.
 
-        Conditions are written out as comparisons here, so the DAE is complete, but its integrator sees no event.
+        Conditions and series are written out here, so the DAE is complete, but its integrator sees no event.
         """
         self.require_equations("the DAE")
         ode, alg = self.without_modes([self.ode, self.alg])
+        tables = {row: _formula(rows, self.t) for row, rows in self.series.items()}
+        for row, of in sorted(self.rates.items()):
+            if of in tables:
+                tables[row] = ca.densify(ca.jacobian(tables[of], self.t))
+        if tables:
+            ode, alg = ca.substitute([ode, alg], [self.u[list(tables), 0]], [ca.vcat(list(tables.values()))])
+        given = [row for row in range(len(self.inputs)) if row not in tables]
         declared = [row for row, each in enumerate(self.parameters) if each.role == "parameter"]
-        dae = Dae(t=self.t, x=self.x, z=self.z, p=self.p[declared, 0], u=ca.vertcat(self.u, self.d), ode=ode, alg=alg)
+        u = ca.vertcat(self.u[given, 0], self.d)
+        dae = Dae(t=self.t, x=self.x, z=self.z, p=self.p[declared, 0], u=u, ode=ode, alg=alg)
         groups = {"x": self.states, "z": self.algebraics, "p": self.parameters[: len(declared)]}
-        groups["u"] = self.inputs + self.discretes
+        groups["u"] = (*(self.inputs[row] for row in given), *self.discretes)
         dae.names = {key: [each.path for each in group] for key, group in groups.items()}
         first, inputs = ca.Function("defaults", [self.p], [self.initial.values, self.input_defaults])(self.defaults)
         first = first.full().ravel()
@@ -270,7 +279,7 @@ class Model:
                 message = f"{self.name}: the initial equations were not solved, so dae.defaults holds guesses"
                 warnings.warn(message, PlantwireWarning, stacklevel=3)
         x, z, d = np.split(first, np.cumsum([len(self.states), len(self.algebraics)]))
-        dae.defaults = {"x": x, "z": z, "p": self.defaults[declared], "u": np.append(inputs.full(), d)}
+        dae.defaults = {"x": x, "z": z, "p": self.defaults[declared], "u": np.append(inputs.full()[given], d)}
         return dae
 
     def without_modes(self, expressions: Sequence[SX]) -> list[SX]:
@@ -300,6 +309,16 @@ class Model:
             f"<Model {self.name}: {len(self.states)} states, {len(self.algebraics)} algebraic unknowns, "
             f"{len(self.discretes)} discrete variables, {len(self.actions)} actions>"
         )
+
+
+def _formula(rows: Series, t: SX) -> SX:
+    """A series as an expression of the time."""
+    result = ca.SX(rows.values[0])
+    for (start, value), (end, following) in itertools.pairwise(zip(rows.times, rows.values, strict=True)):
+        if end > start:
+            slope = 0 if rows.hold else (following - value) / (end - start)
+            result = ca.if_else(t >= start, value + slope * (t - start), result)
+    return ca.if_else(t >= rows.times[-1], rows.values[-1], result)
 
 
 def _loaded(pickled: bytes) -> Model:

@@ -3,6 +3,8 @@
 import contextlib
 import math
 import re
+import traceback
+import warnings
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Any
 
@@ -11,9 +13,10 @@ import numpy as np
 from plantwire.blocks import events
 from plantwire.blocks.block import Block, Connection, Port
 from plantwire.blocks.component import Component, Published, place_of
-from plantwire.blocks.errors import InputError, ModelError, Source, listing, located, suggest
+from plantwire.blocks.errors import InputError, ModelError, PlantwireWarning, Source, listing, located, suggest
 from plantwire.blocks.expressions import Expr, Vector, elements, nodes
 from plantwire.blocks.opaque import Opaque
+from plantwire.blocks.statements import noting
 from plantwire.blocks.units import SECOND, Unit, parse_unit
 from plantwire.blocks.variables import STEADY, Attributes, Declaration, Species, species_of
 from plantwire.compose.dimensions import Timescale
@@ -65,7 +68,9 @@ class _Tracer:
             inner = [self._survey(part, f"{path}.{name}", depth + 1) for name, part in block._parts()]
             declared = [each.payload for _, each in block._members.items() if isinstance(each, Declaration)]
             texts = [each.unit for each in declared]
-            texts += [one.unit for each in declared if each.over is not None for one in species_of(each.over)]
+            texts += [
+                one.unit for each in declared if each.over is not None for one in species_of(each.over, each.source)
+            ]
             has_units = any(text not in (None, "", "1", "time", "1/time") for text in texts)
             own = _time_unit(block, path)
             time_units = frozenset([own]) if own else frozenset().union(*(units for units, _ in inner))
@@ -108,7 +113,7 @@ class _Tracer:
 
 
 def _read_statements(block: Block, lowering: Lowering) -> None:
-    statements = list(statements_of(block, "equations", lowering.path))
+    statements = statements_of(block, "equations", lowering.path)
     lowering.template.graph = graph_of(block, statements)
     read_edges(block, lowering.template, lowering.path)
     for each in statements:
@@ -118,15 +123,26 @@ def _read_statements(block: Block, lowering: Lowering) -> None:
             lowering.assertion(each)
         elif isinstance(each, Expr):
             lowering.equation(each)
-    lowering.template.graph.graph["initial"] = initial = list(statements_of(block, "initial_equations", lowering.path))
+    lowering.template.graph.graph["initial"] = initial = statements_of(block, "initial_equations", lowering.path)
     for each in initial:
         if not isinstance(each, Expr):
             raise ModelError(located(f"{lowering.path}: initial_equations() takes equations only", block._source))
         lowering.equation(each, initial=True)
 
 
-def statements_of(block: Block, method: str, path: str) -> Iterator[object]:
+def statements_of(block: Block, method: str, path: str) -> list[object]:
     """What one of a block's methods yields, with lists and vectors taken apart."""
+    with noting() as made:
+        given = list(_yielded(block, method, path))
+    for each in given:
+        made.pop(each, None)
+    for source in dict.fromkeys(made.values()):
+        message = f"{path}: this statement has no effect, because it is not yielded. Put `yield` before it"
+        warnings.warn(located(message, source), PlantwireWarning, stacklevel=2)
+    return given
+
+
+def _yielded(block: Block, method: str, path: str) -> Iterator[object]:
     function = getattr(type(block), method)
     try:
         given = function(block._unbound())
@@ -138,6 +154,14 @@ def statements_of(block: Block, method: str, path: str) -> Iterator[object]:
             yield from _flattened(each, path, Source(frame.f_code.co_filename, frame.f_lineno) if frame else None)
     except AttributeError as error:
         raise ModelError(f"{path}: {error}") from error
+    except TypeError as error:
+        if "does not support ufuncs" not in str(error):
+            raise
+        line = next(
+            each for each in reversed(traceback.extract_tb(error.__traceback__)) if "numpy" not in each.filename
+        )
+        fault = "numpy's functions take no variables. Use exp, log and so on from plantwire.blocks, and Python's sum"
+        raise ModelError(located(f"{path}: {fault}", Source(line.filename, line.lineno or 0))) from error
 
 
 def _flattened(given: object, path: str, line: Source | None) -> Iterator[object]:
@@ -158,6 +182,7 @@ def _flattened(given: object, path: str, line: Source | None) -> Iterator[object
             fault = "an inequality is no equation. To check it, use require(condition, message)"
         elif isinstance(given, bool | np.bool_):
             fault = f"this compares plain numbers, so Python made it {given}. An equation needs a variable"
+            fault += ", and ports are joined with connect()"
         else:
             fault = "this is not an equation. Write one as left == right"
         raise ModelError(located(f"{path}: {fault}", line))
@@ -201,6 +226,8 @@ def _declare(template: Template, name: str, given: Attributes, timescale: Timesc
 
 def _with_range(variable: Variable, given: Attributes, nominal: object) -> Variable:
     low, high = (given.ge if given.gt is None else given.gt), (given.le if given.lt is None else given.lt)
+    if any(isinstance(each, Expr) for each in (low, high, nominal)):
+        raise InputError("its limits and its nominal value are plain numbers. For a limit that changes, use require()")
     variable = variable._replace(
         nominal=1.0 if nominal is None else abs(variable.number(nominal)),
         low=-math.inf if low is None else variable.number(low),
@@ -294,7 +321,7 @@ def _bind(lowering: Lowering) -> None:
         variable = template.variables[target]
         if place_of(expr) and paths[0] in template.vectors:  # a whole vector, named in a class body
             expr = lowering.block._follow(f"{paths[0]}.{variable.path.rpartition('.')[2]}")
-        changes: dict[str, Any] = {attribute: lowering.value(target, expr, source)}
+        changes: dict[str, Any] = {attribute: lowering.value(target, attribute, expr, source)}
         template.variables[target] = variable._replace(**changes, source=source)
     template.bindings = waiting
 

@@ -1,10 +1,12 @@
 """Read a block's graph: each edge becomes a joint between ports, or wires between signals."""
 
+import warnings
+
 from networkx.utils import UnionFind
 
 from plantwire.blocks.block import Block
 from plantwire.blocks.component import Published
-from plantwire.blocks.errors import ModelError, listing, located, suggest
+from plantwire.blocks.errors import ModelError, PlantwireWarning, listing, located, suggest
 from plantwire.compose.system import Origin
 from plantwire.compose.templates import Joint, Template, Wire
 
@@ -60,6 +62,13 @@ def _source(block: Block, template: Template, group: list[int], path: str, origi
 
     sources = list(filter(drives, group))
     if len(sources) > 1:
+        for each in (variables[index] for index in sources):
+            if each.role == "parameter" and any(variables[index].role == "output" for index in sources):
+                fault = f"{each.path} is a parameter, so no signal can drive it. Declare it as an Input"
+                raise ModelError(located(f"{path}: in {origin.text}: {fault}", origin.source))
+        if all(variables[index].role in ("potential", "flow", "stream") for index in sources):
+            fault = "these are variables of ports. Connect the ports themselves"
+            raise ModelError(located(f"{path}: in {origin.text}: {fault}", origin.source))
         names = listing(variables[index].path for index in sources)
         message = f"{path}: {names} drive the same signal, which can have one output only. Add them, or choose one"
         raise ModelError(located(message, origin.source))
@@ -67,7 +76,12 @@ def _source(block: Block, template: Template, group: list[int], path: str, origi
     if sources:
         return sources[0]
     offered = [template.index.get(name) for name, each in block._members.items() if isinstance(each, Published)]
-    return min(group, key=lambda index: (index not in offered, variables[index].value is None))
+    chosen = min(group, key=lambda index: (index not in offered, variables[index].value is None))
+    alike = [each for index in group if (each := variables[index]).unit == variables[chosen].unit]
+    if chosen not in offered and len({each.value for each in alike if isinstance(each.value, float)}) > 1:
+        fault = f"the inputs have different defaults, and that of {variables[chosen].path} counts for all"
+        warnings.warn(located(f"{path}: in {origin.text}: {fault}", origin.source), PlantwireWarning, stacklevel=2)
+    return chosen
 
 
 def _mismatch(first: Template, second: Template, ends: list[str]) -> str:

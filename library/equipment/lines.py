@@ -53,9 +53,9 @@ class Pump(Passage):
             self.high = param("m3/d", default=math.inf, doc="largest flow")
         if is_given(self, "lag"):
             self.lag = param("time", gt=0, doc="time constant")
-        self.setting = var("m3/d", doc="flow that the pump runs at")
+        first = self.target() if "lag" in self._members else None
+        self.setting = var("m3/d", start=first, doc="flow that the pump runs at")
         self.delivered = self.inlet.q
-        self.starts_settled = "lag" in self._members and not is_given(self, "setting")
 
     def target(self) -> Expr:
         return clip(self.Q, self.low, self.high) if "low" in self._members else self.Q
@@ -68,10 +68,6 @@ class Pump(Passage):
         if "lag" in self._members:
             yield self.lag * der(self.setting) == self.target() - self.setting
         else:
-            yield self.setting == self.target()
-
-    def initial_equations(self) -> Equations:
-        if self.starts_settled:
             yield self.setting == self.target()
 
 

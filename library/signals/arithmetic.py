@@ -2,7 +2,7 @@
 
 import math
 
-from plantwire.blocks import Block, Equations, Input, Output, Param, clip, delay, der, is_given, param, require
+from plantwire.blocks import Block, Equations, Input, Output, Param, clip, delay, der, param, require
 
 
 class Transfer(Block):
@@ -50,14 +50,10 @@ class Lag(Transfer):
     lag: Param = param("time", gt=0, doc="time constant")
 
     def build(self) -> None:
-        self.starts_settled = not is_given(self, "y")
+        self.y = Output(start=self.u)
 
     def equations(self) -> Equations:
         yield self.lag * der(self.y) == self.u - self.y
-
-    def initial_equations(self) -> Equations:
-        if self.starts_settled:
-            yield self.y == self.u
 
 
 class Delay(Transfer):

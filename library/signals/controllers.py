@@ -66,7 +66,7 @@ class PID(_Controller):
             self.kd = param("time", doc="derivative gain")
             tenth = where((self.kp != 0) & (self.kd != 0), abs(self.kd / self.kp) / 10, 0.001)
             self.filter = param("time", default=tenth, gt=0, doc="a tenth of kd/kp unless given")
-            self.filtered = var(doc="filtered measurement")
+            self.filtered = var(start=self.measurement, doc="filtered measurement")
 
     def equations(self) -> Equations:
         yield from super().equations()
@@ -76,10 +76,6 @@ class PID(_Controller):
             demand -= self.kd * (self.measurement - self.filtered) / self.filter
         yield self.y == self.limited(demand)
         yield der(self.integral) == self.ki * self.error + self.tracking * (self.y - demand)
-
-    def initial_equations(self) -> Equations:
-        if "kd" in self._members:
-            yield self.filtered == self.measurement
 
 
 class SampledPID(_Controller):
@@ -133,12 +129,9 @@ class Relay(Block):
     high: Param = param()
     on: Param = param(default=1)
     off: Param = param(default=0)
-    y = Output()
+    y = Output(start=where(u < low, on, off))
 
     def equations(self) -> Equations:
         yield require(self.low < self.high, "low must be below high")
         yield when(self.u < self.low).do(self.y.set(self.on))
         yield when(self.u > self.high).do(self.y.set(self.off))
-
-    def initial_equations(self) -> Equations:
-        yield self.y == where(self.u < self.low, self.on, self.off)

@@ -3,7 +3,7 @@
 import math
 from typing import TYPE_CHECKING, Any
 
-from plantwire.blocks import Equations, Expr, Param, clip, der, every, is_given, param, require, var
+from plantwire.blocks import Equations, Expr, Output, Param, clip, der, every, is_given, param, require, var
 from plantwire.blocks.expressions import as_expr
 from plantwire.library.signals.arithmetic import Transfer
 from plantwire.library.signals.noise import Noise
@@ -26,17 +26,13 @@ class Sensor(Transfer):
     def build(self) -> None:
         if is_given(self, "lag"):
             self.lag = param("time", gt=0, doc="time constant")
-        self.starts_settled = is_given(self, "lag") and not is_given(self, "sensed")
+            self.sensed = var(start=self.u, doc="the value at the instrument's tip")
 
     def equations(self) -> Equations:
         yield require(self.low <= self.high, "low must not be above high")
         yield as_expr(self.lag * der(self.sensed) if "lag" in self._members else 0) == self.u - self.sensed
         # The reading is a sum with `sensed` in it, so that it keeps the unit of the input.
         yield self.y == clip(self.sensed + (self.gain - 1) * self.sensed + self.bias, self.low, self.high)
-
-    def initial_equations(self) -> Equations:
-        if self.starts_settled:
-            yield self.sensed == self.u
 
 
 class Hold(Transfer):
@@ -50,14 +46,10 @@ class Hold(Transfer):
     offset: Param = param("time", default=0, ge=0, doc="time of the first sample")
 
     def build(self) -> None:
-        self.starts_settled = not is_given(self, "y")
+        self.y = Output(start=self.u)
 
     def equations(self) -> Equations:
         yield every(self.period, offset=self.offset).do(self.y.set(self.u))
-
-    def initial_equations(self) -> Equations:
-        if self.starts_settled:
-            yield self.y == self.u
 
 
 class Sampler(Hold):

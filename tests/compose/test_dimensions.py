@@ -7,6 +7,7 @@ from plantwire.blocks import (
     Input,
     ModelError,
     Output,
+    PlantwireWarning,
     der,
     discrete,
     every,
@@ -84,6 +85,13 @@ def value(block, first):
         ("W", lambda s: s.ua * (s.hot - s.room), 150),
         ("W", lambda s: s.ua * (s.hot - 20), 150),
         ("W", lambda s: s.ua * maximum(s.hot - s.cold, 0), 200),
+        ("W", lambda s: s.ua * maximum(s.hot - 20, 0), 150),
+        ("W", lambda s: s.ua * where(s.cold < 20, 20 - s.cold, 0), 50),
+        ("W", lambda s: s.ua * (s.hot - 0), 350),
+        ("W", lambda s: s.ua * (s.hot - s.opening), 345),
+        ("K", lambda s: maximum(s.hot - 25, s.cold), 288.15),
+        ("m", lambda s: s.opening * s.share * s.length, 0.2),
+        ("1", lambda s: exp(s.opening * s.share - 0.1) + s.opening * s.share, 1.1),
         ("1", lambda s: s.hot / s.room, 308.15 / 293.15),
         ("1", lambda s: where(s.cold > s.room, 1, 2), 2),
     ],
@@ -100,6 +108,7 @@ def test_declared_units_are_converted(value, unit, formula, expected):
         ("m", lambda s: 1 + s.length + s.short, "a bare number stands among terms in different units"),
         ("1", lambda s: exp(s.length), "exp takes a pure number, not one in m"),
         ("K", lambda s: s.hot + 273.15, "ambiguous"),
+        ("K", lambda s: maximum(s.hot + 273.15, 0), "ambiguous"),
         ("degC", lambda s: s.hot + s.band, "Declare a difference"),
         ("1", lambda s: where(s.cold > s.hot - s.band / 2, 1, 0), "Declare a difference"),
         ("degC", lambda s: maximum(s.hot - s.cold, 0), "Declare a difference"),
@@ -109,6 +118,11 @@ def test_declared_units_are_converted(value, unit, formula, expected):
 def test_what_has_no_clear_unit_is_refused(value, unit, formula, words):
     with pytest.raises(ModelError, match=rf"{words}.*test_dimensions.py"):
         value(unit, formula)
+
+
+def test_a_bare_one_beside_a_percentage_is_pointed_out(value):
+    with pytest.warns(PlantwireWarning, match=r"1 means 1 %.*test_dimensions.py"):
+        assert value("%", lambda s: 1 - s.share) == -19
 
 
 def test_a_difference_kept_in_celsius_cannot_enter_a_product(block):
@@ -156,6 +170,11 @@ def test_a_duration_given_to_a_parameter_without_a_unit_is_converted(block, give
     assert timing(block(Block.equations, shift=shift, part=part, time_unit="d"))[1] == pytest.approx(1 / 3)
 
 
+def test_a_period_with_a_factor_without_a_unit_is_converted(block):
+    members = {"n": param(default=2), "shift": param("min", default=15), "x": var(start=0), "time_unit": "h"}
+    assert timing(block(lambda s: [der(s.x) == 1, every(s.n * s.shift).do(s.x.set(0))], **members))[1] == 0.5
+
+
 def test_a_model_with_units_but_no_time_unit_refuses_bare_times(block):
     with pytest.raises(ModelError, match="a bare time has no meaning"):
         flatten(block(lambda s: [every(2).do(s.h.set(1))], h=discrete("m", start=0)))
@@ -168,3 +187,21 @@ def test_signals_are_converted_on_the_wire_and_through_blocks_without_units(shee
     target = block(Block.equations, u=Input("K"))
     plant = sheet("source.y passing.u", "passing.y target.u", source=source, passing=passing, target=target)
     assert first(plant, "target.u") == pytest.approx(293.15)
+
+
+@pytest.mark.parametrize(
+    ("a", "sign", "b", "expected"),
+    [
+        ("30 degC", -1, "20 degC", 10),
+        ("86 degF", -1, "20 degC", 10),
+        ("30 degC", -1, "2 K", 301.15),
+        ("30 degC", 1, "2 K", 305.15),
+    ],
+)
+def test_temperatures_are_added_and_subtracted_by_blocks_without_units(sheet, block, first, a, sign, b, expected):
+    a, b = (block(lambda s, text=text: [s.y == text], y=Output(text.split()[1])) for text in (a, b))
+    pair = block(lambda s: [s.y == (s.a + s.b if sign > 0 else s.a - s.b)], a=Input(), b=Input(), y=Output())
+    plant = sheet(
+        "a.y pair.a", "b.y pair.b", "pair.y end.u", a=a, b=b, pair=pair, end=block(Block.equations, u=Input("K"))
+    )
+    assert first(plant, "end.u") == pytest.approx(expected)

@@ -139,3 +139,10 @@ def test_a_relay_cycles_between_its_thresholds():
     sheet = wired("relay.y lag.u", "lag.y relay.u", relay=Relay(low=0.4, high=0.6), lag=Lag(lag=1, start={"y": 0}))
     result = simulate(sheet, stop=5, step=0.001)
     assert [result["lag.y"][1000:].min(), result["lag.y"].max()] == pytest.approx([0.4, 0.6], abs=1e-3)
+
+
+def test_a_run_can_give_a_start_value_to_what_would_start_at_its_input():
+    plant = wired(lag=Lag(lag=1, u=1), sensor=Sensor(lag=1, u=1), hold=Hold(period=9, offset=5, u=1))
+    result = simulate(plant, stop=1, params={"lag.y": 0, "sensor.sensed": 2, "hold.y": 3}, engine="casadi", rtol=1e-9)
+    found = [result[f"{name}.y"][-1] for name in ("lag", "sensor", "hold")]
+    assert found == pytest.approx([1 - np.exp(-1), 1 + np.exp(-1), 3])
