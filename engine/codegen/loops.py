@@ -175,8 +175,8 @@ def _steps(tape: Tape, nodes: list[int], shape: list[list[int]]) -> list[Step]:
     def operand(kind: int, name: int) -> int | None:
         if (kind, name) not in numbered:
             numbered[kind, name] = len(steps)
-            leaf = ("load", f"at[{next(column)}]", None) if kind == _LOADED else tape.nodes[name]
-            steps.append((len(steps), *leaf))
+            op, what = ("load", f"at[{next(column)}]") if kind == _LOADED else tape.nodes[name][:2]
+            steps.append((len(steps), op, what, None))
         return numbered[kind, name]
 
     for row, (node, (code, kind_a, kind_b, name_a, name_b)) in enumerate(zip(nodes, shape, strict=True)):

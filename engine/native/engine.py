@@ -76,6 +76,8 @@ class NativeEngine:
         job = whole.job
         self.prepare(job, request, columns, values, values.shape[1], 1)
         trace = self._finish(self._tangents.pw_simulate_sensitivities, whole, job, values, columns, progress)
+        if whole.ties:
+            trace = trace._replace(ties=tuple(row for k, row in enumerate(rows) if whole.ties >> k & 1))
         derivatives = tangents[: len(trace.rows), :, : len(rows)] / sizes[: len(rows)]
         return trace, derivatives if columns.signs is None else derivatives * columns.signs[:, None]
 
@@ -100,7 +102,8 @@ class NativeEngine:
         table = None
         if feeds:
             each = [
-                (address(t), address(v), address(targets), len(t), len(targets), hold) for t, v, targets, hold in feeds
+                structures.Feed(address(t), address(v), address(targets), len(t), len(targets), hold)
+                for t, v, targets, hold in feeds
             ]
             table = (structures.Feed * len(feeds))(*each)
         job.settings = (rtol, atol, max_step, _METHODS[method], True, table, len(feeds))

@@ -57,7 +57,7 @@ class Ensemble(Structure):
 
 
 class SensitivityJob(Structure):
-    _fields_ = (("job", Job), *_fields(c_void_p, "rows scales out"), ("tangents", c_void_p * 8))
+    _fields_ = (("job", Job), *_fields(c_void_p, "rows scales out"), ("ties", c_ssize_t), ("tangents", c_void_p * 8))
 
 
 OUTCOME = np.dtype([("status", np.intc), ("culprit", np.intc), ("time", np.float64)])
@@ -66,5 +66,5 @@ OUTCOME = np.dtype([("status", np.intc), ("culprit", np.intc), ("time", np.float
 def address(array: np.ndarray) -> int:
     """Where an array's numbers are. The array must outlive every use of that."""
     if array.flags.writeable and array.size and array.flags.c_contiguous:  # several times quicker than the general way
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type, unused-ignore]
     return int(array.ctypes.data)

@@ -121,7 +121,7 @@ static void plan(pw_run *run, double target)
     const double stop = pw_min(state->next_stop, pw_max(state->horizon, target)), left = stop - state->t;
     if (state->h == 0)
         state->stride = state->h = first_step(run, (isfinite(stop) ? stop : target) - state->t);
-    const double longest = model->ndelays ? pw_min(run->settings.max_step, pw_delay_limit(run)) : run->settings.max_step;
+    const double longest = pw_min(run->settings.max_step, model->ndelays ? pw_delay_limit(run) : INFINITY);
     const double h = pw_min(state->h, longest);
     state->to_stop = left <= pw_min(1.05 * h, longest * (1 + 1e-9));
     step->h = state->to_stop ? left : left < 2 * h ? 0.5 * left : h;
@@ -296,8 +296,8 @@ static bool is_stalled(pw_state *state)
     return stalled;
 }
 
-/* Both methods estimate an error of fifth order in h. A double's bits are nearly its logarithm, and one step of Newton's
- * method brings that guess of the root within 1 %, which is plenty for a step size.
+/* Both methods estimate an error of fifth order in h. A double's bits are nearly its logarithm, and one step of
+ * Newton's method brings that guess of the root within 1 %, which is plenty for a step size.
  */
 static inline double step_factor(double error)
 {
@@ -353,6 +353,9 @@ void pw_judge(pw_run *run)
     state->h = cut_short && step->error <= 0.1 ? pw_max(state->h, next) : next;
     step->carry = PW_CONTINUE;
     accept(run);
+    /* Crossings are found to a share of the step, so the step must not grow far past the part of it that is used. */
+    if (state->ending & PW_ENDS_AT_CROSSING)
+        state->h = pw_min(state->h, pw_max(0.5 * step->h, MOST_GROWTH * (state->t_end - state->t)));
     choose_method(run, step->method == PW_DOPRI ? step->stiffness > STIFF && !cut_short : step->stiffness < NOT_STIFF);
 }
 

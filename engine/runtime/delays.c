@@ -32,7 +32,8 @@ static size_t find_piece(const pw_run *run, double t, double now, bool after)
 /* The quartic through v at x = 0, 1, 2, 3, 4, in Newton's form, and its slope in x. */
 static double quartic(const double *v, double x, double *slope)
 {
-    const double differences[] = {v[0], v[1] - v[0], (v[2] - 2 * v[1] + v[0]) / 2, (v[3] - 3 * v[2] + 3 * v[1] - v[0]) / 6,
+    const double differences[] = {v[0], v[1] - v[0], (v[2] - 2 * v[1] + v[0]) / 2,
+                                  (v[3] - 3 * v[2] + 3 * v[1] - v[0]) / 6,
                                   (v[4] - 4 * v[3] + 6 * v[2] - 4 * v[1] + v[0]) / 24};
     double value = differences[4];
     *slope = 0;
@@ -47,7 +48,8 @@ static double read_delay(const pw_run *run, int j, double now, bool after, doubl
 {
     const double t = now - run->durations[j], *piece = pw_record(&run->history, find_piece(run, t, now, after));
     const double per_time = 4 / (piece[1] - piece[0]);
-    const double value = quartic(piece + 2 + 5 * j, per_time > 0 ? pw_min(pw_max((t - piece[0]) * per_time, 0), 4) : 0, slope);
+    const double place = per_time > 0 ? pw_min(pw_max((t - piece[0]) * per_time, 0), 4) : 0;
+    const double value = quartic(piece + 2 + 5 * j, place, slope);
     *slope *= per_time;
     return value;
 }
@@ -103,7 +105,8 @@ void pw_plan_delays(pw_run *run)
     for (int j = 0; j < model->ndelays; j++) {
         double slope;
         for (int i = PW_NODES - 1; i >= 0; i--)
-            step->delayed[i * model->ndelays + j] = read_delay(run, j, step->t + nodes[i] * step->h, nodes[i] == 0, &slope);
+            step->delayed[i * model->ndelays + j] =
+                read_delay(run, j, step->t + nodes[i] * step->h, nodes[i] == 0, &slope);
         run->w[model->du + first_delayed(model) + j] = slope;
     }
     step->carry = PW_FRESH;
@@ -131,7 +134,8 @@ static void record(pw_run *run, double a, double b, int halvings)
     for (int j = 0; j < count && halvings < MOST_HALVINGS; j++) {
         const double size = pw_max(fabs(values[5 * j]), fabs(values[5 * j + 4]));
         const double tolerance = run->settings.atol + run->settings.rtol * size;
-        if (fabs(quartic(values + 5 * j, 0.36, &slope) - run->out[j]) > 0.5 * tolerance && !pw_same(a, a + (b - a) / 16)) {
+        if (fabs(quartic(values + 5 * j, 0.36, &slope) - run->out[j]) > 0.5 * tolerance &&
+            !pw_same(a, a + (b - a) / 16)) {
             record(run, a, 0.5 * (a + b), halvings + 1);
             record(run, 0.5 * (a + b), b, halvings + 1);
             return;

@@ -1,4 +1,4 @@
-/* The matrix of a Rosenbrock step, W = M/(h gamma) - J, eliminated in an order that is fixed when the model is compiled.
+/* The matrix of a Rosenbrock step, W = M/(h gamma) - J, eliminated in an order that is fixed at compilation.
  *
  * The generated code has J's pattern (JACOBIAN_STARTS, JACOBIAN_ROWS, DIAGONAL), and for a small model `factorise` and
  * `substitute` as straight lines. For a large one it defines LOOPED_ELIMINATION and the tables that are used here:

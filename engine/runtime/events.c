@@ -1,4 +1,4 @@
-/* One instant: inputs jump, delayed values arrive, clocked actions run, and state events repeat until nothing changes. */
+/* One instant: inputs jump, delayed values arrive, clocked actions run, and state events repeat until none is left. */
 #include "internal.h"
 
 #define MOST_ROUNDS 1000

@@ -1,7 +1,7 @@
 /* An ensemble with one run to a vector lane. It is included after the generated code and the steppers.
  *
- * Each lane is an ordinary run, with its own step size, method and events. Only the attempts are made together. A lane's
- * numbers never depend on its neighbours, so results do not depend on how runs are shared out.
+ * Each lane is an ordinary run, with its own step size, method and events. Only the attempts are made together. A
+ * lane's numbers never depend on its neighbours, so results do not depend on how runs are shared out.
  */
 #include "internal.h"
 #include "job.h"

@@ -17,7 +17,8 @@ static void inspect_matrix(step_t *step, work_t *work, real shift)
     real *tolerance = work->scratch[1];
     for (int i = 0; i < N; i++)
         tolerance[i] = step->atol[i] + step->rtol * r_abs(step->y0[i]);
-    step->bad_pivots = is_inexact(work->linear, shift, work->k[0], work->sum, tolerance, work->scratch[2], work->scratch[3]);
+    step->bad_pivots =
+        is_inexact(work->linear, shift, work->k[0], work->sum, tolerance, work->scratch[2], work->scratch[3]);
     if (N == NX)
         step->stiffness = step->h * fastest_rate(work->linear, tolerance, work->scratch[2]);
 }

@@ -103,7 +103,8 @@ static int eliminate(pw_lu *lu, int top, int diagonal)
             pivot = row;
         }
     }
-    return pivot >= 0 && lu->step_of_row[diagonal] < 0 && fabs(lu->x[diagonal]) >= PREFERENCE * largest ? diagonal : pivot;
+    const bool diagonal_serves = lu->step_of_row[diagonal] < 0 && fabs(lu->x[diagonal]) >= PREFERENCE * largest;
+    return pivot >= 0 && diagonal_serves ? diagonal : pivot;
 }
 
 bool pw_lu_factor(pw_lu *lu, const double *entries)

@@ -15,6 +15,9 @@ typedef struct {
     tangent rate[NW]; /* d/dt of w, in every direction */
     tangent out[NOUT], results[NOUT], inputs[NU + 1], clocks[2 * NCLOCKS + 1];
     double values[NOUT], column[NOUT];
+    tangent first;  /* the tangent of the time of the last instant's first event */
+    double instant; /* that time, once `has_instant` */
+    int has_instant, moved;
 } tangent_memory;
 
 typedef struct {
@@ -22,6 +25,7 @@ typedef struct {
     const int *rows;      /* the row of p for each direction, or -1 */
     const double *scales; /* the change of that parameter which the tangents stand for */
     double *out;          /* as the recorder's, with PW_DIRECTIONS numbers in place of each one */
+    ptrdiff_t ties;       /* a bit for each direction that parts the events of an instant, or moves one off a row */
     pw_tangents tangents;
 } pw_sensitivity_job;
 
@@ -97,6 +101,24 @@ static void retime(pw_run *run, tangent instant, bool settle)
         memory->dw[i] += memory->rate[i] * shift;
 }
 
+/* Retime for an event of its own, and note the directions in which it leaves the others of its instant. */
+static void meet_event(pw_run *run, tangent instant, bool settle)
+{
+    pw_sensitivity_job *job = (pw_sensitivity_job *)run->tangents->context;
+    tangent_memory *memory = memory_of(run);
+    if (!memory->has_instant || memory->instant != run->state.t) {
+        memory->first = instant;
+        memory->instant = run->state.t;
+        memory->has_instant = true;
+        memory->moved = 0;
+    }
+    for (int k = 0; k < PW_DIRECTIONS; k++) {
+        job->ties |= (fabs(instant[k] - memory->first[k]) > 1e-9 * fabs(instant[k])) << k;
+        memory->moved |= (instant[k] != 0) << k;
+    }
+    retime(run, instant, settle);
+}
+
 static void start_tangents(pw_run *run)
 {
     const pw_sensitivity_job *job = run->tangents->context;
@@ -148,7 +170,7 @@ static void evaluate_action(pw_run *run, int action)
     tangent_memory *memory = memory_of(run);
     int stage = 0;
     if (action < NCLOCKS)
-        retime(run, memory->clocks[2 * action + 1] + run->ticks[action] * memory->clocks[2 * action], true);
+        meet_event(run, memory->clocks[2 * action + 1] + run->ticks[action] * memory->clocks[2 * action], true);
     while (run->model->stages[stage].end <= action)
         stage++;
     if (run->model->stages[stage].reads_solution)
@@ -170,10 +192,10 @@ static void notify(pw_run *run, pw_note note, int index, double *entry)
         remember_tangents(run);
         break;
     case PW_NOTE_SWITCH:
-        retime(run, switching_instant(run, index), false);
+        meet_event(run, switching_instant(run, index), false);
         break;
     case PW_NOTE_ARRIVAL:
-        retime(run, queued[1], true);
+        meet_event(run, queued[1], true);
         dw[assignments[index].target] = queued[0];
         break;
     case PW_NOTE_ACTION:
@@ -186,7 +208,7 @@ static void notify(pw_run *run, pw_note note, int index, double *entry)
         break;
     case PW_NOTE_FIXED:
     case PW_NOTE_DONE:
-        retime(run, (tangent){0}, true);
+        (note == PW_NOTE_FIXED ? meet_event : retime)(run, (tangent){0}, true);
         solve_algebraic_tangents(run, dw);
         break;
     }
@@ -199,6 +221,8 @@ static void write_tangents(pw_job *job)
     pw_run *run = job->run;
     tangent *dw = memory_of(run)->dw, *out = (tangent *)((pw_sensitivity_job *)job)->out + first;
     pw_write_row(run, recorder, recorder->out + first);
+    if (pw_same(memory_of(run)->instant, run->state.t))
+        ((pw_sensitivity_job *)job)->ties |= memory_of(run)->moved;
     solve_algebraic_tangents(run, dw);
     const tangent *computed = recorder->reads_values ? call(run, values, dw) : NULL;
     for (int c = 0; c < recorder->ncolumns; c++) {

@@ -47,6 +47,14 @@ def test_a_ball_that_comes_to_rest_does_not_fall_through_the_floor_unnoticed(bal
     assert caught.value.time == pytest.approx((1 + e) / (1 - e), abs=1e-6)
 
 
+@pytest.mark.parametrize("stop", [1e3, 1e9, 1e14])
+def test_a_far_stop_does_not_blur_early_bounces(ball, stop):
+    with pytest.raises(SimulationError, match="chatters") as caught:
+        ball.run(times=[0, 8.9, stop])
+    since = 8.9 - (9 - 8 * 0.8**19)  # the twentieth bounce
+    assert caught.value.result["h"][1] == pytest.approx(since * (2 * 0.8**20 - since), rel=1e-7)
+
+
 def test_a_row_at_a_bounce_holds_the_speed_after_it(ball):
     for stop in (1, 2):
         assert ball.run(stop=stop, step=0.1)["v"][10] == pytest.approx(1.6)
