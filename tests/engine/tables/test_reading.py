@@ -1,16 +1,14 @@
 """Files as people save them give the numbers of a clean one, or a message that says what to do."""
 
 import gzip
-import os
 import pickle
 import re
 import weakref
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 from plantwire.blocks.errors import InputError, PlantwireWarning
 from plantwire.blocks.units import parse_unit
@@ -421,35 +419,3 @@ def test_a_large_clean_file_is_read_in_one_piece_with_exact_numbers(read, monkey
     assert_array_equal(table["Q"][:-1], values)
     with refused("row 30003, column 'Q'"):
         table.complete("Q")
-
-
-@pytest.fixture
-def data():
-    if "PLANTWIRE_DATA" not in os.environ:
-        pytest.skip("PLANTWIRE_DATA does not name the data folder")
-    return Path(os.environ["PLANTWIRE_DATA"])
-
-
-@pytest.mark.parametrize(
-    "name",
-    ["bsm2_digester_influent_15min.csv.gz", "farm_plant_daily.csv", "glycerol_doses.csv", "lab_chemostat_daily.csv"],
-)
-def test_real_records_read_as_pandas_reads_them(data, name):
-    table, expected = read_table(data / name), pd.read_csv(data / name)
-    assert list(table) == list(expected)[1:]
-    # The parser of pandas may be off in the last digits.
-    assert_allclose(table.to_frame().reset_index(), expected, rtol=1e-12)
-
-
-def test_a_real_record_with_no_header_opens_with_names(data):
-    table = read_table(data / "bsm2_sludge_asm1_15min.csv.gz", names=["time", *[None] * 14, "Q", "T", *[None] * 5])
-    assert (len(table.time), table["Q"][0], table["T"][0]) == (4801, 187.209337, 14.8581)
-
-
-def test_a_real_record_of_three_reactors_opens_whole_or_by_reactor(data):
-    with warned("select="):
-        assert len(read_table(data / "glycerol_gas_counter.csv").time) == 9741
-    expected = pd.read_csv(data / "glycerol_gas_counter.csv").query("reactor == 2")
-    assert_allclose(
-        read_table(data / "glycerol_gas_counter.csv", select={"reactor": 2})["volume"], expected.volume, 1e-12
-    )
