@@ -3,14 +3,9 @@
 import contextlib
 import re
 import sys
-import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
 
 import typer
-
-PATIENCE = 0.5
-"""Seconds of work after which a progress bar appears."""
 
 
 def say(text: object = "") -> None:
@@ -55,30 +50,11 @@ def show_table(headings: Sequence[str], rows: Iterable[Sequence[object]], *, tit
     typer.echo(re.sub(r" +$", "", captured.get(), flags=re.MULTILINE), nl=False)
 
 
-@contextlib.contextmanager
-def progress_bar(label: str) -> Iterator[Callable[[float], None] | None]:
-    """Yield what to pass as `progress`. The bar shows on a terminal only, once the work has taken a moment."""
-    if not sys.stderr.isatty():
-        yield None
-        return
-    from rich import progress
-    from rich.console import Console
+def progress_bar(label: str) -> contextlib.AbstractContextManager[Callable[[float], None] | None]:
+    """Gives what to pass as `progress`, for a bar with this label."""
+    from plantwire.engine.progress import reporting
 
-    columns: list[Any] = [progress.BarColumn(), progress.TaskProgressColumn(), progress.TimeRemainingColumn()]
-    name = progress.TextColumn("{task.description}", markup=False)
-    bar = progress.Progress(name, *columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
-    task, began = bar.add_task(_printable(label), total=1), time.monotonic()
-
-    def advance(share: float) -> None:
-        bar.update(task, completed=share)
-        if time.monotonic() - began >= PATIENCE:
-            bar.start()
-
-    try:
-        yield advance
-    finally:
-        if bar.live.is_started:
-            bar.stop()
+    return reporting(True, label)
 
 
 def _printable(text: object) -> str:

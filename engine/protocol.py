@@ -90,6 +90,7 @@ class Trace(NamedTuple):
     statistics: Statistics
     happenings: Callable[[], list[Happening]]
     failure: Failure | None
+    ties: tuple[int, ...] = ()  # with sensitivities: the rows of p that move an event off another, or off a row
 
 
 class Stepper(Protocol):

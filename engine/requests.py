@@ -14,6 +14,7 @@ from plantwire.blocks.units import show
 from plantwire.compose import Model
 from plantwire.compose.model import Array
 from plantwire.compose.system import Variable
+from plantwire.engine.protocol import Request
 
 METHODS = ("auto", "rodas5p", "dopri5")
 DEFAULT_ROWS = 500
@@ -94,6 +95,12 @@ def check_solver(model: Model, rtol: float, atol: float, method: str) -> None:
         raise InputError(
             f"dopri5 is explicit, and {model.name} has algebraic unknowns ({names}). Use 'auto' or 'rodas5p'"
         )
+
+
+def tolerances(model: Model, request: Request, rows: Array) -> Array:
+    """The solver's tolerance for each output of a run, at its largest size."""
+    nominals = np.array([model.entry(path).variable.nominal for path in request.outputs or ()])
+    return np.asarray(request.atol * nominals + request.rtol * np.fmax.reduce(np.abs(rows), axis=0))
 
 
 def parameter_values(model: Model, params: Mapping[str, object]) -> Array:

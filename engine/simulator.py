@@ -19,6 +19,7 @@ from plantwire.engine.ensembles.running import run_many
 from plantwire.engine.feeds import Feeds
 from plantwire.engine.native.engine import NativeEngine
 from plantwire.engine.native.toolchain import CompilerError
+from plantwire.engine.progress import reporting
 from plantwire.engine.protocol import Engine, Progress, Request, Status, Trace
 from plantwire.engine.results import Result, SimulationError
 
@@ -62,19 +63,23 @@ class Simulator:
         atol: float = 1e-8,
         max_step: float | str | None = None,
         method: str = "auto",
-        progress: Progress | None = None,
+        progress: Progress | bool | None = False,
     ) -> Result:
         """Run from time zero to `stop`, with a row at each multiple of `step`; or with a row at each of `times`.
 
         `params` sets parameters, start values and constant inputs by path. `inputs` is a file, a table, a DataFrame,
         or a dict of constants and `(times, values)` pairs, whose rows are joined by straight lines unless `hold` is
         set. `outputs` keeps only some variables. `atol` is multiplied by each variable's nominal value. `method` is
-        "auto", "rodas5p" or "dopri5". A failed run raises `SimulationError`, which has the result so far.
+        "auto", "rodas5p" or "dopri5". `progress` is True for a bar once the work is long, or a function that is told
+        the share that is done. A failed run raises `SimulationError`, which has the result so far.
         """
         simulator, request = self._request(
             stop, step, times, params, inputs, hold, outputs, rtol, atol, max_step, method
         )
-        return simulator._result(request, simulator._engine.run(request, progress))
+        if progress is False:
+            return simulator._result(request, simulator._engine.run(request))
+        with reporting(progress, self.model.name) as report:
+            return simulator._result(request, simulator._engine.run(request, report))
 
     def run_many(
         self,
@@ -93,7 +98,7 @@ class Simulator:
         workers: int | None = None,
         client: Any = None,
         checkpoint: "FilePath | None" = None,
-        progress: Progress | None = None,
+        progress: Progress | bool | None = True,
     ) -> Ensemble:
         """One run for each entry of the lists in `params`, which are paired. A single value holds for all runs.
 

@@ -15,6 +15,7 @@ from plantwire.compose.model import Array
 from plantwire.engine import Simulator
 from plantwire.engine.protocol import Happening, Request
 from plantwire.studies.fixed_events import check_events_are_fixed
+from plantwire.studies.parameters import paths_in
 from plantwire.studies.sensitivity import check_not_driven, detached, directions, scales_of, simulator_of
 from plantwire.studies.symbolic_run import SymbolicRun
 
@@ -46,7 +47,7 @@ def differentiable(
     simulator = block if isinstance(block, Simulator) else simulator_of(block, "casadi")
     simulator.model.require_equations("a differentiable function")
     simulator, request = simulator._request(stop, step, times, params, inputs, hold, of, rtol, atol)
-    wrt, controls = ([each] if isinstance(each, str) else list(each) for each in (wrt, controls))
+    wrt, controls = paths_in("wrt", wrt), paths_in("controls", controls)
     if not request.outputs or not (wrt or controls):
         raise InputError("name at least one variable in of, and a parameter in wrt or an input in controls")
     rows: list[int] = []

@@ -1,6 +1,6 @@
 """Global sensitivity: Sobol indices and Morris's elementary effects, designed and analysed by SALib."""
 
-import functools
+import inspect
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
@@ -8,16 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from plantwire.blocks import Block, InputError, PlantwireError, PlantwireWarning
+from plantwire.blocks.errors import suggest
 from plantwire.compose import Model
 from plantwire.compose.model import Array
 from plantwire.engine import Ensemble, Simulator
 from plantwire.engine.ensembles.plan import variable_of
+from plantwire.engine.progress import part_of, reporting
 from plantwire.engine.protocol import Progress
 from plantwire.engine.requests import as_given, check_size
 from plantwire.studies.global_results import GlobalSensitivities
 from plantwire.studies.measures import Measure, check_measure, measured
-from plantwire.studies.parameters import check_confidence, interval
-from plantwire.studies.sampling import is_distribution, logarithmic_paths, stretched, whole
+from plantwire.studies.parameters import check_confidence, interval, paths_in, whole
+from plantwire.studies.sampling import is_distribution, logarithmic_paths, stretched
 from plantwire.studies.sensitivity import simulator_of
 
 _RESAMPLES = 100
@@ -139,8 +141,11 @@ def _study(
     options: dict[str, Any],
 ) -> GlobalSensitivities:
     check_measure(measure)
+    known = {*inspect.signature(Simulator.run_many).parameters, "engine"} - {"self", "outputs"}
+    if unknown := sorted(options.keys() - known):
+        raise InputError(f"{method.name} indices have no option {unknown[0]!r}.{suggest(unknown[0], known)}")
     simulator = simulator_of(block, options.pop("engine", None))
-    model, progress = simulator.model, options.pop("progress", None)
+    model, progress = simulator.model, options.pop("progress", True)
     shared = dict(options.pop("params", None) or {})
     for path, given in shared.items():
         if path in bounds or np.ndim(given):
@@ -148,17 +153,13 @@ def _study(
     varied = _values(model, bounds, logarithmic_paths(log, bounds), method.design.reshape(-1, len(bounds)), levels)
     _choose_rows(model, measure, options)
     share = 0.9 if measure is not None else 0.5
-    report = progress and functools.partial(_report, progress, 0, share)
-    ensemble = simulator.run_many(params=shared | varied, outputs=of, progress=report, **options)
-    values = measured(ensemble, measure)
-    report = progress and functools.partial(_report, progress, share, 1)
-    indices = _indices(method, ensemble, values, measure is None, options.get("rtol", 1e-6), report)
+    with reporting(progress, model.name) as report:
+        runs, analysis = part_of(report, 0, share), part_of(report, share, 1)
+        ensemble = simulator.run_many(params=shared | varied, outputs=paths_in("of", of), progress=runs, **options)
+        values = measured(ensemble, measure)
+        indices = _indices(method, ensemble, values, measure is None, options.get("rtol", 1e-6), analysis)
     kind = "" if not isinstance(measure, str) else measure
     return GlobalSensitivities(method.name, ensemble, list(values), kind, measure is None, indices, confidence)
-
-
-def _report(progress: Progress, first: float, last: float, share: float) -> None:
-    progress(first + share * (last - first))
 
 
 def _values(

@@ -1,7 +1,8 @@
 """Names, sizes, ranges and deviations of the numbers that a study varies, in the model's own units."""
 
 import math
-from collections.abc import Sequence
+import numbers
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,15 @@ def sizes_of(model: Model, paths: Sequence[str], values: Array) -> Array:
     return np.where((values == 0) | ~np.isfinite(values), nominals, np.abs(values))
 
 
+def paths_in(argument: str, given: Any) -> tuple[str, ...]:
+    """An argument that is one dotted path, or several."""
+    paths = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
+    for path in paths:
+        if not isinstance(path, str):
+            raise InputError(f"{argument} takes dotted paths as text, such as 'tank.level', not {path!r}")
+    return paths
+
+
 def number(model: Model, path: str, given: Any, what: str) -> float:
     """A user's value in the unit of a path."""
     variable = variable_of(model, path)
@@ -74,6 +84,13 @@ def interval(model: Model, path: str, given: Any) -> tuple[float, float]:
         if math.isfinite(end) and not variable.low <= end <= variable.high:
             raise InputError(f"the bounds of {path} leave its range: {variable.range_fault(end)}")
     return max(low, variable.low), min(high, variable.high)
+
+
+def whole(name: str, given: Any, least: int) -> int:
+    """An option that must be a whole number."""
+    if isinstance(given, bool) or not isinstance(given, numbers.Integral) or int(given) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, but is {given!r}")
+    return int(given)
 
 
 def check_confidence(confidence: Any) -> None:

@@ -16,6 +16,7 @@ from plantwire.compose.model import Array
 from plantwire.engine import Simulator
 from plantwire.engine.ensembles.plan import variable_of
 from plantwire.engine.requests import as_given, check_size
+from plantwire.studies.parameters import paths_in, whole
 from plantwire.studies.sensitivity import directions, values_of
 
 DESIGNS = ("lhs", "sobol", "random")
@@ -131,18 +132,11 @@ def logarithmic_paths(log: Iterable[str] | bool, paths: Iterable[str]) -> set[st
     known = list(paths)
     if isinstance(log, bool):
         return set(known if log else ())
-    named = [log] if isinstance(log, str) else list(log)
+    named = paths_in("log", log)
     for path in named:
         if path not in known:
             raise InputError(f"log names {path!r}, which is not varied.{suggest(str(path), known)}")
     return set(named)
-
-
-def whole(name: str, given: Any, least: int) -> int:
-    """An option that must be a whole number."""
-    if isinstance(given, bool) or not isinstance(given, numbers.Integral) or int(given) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, but is {given!r}")
-    return int(given)
 
 
 def _axis(path: str, given: Any) -> Any:

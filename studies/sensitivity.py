@@ -1,6 +1,5 @@
 """Local sensitivities: how each variable moves with each parameter, over time."""
 
-import functools
 import math
 import warnings
 import weakref
@@ -20,11 +19,21 @@ from plantwire.compose.model import Array
 from plantwire.engine import Simulator
 from plantwire.engine.codegen.source import DIRECTIONS
 from plantwire.engine.native.engine import NativeEngine
+from plantwire.engine.progress import part_of, reporting
 from plantwire.engine.protocol import Progress, Request, Trace
 from plantwire.engine.requests import as_given, variable_paths
 from plantwire.studies.differences import differences
-from plantwire.studies.parameters import plainest
+from plantwire.studies.parameters import paths_in, plainest
 from plantwire.studies.sensitivity_results import Sensitivities
+from plantwire.studies.ties import tell_of_ties
+
+_SMALL = {True: 1e-2, False: 1e-7}
+"""Below this share of its nominal value, a parameter may be too small to serve as its own scale; by whether the
+derivatives are exact. Finite differences take their step from the scale, so it is raised only in dire need.
+"""
+
+_FAINT, _CLEAR = 1e4, 1e6
+"""A response is faint, and clear, at these many times the absolute tolerance."""
 
 
 class Directions(NamedTuple):
@@ -61,7 +70,7 @@ def sensitivities(
     max_step: float | str | None = None,
     method: str = "auto",
     engine: str | None = None,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = True,
 ) -> Sensitivities:
     """The derivatives of the variables `of` (default: the states) to `wrt` (default: the parameters), over time.
 
@@ -69,8 +78,7 @@ def sensitivities(
     The other options are those of `Simulator.run`. Pass a `Simulator` to compile only once for many calls.
     """
     simulator = simulator_of(block, engine)
-    if of is None:
-        of = _states(simulator.model)
+    of = _states(simulator.model) if of is None else paths_in("of", of)
     simulator, request = simulator._request(stop, step, times, params, inputs, hold, of, rtol, atol, max_step, method)
     if not request.outputs:
         raise InputError("of is empty. Name at least one variable")
@@ -79,7 +87,10 @@ def sensitivities(
         check_not_driven(found, request)
     if obstacle := obstacle_to_tangents(simulator):
         tell_of_differences(obstacle)
-    trace, derivatives = differentiate(simulator, request, found, progress)
+    with reporting(progress, simulator.model.name) as report:
+        trace, derivatives = differentiate(simulator, request, found, report)
+    if trace.ties:
+        tell_of_ties(simulator, request, trace, derivatives, _scales_by_path(simulator.model, request, found))
     if not found.derived:
         return Sensitivities(simulator, request, trace, found.paths, request.p[found.rows], derivatives, not obstacle)
     plain = [path for path in found.paths if path not in found.derived]
@@ -87,7 +98,10 @@ def sensitivities(
     for path in found.derived:
         variant, own = detached(simulator, request, [path])
         found_there = directions(variant.model, [path])
-        columns[path] = own.p[found_there.rows[0]], differentiate(variant, own, found_there, None)[1][:, :, 0]
+        run, slopes = differentiate(variant, own, found_there, None)
+        if run.ties:
+            tell_of_ties(variant, own, run, slopes, _scales_by_path(variant.model, own, found_there))
+        columns[path] = own.p[found_there.rows[0]], slopes[:, :, 0]
     values, slices = zip(*(columns[path] for path in found.paths), strict=True)
     return Sensitivities(simulator, request, trace, found.paths, np.array(values), np.dstack(slices), not obstacle)
 
@@ -118,24 +132,23 @@ def differentiate(
     simulator: Simulator, request: Request, found: Directions, progress: Progress | None
 ) -> tuple[Trace, Array]:
     """A run, and its derivatives (time, output, parameter) in the plain directions. A failed run raises its error."""
-    engine, rows = simulator._engine, found.rows
-    scales = scales_of(simulator.model, request, found)
-    if not isinstance(engine, NativeEngine) or simulator.model.delays:
-        return _checked(simulator, request, differences(simulator, request, rows, scales, progress))
-    work = engine.sensitivities if len(rows) <= DIRECTIONS else functools.partial(_in_passes, engine)
-    trace, derivatives = _checked(simulator, request, work(request, rows, scales, progress))
-    for k in found.waits:
+    model, rows = simulator.model, found.rows
+    scales, is_exact = scales_of(model, request, found), not obstacle_to_tangents(simulator)
+    trace, derivatives = _passes(simulator, request, rows, scales, progress)
+    small = [k for k, row in enumerate(rows) if scales[k] < _SMALL[is_exact] * model.parameters[row].nominal]
+    while small and (small := _raise_faint_scales(model, request, derivatives, rows, scales, small)):
+        _, derivatives[:, :, small] = _passes(simulator, request, [rows[k] for k in small], [scales[k] for k in small])
+    for k in found.waits if is_exact else ():
         if request.p[rows[k]] == 0:
-            later = _just_above_zero(simulator.model, request, rows[k])
-            _, own = _checked(simulator, later, engine.sensitivities(later, [rows[k]], [scales[k]]))
-            derivatives[:, :, k] = own[:, :, 0]
+            later = _just_above_zero(model, request, rows[k])
+            _, derivatives[:, :, [k]] = _passes(simulator, later, [rows[k]], [scales[k]])
     return trace, derivatives
 
 
 def scales_of(model: Model, request: Request, found: Directions) -> list[float]:
     """The size of a telling change in each plain direction. The tolerances hold for the response to that."""
     return [
-        max(abs(value), floor) if 0 < abs(value) < math.inf else model.parameters[row].nominal
+        max(abs(value), floor, 1e-100) if 0 < abs(value) < math.inf else model.parameters[row].nominal
         for row, value, floor in zip(found.rows, request.p[found.rows].tolist(), found.floors, strict=True)
     ]
 
@@ -153,7 +166,7 @@ def values_of(simulator: Simulator, request: Request, paths: Sequence[str]) -> A
 
 def directions(model: Model, wrt: Iterable[str] | None) -> Directions:
     """What `wrt` stands for. It is worked out once for each model."""
-    key = None if wrt is None else (wrt,) if isinstance(wrt, str) else tuple(wrt)
+    key = None if wrt is None else paths_in("wrt", wrt)
     try:
         return _known[model][key]
     except KeyError:
@@ -197,10 +210,39 @@ def detached(simulator: Simulator, request: Request, paths: Sequence[str]) -> tu
     return variant, request._replace(p=p)
 
 
-def _checked(simulator: Simulator, request: Request, found: tuple[Trace, Array]) -> tuple[Trace, Array]:
+def _passes(
+    simulator: Simulator, request: Request, rows: list[int], scales: list[float], progress: Progress | None = None
+) -> tuple[Trace, Array]:
+    engine = simulator._engine
+    if not isinstance(engine, NativeEngine) or simulator.model.delays:
+        found = differences(simulator, request, rows, scales, progress)
+    elif len(rows) <= DIRECTIONS:
+        found = engine.sensitivities(request, rows, scales, progress)
+    else:
+        found = _in_passes(engine, request, rows, scales, progress)
     if found[0].failure:
         simulator._result(request, found[0])
     return found
+
+
+def _raise_faint_scales(
+    model: Model, request: Request, derivatives: Array, rows: list[int], scales: list[float], small: list[int]
+) -> list[int]:
+    """Those of the places `small` whose scale had to rise, because the response to it drowned in the tolerance."""
+    nominals = np.array([model.entry(path).variable.nominal for path in request.outputs or ()])
+    slopes = np.fmax.reduce(np.abs(derivatives[:, :, small]) / nominals[:, None], axis=(0, 1)) / request.atol
+    raised = []
+    for k, slope in zip(small, slopes.tolist(), strict=True):
+        most = model.parameters[rows[k]].nominal
+        if slope * scales[k] < _FAINT and scales[k] < most:
+            scales[k] = min(_CLEAR / slope, most) if slope else most
+            raised.append(k)
+    return raised
+
+
+def _scales_by_path(model: Model, request: Request, found: Directions) -> dict[str, float]:
+    plain = [path for path in found.paths if path not in found.derived]
+    return dict(zip(plain, scales_of(model, request, found), strict=True))
 
 
 def _just_above_zero(model: Model, request: Request, row: int) -> Request:
@@ -220,21 +262,18 @@ def _in_passes(
     engine: NativeEngine, request: Request, rows: Sequence[int], scales: Sequence[float], progress: Progress | None
 ) -> tuple[Trace, Array]:
     derivatives = np.empty((len(request.times), len(request.outputs or ()), len(rows)))
-    starts = range(0, len(rows), DIRECTIONS)
+    starts, ties = range(0, len(rows), DIRECTIONS), list[int]()
     for k, start in enumerate(starts):
         some = slice(start, start + DIRECTIONS)
-        report = progress and functools.partial(_report, progress, k, len(starts))
+        report = part_of(progress, k / len(starts), (k + 1) / len(starts))
         trace, part = engine.sensitivities(request, rows[some], scales[some], report)
         if trace.failure:
             break
         derivatives[:, :, some] = part
+        ties += trace.ties
         if report:
             report(1.0)
-    return trace, derivatives
-
-
-def _report(progress: Progress, done: int, count: int, share: float) -> None:
-    progress((done + share) / count)
+    return trace._replace(ties=tuple(ties)), derivatives
 
 
 def _expanded(model: Model, wrt: tuple[str, ...] | None) -> tuple[str, ...]:

@@ -107,7 +107,7 @@ class Sensitivities:
         if isinstance(noise, Mapping) and noise:
             places = self._places(noise)
             deviations = np.array([deviation(self._model, path, each, "the noise") for path, each in noise.items()])
-        elif isinstance(noise, int | float) and 0 < noise < np.inf:
+        elif isinstance(noise, int | float | np.floating) and 0 < noise < np.inf:
             places, deviations = self._places(()), noise * self._typical
         else:
             raise InputError(f"noise is a share above 0, or a dict of standard deviations, not {noise!r}")

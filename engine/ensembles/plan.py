@@ -73,6 +73,8 @@ def split(model: Model, params: Any) -> tuple[dict[str, Any], dict[str, Array]]:
 
 def variable_of(model: Model, path: str) -> Variable:
     """The parameter, start value or input that a path sets."""
+    if not isinstance(path, str):
+        raise InputError(f"a parameter is named by its dotted path, as text, not by {path!r}")
     if path in model.settable:
         return model.parameters[model.settable[path]]
     if path in model.entries:
@@ -117,6 +119,8 @@ def stacked(model: Model, varied: Mapping[str, Array]) -> tuple[list[int], Array
 
 def _numbers(model: Model, path: str, given: Any) -> Array:
     variable = variable_of(model, path)
+    if isinstance(given, np.ma.MaskedArray):
+        given = given.astype(float).filled(np.nan)
     try:
         if hasattr(given, "magnitude") and hasattr(given, "units"):
             unit = parse_unit(f"{given.units:D}")

@@ -121,8 +121,8 @@ class Ensemble(Mapping[str, Array]):
 
     def quantiles(self, path: str, levels: ArrayLike = (0.05, 0.5, 0.95)) -> Array:
         """A row over time for each level from 0 to 1, taken over the runs that reached their end."""
-        shares = np.asarray(levels, float)
-        if not ((shares >= 0) & (shares <= 1)).all():
+        shares = np.asarray(levels)
+        if shares.dtype.kind not in "iuf" or not ((shares >= 0) & (shares <= 1)).all():
             raise InputError(f"the levels of quantiles lie between 0 and 1, but are {levels!r}")
         if not self.ok.any():
             raise InputError(f"no run reached its end, so there are no quantiles. Run 0: {self.failures[0]}")

@@ -13,9 +13,11 @@ from plantwire.engine import requests
 from plantwire.engine.ensembles.plan import Outcome, Outcomes, Plan, refusal, refusals, split, stacked
 from plantwire.engine.ensembles.results import Ensemble, Failures
 from plantwire.engine.ensembles.threads import run_here, worker_count
+from plantwire.engine.progress import reporting
 from plantwire.engine.protocol import Progress, Status
 
 if TYPE_CHECKING:
+    from plantwire.engine.ensembles.checkpoints import Checkpoint
     from plantwire.engine.files import FilePath
     from plantwire.engine.simulator import Simulator
 
@@ -35,7 +37,7 @@ def run_many(
     workers: int | None = None,
     client: Any = None,
     checkpoint: "FilePath | None" = None,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
 ) -> Ensemble:
     """The ensemble of `params`. `options` are the other arguments of `Simulator.run`."""
     threads = worker_count(workers)
@@ -43,9 +45,16 @@ def run_many(
         raise InputError("give either workers, for threads on this machine, or client, for a cluster")
     shared, varied = split(simulator.model, params)
     refused = refusals(simulator.model, varied)
+    folder, all_outputs = _opened(checkpoint), options.get("outputs") is None
+    if folder and folder.stored and folder.stored.all_outputs and all_outputs:
+        # Another release may give a plant more variables, or list them in another order.
+        outputs = folder.stored.facts["outputs"]
+        options = {**options, "outputs": outputs if simulator.model.entries.keys() >= set(outputs) else None}
     simulator, plan = _plan(simulator, shared, varied, refused, options)
-    out = np.empty(plan.shape)
-    outcomes = _fill(simulator, plan, out, threads, client, checkpoint, progress)
+    out, done = np.empty(plan.shape), np.zeros(len(plan.values), bool)
+    outcomes = _resume(simulator, plan, folder, varied, all_outputs, out, done) if folder else {}
+    with reporting(progress, simulator.model.name) as report:
+        outcomes |= _fill(simulator, plan, out, done, threads, client, folder, report)
     if refused:
         out[:, list(refused)] = np.nan
         outcomes |= dict.fromkeys(refused, Outcome(Status.BAD_PARAMETER, -1, 0.0))
@@ -82,23 +91,57 @@ def _plan(
     rows, values = stacked(model, varied)
     if twice := [path for path in shared if model.settable.get(path) in rows]:
         raise InputError(f"{twice[0]} is given one value, and a list of values under another of its names")
+    fed = {row for feed in request.feeds for row in feed.targets.tolist()}
+    if driven := [path for path in varied if model.free_inputs.get(path) in fed]:
+        raise InputError(f"{driven[0]} is set in params and driven by the inputs. Give it in one place")
     values[list(refused)] = values[sound]
     return simulator, Plan(request, rows, values)
+
+
+def _opened(folder: "FilePath | None") -> "Checkpoint | None":
+    if folder is None:
+        return None
+    from plantwire.engine.ensembles.checkpoints import Checkpoint
+
+    return Checkpoint(folder)
+
+
+def _resume(
+    simulator: "Simulator",
+    plan: Plan,
+    checkpoint: "Checkpoint",
+    varied: Mapping[str, Array],
+    all_outputs: bool,
+    out: Array,
+    done: NDArray[np.bool_],
+) -> Outcomes:
+    """Fill `out` and `done` as far as the checkpoint goes. One from another release is tried against some runs."""
+    from plantwire.engine.ensembles.identity import behaves_alike, describe
+
+    study, outcomes = describe(simulator, plan, varied, all_outputs), {}
+    checkpoint.take_up(study)
+    for runs, rows, failed in checkpoint.read(plan.shape):
+        out[:, runs.start : runs.stop], done[runs.start : runs.stop] = rows, True
+        outcomes |= {runs.start + run: outcome for run, outcome in failed.items()}
+    if checkpoint.stored and checkpoint.stored.release != study.release:
+        if checkpoint.stored.equations != study.equations and not behaves_alike(simulator, plan, out, done):
+            raise checkpoint.refusal(["equations"])
+        checkpoint.sign(study)
+    return outcomes
 
 
 def _fill(
     simulator: "Simulator",
     plan: Plan,
     out: Array,
+    done: NDArray[np.bool_],
     threads: int,
     client: Any,
-    folder: "FilePath | None",
+    checkpoint: "Checkpoint | None",
     progress: Progress | None,
 ) -> Outcomes:
-    """Fill `out` from the checkpoint as far as it goes, and by running from there."""
-    done = np.zeros(len(plan.values), bool)
+    """Make the runs that are not `done`."""
     outcomes: Outcomes = {}
-    checkpoint = None
     furthest = 0
 
     def finish(runs: range, failed: Outcomes) -> None:
@@ -113,14 +156,6 @@ def _fill(
             furthest = max(furthest, int(np.count_nonzero(done)) + under_way)
             progress(min(furthest / len(done), 1.0))
 
-    if folder is not None:
-        from plantwire.engine.ensembles.checkpoints import Checkpoint, describe
-
-        stored = Checkpoint(folder, describe(simulator, plan))
-        for runs, rows, failed in stored.read(plan.shape):
-            out[:, runs.start : runs.stop] = rows
-            finish(runs, failed)
-        checkpoint = stored
     largest = min(_LARGEST_CHUNK, _CHUNK_BYTES / out[:, 0].nbytes)
     if checkpoint:
         largest = min(largest, len(done) / _CHUNKS_PER_CHECKPOINT)

@@ -48,7 +48,8 @@ def run_chunk(engine: Engine, plan: Plan, out: Array, busy: Busy | None = None) 
         return _outcomes(engine.batch(plan.request, plan.rows, plan.values, out))
     outcomes = {}
     for run in range(len(plan.values)):
-        rows, _, _, failure = engine.run(plan.single(run))
+        trace = engine.run(plan.single(run))
+        rows, failure = trace.rows, trace.failure
         out[:, run, : len(rows)] = rows.T
         out[:, run, len(rows) :] = np.nan
         if failure:

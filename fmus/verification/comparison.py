@@ -1,6 +1,5 @@
 """`verify`: validate an FMU, run it beside a reference, and measure the deviations."""
 
-import functools
 import math
 import numbers
 import os
@@ -15,6 +14,7 @@ from plantwire.blocks import Block, InputError, PlantwireWarning
 from plantwire.compose import Model
 from plantwire.engine import SimulationError, Simulator, read_table
 from plantwire.engine.files import FilePath
+from plantwire.engine.progress import part_of, reporting
 from plantwire.engine.protocol import Progress
 from plantwire.fmus.importing.archives import Archive
 from plantwire.fmus.importing.block import FMU, KINDS, kinds_of
@@ -45,7 +45,7 @@ def verify(
     rtol: float = 1e-9,
     atol: float = 1e-12,
     engine: str = "native",
-    progress: Progress | None = None,
+    progress: Progress | bool | None = True,
 ) -> Verification:
     """Validate an FMU, and compare it with a block that gets the same `params` and `inputs`, or with a table.
 
@@ -74,7 +74,8 @@ def verify(
     wanted = [outputs] if isinstance(outputs, str) else outputs
     find = plant_reference if is_plant else table_reference
     reference = find(first, target, names, wanted, options | {"rtol": rtol, "atol": atol})
-    found = _compared(archive, fmus, reference, float(tolerance), progress, is_whole=outputs is None)
+    with reporting(progress, first.model.name) as report:
+        found = _compared(archive, fmus, reference, float(tolerance), report, is_whole=outputs is None)
     if not (found.ok or is_plant or time_unit or target.time_unit):
         message = f"the times of {reference.name} have no unit, and were taken to be in {found.time_unit}"
         warnings.warn(f"{message}. If they are not, give time_unit", PlantwireWarning, stacklevel=2)
@@ -95,7 +96,7 @@ def _compared(
     curves = {name: Curves(column.values, {}) for name, column in reference.columns.items()}
     failures = []
     for count, (kind, fmu) in enumerate(fmus.items()):
-        report = progress and functools.partial(_report, progress, count, len(fmus))
+        report = part_of(progress, count / len(fmus), (count + 1) / len(fmus))
         try:
             result = fmu._result(request, fmu._engine.run(request, report))
         except SimulationError as error:
@@ -122,10 +123,6 @@ def _compared(
         model.time_unit.text,
         curves,
     )
-
-
-def _report(progress: Progress, done: int, runs: int, share: float) -> None:
-    progress((done + share) / runs)
 
 
 def _target(against: Any, engine: str) -> Any:

@@ -14,13 +14,14 @@ from plantwire.compose import Model
 from plantwire.compose.model import Array
 from plantwire.engine import Simulator
 from plantwire.engine.ensembles.threads import worker_count
+from plantwire.engine.progress import reporting
 from plantwire.engine.protocol import Progress
-from plantwire.studies.calibration.measurements import Measurements, check_names, per_value, read_series
+from plantwire.studies.calibration.measurements import Measurements, by_path, check_names, per_value, read_series
 from plantwire.studies.calibration.problem import Problem, Unknown, Wishes, check_mentioned
 from plantwire.studies.calibration.results import Calibration
 from plantwire.studies.calibration.search import Noise, Optimum, Search
-from plantwire.studies.parameters import check_confidence
-from plantwire.studies.sampling import logarithmic_paths, stretched, unit_sample, whole
+from plantwire.studies.parameters import check_confidence, paths_in, whole
+from plantwire.studies.sampling import logarithmic_paths, stretched, unit_sample
 from plantwire.studies.sensitivity import directions, obstacle_to_tangents, simulator_of, tell_of_differences
 
 _REACH = 10.0
@@ -49,7 +50,7 @@ def calibrate(
     max_step: float | str | None = None,
     engine: str | None = None,
     workers: int | None = None,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = True,
 ) -> Calibration:
     """Fit the parameters and start values `wrt` (default: those in `guess` and `bounds`) by weighted least squares.
 
@@ -62,13 +63,12 @@ def calibrate(
     starts, seed, threads = whole("starts", starts, 1), whole("seed", seed, 0), worker_count(workers)
     simulator = simulator_of(block, engine)
     model = simulator.model
-    experiments = _experiments(data, inputs, noise or {}, weights or {})
+    experiments = _experiments(data, inputs, by_path("noise", noise), by_path("weights", weights))
     owns = [directions(model, each.wrt).paths if each.wrt else () for each in experiments]
-    wishes = _wishes(model, wrt, guess or {}, bounds or {}, log, owns)
-    problem = Problem(
-        simulator, wishes, {"params": params, "hold": hold, "rtol": rtol, "atol": atol, "max_step": max_step}
-    )
-    of = [of] if isinstance(of, str) else list(of or ())
+    wishes = _wishes(model, wrt, by_path("guess", guess), by_path("bounds", bounds), log, owns)
+    options = {"params": by_path("params", params), "hold": hold, "rtol": rtol, "atol": atol, "max_step": max_step}
+    problem = Problem(simulator, wishes, options)
+    of = () if of is None else paths_in("of", of)
     for experiment, own in zip(experiments, owns, strict=True):
         series, feeds = read_series(model, experiment, of)
         if not series:
@@ -78,8 +78,10 @@ def calibrate(
     model_of_noise = _noise(problem, experiments)
     if obstacle := obstacle_to_tangents(simulator):
         tell_of_differences(obstacle)
+    problem.widen()
     points = _starting_points(problem.unknowns, starts, seed)
-    outcomes = _search(problem, model_of_noise, points, 1 if obstacle else threads, progress)
+    with reporting(progress, model.name) as report:
+        outcomes = _search(problem, model_of_noise, points, 1 if obstacle else threads, report)
     if not any(isinstance(each, Optimum) for each in outcomes):
         raise next(each for each in outcomes if isinstance(each, PlantwireError))
     fit = Calibration(problem, model_of_noise, outcomes, confidence)
@@ -97,8 +99,9 @@ def _experiments(data: Any, inputs: Any, noise: Mapping[str, Any], weights: Mapp
             each,
             name=each.name or f"experiment {k}",
             inputs=inputs if each.inputs is None else each.inputs,
-            noise={**noise, **each.noise},
-            weights={**weights, **each.weights},
+            params=by_path("params", each.params),
+            noise={**noise, **by_path("noise", each.noise)},
+            weights={**weights, **by_path("weights", each.weights)},
         )
         for k, each in enumerate(given, 1)
     ]
@@ -115,11 +118,8 @@ def _wishes(
     log: Iterable[str] | bool,
     owns: Sequence[tuple[str, ...]],
 ) -> Wishes:
-    if not isinstance(guess, Mapping) or not isinstance(bounds, Mapping):
-        raise InputError("guess is a dict of values by path, and bounds one of pairs (low, high)")
     own = [path for paths in owns for path in paths]
-    named = [path for path in [*guess, *bounds] if path not in own] if wrt is None else wrt
-    named = [named] if isinstance(named, str) else list(named)
+    named = [path for path in [*guess, *bounds] if path not in own] if wrt is None else paths_in("wrt", wrt)
     shared = directions(model, named).paths if named else ()
     if both := [path for path in shared if path in own]:
         raise InputError(f"{both[0]} is in wrt and in an experiment's wrt. It is either shared or each one's own")
@@ -157,7 +157,7 @@ def _starting_points(unknowns: Sequence[Unknown], starts: int, seed: int) -> Arr
         return guess
     columns = []
     for shares, each in zip(unit_sample(len(unknowns), starts - 1, "lhs", seed).T, unknowns, strict=True):
-        log = each.log or (each.low >= 0 and each.guess > 0 and each.high == np.inf)
+        log = each.log or (each.low >= 0 and each.guess == each.size and each.high == np.inf)
         low = (each.low or each.guess / _REACH) if log else each.low
         ends = each.guess - _REACH * each.size, each.guess + (_REACH - log) * each.size
         low, high = np.where(np.isfinite([low, each.high]), [low, each.high], ends)

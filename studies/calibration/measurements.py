@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from plantwire.blocks.errors import InputError, PlantwireWarning, listing, suggest
 from plantwire.blocks.units import SECOND
@@ -39,12 +40,13 @@ class Measurements:
 
 
 class Series(NamedTuple):
-    """The values of one variable, without its gaps. `kept` marks them among the rows that were given."""
+    """The values of one variable, without its gaps. `places` has the row of each, among the number that was `given`."""
 
     path: str
     times: Array
     values: Array
-    kept: Any
+    places: NDArray[np.intp]
+    given: int
 
 
 def read_series(model: Model, experiment: Measurements, of: Sequence[str]) -> tuple[list[Series], Any]:
@@ -72,6 +74,13 @@ def read_series(model: Model, experiment: Measurements, of: Sequence[str]) -> tu
     return series, inputs
 
 
+def by_path(name: str, given: Any) -> Mapping[str, Any]:
+    """An option that has a value for each of some paths."""
+    if given is not None and not isinstance(given, Mapping) and not hasattr(given, "to_dict"):
+        raise InputError(f"{name} is a dict by dotted path, as in {{'tank.level': ...}}, not {given!r}")
+    return {} if given is None else dict(given)
+
+
 def per_value(model: Model, series: Series, given: Mapping[str, Any], what: str) -> Array | None:
     """The noise or the weight of each value of a series; None where `given` has none for it."""
     names = [name for name in given if names_it(model, name, series.path)]
@@ -81,9 +90,9 @@ def per_value(model: Model, series: Series, given: Mapping[str, Any], what: str)
     if not np.ndim(value) and what == "noise":
         return np.full(len(series.values), deviation(model, series.path, value, "the noise"))
     try:
-        values = np.broadcast_to(np.asarray(value, float), series.kept.shape)[series.kept]
+        values = np.broadcast_to(np.asarray(value, float), series.given)[series.places]
     except (TypeError, ValueError):
-        fault = f"the {what} of {series.path} must be one number, or one for each of its {len(series.kept)} rows"
+        fault = f"the {what} of {series.path} must be one number, or one for each of its {series.given} rows"
         raise InputError(fault) from None
     if not (np.isfinite(values) & ((values > 0) | ((values == 0) & (what == "weights")))).all():
         raise InputError(
@@ -124,34 +133,42 @@ def _from_column(model: Model, table: Table, path: str, name: str) -> Series:
         if unit.dimensions != target.dimensions:
             raise InputError(f"{table.origin}: the column {name!r} is in {unit}, but {path} is in {target}")
         values = unit.convert(values, target)
-    return _series(path, (table.time_unit or model.time_unit).convert(table.time, model.time_unit), values)
+    series = _series(path, (table.time_unit or model.time_unit).convert(table.time, model.time_unit), values)
+    # A table is sorted by time, and a noise or a weight for each row is in the order that the user sees.
+    return series if table.rows is None else series._replace(places=table.rows.argsort().argsort()[series.places])
 
 
 def _from_pair(model: Model, name: str, pair: Any) -> Series:
     (path,) = match_columns(Table(np.zeros(1), None, {str(name): np.zeros(1)}, origin="data"), variable_paths(model))
-    if (
-        not isinstance(pair, tuple | list)
-        or len(pair) != 2
-        or np.ndim(pair[0]) != 1
-        or len(pair[0]) != np.size(pair[1])
-    ):
+    if hasattr(pair, "index") and hasattr(pair, "to_numpy"):
+        pair = pair.index, pair
+    is_pair = isinstance(pair, tuple | list) and len(pair) == 2
+    if not is_pair or np.ndim(pair[0]) != 1 or np.shape(pair[0]) != np.shape(pair[1]):
         raise InputError(f"the data of {name} must be a pair (times, values) of two lists of one length")
-    times = [duration(model, "stop", each) for each in pair[0]]
-    values = [np.nan if each is None or each != each else number(model, path, each, "the data") for each in pair[1]]
+    try:
+        times = [duration(model, "stop", each) for each in pair[0]]
+    except InputError as error:
+        raise InputError(str(error).replace("stop", f"a time of {name}", 1)) from None
+    values = [np.nan if _is_gap(each) else number(model, path, each, "the data") for each in pair[1]]
     return _series(path, np.array(times), np.array(values, float))
+
+
+def _is_gap(value: Any) -> bool:
+    """None, NaN, or what numpy and pandas have for a missing value: there even the comparison has no answer."""
+    return value is None or (is_itself := value == value) is np.ma.masked or str(is_itself) in ("False", "<NA>")
 
 
 def _series(path: str, times: Array, values: Array) -> Series:
     if np.isinf(values).any():
         raise InputError(f"{path} is measured as infinite at t = {times[np.isinf(values)][0]:g}")
     kept = ~np.isnan(values)
-    return Series(path, times[kept], values[kept], kept)
+    return Series(path, times[kept], values[kept], np.flatnonzero(kept), len(kept))
 
 
 def _as_inputs(model: Model, driving: list[Series], hold: bool) -> dict[str, Any]:
     """Each input through its own values, so a gap is bridged like the time between two rows."""
     inputs = {}
-    for path, times, values, _ in driving:
+    for path, times, values, *_ in driving:
         if not len(times):
             raise InputError(f"the data have a column for the input {path}, but no value in it")
         if hold:

@@ -1,12 +1,13 @@
 """A calibration in numbers: the unknowns, the experiments' runs, and the model's values at the measurements."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from plantwire.blocks.errors import InputError, listing, suggest
+from plantwire.blocks.errors import InputError, PlantwireError, listing, suggest
 from plantwire.compose import Model
 from plantwire.compose.model import Array
 from plantwire.engine import Simulator
@@ -23,6 +24,9 @@ from plantwire.studies.sensitivity import (
     directions,
     values_of,
 )
+
+_FAINT, _TELLING = 1e-4, 0.1
+"""An effect is faint, and telling, at these shares of the size of what is measured."""
 
 
 class Unknown(NamedTuple):
@@ -103,6 +107,21 @@ class Problem:
         )
         self.series += [(given.name, each) for each in series]
 
+    def widen(self) -> None:
+        """Give a larger size to an unknown whose guess is all but zero: a search in steps of that would end at once."""
+        model = self.experiments[0].simulator.model
+        most = [min(variable_of(model, each.path).nominal, each.high - each.low) for each in self.unknowns]
+        small = [k for k, each in enumerate(self.unknowns) if not each.log and each.size < 0.01 * most[k]]
+        if not small:
+            return
+        with contextlib.suppress(PlantwireError):
+            _, slopes = self.evaluate(np.array([each.guess for each in self.unknowns]))
+            sizes = [np.full(len(each.values), np.abs(each.values).max() or 1) for _, each in self.series]
+            effects = np.fmax.reduce(np.abs(slopes) / np.concatenate(sizes)[:, None], axis=0).tolist()
+            for k in small:
+                if 0 < effects[k] * self.unknowns[k].size < _FAINT:
+                    self.unknowns[k] = self.unknowns[k]._replace(size=min(_TELLING / effects[k], most[k]))
+
     def evaluate(self, values: Array, progress: Progress | None = None) -> tuple[Array, Array]:
         """The model's value at each measurement, and its derivatives to the unknowns. A failed run raises its error."""
         found, slopes = [], []
@@ -124,7 +143,7 @@ class Problem:
                 raise InputError(
                     f"{path} is fitted for all experiments, and {given.name} sets it. Put it in that experiment's wrt"
                 )
-        params = {**(options.pop("params") or {}), **{path: guess[path] for path in paths if path in guess}}
+        params = {**options.pop("params"), **{path: guess[path] for path in paths if path in guess}}
         params |= given.params
         for path in paths:
             if path not in params and path in model.settable:

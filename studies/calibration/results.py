@@ -12,7 +12,7 @@ from plantwire.engine.requests import as_given
 from plantwire.engine.results import provenance
 from plantwire.studies.calibration.measurements import Series, check_names, names_it
 from plantwire.studies.calibration.problem import Problem
-from plantwire.studies.calibration.search import Noise, Optimum, Scaling
+from plantwire.studies.calibration.search import Noise, Optimum, Scaling, influences
 from plantwire.studies.identifiability import Identifiability
 
 if TYPE_CHECKING:
@@ -73,8 +73,7 @@ class Calibration:
         from scipy import special
 
         values, scaling, level = self._best.values, self._scaling, (1 + self.confidence) / 2
-        quantile = special.stdtrit(max(self._freedom, 1), level) if self._noise.unknown_scales else special.ndtri(level)
-        reach = quantile * np.array(list(self.errors.values())) * [[-1], [1]]
+        reach = special.stdtrit(self._freedoms(), level) * np.array(list(self.errors.values())) * [[-1], [1]]
         with np.errstate(all="ignore"):
             ends = np.where(scaling.log, values * np.exp(reach / values), values + reach)
         low, high = np.clip(ends, scaling.low, scaling.high).tolist()
@@ -176,6 +175,13 @@ class Calibration:
         scaling = self._scaling
         here = scaling.inward(self._best.values)
         return np.minimum(here - scaling.inward(scaling.low), scaling.inward(scaling.high) - here) < _AT_BOUND
+
+    def _freedoms(self) -> Array:
+        """Each estimate's degrees of freedom, from those of the noise levels that it rests on (Satterthwaite)."""
+        free, shares = influences(self._best.slopes, self._best.weights)
+        members = self._noise.groups == np.arange(self._noise.unknown_scales)[:, None]
+        doubt = (1 / np.maximum(members @ free, 0.5)) @ (members @ shares) ** 2
+        return np.asarray(1 / np.maximum(doubt, 1e-12))
 
     def _params(self, owner: str) -> dict[str, Any]:
         pairs = zip(self._problem.unknowns, self._best.values, strict=True)

@@ -64,6 +64,16 @@ class Scaling:
         return np.where(self.log, values, self.size)
 
 
+def influences(slopes: Array, weights: Array) -> tuple[Array, Array]:
+    """The degree of freedom that a fit leaves each measurement, and its share in the variance of each estimate."""
+    jacobian = weights[:, None] * slopes
+    lengths = np.linalg.norm(jacobian, axis=0)
+    basis, singular, vectors = np.linalg.svd(jacobian / np.where(lengths > 0, lengths, 1), full_matrices=False)
+    seen = singular > 1e-6
+    squares = (basis[:, seen] / singular[seen] @ vectors[seen]) ** 2
+    return (weights > 0) - (basis[:, seen] ** 2).sum(axis=1), squares / np.maximum(squares.sum(axis=0), 1e-300)
+
+
 class Search:
     """`tick` is called at each run of the model, and may raise an error to stop the search."""
 
@@ -142,10 +152,7 @@ class Search:
 
     def _scales(self, fitted: Array, slopes: Array, weights: Array, scales: Array) -> Array:
         """Each group's scatter about the fit, over the degrees of freedom that the fit leaves it."""
-        jacobian = weights[:, None] * slopes
-        lengths = np.linalg.norm(jacobian, axis=0)
-        basis, singular, _ = np.linalg.svd(jacobian / np.where(lengths > 0, lengths, 1), full_matrices=False)
-        free = (weights > 0) - (basis[:, singular > 1e-6] ** 2).sum(axis=1)
+        free, _ = influences(slopes, weights)
         squares = (self._noise.weights * (fitted - self._measured)) ** 2
         groups = self._noise.groups + 1
         totals, freedoms = (np.bincount(groups, each, len(scales) + 1)[1:] for each in (squares, free))

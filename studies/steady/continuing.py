@@ -9,13 +9,15 @@ import numpy as np
 from plantwire.blocks import InputError
 from plantwire.blocks.errors import listing
 from plantwire.compose.model import Array
+from plantwire.engine.progress import reporting
 from plantwire.engine.protocol import Progress
+from plantwire.studies.parameters import whole
 from plantwire.studies.steady.diagram import Continuation
 from plantwire.studies.steady.points import SteadyState, SteadyStateError
 from plantwire.studies.steady.rest import Rest, interval
 from plantwire.studies.steady.search import Search
 from plantwire.studies.steady.setting import Paths, Plant, Setting, names, setting
-from plantwire.studies.steady.solving import ADJUSTABLE, check_search, failure, posed, searched, warn
+from plantwire.studies.steady.solving import ADJUSTABLE, failure, posed, searched, warn
 from plantwire.studies.steady.tracing import Node, Tracer
 
 MOST_BRANCHES = 200
@@ -37,7 +39,7 @@ def continuation(
     time: float | str | None = None,
     starts: int = 40,
     seed: int = 0,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = True,
 ) -> Continuation:
     """Follow the steady states as the input or parameter `wrt` moves, round folds and through branch points.
 
@@ -46,7 +48,7 @@ def continuation(
     """
     if not isinstance(wrt, str):
         raise InputError(f"wrt is the path of one input or parameter, not {wrt!r}")
-    check_search(starts, seed)
+    starts, seed = whole("starts", starts, 1), whole("seed", seed, 0)
     plant = setting(block, params, time=time, varied=[wrt, *names("free", free)])
     row, *_ = plant.distinct_rows("wrt", [wrt], "p", ADJUSTABLE)
     span, others = _span(plant, wrt, row, bounds)
@@ -57,13 +59,9 @@ def continuation(
         raise InputError(f"{wrt} cannot be both wrt and free")
     if row not in plant.read_by(rest.column):
         raise InputError(f"{wrt} has no effect on the steady states of {plant.model.name}")
-    seeds = _seeds(rest, row, span, starts, seed, progress)
-    sizes = np.array([np.abs(each._y) for each in seeds])
-    present = [column[column > 1e-9 * nominal] for column, nominal in zip(sizes.T, rest.nominal, strict=True)]
-    typical = np.array(
-        [np.median(each) if each.size else size for each, size in zip(present, rest.nominal, strict=True)]
-    )
-    curves = _curves(seeds, span, typical, progress)
+    with reporting(progress, plant.model.name) as report:
+        seeds = _seeds(rest, row, span, starts, seed, report)
+        curves = _curves(seeds, span, _typical(seeds, rest.nominal), report)
     if not curves:
         raise SteadyStateError(f"{plant.model.name}: no branch could be followed along {wrt}")
     result = Continuation(wrt, span, curves)
@@ -106,6 +104,13 @@ def _seeds(
         f"{rest.plant.model.name}: its steady states are not isolated, so they form no branches.\n"
         "Name in `frozen` the states that the equations leave open."
     )
+
+
+def _typical(seeds: list[SteadyState], nominals: Array) -> Array:
+    """The median size of each unknown, where it is present."""
+    sizes = np.array([np.abs(each._y) for each in seeds])
+    present = [column[column > 1e-9 * nominal] for column, nominal in zip(sizes.T, nominals, strict=True)]
+    return np.array([np.median(each) if each.size else size for each, size in zip(present, nominals, strict=True)])
 
 
 def _curves(

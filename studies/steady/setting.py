@@ -17,7 +17,7 @@ from plantwire.compose.model import SX, Array, Check
 from plantwire.compose.start_point import start_point
 from plantwire.compose.system import Variable
 from plantwire.engine import Result, Simulator, requests
-from plantwire.studies.parameters import plainest
+from plantwire.studies.parameters import paths_in, plainest
 
 Plant: TypeAlias = Block | Model | Simulator
 Paths: TypeAlias = str | Iterable[str]
@@ -253,10 +253,7 @@ def _with_params(model: Model, params: Mapping[str, Any], time: float) -> Settin
 
 def names(keyword: str, given: Paths | None) -> list[str]:
     """One path or several, as a list."""
-    listed = [given] if isinstance(given, str) else list(given) if isinstance(given, Iterable) else given
-    if listed is not None and not (isinstance(listed, list) and all(isinstance(each, str) for each in listed)):
-        raise InputError(f"{keyword} is a list of dotted paths, not {given!r}")
-    return listed or []
+    return [] if given is None else list(paths_in(keyword, given))
 
 
 def typical(variable: Variable) -> float:

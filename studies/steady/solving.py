@@ -1,6 +1,5 @@
 """`steady_state` and `equilibria`: pose the problem, search, choose, and say what the user should know."""
 
-import numbers
 import sys
 import warnings
 from collections.abc import Mapping
@@ -11,7 +10,9 @@ import numpy as np
 from plantwire.blocks import InputError, PlantwireWarning
 from plantwire.blocks.errors import listing
 from plantwire.blocks.units import show
+from plantwire.engine.progress import reporting
 from plantwire.engine.protocol import Progress
+from plantwire.studies.parameters import whole
 from plantwire.studies.steady.points import Equilibria, SteadyState, SteadyStateError
 from plantwire.studies.steady.populations import populations
 from plantwire.studies.steady.rest import Rest
@@ -59,15 +60,16 @@ def equilibria(
     time: float | str | None = None,
     starts: int = 160,
     seed: int = 0,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = True,
 ) -> Equilibria:
     """Search for all steady states, stable or not, from `starts` scattered points. The rest is as in `steady_state`.
 
     No search can prove that it has missed none. Narrow `bounds` and more starts make that less likely.
     """
-    check_search(starts, seed)
+    starts, seed = whole("starts", starts, 1), whole("seed", seed, 0)
     plant = setting(block, params, time=time, varied=names("free", free))
-    search = searched(posed(plant, fix, free, guess, bounds, frozen, notice=time is None), starts, seed, progress)
+    with reporting(progress, plant.model.name) as report:
+        search = searched(posed(plant, fix, free, guess, bounds, frozen, notice=time is None), starts, seed, report)
     if not search.found:
         raise failure(search)
     isolated = [each for each in search.found if not _is_in_a_continuum(each)]
@@ -75,13 +77,6 @@ def equilibria(
         isolated.append(next(each for each in search.found if each not in isolated))
         warn(plant, "some steady states lie on a line or a surface of them, and one is listed for all of those")
     return ranked(isolated)
-
-
-def check_search(starts: object, seed: object) -> None:
-    """Refuse options of a search that cannot be used."""
-    for name, value, least in (("starts", starts, 1), ("seed", seed, 0)):
-        if not isinstance(value, numbers.Integral) or int(value) < least:
-            raise InputError(f"{name} must be a whole number from {least} up, but is {value!r}")
 
 
 def ranked(points: list[SteadyState]) -> Equilibria:
@@ -249,7 +244,6 @@ def failure(search: Search) -> SteadyStateError:
 
 def warn(plant: Setting, message: str) -> None:
     """Warn at the user's line."""
-
     frame, level = sys._getframe(0), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(("plantwire.", "numpy.", "contextlib")):
         frame, level = frame.f_back, level + 1

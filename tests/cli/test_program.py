@@ -135,7 +135,7 @@ def test_the_progress_bar_shows_on_a_terminal_once_work_is_long(monkeypatch, pat
     screen.isatty = lambda: is_terminal
     monkeypatch.setenv("TERM", "xterm")
     monkeypatch.setattr(sys, "stderr", screen)
-    monkeypatch.setattr(console, "PATIENCE", patience)
+    monkeypatch.setattr("plantwire.engine.progress.PATIENCE", patience)
     with console.progress_bar("[/plant]") as progress:
         if progress:
             progress(0.42)

@@ -1,14 +1,12 @@
-import json
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from plantwire.blocks import InputError, PlantwireWarning, der
+from plantwire.blocks import InputError, PlantwireWarning, der, param, var, where
 from plantwire.engine import Simulator
 from plantwire.engine.ensembles.checkpoints import Checkpoint
-from plantwire.engine.protocol import Status
 
 STUDY = {"stop": 2, "step": 0.5, "params": {"k": np.linspace(0, 2, 200), "growth": 0.1}, "outputs": ["x", "y"]}
 
@@ -101,9 +99,42 @@ def test_a_folder_that_is_not_this_checkpoint_is_left_alone(pond, tmp_path, file
     assert {each.name: each.read_text() for each in tmp_path.iterdir()} == files
 
 
-def test_a_stored_checkpoint_of_version_1_opens(tmp_path):
+@pytest.fixture
+def stored(tmp_path):
+    """A study that an earlier release left after 16 of its 24 runs."""
     folder = shutil.copytree(Path(__file__).with_name("checkpoint-1"), tmp_path / "copy")
-    study = json.loads((folder / "study.json").read_text())["study"]
-    ((runs, rows, outcomes),) = Checkpoint(folder, study).read((1, 2, 3))
-    assert runs == range(2) and rows[0, 0] == pytest.approx([1, 1 / 0.9, 1 / 0.8], rel=1e-5)
-    assert list(outcomes) == [1] and outcomes[1].status == Status.STEP_TOO_SMALL and np.isnan(rows[0, 1, 2])
+    params = {"k": np.arange(24) / 8, "growth": [0.1] * 5 + [0.9] + [0.1] * 18, "x": 2}
+    return {"stop": 2, "step": 1, "params": params, "inputs": {"u": ([0, 2], [0, 0])}, "checkpoint": folder}
+
+
+@pytest.mark.filterwarnings("ignore:1 of 24 runs failed")
+@pytest.mark.parametrize("is_rewritten", [False, True])
+def test_a_stored_checkpoint_of_version_1_resumes(pond, stored, is_rewritten):
+    class Pond(type(pond.model.block)):
+        added, more = param(default=1), var()
+
+        def equations(self):
+            yield [self.more == 2 * self.added * self.k, der(self.x) == self.u - self.more * self.x / 2]
+            yield from list(super().equations())[1:]
+
+    stored["params"]["k"] *= 1 + 2e-16
+    kept = chunks(stored["checkpoint"])
+    for _ in range(2):
+        found = (Simulator(Pond()) if is_rewritten else pond).run_many(**stored)
+        assert len(kept) == 2 and kept.items() < chunks(stored["checkpoint"]).items()
+        exact = 2 * np.exp(-np.outer(found.params["k"], found.time))
+        assert found["x"][found.ok] == pytest.approx(exact[found.ok], abs=1e-5)
+        assert list(found.failures) == [5] and "escapes" in found.failures[5] and np.isnan(found["y"][5, 2])
+
+
+@pytest.mark.parametrize("factor", [lambda k: 1.001, lambda k: where(k > 1.8, 1.1, 1)])
+def test_a_changed_plant_is_refused_after_an_upgrade_too(pond, stored, factor):
+    class Pond(type(pond.model.block)):
+        def equations(self):
+            yield der(self.x) == -factor(self.k) * self.k * self.x + self.u
+            yield from list(super().equations())[1:]
+
+    before = {each.name: each.read_bytes() for each in stored["checkpoint"].iterdir()}
+    with pytest.raises(InputError, match="differs in its equations"):
+        Simulator(Pond()).run_many(**stored)
+    assert {each.name: each.read_bytes() for each in stored["checkpoint"].iterdir()} == before

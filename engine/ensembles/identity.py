@@ -1,0 +1,125 @@
+"""Which study a checkpoint belongs to, in terms that outlast a release: names, numbers and the plant's behaviour."""
+
+import functools
+import hashlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+from plantwire.compose import Model
+from plantwire.compose.model import Array
+from plantwire.engine.codegen.source import Source
+from plantwire.engine.ensembles.plan import Plan
+from plantwire.engine.requests import tolerances
+
+if TYPE_CHECKING:
+    from plantwire.engine.simulator import Simulator
+
+_ROUNDING = 1e-12
+"""Numbers that differ by less than this share are the same: a sampler's last digits depend on numpy's version."""
+
+_PROBES = 32
+_LEEWAY = 30
+"""Two releases may differ by this many times the tolerance, and the error that a tighter run shows."""
+
+
+class Study(NamedTuple):
+    """`facts` must be equal, and `numbers` (by "kind: path") equal but for rounding.
+
+    `equations` is a hash that says something only within one `release`. `all_outputs` is set where none were named.
+    """
+
+    facts: dict[str, Any]
+    numbers: dict[str, Array]
+    equations: str
+    release: str
+    all_outputs: bool
+
+
+def describe(simulator: "Simulator", plan: Plan, varied: Mapping[str, Array], all_outputs: bool) -> Study:
+    """All that the numbers of an ensemble depend on."""
+    model, request = simulator.model, plan.request
+    outputs = list(request.outputs or ())
+    facts = {"plant": model.name, "engine": simulator.engine, "outputs": outputs, "runs": len(plan.values)}
+    limits = {name: f"{getattr(request, name):.12g}" for name in ("rtol", "atol", "max_step")}
+    facts["solver settings"] = limits | {"method": request.method}
+    numbers = {"times": request.times} | {f"varied values: {path}": values for path, values in varied.items()}
+    shared = {path: row for path, row in model.settable.items() if row not in plan.rows}
+    numbers |= {"shared paths": np.array(list(shared), str), "shared values": request.p[list(shared.values())]}
+    equations = hashlib.sha256(repr((fingerprint(model), [model.entry(path)[1:] for path in outputs])).encode())
+    for times, values, targets, hold in request.feeds:
+        for column, row in zip(values.T, targets.tolist(), strict=True):
+            table = np.concatenate([[hold], times, column])
+            if model.inputs[row].role == "input":
+                numbers[f"inputs: {model.inputs[row].path}"] = table
+            else:
+                equations.update(table.tobytes())
+    equations.update(repr([each.path for each in model.parameters]).encode())
+    return Study(facts, numbers, equations.hexdigest(), release(), all_outputs)
+
+
+def differences(study: Study, stored: Study) -> list[str]:
+    """In what two studies differ. A parameter that only one of them has is left to `behaves_alike`."""
+    found = [key for key in study.facts if study.facts[key] != stored.facts.get(key)]
+    found += [
+        name.partition(":")[0]
+        for name in sorted(study.numbers.keys() | stored.numbers.keys())
+        if not name.startswith("shared") and not _same(study.numbers.get(name), stored.numbers.get(name))
+    ]
+    _, here, there = np.intersect1d(*(each.numbers["shared paths"] for each in (study, stored)), return_indices=True)
+    if not _same(study.numbers["shared values"][here], stored.numbers["shared values"][there]):
+        found.append("shared values")
+    if study.release == stored.release and study.equations != stored.equations and not found:
+        found.append("equations")
+    return list(dict.fromkeys(found))
+
+
+def behaves_alike(simulator: "Simulator", plan: Plan, rows: Array, done: NDArray[np.bool_]) -> bool:
+    """Whether the plant gives the stored `rows` again, for runs at the ends of each varied value and in between."""
+    sound = np.flatnonzero(done & np.isfinite(rows[:, :, -1]).any(axis=0))
+    if not (runs := sound if sound.size else np.flatnonzero(done)).size:
+        return True
+    ends = [*plan.values[runs].argmin(axis=0), *plan.values[runs].argmax(axis=0)][:_PROBES]
+    chosen = runs[np.unique([*ends, *np.linspace(0, len(runs) - 1, _PROBES).astype(int)])]
+    return all(_repeats(simulator, plan, run, rows[:, run].T) for run in chosen.tolist())
+
+
+def fingerprint(model: Model) -> str:
+    """A hash that is equal only for plants with the same equations, under the same plantwire and CasADi."""
+    return " ".join([Source(model).fingerprint, *(each.inside.identity for each in model.opaque)])
+
+
+@functools.cache
+def release() -> str:
+    """A hash of all that turns a block into equations. Two installations from git may share a version number."""
+    digest, top = hashlib.sha256(ca.__version__.encode()), Path(__file__).parents[2]
+    for folder in ("blocks", "compose", "engine", "library", "fmus"):
+        for file in sorted((top / folder).rglob("*.py")):
+            digest.update(file.read_bytes())
+    return digest.hexdigest()
+
+
+def _same(first: Array | None, second: Array | None) -> bool:
+    if first is None or second is None or first.shape != second.shape:
+        return False
+    return bool(np.allclose(first, second, rtol=_ROUNDING, atol=0, equal_nan=True))
+
+
+def _repeats(simulator: "Simulator", plan: Plan, run: int, stored: Array) -> bool:
+    request = plan.single(run)
+    again = simulator._engine.run(request).rows
+    if np.isnan(stored[-1]).all():  # it failed, at a time that is the solver's own
+        return len(again) < len(stored) or bool(np.isnan(again[-1]).all())
+    if len(again) < len(stored):
+        return False
+    allowed = tolerances(simulator.model, request, again)
+    if np.isclose(again, stored, rtol=0, atol=np.nan_to_num(_LEEWAY * allowed), equal_nan=True).all():
+        return True
+    tighter = simulator._engine.run(request._replace(rtol=max(request.rtol / 100, 1e-14), atol=request.atol / 100)).rows
+    if len(tighter) == len(again):
+        allowed = allowed + np.fmax.reduce(np.abs(tighter - again), axis=0)
+    return bool(np.isclose(again, stored, rtol=0, atol=np.nan_to_num(_LEEWAY * allowed), equal_nan=True).all())
