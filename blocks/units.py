@@ -53,7 +53,8 @@ class Unit:
         if self.dimensions != target.dimensions:
             hint = ". Degrees are written degC or degF" if self.text in ("C", "F") else ""
             raise InputError(f"{self} cannot be converted to {target}{hint}")
-        if "rpm" in (self.text, target.text) and not all(re.search("rpm|rad|deg|rev", u.text) for u in (self, target)):
+        texts = self.text, target.text
+        if {"rpm", "rev/min", "rev/s"} & {*texts} and not all(re.search("rpm|rad|deg|rev", each) for each in texts):
             raise InputError(f"{self} to {target} may count turns or radians. Give the value in {target}")
         return _tidy(self.scale / target.scale), _tidy((self.offset - target.offset) / target.scale)
 
@@ -79,6 +80,8 @@ _RESPELLINGS: tuple[tuple[str, Any], ...] = (
     (r"(?i:\b(?:deg(?:rees?)?|grad)[ ._]?|° ?|\bo)([CFcf])(?:elsius|ahrenheit)?\b", lambda m: "deg" + m[1].upper()),
     (r"° ?K\b", "K"),
     (r"^pH$", "1"),
+    (r"\b([mk]?N)(ms?|s)\b", lambda m: "(" + "*".join([m[1], *m[2]]) + ")"),  # Nm is no count of yarn
+    (r"\b([mk]?Pa)s\b", r"(\1*s)"),  # nor Pas a plural
     (r"^(?:vol|wt)[ .-]*%$", "%"),
     (rf"(?<=[Ll3]) (?:as (?:{_LABELS})|(?![CNPS]$)(?:{_LABELS}))$", ""),
     (r"(?<=[Ll3]) ?(?:CH4|CO2|H2|O2|(?:bio)?gas)\b", ""),
@@ -90,7 +93,18 @@ _RESPELLINGS: tuple[tuple[str, Any], ...] = (
     # All that follows a lone slash is below the line, as in J/kg K.
     (r"^([^/]+)/([^/*() ]+(?: [A-Za-z]|\.[A-Za-z])[^/*()]*)$", r"\1/(\2)"),
 )
+# Where all is in capitals, what can only be meant one way. M, ML, MG/D, MS and MPA can be meant in two.
+_CAPITALS: tuple[tuple[str, Any], ...] = (
+    (rf"\b([KMU]?(?:G|MOL))[ _-]?(?i:{_LABELS})(?![A-Z0-9])", lambda m: m[1].lower()),
+    (r"\b(?:MG(?=/\(?(?:L|M3|K?G|k?g)\b)|T(?=/(?:D|H|DAY|M3)\b)|[DH](?=\^?-1))", lambda m: m[0].lower()),
+    (r"\b(?:U?G|UMOL|M?EQ|PP[MB]|ATM|PSIA?|RPM|GPM|[CK]M[23]?)\b|(?<=[ .*])[DH]\b", lambda m: m[0].lower()),
+    (r"\b(H?)PA\b", lambda m: m[1].lower() + "Pa"),
+    (r"(?<=[L3]) AS\b", " as"),
+    (r"CACO3$", "CaCO3"),
+    (r"^PH$", "pH"),
+)
 _REFUSALS = {
+    r"\bML(?: ?[A-Z\d]+)?/(?:[DHSL]|DAY|HR|MIN|K?G|k?g)\b": "may be millilitres or megalitres. Write mL or Ml",
     r"\bN(m\^?3|L|l|mL|ml)\b": "is a normal volume, which depends on a reference state. Use m3, or an amount (kmol)",
     r"\b(m?bar|psi|kPa) ?(g|\(g\))$": "is a gauge pressure, which depends on the atmosphere. Use an absolute one",
     r"\btons?\b": "may be a metric or a US ton. Write t or short_ton",
@@ -99,6 +113,8 @@ _REFUSALS = {
 }
 _DEFINITIONS = (
     "equivalent = mole = eq",
+    "@alias ohm = Ohm",
+    "@alias turn = rev",
     "bara = bar",
     "psia = psi",
     "gpm = gallon / minute",
@@ -169,7 +185,10 @@ def _ungrouped(text: str) -> str:
 def _parse(text: str) -> Unit:
     if text in ("", "1", "-"):
         return ONE
-    spelled = _LABELLED.sub(r"\1", unicodedata.normalize("NFKC", text[:_LONGEST_UNIT].translate(_SIGNS)))
+    spelled = unicodedata.normalize("NFKC", text[:_LONGEST_UNIT].translate(_SIGNS))
+    for pattern, replacement in _CAPITALS if spelled.isupper() else ():
+        spelled = re.sub(pattern, replacement, spelled)
+    spelled = _LABELLED.sub(r"\1", spelled)
     for pattern, reason in _REFUSALS.items():
         if re.search(pattern, spelled):
             raise InputError(f"{text!r} {reason}")

@@ -97,3 +97,44 @@ def test_the_word_time_is_the_model_s_unit():
 def test_a_doubtful_quantity_is_refused(typed, unit, message):
     with pytest.raises(InputError, match=message):
         magnitude(typed, parse_unit(unit))
+
+
+@pytest.mark.parametrize(
+    "clean",
+    [
+        *(
+            "g COD/L",
+            "gCOD/L",
+            "kg COD/m3",
+            "kg COD/(m3 d)",
+            "kg VS/m3.d",
+            "mg N/L",
+            "mg NH4-N/L",
+            "mg CaCO3/L",
+            "g/L/d",
+        ),
+        *(
+            "mg/L as CaCO3",
+            "mg/(L h)",
+            "mg/kg",
+            "ug/L",
+            "kmol C/m3",
+            "mmol/(L d)",
+            "meq/L",
+            "g/g",
+            "m3/d",
+            "L/min",
+            "t/d",
+        ),
+        *("d-1", "1/h", "kW", "kWh", "kJ/(kg K)", "W/(m2 K)", "Pa", "hPa", "mbar", "atm", "ppm", "degC", "cm", "pH"),
+    ],
+)
+def test_a_unit_in_capitals_is_the_clean_one(clean):
+    assert parse_unit(clean.upper()) == parse_unit(clean)
+
+
+@pytest.mark.parametrize("text", ["ML/D", "ML/MIN", "ML CH4/G VS"])
+def test_capitals_that_hide_milli_or_mega_are_refused(text):
+    with pytest.raises(InputError, match="millilitres or megalitres"):
+        parse_unit(text)
+    assert parse_unit("ML/d") == parse_unit("Ml/d") != parse_unit("mL/d")
