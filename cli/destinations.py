@@ -1,6 +1,8 @@
 """Look at the files that a command is to write, before its work begins."""
 
+import itertools
 import os
+import re
 from collections.abc import Iterable
 
 from plantwire.cli.failures import bad_input
@@ -20,6 +22,15 @@ def check_destinations(*files: tuple[str | None, Iterable[str]], reading: Iterab
             if identity in taken:
                 raise bad_input(f"cannot write {file}: {taken[identity]}. Choose another name")
             taken[identity] = "it is named for two outputs"
+
+
+def spare_name(file: str | None) -> str | None:
+    """Where to save work that failed: to `file` if that is new, and else beside it, as in r.partial.csv."""
+    if file is None:
+        return None
+    marks = itertools.chain(["", ".partial"], (f".partial-{count}" for count in itertools.count(2)))
+    names = (re.sub(r"(?i)(\.csv\.gz|\.\w+)$", rf"{mark}\1", file) for mark in marks)
+    return next(name for name in names if not os.path.exists(os.path.expanduser(name)))
 
 
 def _identity(file: str) -> object:

@@ -8,7 +8,7 @@ from typer import Exit, Option
 
 from plantwire.cli import options, study_options
 from plantwire.cli.console import progress_bar, say, show_table, wrote
-from plantwire.cli.destinations import PICTURE, TABLE, check_destinations
+from plantwire.cli.destinations import PICTURE, TABLE, check_destinations, spare_name
 from plantwire.cli.failures import FAILED, bad_input
 from plantwire.cli.study_options import paths_flag, values_by_path, values_flag
 from plantwire.cli.targets import load_target
@@ -94,6 +94,8 @@ def calibrate(
             progress=progress,
         )
     _summarise(fit, simulator.model)
+    if not fit.converged:
+        out, save_params, plot = map(spare_name, (out, save_params, plot))
     if out:
         fit.save(out)
     if save_params:

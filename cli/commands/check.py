@@ -1,5 +1,6 @@
 """`plantwire check`: what can be said of a plant without running it."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Exit, Option
@@ -39,7 +40,6 @@ def check(
     """
     from plantwire import compose
     from plantwire.blocks.errors import ModelError, PlantwireError
-    from plantwire.engine import parameter_files
 
     check_destinations((write_params, [".toml"]), reading=[input_file, params.params_file])
     values, inputs = params.read(), table.read(input_file)
@@ -50,9 +50,7 @@ def check(
         model = _model(block, values)
         driven = [] if inputs is None else _driven(model, inputs)
         if write_params:
-            entries = parameter_files.parameter_entries(model, leaving=driven)
-            parameter_files.write_params(write_params, entries)
-            wrote(write_params)
+            _write_params(write_params, model, driven)
         report = compose.check(block, params=values, inputs=driven)
     except ModelError as error:
         # To other commands a faulty plant is bad input. Here it is the finding.
@@ -72,6 +70,19 @@ def _model(block: "Block", values: dict[str, Any]) -> "Model":
     except ModelError as error:
         flatten(block)
         raise bad_input(str(error)) from None
+
+
+def _write_params(file: str, model: "Model", driven: list[str]) -> None:
+    """The file is made to be edited, so one with other content is never replaced."""
+    from plantwire.engine.files import replacing
+    from plantwire.engine.parameter_files import parameter_entries, write_params
+
+    target = Path(file).expanduser()
+    with replacing(target) as temporary:
+        write_params(temporary, parameter_entries(model, leaving=driven))
+        if target.exists() and target.read_bytes() != temporary.read_bytes():
+            raise bad_input(f"cannot write {file}: it exists, and may hold your edits. Delete it, or choose a new name")
+    wrote(file)
 
 
 def _driven(model: "Model", inputs: "Table") -> list[str]:

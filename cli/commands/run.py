@@ -6,7 +6,7 @@ from typer import Option
 
 from plantwire.cli import options
 from plantwire.cli.console import progress_bar, remark, say, show_table, wrote
-from plantwire.cli.destinations import PICTURE, TABLE, check_destinations
+from plantwire.cli.destinations import PICTURE, TABLE, check_destinations, spare_name
 from plantwire.cli.failures import bad_input
 from plantwire.cli.targets import load_target
 
@@ -46,7 +46,7 @@ def run(
 ) -> None:
     """Simulate a plant.
 
-    A run that fails still saves its rows up to then, and ends with the status 1.
+    A run that fails still saves its rows up to then, never over a file that exists, and ends with the status 1.
     """
     from plantwire.engine import SimulationError, Simulator
 
@@ -66,7 +66,7 @@ def run(
     except SimulationError as error:
         if len(error.result.time) and (out or plot or report):
             remark("warning", f"the run failed, so the files end at {_end(error.result)}", "yellow")
-            _save(error.result, paths, out, plot, report)
+            _save(error.result, paths, spare_name(out), spare_name(plot), spare_name(report))
         raise
     _save(result, paths, out, plot, report)
     _summarise(result, simulator.model, paths)

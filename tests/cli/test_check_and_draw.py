@@ -71,6 +71,14 @@ def test_the_parameter_file_can_be_edited_and_run_beside_a_table(plantwire):
     assert plantwire("run vat.py --set inflow=1 --input in.csv").status == 2
 
 
+def test_an_edited_parameter_file_is_not_replaced(plantwire):
+    assert [plantwire("check vat.py --write-params p.toml").status for _ in range(2)] == [0, 0]
+    Path("p.toml").write_text("leak = 0.1\n")
+    status, _, err = plantwire("check vat.py --write-params p.toml")
+    assert (status, Path("p.toml").read_text()) == (2, "leak = 0.1\n")
+    assert "may hold your edits" in err
+
+
 def test_a_parameter_without_a_value_is_a_line_to_fill_in(plantwire):
     edit("default=0.5, ", "")
     assert plantwire("check vat.py --write-params p.toml").status == 1

@@ -124,6 +124,17 @@ def test_outputs_choose_the_columns(plantwire, more):
     assert pd.read_csv("r.csv").columns.tolist() == ["time", "volume", "leak"]
 
 
+def test_a_failed_run_replaces_no_file(plantwire):
+    earlier = [Path(name) for name in ("r.csv.gz", "r.partial.csv.gz", "r.html")]
+    for each in earlier:
+        each.write_text("a good run")
+    status, _, err = plantwire("run vat.py --set leak=0 --set inflow=10 --set brim=20 --out r.csv.gz --report r.html")
+    assert status == 1
+    assert [each.read_text() for each in earlier] == ["a good run"] * 3
+    assert "Wrote r.partial-2.csv.gz, r.partial.html" in err
+    assert pd.read_csv("r.partial-2.csv.gz")["volume"].tolist() == pytest.approx([8, 13, 18])
+
+
 def test_a_failed_run_keeps_its_rows_and_says_why(plantwire):
     status, out, err = plantwire(
         "run vat.py --set leak=0 --set inflow=10 --set brim=20 --out r.csv --plot r.svg --report r.html"
