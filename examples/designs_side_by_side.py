@@ -15,8 +15,8 @@ SAMPLING = {"period": "6 h", "delay": "2 h"}
 digester = AM1Plant(start={"reactor.X1": 0.66, "reactor.X2": 0.38, "reactor.S1": 1, "reactor.S2": 2.3})
 goal = {"inputs": "D", "setpoints": {"reactor.S1": SETPOINT}, "limits": (0.02, 1)}
 regulator = designs.sampled_regulator(digester, **goal, **SAMPLING, R_K=10, R_G=10, behind_sampler=True)
-constant = designs.constant_input(digester, inputs="D", value=regulator.report.steady_input)
-load = sum(weight * constant.report.equilibrium[path] for path, weight in constant.report.load_weights.items())
+constant = designs.constant_input(digester, inputs="D", value=regulator.report.target["D"])
+load = sum(weight * constant.report.target[path] for path, weight in constant.report.load_weights.items())
 controllers = {
     "constant input": constant,
     "methane feedback": designs.methane_feedback(

@@ -12,9 +12,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from plantwire.blocks import Block, InputError
-from plantwire.compose import Model
+from plantwire.blocks import InputError
 from plantwire.compose.model import SX, Array
+from plantwire.library.designs.arguments import Plant, setpoint_paths
 from plantwire.library.designs.controller import Controller
 from plantwire.library.designs.formulas import Formula
 from plantwire.library.designs.homotopy import Brackets, Potential, one_form, ray
@@ -72,7 +72,7 @@ class DampingReport(DesignReport):
 
 
 def damping_feedback(
-    plant: Block | Model,
+    block: Plant,
     *,
     inputs: str | Iterable[str],
     setpoints: Mapping[str, float | str],
@@ -98,10 +98,9 @@ def damping_feedback(
         raise InputError(f"orientation is 1 or -1, or None to have it chosen, not {orientation!r}")
     if not isinstance(nodes, numbers.Integral) or not 1 <= nodes <= 100:
         raise InputError(f"nodes must be a whole number from 1 to 100, but is {nodes!r}")
-    if not (factor is None or callable(factor)):
-        raise InputError(f"factor is a function of the variables, as in lambda x: 1 / x['tank.level'], not {factor!r}")
     formulas = {"factor": (factor, 1)}
-    form = PlantForm(METHOD, plant, inputs=inputs, outputs=setpoints, states=states, params=params, formulas=formulas)
+    outputs = setpoint_paths(setpoints)
+    form = PlantForm(METHOD, block, inputs=inputs, outputs=outputs, states=states, params=params, formulas=formulas)
     if len(form.states) < 2:
         fault = f"{form.model.name} has only {form.states[0]}. For one state W is zero, and so is the feedback"
         raise AssumptionError(METHOD, "at least two states", fault)

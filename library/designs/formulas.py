@@ -1,5 +1,6 @@
 """A user's formula over a plant's variables, such as a storage function, as a CasADi matrix."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -41,6 +42,10 @@ class _Variables(dict[str, Expr]):
 
 def trace(name: str, function: Formula, arguments: int) -> Traced:
     """Call a formula with that many arguments. `name` is for messages."""
+    try:
+        inspect.signature(function).bind(*range(arguments))
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a function of {'x' if arguments == 1 else 'x and target'}") from None
     reads: list[tuple[int, str]] = []
     given = function(*(_Variables(position, reads) for position in range(arguments)))
     rows = [[_plain(name, each) for each in _listed(row)] for row in _listed(given)]

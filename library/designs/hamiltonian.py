@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from plantwire.blocks import Block
-from plantwire.compose import Model
 from plantwire.compose.model import SX, Array
+from plantwire.library.designs.arguments import Plant
 from plantwire.library.designs.formulas import Formula
 from plantwire.library.designs.plant_form import PlantForm, State
 from plantwire.library.designs.report import AssumptionError
@@ -44,7 +43,7 @@ class PortHamiltonian:
 
 
 def port_hamiltonian(
-    plant: Block | Model,
+    block: Plant,
     *,
     inputs: str | Iterable[str],
     energy: Formula | None = None,
@@ -58,7 +57,7 @@ def port_hamiltonian(
     `structure`, each term of the drift goes to the column whose entry of grad H it is a multiple of.
     """
     formulas = {"energy": (energy, 1), "structure": (structure, 1)}
-    form = PlantForm("The port-Hamiltonian form", plant, inputs=inputs, states=states, params=params, formulas=formulas)
+    form = PlantForm("The port-Hamiltonian form", block, inputs=inputs, states=states, params=params, formulas=formulas)
     return PortHamiltonian(form, *energy_and_structure(form, form.region([form.start], None)))
 
 

@@ -13,9 +13,9 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from plantwire.blocks import Block, InputError
-from plantwire.compose import Model
+from plantwire.blocks import InputError
 from plantwire.compose.model import SX, Array
+from plantwire.library.designs.arguments import Plant, setpoint_paths
 from plantwire.library.designs.controller import Controller
 from plantwire.library.designs.formulas import Formula
 from plantwire.library.designs.hamiltonian import PortHamiltonian, energy_and_structure
@@ -28,7 +28,6 @@ from plantwire.library.designs.target import (
     find_target,
     moving_target,
     setpoint_inputs,
-    setpoint_paths,
 )
 
 _ROUNDING = 1e-9
@@ -75,7 +74,7 @@ class _Knob(NamedTuple):
 
 
 def damping_injection(
-    plant: Block | Model,
+    block: Plant,
     *,
     inputs: str | Iterable[str],
     setpoints: Mapping[str, float | str],
@@ -99,7 +98,7 @@ def damping_injection(
     formulas = {"gains": (gains, 1), "shaping": (shaping, 2)}
     form = PlantForm(
         "Damping injection",
-        plant,
+        block,
         inputs=inputs,
         outputs=setpoint_paths(setpoints),
         states=states,
@@ -119,7 +118,7 @@ def damping_injection(
 
 
 def ida_pbc(
-    plant: Block | Model,
+    block: Plant,
     *,
     inputs: str | Iterable[str],
     setpoints: Mapping[str, float | str],
@@ -147,7 +146,7 @@ def ida_pbc(
     formulas = {name: (each, 1) for name, each in given.items()} | {"gains": (gains, 1), "shaping": (shaping, 2)}
     form = PlantForm(
         "IDA-PBC",
-        plant,
+        block,
         inputs=inputs,
         outputs=setpoint_paths(setpoints),
         states=states,

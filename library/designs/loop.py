@@ -6,13 +6,13 @@ from plantwire.blocks import Block, InputError
 from plantwire.blocks.errors import listing, suggest
 from plantwire.compose import Flowsheet, Model, flatten
 from plantwire.compose.graphs import name_of
-from plantwire.library.designs.controller import Controller
+from plantwire.library.designs.controller import Controller, DerivedController
 
 Instruments = Block | Mapping[str, Block] | None
 
 
 def close_loop(
-    plant: Block,
+    block: Block,
     controller: Block,
     *,
     sensors: Instruments = None,
@@ -20,26 +20,29 @@ def close_loop(
     measures: Mapping[str, str] | None = None,
     drives: Mapping[str, str] | None = None,
 ) -> Flowsheet:
-    """A flowsheet of the parts `plant` and `controller`, with the controller's signals connected.
+    """A flowsheet of `block` as its part `plant`, and the part `controller`, with the signals connected.
 
     `sensors` and `actuators` put blocks from `u` to `y`, such as a `Sampler`, into the lines: one block for each line,
     or a dict from the plant's paths to blocks. They are the parts NAME_sensor and NAME_actuator. `measures` and
     `drives` map the controller's signals to the plant's paths, where it is no `Controller` or the names differ.
     """
-    for name, block in (("plant", plant), ("controller", controller)):
-        if not isinstance(block, Block):
-            raise InputError(f"the {name} must be a block, not {block!r}")
+    for name, each in (("plant", block), ("controller", controller)):
+        if not isinstance(each, Block):
+            raise InputError(f"the {name} must be a block, not {each!r}")
+    for word, paths in (("measures", measures), ("drives", drives)):
+        if not isinstance(paths, Mapping | None):
+            raise InputError(f"{word} is a dict from the controller's signals to the plant's paths, not {paths!r}")
     if isinstance(controller, Controller):
         measures, drives = {**controller.measures, **(measures or {})}, {**controller.drives, **(drives or {})}
     drives = drives or {}
     if not drives and not (isinstance(controller, Controller) and controller.measures):  # an observer drives nothing
         raise InputError("the controller does not say what it drives. Give drives={'its output': 'the plant's input'}")
-    model, measures = flatten(plant), measures or {}
+    model, measures = flatten(block), measures or {}
     if taken := [path for path in drives.values() if path not in model.free_inputs]:
         raise InputError(f"{model.name} has no free input {taken[0]!r}.{suggest(taken[0], model.free_inputs)}")
-    loop = Flowsheet(f"{name_of(plant)}Loop", time_unit=model.time_unit.text if model.system.takes_bare_times else None)
-    loop.add("plant", plant)
-    loop.add("controller", controller)
+    loop = Flowsheet(f"{name_of(block)}Loop", time_unit=model.time_unit.text if model.system.takes_bare_times else None)
+    loop.add("plant", block)
+    loop.add("controller", _with_defaults_of(model, controller, measures))
     for name, (path, sensor) in _lines(model, measures, sensors, "sensors").items():
         end = f"controller.{name}"
         if sensor:
@@ -58,6 +61,15 @@ def close_loop(
             end = f"{part}.u"
         loop.connect(f"controller.{name}", end)
     return loop
+
+
+def _with_defaults_of(model: Model, controller: Block, measures: Mapping[str, str]) -> Block:
+    """A design for other values of the plant's free inputs reads the plant's own, so its defaults give way."""
+    if not isinstance(controller, DerivedController):
+        return controller
+    free = {name: model.entry(path).variable.value for name, path in measures.items() if path in model.free_inputs}
+    known = {name: value for name, value in free.items() if name in controller.measures and isinstance(value, float)}
+    return controller.replace(**known) if known else controller
 
 
 def _lines(

@@ -9,16 +9,16 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from plantwire.blocks import Block, InputError, PlantwireWarning
+from plantwire.blocks import InputError, PlantwireWarning
 from plantwire.blocks.errors import listing
 from plantwire.compose import Model
 from plantwire.compose.model import Array
 from plantwire.engine.requests import duration
+from plantwire.library.designs.arguments import Params, Paths, Plant, design_model, numbers_of, paths_of, positive
 from plantwire.library.designs.controller import Controller
 from plantwire.library.designs.discrete_time import forced, hidden_modes, lqr, radius, transition
 from plantwire.library.designs.law import Law, flat_name, shortest_name
 from plantwire.library.designs.report import AssumptionError, DesignReport, Finding
-from plantwire.library.designs.single_loop import Params, Paths, design_model, numbers_of, paths_of, positive
 from plantwire.studies import linearise
 
 _METHOD = "The sampled observer"
@@ -36,7 +36,7 @@ class ObserverReport(DesignReport):
 
 
 def sampled_observer(
-    plant: Block,
+    block: Plant,
     *,
     outputs: Paths,
     period: float | str,
@@ -54,7 +54,7 @@ def sampled_observer(
     estimate at one sample rests on those before. It reads the `inputs` then too, and takes them to be held. The gain
     `G` comes from LQR with the weight `R_G`, unless it is given, with a row for each of `states`.
     """
-    model = design_model(plant, params)
+    model = design_model(block, params)
     between, seen, known = duration(model, "period", period), paths_of("outputs", outputs), paths_of("inputs", inputs)
     if not seen:
         raise InputError("outputs must name at least one variable to sample")

@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from plantwire.blocks import Block, InputError
+from plantwire.blocks import InputError
 from plantwire.blocks.errors import listing
-from plantwire.compose import Model
 from plantwire.compose.model import SX, Array
+from plantwire.library.designs.arguments import Plant, paths_of
 from plantwire.library.designs.controller import Controller
 from plantwire.library.designs.formulas import Formula
 from plantwire.library.designs.law import Law, Limits
-from plantwire.library.designs.plant_form import Evaluator, PlantForm, State, paths_of
+from plantwire.library.designs.plant_form import Evaluator, PlantForm, State
 from plantwire.library.designs.report import AssumptionError, DesignReport, Inquiry
 from plantwire.library.designs.terms import Expansion
 
@@ -79,7 +79,7 @@ class PassivationReport(DesignReport):
 
 
 def passivate(
-    plant: Block | Model,
+    block: Plant,
     *,
     inputs: str | Iterable[str],
     outputs: str | Iterable[str],
@@ -101,7 +101,7 @@ def passivate(
     out, unless it is given, and its `invariant` part is zero. They are checked within `bounds`, or near the start.
     """
     formulas = {"storage": (storage, 1), "dissipative": (dissipative, 1), "invariant": (invariant, 1)}
-    form, output = single_loop("Feedback passivation", plant, inputs, outputs, (), states, params, formulas)
+    form, output = single_loop("Feedback passivation", block, inputs, outputs, (), states, params, formulas)
     inquiry, region = Inquiry(form.method, strict=strict), form.region([form.start], bounds)
     parts = analyse(inquiry, form, output, region)
     law = form.law()
@@ -122,7 +122,7 @@ def passivate(
 
 def single_loop(
     method: str,
-    plant: Block | Model,
+    block: Plant,
     inputs: str | Iterable[str],
     outputs: str | Iterable[str],
     others: Iterable[str],
@@ -131,12 +131,12 @@ def single_loop(
     formulas: Mapping[str, tuple[Any, int]],
 ) -> tuple[PlantForm, str]:
     """The form of a plant with one input and one output, and that output's path."""
-    inputs, outputs = paths_of(inputs), paths_of(outputs)
+    inputs, outputs = paths_of("inputs", inputs), paths_of("outputs", outputs)
     if len(inputs) != 1 or len(outputs) != 1:
         fault = f"it got {listing(inputs) or 'none'}, and {listing(outputs) or 'none'}"
         raise AssumptionError(method, "a single input and a single output", fault)
     form = PlantForm(
-        method, plant, inputs=inputs, outputs=[*outputs, *others], states=states, params=params, formulas=formulas
+        method, block, inputs=inputs, outputs=[*outputs, *others], states=states, params=params, formulas=formulas
     )
     if ca.depends_on(form.variables[outputs[0]], form.u):
         raise AssumptionError(method, "an output of the states alone", f"{outputs[0]} changes at once with {inputs[0]}")

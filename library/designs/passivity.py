@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from plantwire.blocks import Block, InputError
-from plantwire.compose import Model
+from plantwire.blocks import InputError
 from plantwire.compose.model import SX, Array
+from plantwire.library.designs.arguments import Plant, setpoint_paths
 from plantwire.library.designs.controller import Controller
 from plantwire.library.designs.formulas import Formula
 from plantwire.library.designs.law import Law, Limits, flat_name
@@ -33,7 +33,6 @@ from plantwire.library.designs.target import (
     find_target,
     moving_target,
     setpoint_inputs,
-    setpoint_paths,
 )
 
 
@@ -66,7 +65,7 @@ class PassivityReport(PassivationReport):
 
 
 def passivity_control(
-    plant: Block | Model,
+    block: Plant,
     *,
     inputs: str | Iterable[str],
     outputs: str | Iterable[str],
@@ -91,7 +90,7 @@ def passivity_control(
     """
     formulas = {"dissipative": (dissipative, 1), "invariant": (invariant, 1)}
     form, output = single_loop(
-        "Passivity-based control", plant, inputs, outputs, setpoint_paths(setpoints), states, params, formulas
+        "Passivity-based control", block, inputs, outputs, setpoint_paths(setpoints), states, params, formulas
     )
     injected, gamma, (ends,) = (
         in_order("damping", damping, form.states, form.model),

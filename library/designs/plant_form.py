@@ -7,10 +7,11 @@ from typing import Any, TypeAlias
 import casadi as ca
 import numpy as np
 
-from plantwire.blocks import Block, InputError, Species
+from plantwire.blocks import InputError, Species
 from plantwire.blocks.errors import listing
-from plantwire.compose import Model, flatten
+from plantwire.compose import Model
 from plantwire.compose.model import SX, Array
+from plantwire.library.designs.arguments import Plant, design_model, paths_of, range_of
 from plantwire.library.designs.formulas import trace
 from plantwire.library.designs.law import Law, Limits, flat_name, shortest_name
 from plantwire.library.designs.report import AssumptionError
@@ -25,6 +26,7 @@ SAMPLES = 256
 """A property that should hold in a region is tried at its corners and at this many points inside."""
 
 _NEWTON_STEPS = 80
+_MAY_BE_NUMBERS = ("gains", "damping")
 
 
 class PlantForm:
@@ -37,7 +39,7 @@ class PlantForm:
     def __init__(
         self,
         method: str,
-        plant: Block | Model,
+        block: Plant,
         *,
         inputs: str | Iterable[str],
         outputs: Iterable[str] = (),
@@ -46,13 +48,16 @@ class PlantForm:
         formulas: Mapping[str, tuple[Any, int]] | None = None,
     ) -> None:
         self.method = method
-        self.model = model = _compiled(plant, params)
-        self.inputs = paths_of(inputs)
+        self.model = model = design_model(block, params)
+        self.inputs = paths_of("inputs", inputs)
         own = [shortest_name(model, each.path) for each in model.states]
-        self.states = own if states is None else paths_of(states)
+        self.states = own if states is None else paths_of("states", states)
         if len(self.states) != len(own) or not own:
             fault = f"{model.name} has {len(own)} ({listing(own)}), and states names {len(self.states)}"
             raise AssumptionError(method, "a coordinate for each of at least one state", fault)
+        for name, (given, _) in (formulas or {}).items():
+            if not (given is None or callable(given) or name in _MAY_BE_NUMBERS):
+                raise InputError(f"{name} is a function of the variables, such as lambda x: x['level'], not {given!r}")
         self._traced = {name: trace(name, *each) for name, each in (formulas or {}).items() if callable(each[0])}
         used = [path for each in self._traced.values() for _, path in each.reads]
         paths = [*self.states, *outputs, *used]
@@ -148,6 +153,8 @@ class PlantForm:
         margin = 1e-3 * np.where(size > 0, size, [each.nominal for each in variables])
         low = np.maximum(np.where(low > 0, low * 0.999, low - margin), [each.low for each in variables])
         high = np.minimum(np.where(high < 0, high * 0.999, high + margin), [each.high for each in variables])
+        if not isinstance(bounds, Mapping | None):
+            raise InputError(f"bounds is a dict from the paths of states to pairs (low, high), not {bounds!r}")
         for path, ends in (bounds or {}).items():
             row = place(path, self.states, self.model, "bounds")
             if not isinstance(ends, Sequence) or len(ends) != 2:
@@ -167,16 +174,11 @@ class PlantForm:
         pairs = given if isinstance(given, Mapping) else dict.fromkeys(self.inputs, given)
         ends = [self._affine.limits[path] for path in self.inputs]
         for path, pair in pairs.items():
-            row, variable = place(path, self.inputs, self.model, "limits"), self.model.entry(path).variable
-            if pair is not None and not (isinstance(pair, Sequence | np.ndarray) and len(pair) == 2):
-                raise InputError(f"the limits of {path} are a pair (low, high), not {pair!r}")
-            low, high = (None, None) if pair is None else pair
-            ends[row] = (
-                ends[row][0] if low is None else max(ends[row][0], variable.number(low)),
-                ends[row][1] if high is None else min(ends[row][1], variable.number(high)),
-            )
-            if ends[row][0] > ends[row][1]:
-                raise InputError(f"the lower limit of {path}, {ends[row][0]:g}, is above the upper, {ends[row][1]:g}")
+            row = place(path, self.inputs, self.model, "limits")
+            (low, high), (least, most) = range_of(self.model, path, "limits", pair), ends[row]
+            if low > most or high < least:
+                raise InputError(f"limits: {path} can only go from {least:g} to {most:g}, not {low:g} to {high:g}")
+            ends[row] = max(low, least), min(high, most)
         return ends
 
     def shown(self, x: Array) -> str:
@@ -225,11 +227,6 @@ class Evaluator:
         return np.where(is_done, z, np.nan)
 
 
-def paths_of(given: str | Iterable[str]) -> list[str]:
-    """One path or several, as a list."""
-    return [given] if isinstance(given, str) else list(given)
-
-
 def elements(model: Model, paths: Iterable[str]) -> list[Species]:
     """The elements of a controller's vector that stands for these variables of the plant."""
     return [Species(flat_name(path), model.unit(path) or None, model.entry(path).variable.nominal) for path in paths]
@@ -255,9 +252,3 @@ def in_order(word: str, given: Any, paths: Sequence[str], model: Model | None = 
     if values.shape not in ((), (len(paths),)) or not np.isfinite(values).all():
         raise InputError(f"{word} takes a finite number for each of {listing(paths, 20)}, not {given!r}")
     return np.broadcast_to(values, len(paths)).copy()
-
-
-def _compiled(plant: Block | Model, params: Mapping[str, Any] | None) -> Model:
-    if not isinstance(plant, Model):
-        return flatten(plant, params=params)
-    return flatten(plant.block, params={**plant.params, **params}) if params else plant

@@ -10,28 +10,32 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from plantwire.blocks import Block, InputError, PlantwireWarning
+from plantwire.blocks import InputError, PlantwireWarning
 from plantwire.blocks.errors import listing
 from plantwire.compose import Model
 from plantwire.compose.model import Array
 from plantwire.engine.requests import duration
 from plantwire.library.designs import discrete_time
+from plantwire.library.designs.arguments import (
+    Params,
+    Paths,
+    Plant,
+    design_model,
+    numbers_of,
+    only,
+    only_input,
+    paths_of,
+    positive,
+    range_of,
+    setpoint_paths,
+    value_of,
+)
 from plantwire.library.designs.controller import Controller
 from plantwire.library.designs.discrete_time import Certificate, hidden_modes, lqr, radius
 from plantwire.library.designs.law import Law, shortest_name
 from plantwire.library.designs.regulation import Memory, SampledModel, loop_radius, oscillators, updated
 from plantwire.library.designs.report import AssumptionError, DesignReport, Finding
-from plantwire.library.designs.single_loop import (
-    Params,
-    Paths,
-    design_model,
-    numbers_of,
-    only,
-    only_input,
-    positive,
-    range_of,
-    value_of,
-)
+from plantwire.library.designs.target import setpoint_inputs
 from plantwire.studies import SteadyStateError, linearise, steady_state
 
 _METHOD = "The sampled regulator"
@@ -71,11 +75,10 @@ class _Loop:
 class RegulatorReport(DesignReport):
     """The design of a sampled regulator. Each radius is a spectral radius, so below 1 is stable.
 
-    `linear` is the plant's linearisation at `point`, and `sampled` has Ad, B1, B2, M1, M2 and Phid.
+    `linear` is the plant's linearisation at the `target`, and `sampled` has Ad, B1, B2, M1, M2 and Phid.
     """
 
-    point: Mapping[str, float]
-    steady_input: float
+    target: Mapping[str, float]
     period: float
     delay: float
     K: Array
@@ -92,8 +95,8 @@ class RegulatorReport(DesignReport):
     def radius_at(self, params: Params = None, *, setpoint: float | str | None = None) -> float:
         """The radius of this controller around the plant with other values, at its equilibrium for a set point."""
         loop = self._loop
-        target = self._setpoint if setpoint is None else value_of(loop.model, loop.output, "setpoint", setpoint)
-        plant = loop.sampled(loop.linearised(target, params, {**self.point, loop.input: self.steady_input})[1])
+        wanted = self._setpoint if setpoint is None else value_of(loop.model, loop.output, "setpoint", setpoint)
+        plant = loop.sampled(loop.linearised(wanted, params, self.target)[1])
         return loop_radius(self.sampled, self.K, self.G, plant, corrects=loop.corrects)
 
     def certificate(self) -> Certificate:
@@ -102,7 +105,7 @@ class RegulatorReport(DesignReport):
 
 
 def sampled_regulator(
-    plant: Block,
+    block: Plant,
     *,
     inputs: Paths,
     setpoints: Mapping[str, float | str],
@@ -130,13 +133,11 @@ def sampled_regulator(
     With `behind_sampler`, its measurement comes from a `Sampler` with the same period and delay. With `correct=False`
     it is the older regulator for samples without delay, which acts on each only at the next.
     """
-    model = design_model(plant, params)
-    if not isinstance(setpoints, Mapping):
-        raise InputError(f"setpoints is a dict from the output's path to its value, not {setpoints!r}")
-    driven, output = only_input(_METHOD, model, inputs), only(_METHOD, "setpoints", setpoints)
+    model = design_model(block, params)
+    driven, output = only_input(_METHOD, model, inputs), only(_METHOD, "setpoints", setpoint_paths(setpoints))
     setpoint, ends = value_of(model, output, "setpoints", setpoints[output]), range_of(model, driven, "limits", limits)
     Phi = _internal_model(model, load_periods, internal_model)
-    order = None if states is None else [states] if isinstance(states, str) else list(states)
+    order = None if states is None else paths_of("states", states)
     loop = _Loop(model, driven, output, order, Phi, *_timing(model, period, delay, correct), correct)
     point, linear = loop.linearised(setpoint, None, guess)
     sampled = loop.sampled(linear)
@@ -151,8 +152,7 @@ def sampled_regulator(
     report = RegulatorReport(
         method="Sampled regulator" if correct else "Delay-free sampled regulator",
         findings=_findings(loop, sampled, radii, point[driven], ends),
-        point={shortest_name(model, path): point[path] for path in linear.states},
-        steady_input=point[driven],
+        target={shortest_name(model, path): point[path] for path in linear.states} | {driven: point[driven]},
         period=loop.period,
         delay=loop.delay,
         K=gains[0],
@@ -284,10 +284,10 @@ def regulator_block(
 ) -> Controller:
     """The block of a design. The holder's clock starts at the sample, so its `head_start` on arrival is the delay."""
     loop, law = report._loop, Law(report._loop.model)
-    n, r, rest = len(report.K), len(loop.Phi), _generating(loop.Phi, report.steady_input)
+    n, r, rest = len(report.K), len(loop.Phi), _generating(loop.Phi, report.target[loop.input])
     K = law.param("K", report.K, over=n, doc="gain on the estimate of the plant's state")
     G = law.param("G", report.G, over=n + r, doc="gain of the observer")
-    setpoint = law.input("setpoint", report._setpoint, loop.model.unit(loop.output) or None)
+    setpoint = setpoint_inputs(law, {loop.output: report._setpoint})[loop.output]
     measured = law.measure(loop.output)
     if behind_sampler:
         wanted = law.discrete("sampled_setpoint", report._setpoint, doc="the set point when the sample was taken")

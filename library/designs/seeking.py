@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from plantwire.blocks import (
-    Block,
     Equations,
     Input,
     InputError,
@@ -28,10 +27,10 @@ from plantwire.blocks import (
 from plantwire.compose import Model
 from plantwire.compose.model import Array
 from plantwire.engine.requests import duration
+from plantwire.library.designs.arguments import Params, Paths, Plant, design_model, only, only_input, range_of, value_of
 from plantwire.library.designs.controller import Controller
 from plantwire.library.designs.line_search import DONE, EXPRESSIONS, NUMBERS, PAIRING, Search, State
 from plantwire.library.designs.report import AssumptionError, DesignReport, Finding
-from plantwire.library.designs.single_loop import Params, Paths, design_model, only, only_input, range_of, value_of
 from plantwire.studies import SteadyStateError, steady_state
 
 _METHOD = "Extremum seeking"
@@ -153,7 +152,7 @@ class _Characteristic:
 
 
 def extremum_seeker(
-    plant: Block,
+    block: Plant,
     *,
     inputs: Paths,
     outputs: Paths,
@@ -173,7 +172,7 @@ def extremum_seeker(
     """
     if search not in _SEARCHES:
         raise InputError(f"search is 'golden' or 'fibonacci', not {search!r}")
-    model = design_model(plant, params)
+    model = design_model(block, params)
     driven, output = only_input(_METHOD, model, inputs), only(_METHOD, "outputs", outputs)
     model.entry(output)
     settings = _settings(model, driven, bounds, guess=guess, stride=stride, tolerance=tolerance)

@@ -8,11 +8,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from plantwire.blocks import Block, InputError
+from plantwire.blocks import InputError
 from plantwire.blocks.errors import listing
-from plantwire.compose import Model, flatten
+from plantwire.compose import Model
 from plantwire.compose.model import SX, Array
 from plantwire.engine import Result
+from plantwire.library.designs.arguments import Plant, design_model
 from plantwire.library.designs.law import shortest_name
 from plantwire.library.designs.plant_form import in_order
 from plantwire.library.designs.terms import Expansion
@@ -52,13 +53,13 @@ class Dissipation:
         return f"the dissipation inequality fails at {len(self.violations)} rows, from t = {first:.6g} to {last:.6g}"
 
 
-def dissipation(result: Result, *, controller: str = "controller") -> Dissipation:
+def dissipation(result: Result, *, part: str = "controller") -> Dissipation:
     """Check V(t2) - V(t1) <= the integral of the supply rate between the rows of a run under a passivating controller.
 
     It fails where the input is at a limit, or the plant differs from the controller's model. An excess that the
-    spacing of the rows or the solver's tolerance could explain does not count.
+    spacing of the rows or the solver's tolerance could explain does not count. `part` is the controller's path.
     """
-    time, storage, supply = result.time, result[f"{controller}.storage"], result[f"{controller}.supply_rate"]
+    time, storage, supply = result.time, result[f"{part}.storage"], result[f"{part}.supply_rate"]
     if len(time) < 3:
         raise InputError(f"the dissipation inequality needs a run of at least 3 rows, not {len(time)}")
     bend = np.pad(abs(np.diff(supply, 2)), 1, mode="edge")
@@ -71,7 +72,7 @@ def dissipation(result: Result, *, controller: str = "controller") -> Dissipatio
 
 
 def gibbs_storage(
-    plant: Block | Model, result: Result, *, potentials: Mapping[str, float], part: str | None = None
+    block: Plant, result: Result, *, potentials: Mapping[str, float], part: str | None = None
 ) -> dict[str, Dissipation]:
     """For each unit, the storage sum(potential * state) and its supply rate, over a run of the plant or of its loop.
 
@@ -79,7 +80,7 @@ def gibbs_storage(
     balances bring that do not depend on these states: its inflows. `part` is the plant's path in the run, by default
     "plant" if there is such a part.
     """
-    model = plant if isinstance(plant, Model) else flatten(plant)
+    model = design_model(block, None)
     model.require_equations("a storage function")
     if not isinstance(potentials, Mapping) or not potentials:
         raise InputError(f"potentials is a dict from the paths of states to numbers, not {potentials!r}")

@@ -13,17 +13,14 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from plantwire.blocks import Block, InputError, PlantwireWarning
+from plantwire.blocks import InputError, PlantwireWarning
 from plantwire.compose import Model
 from plantwire.compose.model import Array
 from plantwire.engine.requests import duration
-from plantwire.library.designs.controller import Controller
-from plantwire.library.designs.food_chain import FoodChain, Population
-from plantwire.library.designs.law import Law, shortest_name
-from plantwire.library.designs.report import AssumptionError, DesignReport, Finding
-from plantwire.library.designs.single_loop import (
+from plantwire.library.designs.arguments import (
     Params,
     Paths,
+    Plant,
     design_model,
     numbers_of,
     only,
@@ -32,6 +29,10 @@ from plantwire.library.designs.single_loop import (
     range_of,
     value_of,
 )
+from plantwire.library.designs.controller import Controller
+from plantwire.library.designs.food_chain import FoodChain, Population
+from plantwire.library.designs.law import Law, shortest_name
+from plantwire.library.designs.report import AssumptionError, DesignReport, Finding
 from plantwire.studies import SteadyStateError, control_affine, steady_state
 
 
@@ -45,15 +46,14 @@ class ChainReport(DesignReport):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ConstantInputReport(ChainReport):
-    """The `equilibrium` at a constant input, and the inputs for which there is one.
+    """The `target`, which is the equilibrium with its input, and the inputs for which there is one.
 
     Inputs below `highest` are admissible: each population could live on the feed's own substrate. Below
     `highest_global` the equilibrium attracts every positive state. Above `washout` there is none. `peaks` has the level
     of each substrate from which it inhibits growth.
     """
 
-    value: float
-    equilibrium: Mapping[str, float]
+    target: Mapping[str, float]
     highest: float
     highest_global: float
     washout: float
@@ -62,7 +62,7 @@ class ConstantInputReport(ChainReport):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MethaneFeedbackReport(ChainReport):
-    """The `load` and the `equilibrium` that a gain leads to.
+    """The `load` and the `target` that a gain leads to.
 
     The gain must be above `lowest_gain`. At `highest_gain` the steady input leaves the admissible range; that is None
     where growth depends on more than the substrates.
@@ -72,8 +72,7 @@ class MethaneFeedbackReport(ChainReport):
     lowest_gain: float
     highest_gain: float | None
     load: float
-    steady_input: float
-    equilibrium: Mapping[str, float]
+    target: Mapping[str, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +111,7 @@ class BoundedInputReport(ChainReport):
 
 
 def constant_input(
-    plant: Block,
+    block: Plant,
     *,
     inputs: Paths,
     value: float | str | None = None,
@@ -125,7 +124,7 @@ def constant_input(
     """
     if (value is None) == (load is None):
         raise InputError("give either value or load")
-    model, chain, driven = _read("Constant input", plant, inputs, params)
+    model, chain, driven = _read("Constant input", block, inputs, params)
     last = chain.populations[-1]
     u = value_of(model, driven, "value", value) if load is None else chain.input_for(last, positive("load", load))
     if not 0 < u <= chain.washout_input:
@@ -136,8 +135,7 @@ def constant_input(
         method=chain.method,
         findings=(Finding("admissible", u < chain.highest_input, f"below {chain.highest_input:.6g}"), attracts),
         **_loads(chain, last),
-        value=u,
-        equilibrium=_settled(chain, u),
+        target=_settled(chain, u) | {driven: u},
         highest=chain.highest_input,
         highest_global=min(chain.highest_input, chain.safe_input),
         washout=chain.washout_input,
@@ -151,7 +149,7 @@ def constant_input(
 
 
 def methane_feedback(
-    plant: Block,
+    block: Plant,
     *,
     inputs: Paths,
     outputs: Paths,
@@ -170,14 +168,14 @@ def methane_feedback(
         raise InputError("give either gain or load")
     method = "Methane feedback"
     gas = only(method, "outputs", outputs)
-    model, chain, driven = _read(method, plant, inputs, params, gas)
+    model, chain, driven = _read(method, block, inputs, params, gas)
     population, release = chain.proportional(0)
     supplied, least = chain.inlet_load(population), _lowest_gain(chain)
     if load is not None and positive("load", load) >= supplied * (1 - 1e-12):
         raise AssumptionError(method, "a load below the feed's", f"{load:g} is not below {supplied:.6g}")
     beta = positive("gain", gain) if load is None else least / (1 - load / supplied)
     lowest = max(
-        [least, *(_lowest_gain(_read(method, plant, inputs, each, gas)[1]) for each in _corners(params, bounds))]
+        [least, *(_lowest_gain(_read(method, block, inputs, each, gas)[1]) for each in _corners(params, bounds))]
     )
     if beta <= lowest:
         fault = f"{beta:.6g} is not above {lowest:.6g}. With less, the feed dies away"
@@ -198,8 +196,7 @@ def methane_feedback(
         lowest_gain=lowest,
         highest_gain=_highest_gain(chain, population, release),
         load=level,
-        steady_input=steady,
-        equilibrium=equilibrium,
+        target=equilibrium | {driven: steady},
     )
     if not report.findings[-1].holds:
         warnings.warn(f"{method}: {report.findings[-1]}", PlantwireWarning, stacklevel=2)
@@ -210,7 +207,7 @@ def methane_feedback(
 
 
 def bounded_input(
-    plant: Block,
+    block: Plant,
     *,
     inputs: Paths,
     band: Sequence[float],
@@ -223,7 +220,7 @@ def bounded_input(
     The band must be strictly inside the permitted `norm`, if there is one. The block's input `share` goes from 0 at the
     lower bound to 1 at the upper. With a `half_period`, it alternates between the bounds instead, from the upper one.
     """
-    model, chain, driven = _read("Bounded open-loop control", plant, inputs, params)
+    model, chain, driven = _read("Bounded open-loop control", block, inputs, params)
     lower, upper = numbers_of("band", band, (2,), "the lowest and the highest load")
     if not lower < upper:
         raise InputError(f"band: the lower end, {lower:g}, must be below the upper one, {upper:g}")
@@ -256,8 +253,8 @@ def bounded_input(
     return law.controller(report)
 
 
-def _read(method: str, plant: Block, inputs: Paths, params: Params, *outputs: str) -> tuple[Model, FoodChain, str]:
-    model = design_model(plant, params)
+def _read(method: str, block: Plant, inputs: Paths, params: Params, *outputs: str) -> tuple[Model, FoodChain, str]:
+    model = design_model(block, params)
     driven = only_input(method, model, inputs)
     return model, FoodChain(method, control_affine(model, inputs=[driven], outputs=list(outputs))), driven
 

@@ -26,13 +26,6 @@ class Target(NamedTuple):
     z: Any
 
 
-def setpoint_paths(setpoints: Mapping[str, Any]) -> list[str]:
-    """The variables that a user has given set points."""
-    if not isinstance(setpoints, Mapping):
-        raise InputError(f"setpoints is a dict from the plant's paths to values, not {setpoints!r}")
-    return list(setpoints)
-
-
 def find_target(form: PlantForm, setpoints: Mapping[str, Any], guess: Mapping[str, Any] | None) -> Target:
     """The working point at which the set points are met, for the design's parameters and other inputs."""
     if len(setpoints) != len(form.inputs):

@@ -6,9 +6,9 @@ from types import MappingProxyType
 from typing import Any
 
 from plantwire.blocks.errors import InputError, listing, suggest
-from plantwire.library.papers.study import Judgement, Reproduction, Study, Verdict
+from plantwire.library.papers.study import Reproduction, Study
 
-__all__ = ["STUDIES", "Judgement", "Reproduction", "Verdict", "reproduce"]
+__all__ = ["STUDIES", "Reproduction", "reproduce"]
 
 STUDIES: Mapping[str, str] = MappingProxyType(
     {
@@ -22,12 +22,12 @@ STUDIES: Mapping[str, str] = MappingProxyType(
 """The name of each study, with a line that describes it."""
 
 
-def reproduce(study: str, scenario: str | Iterable[str] | None = None, **overrides: Any) -> Reproduction:
+def reproduce(study: str, scenario: str | Iterable[str] | None = None, **settings: Any) -> Reproduction:
     """Run all scenarios of a study, or the named ones. The keywords replace entries of each scenario's set-up.
 
     The scenario "static" stands for the values that need no run. Every study also takes `engine`, `rtol` and `atol`.
     """
-    return Reproduction(load(study), scenario, overrides)
+    return Reproduction(load(study), scenario, settings)
 
 
 def load(study: str) -> Study:

@@ -1,5 +1,6 @@
 """Read a scenario's settings, and run a loop with them."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -11,6 +12,9 @@ from plantwire.compose.model import Array
 from plantwire.engine import Result
 from plantwire.library.papers.study import Setup
 from plantwire.library.signals.sensors import Sampler
+
+_STEP = 0.05
+_LONGEST = 1e5  # the rows of a longer run would not fit in memory
 
 
 def numbers(setup: Setup, key: str, *shape: int) -> Array:
@@ -30,7 +34,7 @@ def numbers(setup: Setup, key: str, *shape: int) -> Array:
 def choice(setup: Setup, key: str, known: Iterable[str]) -> str:
     """A setting that is one of some words."""
     words = list(known)
-    if setup[key] not in words:
+    if not isinstance(setup[key], str) or setup[key] not in words:
         raise InputError(f"{key} is one of {listing(words)}, not {setup[key]!r}.{suggest(str(setup[key]), words)}")
     return str(setup[key])
 
@@ -47,7 +51,33 @@ def horizon(setup: Setup) -> tuple[float, list[float]]:
     end, times = float(numbers(setup, "t_end")), numbers(setup, "checkpoints", -1)
     if end <= 0 or (times < 0).any():
         raise InputError(f"t_end must be above 0 and checkpoints at least 0, but they are {end:g} and {times.tolist()}")
-    return end, [time for time in setup["checkpoints"] if time <= end]
+    if end > _LONGEST:
+        raise InputError(f"t_end must be at most {_LONGEST:g}, but is {end:g}")
+    return end, [time for time in times.tolist() if time <= end]
+
+
+def schedule_rows(setup: Setup, width: int) -> Array:
+    """The rows of the schedule that begin within the run. Each has its time first."""
+    rows = numbers(setup, "schedule", -1, width)
+    if not len(rows) or rows[0, 0] != 0 or (np.diff(rows[:, 0]) <= 0).any():
+        raise InputError(f"the times of a schedule must rise from 0, but are {rows[:, 0].tolist()}")
+    return rows[rows[:, 0] <= max(float(numbers(setup, "t_end")), 0)]
+
+
+def held(rows: Array, end: float, paths: Iterable[str]) -> dict[str, tuple[Array, Array]]:
+    """The columns of a schedule as the `inputs` of a run with `hold`."""
+    times, *columns = np.vstack([rows, [end + 1, *rows[-1, 1:]]]).T
+    return {path: (times, values) for path, values in zip(paths, columns, strict=True)}
+
+
+def grid(end: float) -> Array:
+    """The times on which extremes are taken. They meet a schedule's round times exactly."""
+    return np.union1d(np.round(np.arange(math.ceil(end / _STEP - 1e-9)) * _STEP, 10), [end])
+
+
+def tolerances(setup: Setup) -> dict[str, Any]:
+    """`rtol` and `atol`, for a run."""
+    return {key: setup[key] for key in ("rtol", "atol")}
 
 
 def samplers(setup: Setup, paths: Iterable[str]) -> dict[str, Block]:

@@ -5,14 +5,15 @@ import enum
 import functools
 import os
 import textwrap
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from plantwire.blocks.errors import InputError, listing, suggest
+from plantwire.blocks.errors import InputError, PlantwireError, PlantwireWarning, listing, suggest
 
 if TYPE_CHECKING:
     from plantwire.engine import Result
@@ -35,6 +36,10 @@ class Verdict(enum.StrEnum):
     def of(cls, holds: object, *, partly: object = False) -> "Verdict":
         """HOLDS, else PARTLY, else FAILS, by the first of the two tests that is true."""
         return cls.HOLDS if holds else cls.PARTLY if partly else cls.FAILS
+
+
+Judged = tuple[str, Verdict]
+"""What a run computed for a claim, and the verdict."""
 
 
 class Judgement(NamedTuple):
@@ -65,7 +70,7 @@ class Claim(NamedTuple):
 
     text: str
     needs: tuple[str, ...]
-    judge: Callable[["Reproduction"], tuple[str, Verdict]]
+    judge: Callable[["Reproduction"], Judged]
 
 
 class Figure(NamedTuple):
@@ -81,7 +86,9 @@ class Study:
     """A paper's scenarios, claims and figures. `options` are the settings that a scenario need not state.
 
     `run` takes a scenario's whole set-up: the solver's settings, `options`, `checkpoints`, its own, and the user's.
-    `static` takes the solver's settings, `options` and the user's.
+    `static` takes the solver's settings, `options` and the user's, of which it reads `static_settings`. `idle` names
+    the settings that have no effect on a set-up. A scenario in which the user changes one of `defining` is another
+    case, to which its claims and figures do not apply.
     """
 
     name: str
@@ -92,6 +99,9 @@ class Study:
     claims: Sequence[Claim]
     figures: Sequence[Figure]
     options: Setup = field(default_factory=dict)
+    static_settings: Collection[str] | None = None
+    idle: Callable[[Setup], Collection[str]] = lambda setup: ()
+    defining: Collection[str] = ()
 
 
 class Reproduction:
@@ -101,10 +111,10 @@ class Reproduction:
     `setups[name]` all of its settings.
     """
 
-    def __init__(self, study: Study, scenario: str | Iterable[str] | None, overrides: Setup) -> None:
-        self.study, self.overrides = study, dict(overrides)
+    def __init__(self, study: Study, scenario: str | Iterable[str] | None, settings: Setup) -> None:
+        self.study, self.settings = study, dict(settings)
         names = _chosen(study, scenario)
-        _check_settings(study, overrides)
+        _check_settings(study, settings)
         self.setups: dict[str, Setup] = {}
         self.runs: dict[str, Run] = {}
         self.results: dict[str, dict[str, Any]] = {}
@@ -113,20 +123,24 @@ class Reproduction:
                 self.results[name] = self.static
                 continue
             own, checkpoints = copy.deepcopy(study.scenarios[name])
-            self.setups[name] = {**SOLVER, **study.options, "checkpoints": checkpoints, **own, **overrides}
+            changes = {key: _merged(own.get(key), value) for key, value in settings.items()}
+            self.setups[name] = {**SOLVER, **study.options, "checkpoints": checkpoints, **own, **changes}
             self.runs[name] = study.run(self.setups[name])
-            stated = {**own, **{key: value for key, value in overrides.items() if key not in SOLVER}}
+            stated = {**own, **{key: value for key, value in changes.items() if key not in SOLVER}}
             self.results[name] = _plain({"setup": stated, **self.runs[name].values})
+        for key in settings:
+            if key not in SOLVER and all(self._ignores(name, key) for name in names):
+                warnings.warn(f"{key} has no effect on {listing(names)}", PlantwireWarning, stacklevel=3)
 
     @functools.cached_property
     def static(self) -> dict[str, Any]:
         """The values that need no run, such as equilibria and eigenvalues."""
-        return _plain(self.study.static({**SOLVER, **self.study.options, **self.overrides}))  # type: ignore[no-any-return]
+        return _plain(self.study.static({**SOLVER, **self.study.options, **self.settings}))  # type: ignore[no-any-return]
 
     @functools.cached_property
     def claims(self) -> list[Judgement]:
         """The published claims that the scenarios of this run bear on."""
-        return [Judgement(each.text, *each.judge(self)) for each in self.study.claims if self._has(each.needs)]
+        return [Judgement(each.text, *self._judged(each)) for each in self.study.claims if self._has(each.needs)]
 
     def figures(self) -> dict[str, Any]:
         """The matplotlib figures of the scenarios that were run, by name."""
@@ -151,12 +165,10 @@ class Reproduction:
 
     def __str__(self) -> str:
         lines = [*textwrap.wrap(self.study.source, 100), ""]
-        if changed := {key: value for key, value in self.overrides.items() if key not in SOLVER}:
+        if changed := {key: value for key, value in self.settings.items() if key not in SOLVER}:
             lines += [*textwrap.wrap(f"All is computed, and judged, with {_described(_plain(changed))}", 100), ""]
         for name, values in self.results.items():
-            shown = _described(
-                values if name == STATIC else values.get("metrics") or values.get("checkpoints", [])[-1:]
-            )
+            shown = _described(values if name == STATIC else values.get("metrics") or values["checkpoints"][-1:])
             lines += textwrap.wrap(f"{name}: {shown}", 100, subsequent_indent="  ")
         for claim, computed, verdict in self.claims:
             lines += ["", *textwrap.wrap(claim, 100)]
@@ -167,7 +179,27 @@ class Reproduction:
         return f"<Reproduction of {self.study.name}: {listing(self.results)}>"
 
     def _has(self, needs: Iterable[str]) -> bool:
-        return all(name in self.runs for name in needs)
+        return all(
+            name in self.runs and not any(self._changes(name, key) for key in self.study.defining) for name in needs
+        )
+
+    def _changes(self, name: str, key: str) -> bool:
+        own = {**self.study.options, **self.study.scenarios[name].setup}
+        return bool(_plain(self.setups[name][key]) != _plain(own.get(key)))
+
+    def _ignores(self, name: str, key: str) -> bool:
+        if name == STATIC:
+            return self.study.static_settings is not None and key not in self.study.static_settings
+        return key in self.study.idle(self.setups[name]) and self._changes(name, key)
+
+    def _judged(self, claim: Claim) -> Judged:
+        """A claim may need a run or a design of its own, which changed settings can make impossible."""
+        try:
+            return claim.judge(self)
+        except InputError:
+            raise
+        except PlantwireError as error:
+            return str(error), Verdict.UNCHECKED
 
 
 def figure_folder(folder: "FilePath") -> Path:
@@ -191,15 +223,22 @@ def _chosen(study: Study, scenario: str | Iterable[str] | None) -> list[str]:
     if unknown := [name for name in names if name not in known]:
         hint = suggest(str(unknown[0]), known)
         raise InputError(f"{study.name} has no scenario {unknown[0]!r}, only {listing(known, 20)}.{hint}")
+    if not names:
+        raise InputError(f"name at least one scenario of {study.name}, or None for all")
     return list(dict.fromkeys(names))
 
 
-def _check_settings(study: Study, overrides: Setup) -> None:
+def _check_settings(study: Study, settings: Setup) -> None:
     keys = [key for each in study.scenarios.values() for key in each.setup]
     known = list(dict.fromkeys([*keys, *study.options, "checkpoints", *SOLVER]))
-    if unknown := [key for key in overrides if key not in known]:
+    if unknown := [key for key in settings if key not in known]:
         hint = suggest(unknown[0], known)
         raise InputError(f"{study.name} has no setting {unknown[0]!r}, only {listing(known, 40)}.{hint}")
+
+
+def _merged(own: Any, given: Any) -> Any:
+    """A user's setting. A dict changes the entries that it names, and leaves the scenario's others."""
+    return {**own, **given} if isinstance(own, Mapping) and isinstance(given, Mapping) else given
 
 
 def _described(value: Any) -> str:

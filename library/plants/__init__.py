@@ -8,6 +8,7 @@ from plantwire.blocks import Block, InputError
 from plantwire.blocks.errors import listing, suggest
 from plantwire.library.plants.chemostats import ADM1Plant, AM1Plant, AM2Plant, SampledAM1Plant
 from plantwire.library.plants.gravity_tanks import GravityTanks
+from plantwire.library.plants.laboratory import LaboratoryRig
 from plantwire.library.plants.stirred_reactors import Bioreactor, ExothermicReactor, IsothermalReactor
 from plantwire.library.plants.two_stage import ControlledTwoStagePlant
 
@@ -17,6 +18,7 @@ _BUILT_IN: dict[str, tuple[type[Block], str]] = {
     "am2": (AM2Plant, "AM1 with alkalinity, inorganic carbon, gas flows and pH (AM2)"),
     "adm1": (ADM1Plant, "the ADM1 digester of the BSM2 benchmark, with its headspace"),
     "two-stage": (ControlledTwoStagePlant, "two stages with late samples, two controllers and a load change"),
+    "laboratory": (LaboratoryRig, "a small fixed-bed digester on AM2, with its feed station, heating and instruments"),
     "gravity-tanks": (GravityTanks, "two tanks that drain through long pipes, behind an equal-percentage valve"),
     "bioreactor": (Bioreactor, "cells on a nutrient that inhibits them"),
     "exothermic": (ExothermicReactor, "a second-order reaction in a reactor with a cooling jacket"),

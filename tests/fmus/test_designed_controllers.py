@@ -40,7 +40,7 @@ def regulator(tmp_path_factory):
     start = {"plant.reactor.X1": 0.6, "plant.reactor.X2": 0.4, "plant.reactor.S1": 2, "plant.reactor.S2": 3}
     inputs = {
         "plant.S1_in": ([0, 2, 2, 5], [15, 15, 20, 20]),
-        "controller.setpoint": ([0, 3.1, 3.1, 5], [1, 1, 1.5, 1.5]),
+        "controller.reactor_S1_setpoint": ([0, 3.1, 3.1, 5], [1, 1, 1.5, 1.5]),
     }
     return Case(tmp_path_factory.mktemp("regulator"), controller, stop=5, step=0.07, params=start, inputs=inputs)
 

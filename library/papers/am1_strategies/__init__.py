@@ -2,7 +2,7 @@
 
 from plantwire.library.papers.am1_strategies.claims import CLAIMS
 from plantwire.library.papers.am1_strategies.figures import FIGURES
-from plantwire.library.papers.am1_strategies.scenarios import OPTIONS, SCENARIOS, run, static
+from plantwire.library.papers.am1_strategies.scenarios import OPTIONS, SCENARIOS, STATIC_SETTINGS, idle, run, static
 from plantwire.library.papers.study import Study
 
 STUDY = Study(
@@ -11,6 +11,9 @@ STUDY = Study(
     scenarios=SCENARIOS,
     run=run,
     static=static,
+    static_settings=STATIC_SETTINGS,
+    idle=idle,
+    defining=("kind",),
     claims=CLAIMS,
     figures=FIGURES,
     options=OPTIONS,

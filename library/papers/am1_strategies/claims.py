@@ -8,9 +8,8 @@ import numpy as np
 from plantwire.library.designs import AssumptionError, extremum_seeker
 from plantwire.library.papers.am1_strategies import scenarios
 from plantwire.library.papers.am1_strategies.plant import GAS, STATES, columns, params
-from plantwire.library.papers.study import Claim, Reproduction, Setup, Verdict
+from plantwire.library.papers.study import Claim, Judged, Reproduction, Setup, Verdict
 
-Judged = tuple[str, Verdict]
 _NEAR = 1e-3
 
 
@@ -25,7 +24,7 @@ def _constant(name: str, study: Reproduction) -> Judged:
     if report is None or study.setups[name]["mode"] != "u" or not report.holds("admissible"):
         return "the input of this run is not an admissible constant", Verdict.UNCHECKED
     end = columns(study.runs[name].result, "plant.")
-    text = f"u = {report.value:g} is below u_b = {report.highest:.4f}, and the run ends "
+    text = f"u = {report.target['D']:g} is below u_b = {report.highest:.4f}, and the run ends "
     if distance < _NEAR:
         return f"{text}within {distance:.1g} of the equilibrium", Verdict.HOLDS
     text += f"at s2 = {end['s2'][-1]:.1f} and x2 = {end['x2'][-1]:.1g}, away from the equilibrium"

@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from plantwire.blocks import Block
+from plantwire.blocks import Block, InputError
+from plantwire.blocks.errors import listing, suggest
 from plantwire.engine import Result
+from plantwire.library.designs.arguments import positive
 from plantwire.library.designs.food_chain import FoodChain
-from plantwire.library.designs.single_loop import positive
+from plantwire.library.media.medium import Medium
 from plantwire.library.papers.settings import by_path, numbers
 from plantwire.library.papers.study import Setup
 from plantwire.library.plants.chemostats import AM1Plant
@@ -21,13 +23,24 @@ _PATHS = {name: f"reactor.{_KINETICS.get(name, name)}" for name in (*_KINETICS, 
 _PATHS |= {"s1i": "S1_in", "s2i": "S2_in"}
 
 
+def medium(setup: Setup) -> Medium:
+    given = setup["medium"]
+    if not isinstance(given, Medium):
+        raise InputError(f"medium is a medium, such as AM1.using(growth2=Monod(mu_max=0.7, K_S=9)), not {given!r}")
+    return given
+
+
 def plant(setup: Setup) -> Block:
-    return AM1Plant(medium=setup["medium"])
+    return AM1Plant(medium=medium(setup))
 
 
 def params(setup: Setup, prefix: str = "") -> dict[str, Any]:
     """The plant's values by path. A set-up has them under the paper's symbols, or under their paths."""
     values = {"s1i": 7.5, "s2i": 40, **by_path(setup, "params")}
+    if unknown := [
+        name for name in values if name not in _PATHS and name not in _PATHS.values() and "." not in str(name)
+    ]:
+        raise InputError(f"params has no {unknown[0]!r}, only {listing(_PATHS, 20)}.{suggest(str(unknown[0]), _PATHS)}")
     if "kI" in values:
         values["kI"] = positive("kI", values["kI"]) ** 2
     return {prefix + _PATHS.get(name, name): value for name, value in values.items()}

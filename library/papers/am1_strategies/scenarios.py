@@ -19,12 +19,22 @@ from plantwire.library.designs import (
     constant_input,
     methane_feedback,
 )
+from plantwire.library.designs.arguments import positive
 from plantwire.library.designs.line_search import PAIRING
-from plantwire.library.designs.single_loop import positive
 from plantwire.library.media.am import AM1
 from plantwire.library.media.medium import Medium
-from plantwire.library.papers.am1_strategies.plant import GAS, STATES, chain_of, columns, optimum, params, plant, start
-from plantwire.library.papers.settings import choice, horizon, numbers
+from plantwire.library.papers.am1_strategies.plant import (
+    GAS,
+    STATES,
+    chain_of,
+    columns,
+    medium,
+    optimum,
+    params,
+    plant,
+    start,
+)
+from plantwire.library.papers.settings import choice, horizon, numbers, tolerances
 from plantwire.library.papers.study import Run, Scenario, Setup
 from plantwire.library.plants.chemostats import AM1Plant
 
@@ -46,19 +56,26 @@ SCENARIOS = {
 }
 OPTIONS = {"params": {}, "medium": AM1, "search": "golden"}
 KNOBS = {"u": "controller.value", "beta": "controller.gain"}
+STATIC_SETTINGS = ("params", "medium")
+_READ_BY = {
+    "fixed": ("mode", "q"),
+    "seek": ("mode", "bounds", "q0", "h", "eps", "dwell", "search"),
+    "bounded": ("band", "norm", "half_period"),
+}
 
 
 def run(setup: Setup) -> Run:
-    kinds = {"fixed": _fixed, "seek": _seek, "bounded": _bounded}
-    kind = choice(setup, "kind", kinds)
-    try:
-        if kind != "bounded":
-            choice(setup, "mode", KNOBS)
-        return kinds[kind](setup)
-    except KeyError as error:
-        if type(error) is not KeyError:
-            raise
-        raise InputError(f"a scenario of the kind {kind!r} needs the setting {error}") from None
+    kind = choice(setup, "kind", _READ_BY)
+    if missing := [key for key in _READ_BY[kind] if key not in setup]:
+        raise InputError(f"a scenario of the kind {kind!r} needs the setting {missing[0]!r}")
+    if kind != "bounded":
+        choice(setup, "mode", KNOBS)
+    return {"fixed": _fixed, "seek": _seek, "bounded": _bounded}[kind](setup)
+
+
+def idle(setup: Setup) -> set[str]:
+    """The settings of the other kinds of scenario."""
+    return {key for keys in _READ_BY.values() for key in keys} - set(_READ_BY[setup["kind"]])
 
 
 def static(setup: Setup) -> dict[str, Any]:
@@ -105,21 +122,18 @@ def _simulator(mode: str, medium: Medium, search: str | None, engine: str) -> Si
 def _fixed(setup: Setup) -> Run:
     try:
         report = designed(setup).report
-        u = report.value if setup["mode"] == "u" else report.steady_input
-        equilibrium = {**{name: report.equilibrium[path] for name, path in STATES.items()}, "u": u}
+        equilibrium = {name: report.target[path] for name, path in (STATES | {"u": "D"}).items()}
     except AssumptionError as error:
         warnings.warn(str(error), PlantwireWarning, stacklevel=1)
         report = equilibrium = None
     end, marks = horizon({"t_end": numbers(setup, "checkpoints", -1).max(initial=0) or 100, **setup})
-    result = _simulator(setup["mode"], setup["medium"], None, setup["engine"]).run(
+    result = _simulator(setup["mode"], medium(setup), None, setup["engine"]).run(
         times=np.union1d(np.linspace(0, end, 2001), marks),
         params={**start(setup, "plant."), KNOBS[setup["mode"]]: setup["q"]},
-        **_tolerances(setup),
+        **tolerances(setup),
     )
     return Run(
-        {"equilibrium": equilibrium, "checkpoints": _checkpoints(marks, result, "plant.")},
-        result,
-        report,
+        {"equilibrium": equilibrium, "checkpoints": _checkpoints(marks or [end], result, "plant.")}, result, report
     )
 
 
@@ -138,16 +152,15 @@ def _seek(setup: Setup) -> Run:
         "tolerance": tolerance,
         "dwell": dwell,
     }
-    simulator = _simulator(
-        setup["mode"], setup["medium"], choice(setup, "search", ("golden", "fibonacci")), setup["engine"]
-    )
+    search = choice(setup, "search", ("golden", "fibonacci"))
+    simulator = _simulator(setup["mode"], medium(setup), search, setup["engine"])
     values = start(setup, "plant.plant.") | {f"controller.{name}": value for name, value in settings.items()}
-    ticks = simulator.run(times=dwell * np.arange(most + 1), params=values, **_tolerances(setup))
+    ticks = simulator.run(times=dwell * np.arange(most + 1), params=values, **tolerances(setup))
     dwells = int(np.argmax(ticks["controller.done"])) + 1
     end, marks = horizon({"t_end": numbers(setup, "checkpoints", -1).max(initial=dwells * dwell), **setup})
     marks = marks or [end]
     times = np.union1d(np.linspace(0, end, dwells * _ROWS_IN_A_DWELL + 1), marks)
-    result = simulator.run(times=times, params=values, **_tolerances(setup))
+    result = simulator.run(times=times, params=values, **tolerances(setup))
     intervals = np.column_stack([ticks["controller.lower"], ticks["controller.upper"]])
     found = {
         "rough_interval": intervals[np.argmax(ticks["controller.phase"] == PAIRING)],
@@ -166,17 +179,17 @@ def bounded(setup: Setup, half_period: float | None) -> tuple[Any, Callable[...,
         plant(setup), inputs="D", band=setup["band"], norm=setup["norm"], half_period=half_period, params=params(setup)
     )
     simulator = Simulator(close_loop(plant(setup), controller), engine=setup["engine"])
-    return controller.report, functools.partial(simulator.run, params=start(setup, "plant."), **_tolerances(setup))
+    return controller.report, functools.partial(simulator.run, params=start(setup, "plant."), **tolerances(setup))
 
 
 def _bounded(setup: Setup) -> Run:
-    report, simulate = bounded(setup, setup["half_period"])
-    (end, marks), (first, second) = horizon(setup), report.parallelograms
+    (lowest, highest), (report, simulate) = numbers(setup, "norm", 2), bounded(setup, setup["half_period"])
+    (end, marks), (first, second) = horizon({"t_end": 100, **setup}), report.parallelograms
     result = simulate(times=np.union1d(np.linspace(0, end, 10001), marks))
 
     def within_norm(result: Result) -> Any:
         load = columns(result, "plant.")["s"]
-        return np.minimum(load - setup["norm"][0], setup["norm"][1] - load)
+        return np.minimum(load - lowest, highest - load)
 
     margins: dict[str, Callable[[Result], Any]] = {
         "norm_band": within_norm,
@@ -208,10 +221,6 @@ def _last_entry(result: Result, margin: Callable[[Result], Any], simulate: Calla
 def _checkpoints(marks: Sequence[float], result: Result, prefix: str) -> list[dict[str, float]]:
     values, rows = columns(result, prefix), zip(marks, np.searchsorted(result.time, marks), strict=True)
     return [{name: column[row] for name, column in values.items()} | {"t": t} for t, row in rows]
-
-
-def _tolerances(setup: Setup) -> dict[str, Any]:
-    return {key: setup[key] for key in ("rtol", "atol")}
 
 
 def _finite(value: float) -> float | None:

@@ -2,7 +2,7 @@
 
 from plantwire.library.papers.damping_feedback.claims import CLAIMS
 from plantwire.library.papers.damping_feedback.figures import FIGURES
-from plantwire.library.papers.damping_feedback.scenarios import OPTIONS, SCENARIOS, run, static
+from plantwire.library.papers.damping_feedback.scenarios import OPTIONS, SCENARIOS, STATIC_SETTINGS, idle, run, static
 from plantwire.library.papers.study import Study
 
 STUDY = Study(
@@ -12,6 +12,8 @@ STUDY = Study(
     options=OPTIONS,
     run=run,
     static=static,
+    static_settings=STATIC_SETTINGS,
+    idle=idle,
     claims=CLAIMS,
     figures=FIGURES,
 )

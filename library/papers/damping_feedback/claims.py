@@ -7,9 +7,8 @@ import numpy as np
 
 from plantwire.engine import Result, SimulationError
 from plantwire.library.papers.damping_feedback.scenarios import COLUMNS, STARTUP, design, equilibrium, run, schedule
-from plantwire.library.papers.study import Claim, Reproduction, Setup, Verdict
+from plantwire.library.papers.study import Claim, Judged, Reproduction, Setup, Verdict
 
-Judged = tuple[str, Verdict]
 _PRINTED_TARGET = np.array([0.67, 0.39, 0.92, 2.12])
 _NEAR = 0.15
 """Within this share of its target, a variable counts as being in the neighbourhood."""
@@ -68,7 +67,7 @@ def _gains_help(found: Reproduction) -> Judged:
 
 
 def _findings(found: Reproduction) -> Any:
-    return design({**found.study.options, **STARTUP, **found.overrides, "law": "homotopy"}).report
+    return design({**found.study.options, **STARTUP, **found.settings, "law": "homotopy"}).report
 
 
 def _is_a_potential(found: Reproduction) -> Judged:

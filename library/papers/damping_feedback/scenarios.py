@@ -13,14 +13,24 @@ from plantwire.engine import Simulator
 from plantwire.library.designs import Controller, close_loop, damping_feedback
 from plantwire.library.designs.law import flat_name
 from plantwire.library.papers.damping_feedback.published import STATES, PublishedLaw
-from plantwire.library.papers.settings import by_path, choice, horizon, numbers, rows_at, samplers
+from plantwire.library.papers.settings import (
+    by_path,
+    choice,
+    grid,
+    held,
+    horizon,
+    numbers,
+    rows_at,
+    samplers,
+    schedule_rows,
+    tolerances,
+)
 from plantwire.library.papers.study import Run, Scenario, Setup
 from plantwire.library.plants.chemostats import AM1Plant
 from plantwire.studies import steady_state
 
 COLUMNS = {path.removeprefix("reactor."): f"plant.{path}" for path in STATES} | {"D": "plant.D"}
 _INLETS = ("S1_in", "S2_in")
-_STEP = 0.05
 _SHAPING = ("law", "retarget", "D_star", "sampling", "engine")
 
 _CASE: Setup = {
@@ -45,6 +55,7 @@ SCENARIOS = {
     "published_sign_fixed_step": Scenario({**_PUBLISHED, **_LOAD, "kappa": [1, 1, 10, 10]}, (30, 100)),
 }
 OPTIONS: Setup = {"sigma": -1, "sign": -1, "params": None, "plant_params": None, "sampling": None}
+STATIC_SETTINGS = ("D_star", "x0", "schedule", "kappa", "sigma", "params")
 
 
 def plant(setup: Setup) -> Block:
@@ -53,11 +64,13 @@ def plant(setup: Setup) -> Block:
 
 
 def schedule(setup: Setup) -> Array:
-    """The rows of the schedule that begin within the run."""
-    rows = numbers(setup, "schedule", -1, 3)
-    if not len(rows) or rows[0, 0] != 0 or (np.diff(rows[:, 0]) <= 0).any():
-        raise InputError(f"a schedule's times must rise from 0, not as {rows[:, 0].tolist()}")
-    return rows[rows[:, 0] <= max(float(numbers(setup, "t_end")), 0)]
+    """Rows of a day, and the inlet's S1 and S2."""
+    return schedule_rows(setup, 3)
+
+
+def idle(setup: Setup) -> list[str]:
+    """The setting of the other law."""
+    return ["sigma" if setup["law"] == "published" else "sign"]
 
 
 def equilibrium(setup: Setup, rate: float, inlet: Any) -> list[float]:
@@ -140,19 +153,16 @@ def _numbers(setup: Setup) -> dict[str, Any]:
 def run(setup: Setup) -> Run:
     """Run one scenario. Its metrics count from the first change of the inlet."""
     (end, checkpoints), rows, controller = horizon(setup), schedule(setup), design(setup)
-    held = np.vstack([rows, [end + 1, *rows[-1, 1:]]]).T
-    grid = np.union1d(np.round(np.arange(math.ceil(end / _STEP - 1e-9)) * _STEP, 10), [end])
     result = _simulator(_Loop(setup, controller)).run(
-        times=np.union1d(grid, checkpoints),
-        inputs={f"plant.{name}": (held[0], values) for name, values in zip(_INLETS, held[1:], strict=True)},
+        times=np.union1d(grid(end), checkpoints),
+        inputs=held(rows, end, [f"plant.{name}" for name in _INLETS]),
         hold=True,
         params=_numbers(setup),
-        rtol=setup["rtol"],
-        atol=setup["atol"],
+        **tolerances(setup),
     )
     values: dict[str, Any] = {"checkpoints": rows_at(result, checkpoints, COLUMNS)}
     if len(rows) > 1:
-        counted = np.isin(result.time, grid) & (result.time >= rows[1, 0])
+        counted = np.isin(result.time, grid(end)) & (result.time >= rows[1, 0])
         values["metrics"] = {f"{key}_max_after_step": result[COLUMNS[key]][counted].max() for key in ("S1", "S2")}
     return Run(values, result, controller)
 

@@ -2,7 +2,7 @@
 
 from plantwire.library.papers.passivity_control.claims import CLAIMS
 from plantwire.library.papers.passivity_control.figures import FIGURES
-from plantwire.library.papers.passivity_control.scenarios import OPTIONS, SCENARIOS, run, static
+from plantwire.library.papers.passivity_control.scenarios import OPTIONS, SCENARIOS, STATIC_SETTINGS, idle, run, static
 from plantwire.library.papers.study import Study
 
 STUDY = Study(
@@ -12,6 +12,9 @@ STUDY = Study(
     options=OPTIONS,
     run=run,
     static=static,
+    static_settings=STATIC_SETTINGS,
+    idle=idle,
+    defining=("plant",),
     claims=CLAIMS,
     figures=FIGURES,
 )

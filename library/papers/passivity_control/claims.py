@@ -5,9 +5,8 @@ from collections.abc import Mapping
 
 from plantwire.library.designs import dissipation
 from plantwire.library.papers.passivity_control.scenarios import equilibrium, response
-from plantwire.library.papers.study import Claim, Reproduction, Verdict
+from plantwire.library.papers.study import Claim, Judged, Reproduction, Verdict
 
-Judged = tuple[str, Verdict]
 _NO_OVERSHOOT = 0.01  # percent
 
 

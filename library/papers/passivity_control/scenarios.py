@@ -15,7 +15,7 @@ from plantwire.library.designs import Controller, close_loop, passivity_control
 from plantwire.library.designs.plant_form import PlantForm
 from plantwire.library.designs.target import find_target
 from plantwire.library.papers.passivity_control.misprints import VARIABLES, printed_law
-from plantwire.library.papers.settings import by_path, choice, horizon, numbers, rows_at, samplers
+from plantwire.library.papers.settings import by_path, choice, horizon, numbers, rows_at, samplers, tolerances
 from plantwire.library.papers.study import Run, Scenario, Setup
 from plantwire.library.plants.gravity_tanks import GravityTanks
 from plantwire.library.plants.stirred_reactors import Bioreactor, ExothermicReactor, IsothermalReactor
@@ -76,6 +76,7 @@ SCENARIOS = {
     "isothermal_open_loop": Scenario({**_ISOTHERMAL, "law": "open_loop"}, (1, 10)),
 }
 OPTIONS: Setup = {"params": None, "plant_params": None, "sampling": None}
+STATIC_SETTINGS = ("plant", "target", "params")
 
 
 class Details(NamedTuple):
@@ -99,7 +100,7 @@ def run(setup: Setup) -> Run:
     loop = close_loop(plant, controller, sensors=samplers(setup, controller.measures.values()))
     values = {f"plant.{path}": value for path, value in (params | by_path(setup, "plant_params") | start).items()}
     simulator = Simulator(flatten(loop, params=values), engine=setup["engine"])
-    rerun = functools.partial(simulator.run, rtol=setup["rtol"], atol=setup["atol"])
+    rerun = functools.partial(simulator.run, **tolerances(setup))
     grid = np.linspace(0, end, _ROWS)
     result = rerun(times=np.union1d(grid, checkpoints))
     copied = [] if setup["law"] == "open_loop" else [path for path in case.states if path != case.pin]
@@ -113,6 +114,11 @@ def run(setup: Setup) -> Run:
     metrics |= {f"settling_{band}_percent": time for band, time in settling.items()}
     found = {"metrics": metrics, "checkpoints": rows_at(result, checkpoints, columns)}
     return Run(found, result, Details(case, target, columns, controller))
+
+
+def idle(setup: Setup) -> tuple[str, ...]:
+    """The settings that have no effect on a set-up."""
+    return ("R", "gamma", "sampling") if setup["law"] == "open_loop" else ()
 
 
 def static(setup: Setup) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 from plantwire.library.papers.sampled_regulator.claims import CLAIMS
 from plantwire.library.papers.sampled_regulator.figures import FIGURES
-from plantwire.library.papers.sampled_regulator.scenarios import OPTIONS, SCENARIOS, run, static
+from plantwire.library.papers.sampled_regulator.scenarios import OPTIONS, SCENARIOS, STATIC_SETTINGS, idle, run, static
 from plantwire.library.papers.study import Study
 
 STUDY = Study(
@@ -11,6 +11,8 @@ STUDY = Study(
     scenarios=SCENARIOS,
     run=run,
     static=static,
+    static_settings=STATIC_SETTINGS,
+    idle=idle,
     claims=CLAIMS,
     figures=FIGURES,
     options=OPTIONS,

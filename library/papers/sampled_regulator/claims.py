@@ -8,9 +8,8 @@ from plantwire.engine import Result
 from plantwire.library.designs.discrete_time import lqr
 from plantwire.library.designs.regulator import regulator_block
 from plantwire.library.papers.sampled_regulator import scenarios
-from plantwire.library.papers.study import Claim, Reproduction, Verdict
+from plantwire.library.papers.study import Claim, Judged, Reproduction, Verdict
 
-Judged = tuple[str, Verdict]
 _BOTH = ("constant", "periodic")
 
 
@@ -108,9 +107,9 @@ def _experiment(study: Reproduction) -> Judged:
 def _settling(result: Result, path: str, row: dict[str, float]) -> str:
     inside = (result.time >= row["t"]) & (result.time < row["end"])
     time, off = result.time[inside], np.abs(result[path][inside] - row["Sr"]) > 0.1 * row["Sr"]
-    return (
-        f"more than {row['end'] - row['t']:g} d" if off[-1] else f"{time[off].max(initial=row['t']) - row['t']:.1f} d"
-    )
+    if off[-1:].all():
+        return f"more than {row['end'] - row['t']:g} d"
+    return f"{time[off].max(initial=row['t']) - row['t']:.1f} d"
 
 
 def _ripple(study: Reproduction, name: str) -> float:

@@ -1,4 +1,4 @@
-"""The counterparts of the paper's figures 2, 3 and 5."""
+"""The counterparts of the paper's figures 2 and 3, for each simulation, and of its figure 5."""
 
 import functools
 from typing import Any
@@ -7,14 +7,14 @@ from plantwire.library.papers.sampled_regulator import scenarios
 from plantwire.library.papers.study import Figure, Reproduction
 
 
-def _simulation(name: str, title: str, study: Reproduction) -> Any:
+def _simulation(name: str, study: Reproduction) -> Any:
     from plantwire.engine.figures import GREY, INK, finish, new_figure
 
     result = study.runs[name].result
-    figure, (cod, rate) = new_figure(2, title=title, size=(8.5, 5), sharex=True)
+    figure, (cod, rate) = new_figure(2, title=f"Sampled regulator: {name}", size=(8.5, 5), sharex=True)
     cod.plot(result.time, result["plant.feed.S"], color=GREY, linewidth=1, label="inlet")
     cod.plot(result.time, result["plant.reactor.S"], label="reactor")
-    cod.plot(result.time, result["controller.setpoint"], "--", color=INK, linewidth=1, label="set point")
+    cod.plot(result.time, result[scenarios.SETPOINT], "--", color=INK, linewidth=1, label="set point")
     cod.set(ylabel="COD [kg/m3]", ylim=(0, None))
     cod.legend(frameon=False, ncols=3, loc="upper right")
     rate.plot(result.time, result["plant.D"], linewidth=1)
@@ -38,14 +38,13 @@ def _laboratory(study: Reproduction) -> Any:
         each.plot(model.time, on_model, label="the paper's model")
         each.plot(rig.time, on_rig, label="the rig, on AM2")
         each.set_ylabel(label)
-    axes[1].plot(model.time, model["controller.setpoint"], "--", color=INK, linewidth=1)
+    axes[1].plot(model.time, model[scenarios.SETPOINT], "--", color=INK, linewidth=1)
     axes[0].legend(frameon=False, loc="lower right")
     axes[-1].set_xlabel("time [d]")
     return finish(figure)
 
 
 FIGURES = (
-    Figure("constant", ("constant",), functools.partial(_simulation, "constant", "Constant loads")),
-    Figure("periodic", ("periodic",), functools.partial(_simulation, "periodic", "Periodic loads")),
-    Figure("laboratory", ("lab",), _laboratory),
+    *(Figure(name, (name,), functools.partial(_simulation, name)) for name in scenarios.SCENARIOS if name != "lab"),
+    Figure("lab", ("lab",), _laboratory),
 )

@@ -13,12 +13,13 @@ from plantwire.compose.model import Array
 from plantwire.engine import Result, simulate
 from plantwire.library.designs import AssumptionError, Controller, close_loop, sampled_regulator
 from plantwire.library.papers.sampled_regulator.plant import NOMINAL, Digester
-from plantwire.library.papers.settings import horizon, numbers, rows_at
+from plantwire.library.papers.settings import horizon, numbers, rows_at, tolerances
 from plantwire.library.papers.study import Run, Scenario, Setup
 from plantwire.library.plants.laboratory import LaboratoryRig
 
 _PATHS = {"mu_max": "reactor.mu_max", "KS": "reactor.KS", "alpha": "reactor.alpha", "Y": "reactor.Y", "Sin": "Sin"}
 _RAW_COD = 34
+SETPOINT = "controller.reactor_S_setpoint"
 
 
 class _Published(list[float]):
@@ -61,17 +62,24 @@ SCENARIOS = {
     "lab": Scenario({**_LAB, "R_K": 10.0, "R_G": 10.0}, (0.25, 2.25, 14.25, 17.25, 30.25, 33.25, 69.25)),
 }
 OPTIONS = {"nominal": NOMINAL, "T": 1.0}
+STATIC_SETTINGS = ("nominal", "delta", "tau", "schedule")
 
 
-def designed(setup: Setup, **options: Any) -> Controller:
-    """The regulator of a set-up, on its nominal values."""
-    nominal, gains = _nominal(setup), {}
+def _gains(setup: Setup) -> dict[str, Any]:
+    """K or R_K, and G or R_G."""
+    gains = {}
     for name in "KG":
         given, weight = setup.get(name), setup.get(f"R_{name}")
         if given is not None and (weight is None or not isinstance(given, _Published)):
             gains[name] = given
         elif weight is not None:
             gains[f"R_{name}"] = weight
+    return gains
+
+
+def designed(setup: Setup, **options: Any) -> Controller:
+    """The regulator of a set-up, on its nominal values."""
+    nominal = _nominal(setup)
     return sampled_regulator(
         Digester(),
         inputs="D",
@@ -82,7 +90,7 @@ def designed(setup: Setup, **options: Any) -> Controller:
         limits=(setup["D_min"], setup["D_max"]),
         states=["reactor.X", "reactor.S"],
         params=_params(nominal),
-        **gains,
+        **_gains(setup),
         **options,
     )
 
@@ -101,10 +109,16 @@ def run(setup: Setup) -> Run:
 def simulated(setup: Setup, controller: Controller, times: Array) -> Result:
     X, S = numbers(setup, "x0", 2)
     paths = {name: f"plant.{path}" for name, path in (_PATHS | {"b": "b", "phase": "phase"}).items()}
-    inputs = {path: _held(setup, name) for name, path in (paths | {"Sr": "controller.setpoint"}).items()}
-    params = {"plant.reactor.X": X, "plant.reactor.S": S, "plant.T": setup["T"]}
+    inputs = {path: _held(setup, name) for name, path in (paths | {"Sr": SETPOINT}).items()}
+    params = {"plant.reactor.X": X, "plant.reactor.S": S, "plant.T": float(numbers(setup, "T"))}
     return simulate(
-        close_loop(Digester(), controller), times=times, params=params, inputs=inputs, hold=True, **_solver(setup)
+        close_loop(Digester(), controller),
+        times=times,
+        params=params,
+        inputs=inputs,
+        hold=True,
+        engine=setup["engine"],
+        **tolerances(setup),
     )
 
 
@@ -113,15 +127,17 @@ def on_the_rig(setup: Setup) -> Result:
     controller = designed(setup, behind_sampler=True)
     rig = LaboratoryRig(period=setup["delta"], **{"COD_sampler.delay": setup["tau"]})
     times, loads = _held(setup, "Sin")
-    inputs = {"plant.strength": (times, np.minimum(loads / _RAW_COD, 1)), "controller.setpoint": _held(setup, "Sr")}
+    inputs = {"plant.strength": (times, np.minimum(loads / _RAW_COD, 1)), SETPOINT: _held(setup, "Sr")}
     loop = close_loop(rig, controller, measures=dict.fromkeys(controller.measures, "COD_sampler.y"))
     return simulate(loop, times=np.append(0, grid(setup)), inputs=inputs, hold=True, engine=setup["engine"], rtol=1e-7)
 
 
 def grid(setup: Setup) -> Array:
     """The times of the metrics. They fall between the events."""
-    times: Array = 0.005 + 0.01 * np.arange(int(setup["t_end"] * 100) + 1)
-    return times[times < float(setup["t_end"])]
+    times: Array = 0.005 + 0.01 * np.arange(int((end := horizon(setup)[0]) * 100) + 1)
+    if times[0] >= end:
+        raise InputError(f"t_end must be above {times[0]:g}, the first time of the metrics, but is {end:g}")
+    return times[times < end]
 
 
 def schedule(setup: Setup) -> list[dict[str, float]]:
@@ -136,37 +152,44 @@ def schedule(setup: Setup) -> list[dict[str, float]]:
     starts = [row["t"] for row in rows]
     if starts[:1] != [0] or any(a >= b for a, b in itertools.pairwise(starts)):
         raise InputError(f"the schedule's times must rise from 0, but are {starts}")
-    rows = [row for row in rows if row["t"] < setup["t_end"]]
-    return [{**row, "end": end} for row, end in zip(rows, [*starts[1 : len(rows)], setup["t_end"]], strict=True)]
+    last = float(numbers(setup, "t_end"))
+    rows = [row for row in rows if row["t"] < last]
+    return [{**row, "end": end} for row, end in zip(rows, [*starts[1 : len(rows)], last], strict=True)]
 
 
 def error_in(result: Result, start: float, end: float) -> float:
     """The largest size of the error in a span of time."""
     inside = (result.time >= start) & (result.time < end)
-    return float(np.abs(result["plant.reactor.S"] - result["controller.setpoint"])[inside].max(initial=0))
+    return float(np.abs(result["plant.reactor.S"] - result[SETPOINT])[inside].max(initial=0))
 
 
 def metrics(setup: Setup, result: Result) -> dict[str, Any]:
     on_grid = np.isin(result.time, grid(setup))
     time, S, D = result.time[on_grid], result["plant.reactor.S"][on_grid], result["plant.D"][on_grid]
-    error = np.abs(S - result["controller.setpoint"][on_grid])
+    error = np.abs(S - result[SETPOINT][on_grid])
     spans = [(time >= max(row["t"], row["end"] - 2)) & (time < row["end"]) for row in schedule(setup)]
     low, high = (result.params[f"controller.D_{end}"] for end in ("min", "max"))
     return {
         "max_abs_error_last_2_days_of_row": [error[span].max() if span.any() else None for span in spans],
-        "S_max": S.max(initial=-np.inf),
+        "S_max": S.max(),
         "fraction_saturated": np.mean((D <= low) | (D >= high)),
     }
 
 
-def static(overrides: Setup) -> dict[str, Any]:
-    shared = {key: overrides[key] for key in OPTIONS}
+def idle(setup: Setup) -> list[str]:
+    """The settings that have no effect on a set-up."""
+    weights = [f"R_{name}" for name in "KG" if name in _gains(setup)]
+    return weights + ([] if any(row["b"] for row in schedule(setup)) else ["T"])
+
+
+def static(settings: Setup) -> dict[str, Any]:
+    shared = {key: settings[key] for key in STATIC_SETTINGS if key in settings}
     setups = {name: {**SCENARIOS[name].setup, **shared} for name in ("constant", "periodic", "lab")}
     setups["periodic_unit_weights"] = {**setups["periodic"], "R_K": 1.0, "R_G": 1.0}
     setups["lab_with_constant_case_gains"] = {**_LAB, **_CONSTANT_GAINS, **shared}
     reports = {name: designed(setup).report for name, setup in setups.items()}
     first, margins = reports["constant"], {name: certificate(reports[name]) for name in ("constant", "periodic", "lab")}
-    values = {"X": first.point["reactor.X"], "D": first.steady_input, "A": first.linear.A, "B": first.linear.B}
+    values = {"X": first.target["reactor.X"], "D": first.target["D"], "A": first.linear.A, "B": first.linear.B}
     for name in ("constant", "periodic"):
         values[f"{name}_matrices"] = {
             key: getattr(reports[name].sampled, key) for key in ("Ad", "B1", "B2", "M1", "M2", "Phid")
@@ -219,7 +242,3 @@ def _held(setup: Setup, name: str) -> tuple[Array, Array]:
     return np.array([*(row["t"] for row in rows), setup["t_end"]]), np.array(
         [row[name] for row in [*rows, rows[-1]]], float
     )
-
-
-def _solver(setup: Setup) -> dict[str, Any]:
-    return {key: setup[key] for key in ("engine", "rtol", "atol")}

@@ -3,7 +3,7 @@
 from plantwire.library.papers.study import Study
 from plantwire.library.papers.two_stage_digester.claims import CLAIMS
 from plantwire.library.papers.two_stage_digester.figures import FIGURES
-from plantwire.library.papers.two_stage_digester.scenarios import OPTIONS, SCENARIOS, run, static
+from plantwire.library.papers.two_stage_digester.scenarios import OPTIONS, SCENARIOS, STATIC_SETTINGS, idle, run, static
 
 STUDY = Study(
     name="two-stage-digester",
@@ -13,6 +13,8 @@ STUDY = Study(
     options=OPTIONS,
     run=run,
     static=static,
+    static_settings=STATIC_SETTINGS,
+    idle=idle,
     claims=CLAIMS,
     figures=FIGURES,
 )

@@ -8,17 +8,16 @@ import numpy as np
 from plantwire.engine import Result
 from plantwire.library.designs import gibbs_storage
 from plantwire.library.papers.settings import by_path
-from plantwire.library.papers.study import Claim, Reproduction, Verdict
+from plantwire.library.papers.study import Claim, Judged, Reproduction, Verdict
 from plantwire.library.papers.two_stage_digester.scenarios import COLUMNS, SETPOINTS, design, plant, schedule
 
-Judged = tuple[str, Verdict]
 _SETTLED = 0.01
 """Within this share of its set point, a variable counts as being there."""
 
 
 @functools.lru_cache(1)
 def _report(found: Reproduction) -> Any:
-    return design({**found.study.options, **found.overrides, "law": "error"}).report
+    return design({**found.study.options, **found.settings, "law": "error"}).report
 
 
 def _errors(result: Result, key: str) -> Any:

@@ -1,16 +1,26 @@
 """The scenarios of the two-stage digester. The paper shows its inputs as plots only, so their numbers are chosen."""
 
-import math
 import warnings
 from typing import Any
 
 import numpy as np
 
-from plantwire.blocks import Block, Input, InputError, PlantwireWarning
+from plantwire.blocks import Block, Input, PlantwireWarning
 from plantwire.compose.model import Array
 from plantwire.engine import simulate
 from plantwire.library.designs import Controller, close_loop, damping_injection
-from plantwire.library.papers.settings import by_path, choice, horizon, numbers, rows_at, samplers
+from plantwire.library.papers.settings import (
+    by_path,
+    choice,
+    grid,
+    held,
+    horizon,
+    numbers,
+    rows_at,
+    samplers,
+    schedule_rows,
+    tolerances,
+)
 from plantwire.library.papers.study import Run, Scenario, Setup
 from plantwire.library.plants.two_stage import TwoStagePlant
 from plantwire.library.signals.sources import Sine
@@ -21,7 +31,6 @@ COD, VFA = STATES[1], STATES[8]
 COLUMNS = {f"x{k}": f"plant.{path}" for k, path in enumerate(STATES, 1)} | {"D1": "plant.D1", "D2": "plant.D2"}
 SETPOINTS = {"x2": "controller.acidogenic_S1_setpoint", "x9": "controller.methanogenic_S2_setpoint"}
 _INLETS = ("S1_in", "S2_in")
-_STEP = 0.05
 
 _NOMINAL: Setup = {
     "law": "error",
@@ -59,6 +68,7 @@ OPTIONS: Setup = {
     "sampling": None,
     "potentials": None,
 }
+STATIC_SETTINGS = ("x0", "schedule", "weights", "gains", "frozen_target_inlet", "params")
 
 
 def plant(setup: Setup) -> Block:
@@ -97,11 +107,14 @@ def _gains(factors: Array) -> Any:
 
 
 def schedule(setup: Setup) -> Array:
-    """The rows of the schedule that begin within the run."""
-    rows = numbers(setup, "schedule", -1, 5)
-    if not len(rows) or rows[0, 0] != 0 or (np.diff(rows[:, 0]) <= 0).any():
-        raise InputError(f"the times of a schedule must rise from 0, but are {rows[:, 0].tolist()}")
-    return rows[rows[:, 0] <= max(float(numbers(setup, "t_end")), 0)]
+    """Rows of a day, the inlet's COD and VFA, and the two set points."""
+    return schedule_rows(setup, 5)
+
+
+def idle(setup: Setup) -> list[str]:
+    """The settings that have no effect on a set-up."""
+    feedback = ["gains", "weights", "sampling"] if setup["law"] == "open_loop" else []
+    return feedback + ([] if np.any(setup["ripple"]) else ["ripple_periods"])
 
 
 def run(setup: Setup) -> Run:
@@ -113,20 +126,19 @@ def run(setup: Setup) -> Run:
         mean = loop.add(f"{name}_mean", Input())
         ripple = loop.add(f"{name}_ripple", Sine(mean=1, amplitude=amplitude, period=period))
         loop.state(getattr(loop.plant, name) == mean * ripple.y)
-    held = np.vstack([rows, [end + 1, *rows[-1, 1:]]]).T
     driven = [*(f"{name}_mean" for name in _INLETS), *SETPOINTS.values()]
-    grid = np.union1d(np.round(np.arange(math.ceil(end / _STEP - 1e-9)) * _STEP, 10), [end])
     result = simulate(
         loop,
-        times=np.union1d(grid, checkpoints),
-        inputs={path: (held[0], values) for path, values in zip(driven, held[1:], strict=True)},
+        times=np.union1d(grid(end), checkpoints),
+        inputs=held(rows, end, driven),
         hold=True,
         params={
             f"plant.{path}": value for key in ("params", "plant_params") for path, value in by_path(setup, key).items()
         },
-        **{key: setup[key] for key in ("engine", "rtol", "atol")},
+        engine=setup["engine"],
+        **tolerances(setup),
     )
-    counted = np.isin(result.time, grid) & (result.time >= min(float(numbers(setup, "metrics_from")), end))
+    counted = np.isin(result.time, grid(end)) & (result.time >= min(float(numbers(setup, "metrics_from")), end))
     metrics = {
         f"{key}_{word}": extreme(result[COLUMNS[key]][counted])
         for key in ("x2", "x9", "D1", "D2")

@@ -174,8 +174,10 @@ def test_broken_assumptions_are_named(block, swing, pendulum):
 
 
 @pytest.mark.parametrize(
-    "keywords", [{"gains": -1}, {"gains": [1, 2, 3]}, {"orientation": 0}, {"nodes": 0}, {"factor": 2}], ids=str
+    "keywords",
+    [{"gains": -1}, {"gains": [1, 2, 3]}, {"orientation": 0}, {"nodes": 0}, {"factor": 2}, {"setpoints": 1}],
+    ids=str,
 )
 def test_bad_arguments_are_named(pendulum, keywords):
     with pytest.raises(InputError, match=next(iter(keywords))):
-        damping_feedback(pendulum, inputs="u", setpoints={"x": 0}, **keywords)
+        damping_feedback(pendulum, inputs="u", **{"setpoints": {"x": 0}, **keywords})

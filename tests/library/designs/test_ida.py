@@ -209,8 +209,12 @@ def test_a_plant_that_is_not_affine_is_refused():
         ({"gains": lambda x: x["H"]}, "Did you mean 'h'"),
         ({"gains": lambda x: der(x["h"])}, "cannot have a der"),
         ({"gains": lambda x: [[1], [1, 2]]}, "rows of one length"),
-        ({"limits": (2, 1)}, "lower limit of q"),
+        ({"limits": (2, 1)}, "limits of q must be in order"),
         ({"bounds": {"h": (2, 1)}}, "bounds of h must be finite and in order"),
+        ({"bounds": (1, 2)}, "bounds is a dict"),
+        ({"shaping": 2}, "shaping is a function"),
+        ({"shaping": lambda x: 0}, "function of x and target"),
+        ({"inputs": 3}, "inputs takes dotted paths"),
         ({"setpoints": [3]}, "setpoints is a dict"),
     ],
 )
@@ -238,3 +242,11 @@ def test_a_unit_whose_biomass_grows_for_free_is_not_passive(digester):
     assert not unit.holds and set(result.time[growing]) <= set(unit.violations)
     with pytest.raises(InputError, match=r"reactor.mu1 is not a state"):
         gibbs_storage(AM1Plant(), result, potentials={"reactor.mu1": 1})
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_design_for_another_feed_meets_its_set_point_from_a_steady_start():
+    digester, goal = AM1Plant(start="steady"), {"reactor.S1": 1}
+    controller = damping_injection(digester, inputs="D", setpoints=goal, weights=goal, gains=0.01, params={"S1_in": 18})
+    result = simulate(close_loop(digester, controller), times=[200], engine="casadi")
+    assert [result["plant.S1_in"][-1], result["plant.reactor.S1"][-1]] == pytest.approx([15, 1], rel=1e-5)

@@ -8,7 +8,9 @@ from plantwire.blocks import Block, Input, InputError, ModelError, connect, der,
 from plantwire.compose import Flowsheet, flatten, to_modelica
 from plantwire.engine import simulate
 from plantwire.library import Gain, Hold, Sampler, TimeTable
-from plantwire.library.designs import AssumptionError, DesignReport, Finding, Law, close_loop
+from plantwire.library.designs import AssumptionError, DesignReport, close_loop
+from plantwire.library.designs.law import Law
+from plantwire.library.designs.report import Finding
 from plantwire.library.designs.terms import Expansion
 
 EXACT = {"engine": "casadi", "rtol": 1e-10, "atol": 1e-12}

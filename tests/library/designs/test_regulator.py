@@ -67,14 +67,14 @@ def test_two_waves_leave_no_error_even_between_samples_on_a_mismatched_linear_pl
 
 def test_a_constant_internal_model_removes_offsets_but_not_waves():
     controller = for_room(delay=1)
-    assert controller.report.steady_input == pytest.approx(2 * 0.2 * 10)
+    assert controller.report.target["power"] == pytest.approx(2 * 0.2 * 10)
     assert last_errors(controller, params={"plant.loss": 0.3}) < 1e-7
     assert last_errors(controller, params={"plant.wave": 5}) > 0.1
 
 
 def test_a_given_internal_model_follows_a_ramp():
     loop = close_loop(Room(), for_room(delay=1, internal_model=[[0, 1], [0, 0]]))
-    result = simulate(loop, times=[199.3], inputs={"setpoint": ([0, 200], [0, 20])}, rtol=1e-10)
+    result = simulate(loop, times=[199.3], inputs={"air_setpoint": ([0, 200], [0, 20])}, rtol=1e-10)
     assert result["plant.air"][-1] == pytest.approx(19.93, abs=1e-7)
 
 
@@ -83,7 +83,7 @@ def test_behind_a_sampler_it_does_what_it_does_alone(delay):
     options = {
         "stop": 30,
         "step": 0.25,
-        "inputs": {"setpoint": ([0, 10.2, 30], [10, 12, 12])},
+        "inputs": {"air_setpoint": ([0, 10.2, 30], [10, 12, 12])},
         "hold": True,
         "engine": "casadi",
     }
@@ -232,7 +232,7 @@ def test_a_design_that_cannot_work_warns(options, text):
         ({"delay": -1}, "delay must be"),
         ({"inputs": "powr"}, "Did you mean 'power'"),
         ({"setpoints": 10}, "setpoints is a dict"),
-        ({"limits": (2, 1)}, "lower end"),
+        ({"limits": (2, 1)}, "must be in order"),
         ({"load_periods": 24, "internal_model": [[0]]}, "not both"),
     ],
 )

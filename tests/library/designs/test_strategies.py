@@ -41,12 +41,12 @@ class ThreeSteps(Block):
 def test_a_constant_flow_leads_to_the_closed_form_of_the_chemostat():
     controller = constant_input(Chemostat(), inputs="flow", value=2.5)
     report, expected = controller.report, {"sugar": 4 / 3, "cells": (10 - 4 / 3) / 1.6}
-    assert report.equilibrium == pytest.approx(expected)
+    assert report.target == pytest.approx({**expected, "flow": 2.5})
     assert [report.highest, report.highest_global, report.washout] == pytest.approx([5 / 0.8 * 10 / 12] * 3)
     assert report.peaks == {"sugar": math.inf}
     result = simulate(close_loop(Chemostat(), controller), times=[100], engine="casadi")
     assert result["plant.cells"][-1] == pytest.approx(expected["cells"], rel=1e-5)
-    assert constant_input(Chemostat(), inputs="flow", load=4 / 3).report.value == pytest.approx(2.5)
+    assert constant_input(Chemostat(), inputs="flow", load=4 / 3).report.target["flow"] == pytest.approx(2.5)
 
 
 def test_gas_feedback_holds_the_load_of_the_chemostat():
@@ -56,7 +56,7 @@ def test_gas_feedback_holds_the_load_of_the_chemostat():
         (5 * 2 / (3 * 8), 5 * 2 / (3 * 10), math.inf)
     )
     result = simulate(close_loop(Chemostat(), controller), times=[100], engine="casadi")
-    assert (result["plant.sugar"][-1], result["plant.flow"][-1]) == pytest.approx((2, report.steady_input), rel=1e-5)
+    assert (result["plant.sugar"][-1], result["plant.flow"][-1]) == pytest.approx((2, report.target["flow"]), rel=1e-5)
 
 
 def test_the_lowest_gain_is_that_of_the_worst_case():
@@ -71,21 +71,21 @@ def test_methane_feedback_holds_the_load_whatever_the_kinetics():
     controller = methane_feedback(plant, inputs="D", outputs="reactor.q_M", load=8)
     result = simulate(close_loop(plant, controller), times=[300], engine="casadi")
     assert (116.5 / 42.14 * result["plant.reactor.S1"] + result["plant.reactor.S2"])[-1] == pytest.approx(8, rel=1e-5)
-    assert {path: result[f"plant.{path}"][-1] for path in controller.report.equilibrium} == pytest.approx(
-        controller.report.equilibrium, rel=1e-4
+    assert {path: result[f"plant.{path}"][-1] for path in controller.report.target} == pytest.approx(
+        controller.report.target, rel=1e-4
     )
     assert controller.report.highest_gain is None
 
 
 def test_states_outside_the_chain_are_part_of_the_equilibrium():
-    found = constant_input(AM2Plant(), inputs="D", value=0.4).report.equilibrium
+    found = constant_input(AM2Plant(), inputs="D", value=0.4).report.target
     expected = {"X1": 0.16990982, "X2": 0.64509662, "Z": 50, "S1": 1.42, "S2": 3.45430004, "C": 52.603543}
-    assert found == pytest.approx({f"reactor.{name}": value for name, value in expected.items()})
+    assert found == pytest.approx({f"reactor.{name}": value for name, value in expected.items()} | {"D": 0.4})
 
 
 def test_the_first_of_two_stages_is_a_chain_of_its_own():
     report = constant_input(TwoStagePlant(), inputs="D1", load=4).report
-    assert report.value == pytest.approx(0.27 * 4 / 28 / 0.16) and report.load_weights == {"acidogenic.S1": 1}
+    assert report.target["D1"] == pytest.approx(0.27 * 4 / 28 / 0.16) and report.load_weights == {"acidogenic.S1": 1}
 
 
 def test_any_switching_between_the_bounds_ends_in_the_parallelograms_of_a_longer_chain():

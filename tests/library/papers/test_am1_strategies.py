@@ -4,7 +4,8 @@ from scipy.integrate import solve_ivp
 
 from plantwire.blocks import InputError, PlantwireWarning
 from plantwire.library import AM1, Monod
-from plantwire.library.papers import Verdict, reproduce
+from plantwire.library.papers import reproduce
+from plantwire.library.papers.study import Verdict
 
 STUDY = "am1-strategies"
 OTHER = {
@@ -40,11 +41,8 @@ def test_two_of_the_claims_fail(reproduced):
 
 
 def test_the_figures_are_drawn(reproduced):
-    assert {name: len(figure.axes) for name, figure in reproduced(STUDY).figures().items()} == {
-        "acidification": 3,
-        "seeking": 2,
-        "parallelograms": 2,
-    }
+    found, panels = reproduced(STUDY), {"bounded_open_loop": 6, "seek_beta": 2, "recovery": 3, "parallelograms": 2}
+    assert {each.name: len(each.draw(found).axes) for each in found.study.figures if each.name in panels} == panels
 
 
 def by_hand(z, duration, law):

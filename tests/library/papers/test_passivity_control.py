@@ -6,7 +6,8 @@ from plantwire.blocks import InputError
 from plantwire.engine import simulate
 from plantwire.library import ExothermicReactor, GravityTanks, IsothermalReactor, ValvePosition
 from plantwire.library.designs import close_loop, passivity_control
-from plantwire.library.papers import Verdict, reproduce
+from plantwire.library.papers import reproduce
+from plantwire.library.papers.study import Verdict
 
 STUDY = "passivity-control"
 EXACT = {"engine": "casadi", "rtol": 1e-9, "atol": 1e-11}

@@ -4,8 +4,9 @@ from scipy.integrate import quad_vec, solve_ivp
 from scipy.linalg import expm
 
 from plantwire.blocks import InputError
-from plantwire.library.papers import Verdict, reproduce
+from plantwire.library.papers import reproduce
 from plantwire.library.papers.sampled_regulator.scenarios import on_the_rig
+from plantwire.library.papers.study import Verdict
 
 STUDY = "sampled-regulator"
 
@@ -29,12 +30,8 @@ def test_the_claims_get_their_verdicts(reproduced):
     assert "1.9 d and 4.3 d" in claims[8].computed
 
 
-def test_there_is_a_figure_for_each_of_the_papers(reproduced):
-    assert {name: len(figure.axes) for name, figure in reproduced(STUDY).figures().items()} == {
-        "constant": 2,
-        "periodic": 2,
-        "laboratory": 4,
-    }
+def test_there_is_a_figure_for_each_scenario(reproduced):
+    assert list(reproduced(STUDY).figures()) == list(reproduced(STUDY).results)
 
 
 def test_the_regulator_holds_the_rig_whose_kinetics_it_does_not_know(reproduced):

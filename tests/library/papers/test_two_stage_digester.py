@@ -4,7 +4,8 @@ from scipy.integrate import solve_ivp
 
 from plantwire.blocks import InputError
 from plantwire.engine import SimulationError
-from plantwire.library.papers import Verdict, reproduce
+from plantwire.library.papers import reproduce
+from plantwire.library.papers.study import Verdict
 
 STUDY = "two-stage-digester"
 

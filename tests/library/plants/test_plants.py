@@ -44,6 +44,17 @@ def test_each_plant_runs_with_no_arguments_and_has_what_it_plots(name):
     assert all(np.isfinite(result[path][-1]) for path in block.experiment.plot)
 
 
+@pytest.mark.parametrize("name", ["am1", "am1-sampled"])
+def test_a_steady_start_is_the_working_point_and_not_washout(name, engine):
+    result = simulate(plant(name, start="steady"), times=[0, 0.01], engine=engine)
+    assert at(result, 0, AM1) == pytest.approx([0.6691979117, 0.387360324, 0.9, 2.074494941])
+
+
+def test_a_steady_start_is_washout_where_there_is_nothing_else():
+    result = simulate(plant("am1", start="steady", D=3), times=[0, 1], engine="casadi")
+    assert at(result, 0, AM1) == pytest.approx([0, 0, 15, 15], abs=1e-8)
+
+
 def test_an_unknown_plant_gets_the_nearest_name():
     with pytest.raises(InputError, match="Did you mean 'two-stage'"):
         plant("twostage")

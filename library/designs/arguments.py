@@ -1,4 +1,4 @@
-"""The arguments of the designs that have one input and one output, as numbers in the plant's units."""
+"""Check the arguments of a design, and give them as numbers in the plant's units."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -10,27 +10,37 @@ from plantwire.blocks import Block, InputError
 from plantwire.blocks.errors import listing, suggest
 from plantwire.compose import Model, flatten
 from plantwire.compose.model import Array
+from plantwire.engine import Simulator
 from plantwire.library.designs.report import AssumptionError
 
+Plant: TypeAlias = Block | Model | Simulator
 Paths: TypeAlias = str | Iterable[str]
 Params: TypeAlias = Mapping[str, Any] | None
 
 
-def design_model(plant: Block | Model, params: Params) -> Model:
+def design_model(block: Plant, params: Params) -> Model:
     """The plant with the values that the design is made for."""
-    if not isinstance(plant, Block | Model):
-        raise InputError(f"the plant must be a block, not {plant!r}")
     if params is not None and not isinstance(params, Mapping):
         raise InputError(f"params is a dict from dotted paths to values, not {params!r}")
-    block, before = (plant.block, plant.params) if isinstance(plant, Model) else (plant, {})
-    return flatten(block, params={**before, **(params or {})})
+    given = block.model if isinstance(block, Simulator) else block
+    if not isinstance(given, Model):
+        return flatten(given, params=params)
+    return flatten(given.block, params={**given.params, **params}) if params else given
 
 
 def paths_of(word: str, given: Paths) -> list[str]:
+    """One path or several, as a list."""
     paths = [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
     if not all(isinstance(each, str) for each in paths):
         raise InputError(f"{word} takes dotted paths, not {given!r}")
     return paths
+
+
+def setpoint_paths(setpoints: Mapping[str, Any]) -> list[str]:
+    """The variables that a user has given set points."""
+    if not isinstance(setpoints, Mapping):
+        raise InputError(f"setpoints is a dict from the plant's paths to values, not {setpoints!r}")
+    return paths_of("setpoints", setpoints)
 
 
 def only(method: str, word: str, given: Paths) -> str:
@@ -68,12 +78,12 @@ def range_of(model: Model, path: str, word: str, given: Any) -> tuple[float, flo
         given = next(iter(given.values()), None)
     ends = (None, None) if given is None else given
     if not isinstance(ends, tuple | list | np.ndarray) or len(ends) != 2:
-        raise InputError(f"{word} is a pair (low, high), not {given!r}")
+        raise InputError(f"the {word} of {path} are a pair (low, high), not {given!r}")
     variable = model.entry(path).variable
     declared = (variable.low, variable.high)
     low, high = (own if end is None else variable.number(end) for end, own in zip(ends, declared, strict=True))
     if not low <= high:
-        raise InputError(f"{word}: the lower end, {low:g}, is above the upper one, {high:g}")
+        raise InputError(f"the {word} of {path} must be in order, but are {low:g} and {high:g}")
     return low, high
 
 
