@@ -12,6 +12,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
 
+import numpy as np
+
 from plantwire.blocks.errors import ModelError, PlantwireWarning, caller, located, outside_caller, suggest
 from plantwire.blocks.expressions import Expr, Vector, fold, rebuilt
 from plantwire.blocks.variables import REQUIRED, STEADY, Declaration, Option, Param, option, param, species_of
@@ -172,7 +174,7 @@ class Component:
             vars(self)["time_unit"] = keywords.pop("time_unit")
         for name, declared in self._declared.items():
             if isinstance(declared, Option):
-                self._options[name] = value = self._filled(keywords.pop(name, declared.default))
+                self._options[name] = value = _detached(self._filled(keywords.pop(name, declared.default)))
                 if value is REQUIRED:
                     self._refuse(f"needs {name}=...")
                 if isinstance(value, type) and isinstance(declared.default, Component):
@@ -347,6 +349,11 @@ def _reference(place: Place, declaration: Declaration) -> Expr:
     vector = Reference(names, (Expr("reference", payload=Place(place.root, f"{place.path}.{name}")) for name in names))
     vector.place = place
     return vector
+
+
+def _detached(value: Any) -> Any:
+    """A list, a dict or an array as a copy, so that a later change by its owner does not reach into the block."""
+    return value.copy() if type(value) in (list, dict, np.ndarray) else value
 
 
 def _same(first: object, second: object) -> bool:

@@ -51,6 +51,8 @@ class Instance(Protocol):
     time: float
     can_roll_back: bool
     takes_slopes: bool  # otherwise its inputs are constant during a step
+    hides_events: bool  # they happen inside `advance`, unannounced
+    repeats_events: bool  # but those of the present instant happen anew for new inputs, until `conclude`
 
     def reader(self, paths: Sequence[str]) -> Callable[[], Numbers]:
         """A function that gives the present values of some terminals."""
@@ -63,6 +65,9 @@ class Instance(Protocol):
 
     def settle(self) -> bool:
         """Let the events of the present instant happen. Returns whether one of the block's own was among them."""
+
+    def conclude(self) -> None:
+        """Make the events of the present instant final, where it `repeats_events`."""
 
     def upcoming(self) -> float:
         """The time of the next event that is known ahead; the present where one waits for `settle`."""

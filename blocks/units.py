@@ -53,8 +53,8 @@ class Unit:
         if self.dimensions != target.dimensions:
             hint = ". Degrees are written degC or degF" if self.text in ("C", "F") else ""
             raise InputError(f"{self} cannot be converted to {target}{hint}")
-        texts = self.text, target.text
-        if {"rpm", "rev/min", "rev/s"} & {*texts} and not all(re.search("rpm|rad|deg|rev", each) for each in texts):
+        texts = {self.text, target.text}
+        if {"rpm", "rev/min", "rev/s"} & texts and not all(re.search("rpm|rad|deg|rev", each) for each in texts):
             raise InputError(f"{self} to {target} may count turns or radians. Give the value in {target}")
         return _tidy(self.scale / target.scale), _tidy((self.offset - target.offset) / target.scale)
 
@@ -80,7 +80,7 @@ _RESPELLINGS: tuple[tuple[str, Any], ...] = (
     (r"(?i:\b(?:deg(?:rees?)?|grad)[ ._]?|° ?|\bo)([CFcf])(?:elsius|ahrenheit)?\b", lambda m: "deg" + m[1].upper()),
     (r"° ?K\b", "K"),
     (r"^pH$", "1"),
-    (r"\b([mk]?N)(ms?|s)\b", lambda m: "(" + "*".join([m[1], *m[2]]) + ")"),  # Nm is no count of yarn
+    (r"\b([mk]?N)(ms?|s)\b", lambda m: "(" + "*".join([m[1], *m[2]]) + ")"),  # Nm is no yarn count
     (r"\b([mk]?Pa)s\b", r"(\1*s)"),  # nor Pas a plural
     (r"^(?:vol|wt)[ .-]*%$", "%"),
     (rf"(?<=[Ll3]) (?:as (?:{_LABELS})|(?![CNPS]$)(?:{_LABELS}))$", ""),

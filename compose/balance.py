@@ -32,6 +32,12 @@ def check_balance(system: System, written: System) -> None:
     raise ModelError(f"{tally(written)}: " + "\nAlso, ".join(faults))
 
 
+def is_balanced(system: System) -> bool:
+    """Whether each unknown has its equation."""
+    found = _decomposed(system)[1]
+    return not found.missing and not found.surplus
+
+
 def tally(system: System, more_unknowns: int = 0) -> str:
     """How many unknowns and equations a plant has, as the start of a sentence."""
     removed = sum(system.variables[index].role != "derivative" for index in system.aliases)

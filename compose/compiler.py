@@ -3,10 +3,11 @@
 from collections.abc import Mapping
 
 from plantwire.blocks.block import Block
-from plantwire.blocks.errors import InputError
+from plantwire.blocks.errors import InputError, ModelError
 from plantwire.compose.aliases import remove_aliases
 from plantwire.compose.assembly import assemble
-from plantwire.compose.balance import check_balance
+from plantwire.compose.balance import check_balance, is_balanced
+from plantwire.compose.cancellation import reveal_constraints
 from plantwire.compose.collector import collector_paused
 from plantwire.compose.flattening import flat_system
 from plantwire.compose.index_reduction import reduce_index
@@ -14,6 +15,7 @@ from plantwire.compose.matching import drive_inputs
 from plantwire.compose.model import Model
 from plantwire.compose.references import check_loops
 from plantwire.compose.sorting import sort
+from plantwire.compose.steady_start import clear_of_washout
 from plantwire.compose.system import System
 
 
@@ -27,10 +29,21 @@ def compiled(block: Block, params: Mapping[str, object], written: System) -> Mod
     """The model of a block, from its `written_system`."""
     system = remove_aliases(written)
     check_balance(system, written)
+    try:
+        return _assembled(block, params, system)
+    except ModelError:
+        # Looking for hidden constraints takes time, so it is left to the plants that seem singular without them.
+        revealed = reveal_constraints(system)
+        if revealed is system or not is_balanced(revealed):
+            raise
+    return _assembled(block, params, revealed)
+
+
+def _assembled(block: Block, params: Mapping[str, object], system: System) -> Model:
     reduced = reduce_index(system)
     stages = sort(reduced)
     check_loops(reduced, stages)
-    return assemble(block, dict(params), reduced, stages)
+    return clear_of_washout(assemble(block, dict(params), reduced, stages))
 
 
 def written_system(block: Block, params: Mapping[str, object]) -> System:

@@ -122,11 +122,11 @@ def _settle_temperatures(template: Template, unit_of: Callable[[int], Unit | Non
         if len(slots) != 3 or ops not in (["slot", "sub"], ["add", "slot"]) or any(variables[i].unit for i in slots):
             continue
         result, total = sorted(form.sides, key=lambda side: side.op != "slot")
-        terms = [slots[each.payload] for each in total.args if each.op == "slot"]
+        terms = sorted(slots[each.payload] for each in total.args if each.op == "slot")
         fed = [unit for each in terms if each in source_of and (unit := unit_of(source_of[each]))]
         if len(fed) != 2 or fed[0].dimensions != fed[1].dimensions or not (fed[0].offset or fed[1].offset):
             continue
-        unit = min(fed, key=lambda each: bool(each.offset))
+        unit = fed[0] if fed[1].offset else difference(fed[0])
         for index in terms:
             variables[index] = variables[index]._replace(unit=unit)
         target = slots[result.payload]

@@ -22,6 +22,7 @@ from plantwire.blocks.variables import STEADY, Attributes, Declaration, Species,
 from plantwire.compose.dimensions import Timescale
 from plantwire.compose.graphs import graph_of
 from plantwire.compose.lowering import Lowering
+from plantwire.compose.sharing import Kinds
 from plantwire.compose.system import OpaquePart, Variable
 from plantwire.compose.templates import Binding, PortInstance, Template
 from plantwire.compose.wiring import read_edges
@@ -51,6 +52,7 @@ def trace(block: Block, name: str, params: Mapping[str, object]) -> tuple[Templa
 
 class _Tracer:
     def __init__(self, top: Block, name: str) -> None:
+        self.kinds = Kinds()
         self.templates: dict[Hashable, Template] = {}
         self.surveys: dict[Hashable, tuple[frozenset[Unit], bool]] = {}
         time_units, has_units = self._survey(top, name, 0)
@@ -61,9 +63,7 @@ class _Tracer:
         """The block's time unit or else those of its parts, and whether anything in it has a unit."""
         if depth > DEEPEST:
             raise ModelError(located(f"blocks are nested over {DEEPEST} deep. Does one contain itself?", block._source))
-        if not block._built:
-            block._build()
-        key = _key(block)
+        key = self.kinds.of(block)
         if key not in self.surveys:
             inner = [self._survey(part, f"{path}.{name}", depth + 1) for name, part in block._parts()]
             declared = [each.payload for _, each in block._members.items() if isinstance(each, Declaration)]
@@ -80,7 +80,7 @@ class _Tracer:
     def template(self, block: Component, outer: Timescale, path: str) -> Template:
         own = _time_unit(block, path)
         timescale = Timescale(own, outer.model, True) if own else outer
-        key = _key(block), timescale
+        key = self.kinds.of(block), timescale
         if key not in self.templates:
             self.templates[key] = self._traced(block, timescale, path)
         return self.templates[key]
@@ -157,11 +157,9 @@ def _yielded(block: Block, method: str, path: str) -> Iterator[object]:
     except TypeError as error:
         if "does not support ufuncs" not in str(error):
             raise
-        line = next(
-            each for each in reversed(traceback.extract_tb(error.__traceback__)) if "numpy" not in each.filename
-        )
+        call = [each for each in traceback.extract_tb(error.__traceback__) if "numpy" not in each.filename][-1]
         fault = "numpy's functions take no variables. Use exp, log and so on from plantwire.blocks, and Python's sum"
-        raise ModelError(located(f"{path}: {fault}", Source(line.filename, line.lineno or 0))) from error
+        raise ModelError(located(f"{path}: {fault}", Source(call.filename, call.lineno or 0))) from error
 
 
 def _flattened(given: object, path: str, line: Source | None) -> Iterator[object]:
@@ -359,25 +357,3 @@ def _time_unit(block: Component, path: str) -> Unit | None:
         if unit.dimensions != SECOND.dimensions:
             raise InputError(f"{text} is not a unit of time")
     return unit
-
-
-def _key(block: Component) -> Hashable:
-    """Equal for blocks that have the same equations, whatever their own parameter values."""
-    if block._custom:
-        return id(block._members)
-    kind: type = type(block)
-    return kind, vars(block).get("time_unit"), _frozen(block._options)
-
-
-def _frozen(value: object) -> Hashable:
-    if isinstance(value, Component):
-        return _key(value), _frozen(value._values)
-    if isinstance(value, dict):
-        return dict, tuple((name, _frozen(each)) for name, each in value.items())
-    if isinstance(value, list | tuple):
-        return type(value), tuple(map(_frozen, value))
-    try:
-        hash(value)
-    except TypeError:
-        return id(value)
-    return id(value) if isinstance(value, Expr) else (type(value), value)

@@ -10,7 +10,7 @@ import numpy as np
 from plantwire.blocks.errors import listing, located
 from plantwire.blocks.units import show
 from plantwire.compose import Model
-from plantwire.compose.checks import NOT_A_NUMBER
+from plantwire.compose.checks import NOT_A_NUMBER, SINGULAR_LOOP
 from plantwire.compose.dependence import reads
 from plantwire.compose.model import Array, Check
 from plantwire.compose.system import Origin
@@ -75,6 +75,8 @@ class _Diagnosis:
         if check.message == NOT_A_NUMBER:
             return self._no_number(ahead=True) or _about(check.origin, check.message)
         block, text, source = check.origin
+        if check.message.endswith(SINGULAR_LOOP):
+            return located(f"{block}: in {text}: {check.message}", source)
         if check.value is None:
             return located(f"{block}: {check.message} ({text} does not hold)", source)
         return located(f"{block}: {check.message}, but is {show(self._evaluate(check.value)[0], check.unit)}", source)

@@ -27,8 +27,8 @@ from plantwire.blocks import (
 
 class _Controller(Block):
     icon = "controller"
+    measurement: Input = Input()  # first, since the first wired term of a sum gives it its unit
     setpoint: Input = Input(doc="in the unit of the measurement")
-    measurement: Input = Input()
     kp: Param = param(default=0, doc="proportional gain; negative where more output lowers the measurement")
     ki: Param = param("1/time", default=0, doc="integral gain")
     bias: Param = param(default=0, doc="output with no error and no integral")

@@ -16,6 +16,7 @@ from plantwire.blocks import (
     der,
     every,
     flow,
+    option,
     param,
     potential,
     require,
@@ -185,3 +186,46 @@ def test_joined_inputs_with_different_defaults_are_pointed_out(block, sheet):
 def test_a_slip_is_named_with_its_line(block, formula, members, words):
     with pytest.raises(ModelError, match=rf"{words}.*test_spellings.py"):
         flatten(block(lambda s: [s.y == formula(s)], y=var(), **members))
+
+
+def test_what_build_makes_may_differ_between_instances(parts, sheet, first):
+    numbers = iter(range(1, 9))
+
+    class Drawn(Block):
+        def build(self):
+            self.tank = parts.Tank(start={"level": next(numbers)})
+
+    class Scaled(Block):
+        y = var()
+
+        def build(self):
+            self.factor = next(numbers)
+
+        def equations(self):
+            yield self.y == self.factor
+
+    plant = sheet(a=Drawn(), b=Drawn(), c=Scaled(), d=Scaled())
+    assert first(plant, "a.tank.level", "b.tank.level", "c.y", "d.y") == [1, 2, 3, 4]
+
+
+@pytest.mark.parametrize("kind", [list, np.array])
+def test_an_option_keeps_the_value_that_it_was_given(sheet, first, kind):
+    class Total(Block):
+        terms = option()
+        y = var()
+
+        def equations(self):
+            yield self.y == sum(self.terms)
+
+    terms = kind([1, 2])
+    before = Total(terms=terms)
+    terms[1] = 5
+    assert first(sheet(before=before, after=Total(terms=terms)), "before.y", "after.y") == [3, 6]
+
+
+@pytest.mark.parametrize(
+    ("unit", "given", "expected"),
+    [("N m", "2 kNm", 2000), ("ohm", "2 kOhm", 2000), ("Pa s", "2 mPas", 0.002), ("rad/s", "30 rev/min", math.pi)],
+)
+def test_units_of_mechanics_and_circuits(block, first, unit, given, expected):
+    assert first(block(Block.equations, k=param(unit, default=given)), "k") == pytest.approx(expected)

@@ -173,3 +173,12 @@ def test_a_closed_loop_without_a_pressure_reference_is_named(line):
 def test_flow_forced_through_a_closed_valve_is_reported(line):
     with pytest.raises(PlantwireError, match="forced through a closed line"):
         simulate(line(feed=Feed(Q=100), valve=Valve(Kv=1), sink=Sink()), stop=1, inputs={"opening": ([0, 1], [1, 0])})
+
+
+def test_valves_in_parallel_between_two_pipes_with_inertia_add_their_flows(line):
+    pipe = Pipe(length=1, diameter=0.1, inertia=True, friction=0, viscosity=0)
+    sheet = line("s", source=Reservoir(p="1 bar"), before=pipe, valve=Valve(Kv=10), after=pipe, sink=Sink())
+    sheet.add("bypass", Valve(Kv=20))
+    sheet.connect("before.outlet", "bypass.inlet")
+    sheet.connect("bypass.outlet", "after.inlet")
+    assert simulate(sheet, stop=5, engine="casadi")["sink.Q"][-1] == pytest.approx(30 * 24, rel=1e-5)

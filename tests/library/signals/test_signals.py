@@ -146,3 +146,14 @@ def test_a_run_can_give_a_start_value_to_what_would_start_at_its_input():
     result = simulate(plant, stop=1, params={"lag.y": 0, "sensor.sensed": 2, "hold.y": 3}, engine="casadi", rtol=1e-9)
     found = [result[f"{name}.y"][-1] for name in ("lag", "sensor", "hold")]
     assert found == pytest.approx([1 - np.exp(-1), 1 + np.exp(-1), 3])
+
+
+@pytest.mark.parametrize(
+    ("wanted", "measured"), [(("mg/L", 3000), ("g/L", 1)), (("degF", 68), ("degC", 18)), (("K", 293.15), ("degC", 18))]
+)
+def test_a_controllers_gain_counts_in_the_unit_of_its_measurement(wanted, measured):
+    sheet = Flowsheet(time_unit="d")
+    pid = sheet.add("pid", PID(kp=3))
+    for name, (unit, value) in {"setpoint": wanted, "measurement": measured}.items():
+        sheet.connect(sheet.add(name, Constant(unit=unit, value=value)).y, getattr(pid, name))
+    assert simulate(sheet, stop=1, engine="casadi")["pid.y"][-1] == pytest.approx(6)

@@ -1,0 +1,71 @@
+"""Which blocks have the same equations, and so share one template."""
+
+import numbers
+from collections.abc import Hashable
+
+import numpy as np
+
+from plantwire.blocks.component import Component
+from plantwire.blocks.expressions import Expr, nodes
+from plantwire.blocks.variables import Declaration
+
+_BOOKKEEPING = frozenset(vars(Component()))
+
+
+class Kinds:
+    """Numbers the blocks of one plant: equally where they have the same equations, whatever their parameter values."""
+
+    def __init__(self) -> None:
+        self._by_key: dict[Hashable, int] = {}
+        self._by_block: dict[int, int] = {}
+
+    def of(self, block: Component) -> int:
+        """The number of a block."""
+        if not block._built:
+            block._build()
+        identity = id(block._members)
+        if identity not in self._by_block:
+            key = identity if block._custom else self._key(block)
+            self._by_block[identity] = self._by_key.setdefault(key, len(self._by_key))
+        return self._by_block[identity]
+
+    def _key(self, block: Component) -> Hashable:
+        kind: type = type(block)
+        key = kind, vars(block).get("time_unit"), self._frozen(block._options)
+        if type(block).build.__module__.startswith("plantwire."):
+            return key
+        # A user's `build` may draw random numbers, count, or read a file, and so make each instance differently.
+        built = {name: each for name, each in block._members.items() if each is not block._declared.get(name)}
+        attributes = {name: each for name, each in vars(block).items() if name not in _BOOKKEEPING}
+        return key, self._numbers_in(built | attributes)
+
+    def _frozen(self, value: object) -> Hashable:
+        if isinstance(value, Component):
+            return self.of(value), self._frozen(value._values)
+        if isinstance(value, dict):
+            return dict, tuple([(name, self._frozen(each)) for name, each in value.items()])
+        if isinstance(value, list | tuple):
+            return type(value), tuple(map(self._frozen, value))
+        if isinstance(value, np.ndarray):
+            return value.dtype.str, value.shape, value.tobytes()
+        try:
+            hash(value)
+        except TypeError:
+            return id(value)
+        return id(value) if isinstance(value, Expr) else (type(value), value)
+
+    def _numbers_in(self, value: object) -> Hashable:
+        """The numbers and texts in what `build` made. Expressions and other objects are new in each instance anyway."""
+        if isinstance(value, Component):
+            return self.of(value), self._numbers_in(value._values)
+        if isinstance(value, dict):
+            return tuple([(name, self._numbers_in(each)) for name, each in value.items()])
+        if isinstance(value, list | tuple):
+            return tuple(map(self._numbers_in, value))
+        if isinstance(value, numbers.Number | str | np.ndarray):
+            return self._frozen(value)
+        if isinstance(value, Declaration):
+            return self._numbers_in([value.payload.unit, value.payload.value, value.payload.guess])
+        if isinstance(value, Expr):
+            return tuple([node.payload for node in nodes(value) if node.op in ("number", "quantity", "series")])
+        return type(value).__qualname__
