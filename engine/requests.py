@@ -4,7 +4,7 @@ import contextlib
 import math
 import numbers
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,15 +21,21 @@ DEFAULT_ROWS = 500
 TIGHTEST = 1e-14
 
 
-def duration(model: Model, name: str, given: object) -> float:
+def instant(model: Model, name: str, given: object) -> float:
+    """A time from zero on that a user gave, in the model's unit."""
+    return duration(model, name, given, may_be_zero=True)
+
+
+def duration(model: Model, name: str, given: object, *, may_be_zero: bool = False) -> float:
     """A time that a user gave, in the model's unit."""
     unit = model.time_unit
     try:
         value = Variable(name, "parameter", unit, needs_unit=not model.system.takes_bare_times).number(given)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
-    if not math.isfinite(value) or value < 0 or (value == 0 and name != "stop"):
-        raise InputError(f"{name} must be a finite time above 0, but is {show(value, unit)}")
+    if not math.isfinite(value) or value < 0 or (value == 0 and name != "stop" and not may_be_zero):
+        least = "of at least" if may_be_zero else "above"
+        raise InputError(f"{name} must be a finite time {least} 0, but is {show(value, unit)}")
     return value
 
 
@@ -58,7 +64,7 @@ def given_times(model: Model, times: ArrayLike) -> Array:
     if given.dtype.kind in "iuf" and model.system.takes_bare_times:
         values = given.astype(float)
     else:
-        values = np.array([duration(model, "stop", each) for each in times])  # type: ignore[union-attr]
+        values = np.array([instant(model, "times", each) for each in times])  # type: ignore[union-attr]
     if not np.isfinite(values).all() or values[0] < 0 or (np.diff(values) < 0).any():
         raise InputError("times must be finite, at least 0, and must not fall")
     return values
@@ -161,6 +167,15 @@ def output_paths(model: Model, outputs: Iterable[str]) -> tuple[str, ...]:
         )
         paths += inside or [model.entry(path) and path]
     return tuple(dict.fromkeys(paths))
+
+
+def plainest(model: Model, paths: Sequence[str]) -> list[str]:
+    """Each path, or the name with the fewest dots under which it is published."""
+    names = {path: path for path in paths}
+    for name, path in model.system.published.items():
+        if path in names:
+            names[path] = min(names[path], name, key=lambda each: each.count("."))
+    return list(names.values())
 
 
 def variable_paths(model: Model) -> list[str]:

@@ -117,7 +117,7 @@ def _salib() -> Any:
         import SALib.sample.morris
         import SALib.sample.sobol
     except ImportError:
-        raise InputError('global sensitivity needs SALib, which the extra "plantwire[sensitivity]" installs') from None
+        raise InputError("global sensitivity needs SALib: pip install 'plantwire[sensitivity]'") from None
     return SALib
 
 

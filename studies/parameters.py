@@ -14,15 +14,6 @@ from plantwire.engine.ensembles.plan import variable_of
 from plantwire.engine.results import UnknownPath
 
 
-def plainest(model: Model, paths: Sequence[str]) -> list[str]:
-    """Each path, or the name with the fewest dots under which it is published."""
-    names = {path: path for path in paths}
-    for name, path in model.system.published.items():
-        if path in names:
-            names[path] = min(names[path], name, key=lambda each: each.count("."))
-    return list(names.values())
-
-
 def place(model: Model, path: str, paths: tuple[str, ...], argument: str) -> int:
     """Where a path, under any of its names, is among those that a study's argument had."""
     if path in paths:

@@ -21,9 +21,9 @@ from plantwire.engine.codegen.source import DIRECTIONS
 from plantwire.engine.native.engine import NativeEngine
 from plantwire.engine.progress import part_of, reporting
 from plantwire.engine.protocol import Progress, Request, Trace
-from plantwire.engine.requests import as_given, variable_paths
+from plantwire.engine.requests import as_given, plainest, variable_paths
 from plantwire.studies.differences import differences
-from plantwire.studies.parameters import paths_in, plainest
+from plantwire.studies.parameters import paths_in
 from plantwire.studies.sensitivity_results import Sensitivities
 from plantwire.studies.ties import tell_of_ties
 

@@ -13,7 +13,7 @@ from plantwire.blocks.units import SECOND
 from plantwire.compose import Model
 from plantwire.compose.model import Array
 from plantwire.engine import Table, read_table
-from plantwire.engine.requests import as_given, duration, variable_paths
+from plantwire.engine.requests import as_given, instant, variable_paths
 from plantwire.engine.tables import match_columns
 from plantwire.studies.parameters import deviation, number
 
@@ -58,7 +58,7 @@ def read_series(model: Model, experiment: Measurements, of: Sequence[str]) -> tu
         found, hold = [_from_pair(model, name, pair) for name, pair in experiment.data.items()], False
     else:
         table = _aligned(read_table(experiment.data), inputs)
-        columns = match_columns(table, variable_paths(model))
+        columns = match_columns(table, variable_paths(model), model.system.published)
         found, hold = [_from_column(model, table, path, name) for path, name in columns.items()], table.hold
     driving = [each for each in found if each.path in model.free_inputs]
     if driving and inputs is None:
@@ -139,16 +139,14 @@ def _from_column(model: Model, table: Table, path: str, name: str) -> Series:
 
 
 def _from_pair(model: Model, name: str, pair: Any) -> Series:
-    (path,) = match_columns(Table(np.zeros(1), None, {str(name): np.zeros(1)}, origin="data"), variable_paths(model))
+    heading = Table(np.zeros(1), None, {str(name): np.zeros(1)}, origin="data")
+    (path,) = match_columns(heading, variable_paths(model), model.system.published)
     if hasattr(pair, "index") and hasattr(pair, "to_numpy"):
         pair = pair.index, pair
     is_pair = isinstance(pair, tuple | list) and len(pair) == 2
     if not is_pair or np.ndim(pair[0]) != 1 or np.shape(pair[0]) != np.shape(pair[1]):
         raise InputError(f"the data of {name} must be a pair (times, values) of two lists of one length")
-    try:
-        times = [duration(model, "stop", each) for each in pair[0]]
-    except InputError as error:
-        raise InputError(str(error).replace("stop", f"a time of {name}", 1)) from None
+    times = [instant(model, f"a time of {name}", each) for each in pair[0]]
     values = [np.nan if _is_gap(each) else number(model, path, each, "the data") for each in pair[1]]
     return _series(path, np.array(times), np.array(values, float))
 

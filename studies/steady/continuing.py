@@ -17,7 +17,7 @@ from plantwire.studies.steady.points import SteadyState, SteadyStateError
 from plantwire.studies.steady.rest import Rest, interval
 from plantwire.studies.steady.search import Search
 from plantwire.studies.steady.setting import Paths, Plant, Setting, names, setting
-from plantwire.studies.steady.solving import ADJUSTABLE, failure, posed, searched, warn
+from plantwire.studies.steady.solving import ADJUSTABLE, failure, posed, searched, warn, warn_of_totals
 from plantwire.studies.steady.tracing import Node, Tracer
 
 MOST_BRANCHES = 200
@@ -57,7 +57,8 @@ def continuation(
     rest = posed(plant, fix, free, guess, others, frozen, notice=time is None, wrt=row)
     if row in rest.free:
         raise InputError(f"{wrt} cannot be both wrt and free")
-    if row not in plant.read_by(rest.column):
+    waits = [each.delay for _, each, _ in rest.ticks if each.delay is not None]
+    if row not in plant.read_by(rest.resting([rest.column, *waits])):
         raise InputError(f"{wrt} has no effect on the steady states of {plant.model.name}")
     with reporting(progress, plant.model.name) as report:
         seeds = _seeds(rest, row, span, starts, seed, report)
@@ -67,6 +68,8 @@ def continuation(
     result = Continuation(wrt, span, curves)
     if ends := dict.fromkeys(plant.shown(row, each.value) for each in result.points if each.kind == "end"):
         warn(plant, f"a branch cannot be followed past {listing(ends)}, where it jumps or runs off")
+    if not result.working_range:
+        warn_of_totals(rest)
     return result
 
 

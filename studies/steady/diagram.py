@@ -20,6 +20,9 @@ from plantwire.studies.steady.tracing import Node, Tracer
 if TYPE_CHECKING:
     from plantwire.engine.files import FilePath
 
+MOST_TOLD = 12
+"""Of more special points than this, only those that a running plant can meet are printed."""
+
 
 class SpecialPoint(NamedTuple):
     """Where something happens on a branch: its kind, the parameter's value there, and the steady state.
@@ -129,7 +132,12 @@ class Continuation:
         return f"<Continuation of {self._rest.plant.model.name} in {self.wrt}: {counts}>"
 
     def __str__(self) -> str:
-        lines = [f"{each.kind} at {self.wrt} = {self._shown(each.value)}: {each.state.verdict}" for each in self.points]
+        told = self.points
+        if len(told) > MOST_TOLD:
+            told = [each for each in told if each.state.stability != "unstable"]
+        lines = [f"{each.kind} at {self.wrt} = {self._shown(each.value)}: {each.state.verdict}" for each in told]
+        if len(told) < len(self.points):
+            lines.append(f"and {len(self.points) - len(told)} on unstable branches, which the saved table has too")
         spans = [f"from {self._shown(low)} to {self._shown(high)}" for low, high in self.working_range]
         working = f"for {self.wrt} {' and '.join(spans)}" if spans else "nowhere in this range"
         return "\n".join([*lines, f"A stable working point exists {working}"])

@@ -1,7 +1,6 @@
 """A, B, C and D of a plant around a point, with names."""
 
 import functools
-import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -14,6 +13,7 @@ from plantwire.blocks.errors import listing
 from plantwire.compose.forms import rows_of
 from plantwire.compose.model import SX, Array
 from plantwire.engine import Result
+from plantwire.studies.parameters import whole
 from plantwire.studies.steady.points import SteadyState
 from plantwire.studies.steady.rest import Rest
 from plantwire.studies.steady.roots import newton
@@ -111,8 +111,7 @@ def linearise(
     gives. A transport delay is refused, unless `delay_states` says how many states are to stand for each.
     """
     driving = names("inputs", inputs)
-    if delay_states is not None and (not isinstance(delay_states, numbers.Integral) or delay_states < 1):
-        raise InputError(f"delay_states must be a whole number from 1 up, but is {delay_states!r}")
+    delay_states = None if delay_states is None else whole("delay_states", delay_states, 1)
     plant, point = _operating_point(block, at, params, time, driving)
     model = plant.model
     u_rows = plant.distinct_rows("inputs", driving, "pd", "free inputs, parameters and discrete variables")
@@ -162,6 +161,7 @@ def _operating_point(
     plant = setting(block, params, time=time, varied=driving, complete=not isinstance(at, Result | dict))
     point = plant.moved("at", at)
     if isinstance(at, Result):
+        _check_whole(plant, at)
         for path in (path for path in plant.model.free_inputs if path in at and (plant.place(path) or ())):
             point[plant.row("at", path, "p", "inputs")] = at[path][-1]
     unset = [row for row, value in zip(plant.rows["p"], plant.p, strict=True) if np.isnan(value)]
@@ -176,6 +176,16 @@ def _operating_point(
     if not is_solved:
         raise InputError(f"{plant.model.name}: at that point, {held.labels[int(held.misfit(y).argmax())]}")
     return plant, held.point(y)
+
+
+def _check_whole(plant: Setting, at: Result) -> None:
+    """Refuse a run that did not keep all of its last point: the start values would stand in for the rest."""
+    kept = {place[0] for path in at if path in plant.model.entries and (place := plant.place(path))}
+    fed = [at._model.inputs[row].path for feed in at._request.feeds for row in feed.targets.tolist()]
+    inputs = [place[0] for path in fed if path in plant.model.free_inputs and (place := plant.place(path))]
+    lacking = [plant.name(row) for row in [*plant.rows["x"], *plant.rows["d"], *inputs] if row not in kept]
+    if at._request.outputs is not None and lacking:
+        raise InputError(f"at: the run did not keep {listing(lacking)}. Make it without `outputs`")
 
 
 def _overlaid(at: Any, given: Mapping[str, Any], params: Mapping[str, Any] | None) -> dict[str, Any]:

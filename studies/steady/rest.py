@@ -208,6 +208,11 @@ class Rest:
             for row in self.moving
         ]
 
+    def totals(self) -> list[str]:
+        """The states that only accumulate: no equation reads them."""
+        read = set(self.plant.read_by(self.column))
+        return [self.plant.name(row) for row in self.moving if row in self.plant.rows["x"] and row not in read]
+
     def timed(self) -> str:
         """What makes the equations depend on the time, in words; empty where nothing does."""
         plant = self.plant
@@ -237,7 +242,7 @@ def _generators(plant: Setting, ticks: Sequence[tuple[Action, Assignment, int]])
 
 def interval(plant: Setting, keyword: str, path: str, given: Any) -> tuple[float, float]:
     """A user's (low, high) for a variable, in its unit. None is an open end."""
-    if isinstance(given, str) or np.shape(given) != (2,):
+    if not isinstance(given, tuple | list | np.ndarray) or len(given) != 2:
         raise InputError(f"{keyword}: {path} takes a pair (low, high), not {given!r}")
     low, high = (
         end if each is None else plant.number(keyword, path, each)

@@ -130,7 +130,8 @@ def newton(equations: Equations, y: Array, living: Any = ()) -> tuple[Array, boo
         if not is_number or stalls > 5:
             break
         y, residual = trial, found
-    return _tidied(equations, y)
+    y, is_solved = _tidied(equations, y)
+    return y, is_solved and not _only_seems_solved(equations, y)
 
 
 def _within(before: Array, after: Array, low: Array, high: Array) -> Array:
@@ -143,6 +144,18 @@ def _tidied(equations: Equations, y: Array) -> tuple[Array, bool]:
     exact = np.clip(np.where(np.abs(y) < 1e-13 * equations.nominal, 0.0, y), equations.low, equations.high)
     worst = [equations.misfit(each).max(initial=0) for each in (exact, y)]
     return (exact, True) if worst[0] <= max(1e-12, min(worst[1], 1e-9)) else (y, bool(worst[1] <= 1e-9))
+
+
+def _only_seems_solved(equations: Equations, y: Array) -> bool:
+    """Where slopes are vast, a trace of one unknown could put each equation right, and yet not all of them at once."""
+    residual = equations.residual(y)
+    if not residual.any():
+        return False
+    matrix, weights = equations.jacobian(y), np.abs(y) + equations.nominal
+    if (np.abs(residual) <= 1e-9 * (abs(matrix) @ np.abs(y))).all():
+        return False
+    solve = Factors(matrix, weights)
+    return not solve.is_singular and bool((np.abs(solve(residual)) > 1e-3 * weights).any())
 
 
 def settle(equations: Equations, y: Array, *, rtol: float = 0.02, most: int = 500, living: Any = ()) -> Array:

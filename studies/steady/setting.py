@@ -17,7 +17,8 @@ from plantwire.compose.model import SX, Array, Check
 from plantwire.compose.start_point import start_point
 from plantwire.compose.system import Variable
 from plantwire.engine import Result, Simulator, requests
-from plantwire.studies.parameters import paths_in, plainest
+from plantwire.engine.requests import plainest
+from plantwire.studies.parameters import paths_in
 
 Plant: TypeAlias = Block | Model | Simulator
 Paths: TypeAlias = str | Iterable[str]
@@ -216,7 +217,7 @@ def setting(
     given = dict(params or {})
     model = block.model if isinstance(block, Simulator) else block if isinstance(block, Model) else flatten(block)
     model.require_equations("a steady state or a linear model")
-    found = _with_params(model, given, 0.0 if time is None else requests.duration(model, "stop", time))
+    found = _with_params(model, given, 0.0 if time is None else requests.instant(model, "time", time))
     model = found.model
     following = [path for path in varied if model.entry(path).variable.role in ("parameter", "input")]
     if following := [path for path in following if found.place(path) is None]:

@@ -76,6 +76,8 @@ def equilibria(
     if len(isolated) < len(search.found):
         isolated.append(next(each for each in search.found if each not in isolated))
         warn(plant, "some steady states lie on a line or a surface of them, and one is listed for all of those")
+    if all(each.washed_out for each in isolated):
+        warn_of_totals(search.rest)
     return ranked(isolated)
 
 
@@ -189,6 +191,13 @@ def _report_washout(first: SteadyState, point: SteadyState) -> None:
         )
     elif point.washed_out:
         warn(point._plant, f"the steady state is {point.verdict}, and no working point was found")
+        warn_of_totals(point._rest)
+
+
+def warn_of_totals(rest: Rest) -> None:
+    """Where no working point is found, name the states that would keep one from being steady."""
+    if totals := rest.totals():
+        warn(rest.plant, f"a total never rests while the plant works. Name {listing(totals)} in `frozen`")
 
 
 def _is_in_a_continuum(point: SteadyState) -> bool:

@@ -217,6 +217,8 @@ def _sampled(
 
 def _timetable(timing: Array) -> tuple[float, dict[float, tuple[list[int], dict[int, bool]]], list[int]]:
     """The common period; by phase, what arrives and what is sampled (and whether late); and each queue's length."""
+    if not (timing[:, 0].min() > 0 and timing[:, 2].min() >= 0):
+        raise Undecided("a clock's period is not above 0, or its delay is below 0")
     ratios = [Fraction(each / timing[0, 0]).limit_denominator(MOST_TICKS) for each in timing[:, 0]]
     period = timing[0, 0] * math.lcm(*(each.numerator for each in ratios))
     counts = period / timing[:, 0]

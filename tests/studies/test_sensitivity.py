@@ -263,6 +263,7 @@ COMPARED = {
 }
 
 
+@pytest.mark.filterwarnings("error:.*on one side only")
 @pytest.mark.parametrize("name", COMPARED)
 def test_built_in_plants_agree_with_central_differences(name):
     of, wrt = map(str.split, COMPARED[name])
@@ -284,7 +285,8 @@ def test_built_in_plants_agree_with_central_differences(name):
 
 def test_where_two_events_coincide_the_derivative_is_that_of_their_order():
     simulator, options = built_in("two-stage"), {"times": [31.1, 33.1], "rtol": 1e-12, "atol": 1e-14}
-    found = sensitivities(simulator, "pump1.Q", "load.at", params={"load.at": 30}, **options)
+    with pytest.warns(PlantwireWarning, match="load.at hold on one side only"):
+        found = sensitivities(simulator, "pump1.Q", "load.at", params={"load.at": 30}, **options)
     at, earlier = (simulator.run(params={"load.at": each}, **options)["pump1.Q"] for each in (30, 30 - 1e-5))
     assert found["pump1.Q", "load.at"] == pytest.approx((at - earlier) / 1e-5, rel=1e-4)
 
@@ -293,7 +295,7 @@ def test_by_default_all_states_are_taken_against_all_parameters(smooth):
     shares = []
     found = sensitivities(smooth, stop=1, progress=shares.append)
     assert set(found.of) == {"x", "level", "total", "part.x"} and found.wrt == ("p", "a")
-    many = sensitivities(built_in("am1-sampled"), stop=5, progress=shares.append)
+    many = sensitivities(built_in("am1-sampled"), stop=5, step=1, progress=shares.append)
     assert (many["reactor.c.S1", "reactor.kinetics.k1"] == many["reactor.S1", "reactor.k1"]).all()
     assert "reactor.k1" in many.wrt and shares == sorted(shares) and shares[-1] == 1
 

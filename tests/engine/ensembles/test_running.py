@@ -154,3 +154,13 @@ def test_the_result_is_saved_plotted_and_pickled(pond, tmp_path):
     assert (pickle.loads(pickle.dumps(found))["x"] == found["x"]).all()
     with pytest.raises(KeyError, match="'minus' was not among the outputs"):
         found["minus"]
+
+
+def test_an_input_cannot_be_both_varied_and_driven_even_if_the_first_run_has_its_default(pond):
+    with pytest.raises(InputError, match="u is set in params and driven by the inputs"):
+        pond.run_many(1, 1, params={"u": [0, 1]}, inputs={"u": 2})
+
+
+def test_a_masked_value_is_no_value(pond):
+    with pytest.warns(PlantwireWarning, match="1 of 2 runs failed"):
+        assert pond.run_many(1, 1, params={"k": np.ma.array([1, 2], mask=[False, True])}).ok.tolist() == [True, False]

@@ -188,3 +188,34 @@ def test_too_few_measurements_give_no_intervals(chain):
 def test_bad_input_is_refused(chain, options, message):
     with pytest.raises(InputError, match=message):
         calibrate(chain, **{"data": {"a": (T, a_at(T))}, "wrt": "k1"} | options)
+
+
+def test_an_interval_that_rests_on_few_points_is_as_wide_as_those_alone_make_it(chain):
+    errors, t = np.array([0.02, -0.03, 0.015]), T[:3]
+    data = {"a": (T, a_at(T) + 0.01 * np.sin(11 * T)), "runaway": (t, 1 + errors)}
+    fit = calibrate(chain, data, ["k1", "a", "runaway"])
+    expected = stats.ttest_1samp(1 + errors, 1).confidence_interval(0.95)
+    assert fit.intervals["runaway"] == pytest.approx(tuple(expected), rel=1e-5)
+
+
+def test_a_weight_stays_with_its_row_in_a_table_that_starts_with_the_latest(chain):
+    outlier = np.arange(len(T)) == 2
+    frame = pd.DataFrame({"time": T[::-1], "a": a_at(T[::-1]) + outlier})
+    fit = calibrate(chain, frame, ["k1", "a"], weights={"a": ~outlier})
+    assert fit.params == pytest.approx({"k1": 0.8, "a": 2}, rel=1e-5)
+
+
+@pytest.mark.parametrize("kind", ["series", "nullable", "masked"])
+def test_the_gaps_of_pandas_and_numpy_are_skipped(chain, kind):
+    masked = np.ma.array(a_at(T) + (T == 1), mask=T == 1)
+    series = pd.Series(masked.filled(np.nan), index=T)
+    data = {"series": series, "nullable": series.astype("Float64"), "masked": (T, masked)}[kind]
+    fit = calibrate(chain, {"a": data}, ["k1", "a"])
+    assert len(fit.residuals) == len(T) - 1 and fit.params == pytest.approx({"k1": 0.8, "a": 2}, rel=1e-5)
+
+
+@pytest.mark.parametrize("name", ["noise", "weights", "guess", "bounds", "params"])
+@pytest.mark.parametrize("given", [0.1, T])
+def test_an_option_that_needs_paths_says_so(chain, name, given):
+    with pytest.raises(InputError, match=f"{name} is a dict by dotted path"):
+        calibrate(chain, {"a": (T, a_at(T))}, "k1", **{name: given})

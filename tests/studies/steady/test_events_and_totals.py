@@ -26,7 +26,7 @@ from plantwire.blocks import (
 from plantwire.compose import Flowsheet, flatten
 from plantwire.engine import Simulator, simulate
 from plantwire.library import PID, Medium, Relay, Sampler, Tank, Valve, plant
-from plantwire.studies import SteadyStateError, equilibria, steady_state
+from plantwire.studies import SteadyStateError, continuation, equilibria, steady_state
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -254,3 +254,12 @@ def test_a_pendulum_of_higher_index_hangs_down(block):
     assert (point["x"], point["y"], point["pull"]) == pytest.approx((0, -1, 9), abs=1e-9)
     assert point.eigenvalues == pytest.approx(np.sort_complex(np.roots([1, 1, 9])))
     assert simulate(pendulum, stop=1, step=1, params=point.params, engine="casadi")["y"] == pytest.approx(-1)
+
+
+def test_the_longest_delay_of_a_sample_that_a_loop_can_bear_is_found(block):
+    def equations(self):
+        yield [der(self.x) == self.u, every(1).do(self.u.set((1 - 5**0.5) / 2 * (self.x - 1), after=self.lag))]
+
+    loop = block(equations, lag=param(default=1), x=var(start=0), u=discrete(start=0))
+    (limits,) = continuation(loop, wrt="lag", bounds=(0, 3), starts=1).working_range
+    assert limits == pytest.approx((0, 2), abs=1e-6)  # z^3 - z^2 + k has roots on the unit circle for this k

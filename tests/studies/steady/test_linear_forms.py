@@ -206,3 +206,16 @@ def test_a_nonlinear_loop_is_refused_or_kept(adm1, block):
     form = control_affine(loop, inputs="u")
     assert [each.item() for each in numbers(form)] == pytest.approx([1.5, 2])
     assert math.isnan(form.defaults["u"].item())
+
+
+@pytest.mark.parametrize(("kept", "lacking"), [(["x", "u"], "y"), (["x", "y"], "u")])
+def test_a_run_that_did_not_keep_its_whole_point_is_refused(block, kept, lacking):
+    def equations(self):
+        yield [der(self.x) == -self.u * self.x * self.y, der(self.y) == 1 - self.y]
+
+    plant = block(equations, u=Input(default=1), x=var(start=1), y=var(start=5))
+    run = {"stop": 1, "step": 1, "inputs": {"u": 2}, "engine": "casadi"}
+    with pytest.raises(InputError, match=f"the run did not keep {lacking}\\."):
+        linearise(plant, at=simulate(plant, outputs=kept, **run))
+    whole = linearise(plant, at=simulate(plant, outputs=[*kept, lacking], **run))
+    assert whole.A[0, 0] == pytest.approx(-2 * (1 + 4 / math.e), rel=1e-5)

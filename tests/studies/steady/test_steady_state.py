@@ -264,3 +264,13 @@ def test_it_has_a_table_a_file_and_a_plot_and_can_be_pickled(am1, tmp_path):
 def test_bad_arguments_are_named(am1, keywords, message):
     with pytest.raises(InputError, match=message):
         steady_state(am1, **keywords)
+
+
+def test_a_point_at_which_the_rates_are_merely_steep_is_no_steady_state(block):
+    def equations(self):
+        rate = 7.2e10 * exp(-8750 / self.T) * self.c  # vast below zero kelvin
+        yield der(self.c) == 1 - self.c - rate
+        yield der(self.T) == 350 - self.T + 209.2 * rate + 2.092 * (270 - self.T)
+
+    (point,) = equilibria(block(equations, c=var(start=1), T=var(start=300)))
+    assert 3.092 * point["T"] == pytest.approx(350 + 2.092 * 270 + 209.2 * (1 - point["c"])) and point["T"] > 0
