@@ -50,7 +50,8 @@ class Feeds:
 
         table = read_table(source)
         if table not in self._known:
-            self._known[table] = self._supply(table, match_columns(table, self.model.free_inputs))
+            columns = match_columns(table, self.model.free_inputs, self.model.system.published)
+            self._known[table] = self._supply(table, columns)
         return self._known[table]
 
     def _from_mapping(self, inputs: Mapping[str, Any]) -> list[Supply]:

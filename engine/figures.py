@@ -56,6 +56,7 @@ def new_figure(
         each.tick_params(color=GREY, labelcolor=INK, labelsize=9)
         each.tick_params(labelbottom=not sharex or position + columns >= panels)
         each.ticklabel_format(useOffset=False)
+        each.yaxis.get_offset_text().set(x=-0.01, horizontalalignment="right", fontsize=9)  # clear of a legend above
         axes.append(each)
     return figure, axes
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from plantwire.blocks.errors import InputError, PlantwireWarning
 from plantwire.compose.model import Array, Model
-from plantwire.engine.requests import output_paths
+from plantwire.engine.requests import output_paths, plainest
 
 if TYPE_CHECKING:
     from plantwire.engine.files import FilePath
@@ -54,7 +54,7 @@ def plot_result(result: "Result", model: Model, paths: Sequence[str], file: "Fil
     return finish(figure, file)
 
 
-def main_paths(result: "Result", model: Model) -> list[str]:
+def main_paths(result: "Result", model: Model, most: int | None = MOST_CHOSEN) -> list[str]:
     """What tells most about a run: the outputs that it named, the plant's own choice, or its outputs and states."""
     if result._request.outputs is not None:
         return list(result)
@@ -62,7 +62,7 @@ def main_paths(result: "Result", model: Model) -> list[str]:
         return list(output_paths(model, model.block.experiment.plot))
     outputs = [path for path in result if "." not in path and model.entries[path].variable.is_output]
     moving = [each.path for each in (*model.states, *model.discretes) if each.path in model.entries]
-    return list(dict.fromkeys([*outputs, *moving] or result))[:MOST_CHOSEN]
+    return list(dict.fromkeys([*outputs, *plainest(model, moving)] or result))[:most]
 
 
 def curves(result: "Result", model: Model, paths: Sequence[str], most: int) -> list[Curve]:

@@ -126,10 +126,15 @@ def _summarise(result: "Result", model: "Model", paths: tuple[str, ...]) -> None
     )
     say(f"{model.name} ran to {_end(result)}: {count(len(result.time), 'row')}, {work}.\n")
     shown = list(paths) or main_paths(result, model)
+    columns = result._columns(shown[:MOST_SHOWN])
     rows = [
         (path, *map(float, (values[0], values[-1], np.fmin.reduce(values), np.fmax.reduce(values))), model.unit(path))
-        for path, values in result._columns(shown[:MOST_SHOWN]).items()
+        for path, values in columns.items()
     ]
     show_table(["variable", "first", "last", "lowest", "highest", "unit"], rows)
-    if len(shown) > MOST_SHOWN:
-        say(f"and {len(shown) - MOST_SHOWN:,} more")
+    if more := len(paths or main_paths(result, model, most=None)) - len(rows):
+        say(f"and {more:,} more. --outputs chooses what to show, plot and save")
+    for path, values in columns.items():
+        if undefined := int(np.isnan(values).sum()):
+            doc = model.entry(path).variable.doc
+            say(f"{path} is undefined (nan) in {undefined:,} of the rows{f': {doc}' if doc else ''}")

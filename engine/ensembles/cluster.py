@@ -43,7 +43,7 @@ def connected(client: Any) -> Iterator[Any]:
     try:
         import distributed
     except ImportError:
-        raise InputError('a cluster needs dask, which the extra "plantwire[cluster]" installs') from None
+        raise InputError("a cluster needs dask: pip install 'plantwire[cluster]'") from None
     if isinstance(client, distributed.Client):
         if client.status != "running":
             raise InputError(f"the client is {client.status}. Connect a new one")

@@ -1,7 +1,7 @@
 """Which column of a table belongs to which variable of a model."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 
 from plantwire.blocks.errors import InputError, listing, suggest
 from plantwire.engine.tables.cells import relaxed
@@ -9,17 +9,18 @@ from plantwire.engine.tables.sheet import warn
 from plantwire.engine.tables.table import Table
 
 
-def match_columns(table: Table, paths: Iterable[str]) -> dict[str, str]:
+def match_columns(table: Table, paths: Iterable[str], published: Mapping[str, str] | None = None) -> dict[str, str]:
     """The column for each path that has one: the path equals the column's name, or ends with a dot and that name.
 
     Exact spelling wins. Other columns take a path that is still free, ignoring case and spaces. A column of numbers
-    that is left over gives a warning, and a table that matches nothing is an error.
+    that is left over gives a warning, and a table that matches nothing is an error. `published` leads from a
+    variable's other names to its path, so that they do not compete for a column.
     """
     paths = list(paths)
     matched: dict[str, str] = {}
     left = [*table.columns, *table.unreadable]
     for spelling in (str, relaxed):
-        found = _matches(table.origin, left, [path for path in paths if path not in matched], spelling)
+        found = _matches(table.origin, left, [path for path in paths if path not in matched], spelling, published or {})
         matched |= found
         left = [name for name in left if name not in found.values()]
     for name in matched.values():
@@ -41,7 +42,9 @@ def match_columns(table: Table, paths: Iterable[str]) -> dict[str, str]:
     return {path: matched[path] for path in paths if path in matched}
 
 
-def _matches(origin: str, names: list[str], paths: list[str], spelling: Callable[[str], str]) -> dict[str, str]:
+def _matches(
+    origin: str, names: list[str], paths: list[str], spelling: Callable[[str], str], published: Mapping[str, str]
+) -> dict[str, str]:
     endings = defaultdict(list)
     for path in paths:
         parts = spelling(path).split(".")
@@ -52,6 +55,7 @@ def _matches(origin: str, names: list[str], paths: list[str], spelling: Callable
         # A whole path wins, or an input of the outermost block could never be told from its namesakes further in.
         candidates = endings.get(spelling(name), [])
         candidates = [path for path in candidates if spelling(path) == spelling(name)] or candidates
+        candidates = _distinct(candidates, published)
         if len(candidates) > 1:
             raise InputError(
                 f"{origin}: the column {name!r} matches {listing(candidates)}. Head it with one whole path, or pass "
@@ -61,3 +65,11 @@ def _matches(origin: str, names: list[str], paths: list[str], spelling: Callable
             if found.setdefault(path, name) != name:
                 raise InputError(f"{origin}: the columns {found[path]!r} and {name!r} both match {path}. Keep one")
     return found
+
+
+def _distinct(paths: list[str], published: Mapping[str, str]) -> list[str]:
+    """One name for each variable, and those with the fewest dots first."""
+    names: dict[str, str] = {}
+    for path in sorted(paths, key=lambda each: each.count(".")):
+        names.setdefault(published.get(path, path), path)
+    return list(names.values())

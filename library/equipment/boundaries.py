@@ -41,7 +41,10 @@ class _Supply(Equipment):
 
 
 class Feed(_Supply):
-    """A feed with a given flow `Q`, at whatever pressure the line needs: `Feed(medium=AM1, Q=2, S1=15)`."""
+    """A feed with a given flow `Q`, at whatever pressure the line needs: `Feed(medium=AM1, Q=2, S1=15)`.
+
+    Each species is an input too, and is 0 unless it is given.
+    """
 
     Q: Input = Input("m3/d", doc="flow")
 

@@ -130,7 +130,7 @@ class Divider(Passage):
 class Splitter(Divider):
     """Divides a line into `outlet` and `side`: `Splitter(fraction=0.1)`, or `Splitter(Q_side=5)`.
 
-    With neither, a pump on one of the two branches sets the flows.
+    Either is an input, and is what goes to `side`. With neither, a pump on one of the two branches sets the flows.
     """
 
     icon = "splitter"

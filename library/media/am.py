@@ -69,7 +69,7 @@ class AM2Kinetics(AM1Kinetics):
     CO2 = var("mmol/L", nominal=10, doc="dissolved CO2")
     P_C = var("atm", doc="partial pressure of CO2")
     q_C = var("mmol/(L d)", nominal=50, doc="CO2 flow")
-    pH = var("1", may_be_undefined=True)
+    pH = var("1", may_be_undefined=True, doc="it exists only while 0 < Z - S2 < C")
 
     def processes(self) -> Iterator[Process]:
         for process, carbon in zip(super().processes(), (self.k4, self.k5), strict=True):

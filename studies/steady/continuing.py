@@ -17,7 +17,7 @@ from plantwire.studies.steady.points import SteadyState, SteadyStateError
 from plantwire.studies.steady.rest import Rest, interval
 from plantwire.studies.steady.search import Search
 from plantwire.studies.steady.setting import Paths, Plant, Setting, names, setting
-from plantwire.studies.steady.solving import ADJUSTABLE, failure, posed, searched, warn, warn_of_totals
+from plantwire.studies.steady.solving import ADJUSTABLE, failure, posed, searched, warn
 from plantwire.studies.steady.tracing import Node, Tracer
 
 MOST_BRANCHES = 200
@@ -68,8 +68,6 @@ def continuation(
     result = Continuation(wrt, span, curves)
     if ends := dict.fromkeys(plant.shown(row, each.value) for each in result.points if each.kind == "end"):
         warn(plant, f"a branch cannot be followed past {listing(ends)}, where it jumps or runs off")
-    if not result.working_range:
-        warn_of_totals(rest)
     return result
 
 
@@ -105,7 +103,7 @@ def _seeds(
         return seeds
     raise SteadyStateError(
         f"{rest.plant.model.name}: its steady states are not isolated, so they form no branches.\n"
-        "Name in `frozen` the states that the equations leave open."
+        f"Name {listing(rest.totals()) or 'the states that the equations leave open'} in `frozen`."
     )
 
 

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from plantwire.engine import read_params
+from plantwire.studies.calibration.results import Calibration
 
 PLANT = """
 from plantwire.blocks import Block, Input, der, param, var
@@ -72,6 +73,15 @@ def test_calibration_saves_estimates_that_a_run_reads(study):
     estimates = pd.read_csv("fit.csv", index_col="parameter")["estimate"].to_dict()
     assert done.status == 0 and estimates == pytest.approx({"k": 0.8, "first: x": 2, "second: x": 7}, rel=1e-5)
     assert read_params("fit.toml") == {"k": f"{estimates['k']!r} 1/h"}
+
+
+def test_a_fit_that_does_not_converge_replaces_no_file(study, monkeypatch):
+    monkeypatch.setattr(Calibration, "converged", property(lambda _: False, lambda *_: None), raising=False)
+    Path("data.csv").write_text("time,x\n1,0.5\n2,0.25\n3,0.125\n")
+    Path("fit.toml").write_text("k = 0.7\n")
+    assert study("calibrate", "--data data.csv --wrt k --save-params fit.toml").status == 1
+    assert read_params("fit.toml") == {"k": 0.7}
+    assert read_params("fit.partial.toml")["k"].startswith("0.693")
 
 
 @pytest.mark.parametrize(

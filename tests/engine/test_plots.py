@@ -77,3 +77,11 @@ def test_thinning_keeps_the_ends_and_every_lone_peak(seed):
     assert len(times) <= 1002
     assert {0, *peaks, len(values) - 1} <= set(times)
     assert (kept == values[times]).all()
+
+
+def test_the_power_of_ten_of_an_axis_is_clear_of_the_legend(simulator):
+    figure = simulator.run(3, 0.5, params={"near": 1e-7}).plot("near")
+    figure.draw_without_rendering()
+    power, legend = figure.axes[0].yaxis.get_offset_text(), figure.axes[0].get_legend()
+    assert power.get_text()
+    assert not power.get_window_extent().overlaps(legend.get_window_extent())
