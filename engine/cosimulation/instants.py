@@ -39,6 +39,8 @@ class Exchange:
         self._samples = coupling.sample_sources if coupling.has_loops else {}
         self._ahead = [*self._early, *self._samples]
         self._firing: list[Member] = []
+        self._hiding = [member for member in self.members if member.hides_events and len(member.stepwise)]
+        self.hasty: dict[Member, float] = {}  # the first time at which each has acted before its inputs jumped
 
     def signals(self, time: float) -> Array:
         """All signals, by the point as it is."""
@@ -67,8 +69,22 @@ class Exchange:
     def settle(self, time: float) -> bool:
         """Let all events of an instant happen, and those that they set off. Returns whether there were any."""
         before, is_due = self.point[self._stepwise], any(member.is_due() for member in self.members)
-        self._settle(time, is_due)
+        jumped = {member: member.inputs for member in self._hiding if member.has_jumped(self.point)}
+        self._settle(time, self._hold(time, is_due or bool(jumped)) or is_due)
+        for member, inputs in jumped.items():
+            if time and (is_due or len(jumped) > 1) and not (member.repeats_events or self._has_seen(member, inputs)):
+                self.hasty.setdefault(member, time)
         return is_due or bool((before != self.point[self._stepwise]).any())
+
+    def _hold(self, time: float, has_events: bool) -> bool:
+        """Keep back the results of events that a mere reading runs. At the start, an FMU is in its event mode."""
+        if not (has_events and self.coupling.has_loops):
+            return False
+        held = [member for member in self._hiding if member.repeats_events]
+        held += [] if time else [member for member in self.members if member is not self.native and member.is_due()]
+        for member in held:
+            member.held = self.point[member.places]
+        return bool(held)
 
     def _settle(self, time: float, is_due: bool) -> None:
         for member in self.members:

@@ -55,10 +55,18 @@ class Master:
         self._follows_event = self.exchange.settle(self.time)
 
     def report(self) -> None:
-        """Warn of an error that was seen too late to be put right."""
+        """Warn of errors that were seen too late to be put right."""
+        unit = self.exchange.coupling.model.time_unit
+        for member, time in self.exchange.hasty.items():
+            warnings.warn(
+                f"at t = {show(time, unit)}, an output of {member.name} jumps before a jump of its input can reach it. "
+                "If it samples that input then, it is one sample late. Run it as model exchange, or offset the clocks",
+                PlantwireWarning,
+                stacklevel=4,
+            )
         error, time, path = self._worst
         if error > 10:
-            at = show(time, self.exchange.coupling.model.time_unit)
+            at = show(time, unit)
             warnings.warn(
                 f"at t = {at}, the signal into {path} was off by about {error * self._rtol:.1g} of its size for one "
                 "communication step, which could not be repeated. Limit the step with max_step",

@@ -34,6 +34,8 @@ class Member(abc.ABC):
     name: str
     can_roll_back = True
     takes_slopes = True
+    hides_events = repeats_events = False
+    held: Array | None = None  # what the others see until it settles, where a reading may run its events
 
     def __init__(self, coupling: Coupling, number: int, places: Iterable[int]) -> None:
         self.span = coupling.spans[number]
@@ -48,21 +50,25 @@ class Member(abc.ABC):
         """Write what the others read of it. Between instants, they must not see its jumps."""
         if len(self.places):
             count = None if jumps else len(self.flowing)
-            point[self.places[:count]] = self.values()[:count]
+            point[self.places[:count]] = (self.values() if self.held is None else self.held)[:count]
 
     def levels(self) -> Array:
         """The present values of `stepwise`."""
         return self.values()[len(self.flowing) :]
 
+    def has_jumped(self, point: Array) -> bool:
+        """Whether its `levels` differ from what the others have seen."""
+        return bool(len(self.stepwise)) and bool((self.levels() != point[self.stepwise]).any())
+
     def is_due(self) -> bool:
         """Whether an event of its own waits at the present instant."""
-        return is_reached(self.upcoming(), self.time)
+        return self.held is not None or is_reached(self.upcoming(), self.time)
 
     def save(self) -> None:
-        self._saved = self.time, self.inputs, self.settled, self._state()
+        self._saved = self.time, self.inputs, self.settled, self.held, self._state()
 
     def restore(self) -> None:
-        self.time, self.inputs, self.settled, state = self._saved
+        self.time, self.inputs, self.settled, self.held, state = self._saved
         self._take_state(state)
 
     @abc.abstractmethod
@@ -162,6 +168,7 @@ class OpaqueMember(Member):
         setup = Setup(prefix[:-1] or inside.name, values, stop, step, max_step, request.rtol, request.atol)
         self.instance = inside.open(setup)
         self.can_roll_back, self.takes_slopes = self.instance.can_roll_back, self.instance.takes_slopes
+        self.hides_events, self.repeats_events = self.instance.hides_events, self.instance.repeats_events
         self.happenings: list[Happening] = []
         self._read = self.reader(self.places.tolist())
 
@@ -190,6 +197,9 @@ class OpaqueMember(Member):
         self.instance.start()
 
     def settle(self) -> None:
+        if self.held is not None:
+            self.held = None
+            self.instance.conclude()
         if self.instance.settle():
             self.happenings.append(Happening(self.time, "opaque", self._index))
         self.settled = self.inputs

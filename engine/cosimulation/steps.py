@@ -123,9 +123,9 @@ class Stepping:
         self._moved.add(member)
         self.used[span] = wanted
         self._follow(member, self.end, slopes, stops=may_cut)
-        if may_cut and self._has_jumped(member) and member.can_roll_back and self._prompt_jumps[member] < 3:
+        if may_cut and member.has_jumped(self._point) and member.can_roll_back and self._prompt_jumps[member] < 3:
             self._locate(member, slopes)
-        elif self._has_jumped(member) and not self._is_fixed and length > self._gap():
+        elif member.has_jumped(self._point) and not self._is_fixed and length > self._gap():
             self._warn(member)
         if member.time < self.end:
             self.end, self._cuts = member.time, self._cuts + 1
@@ -151,9 +151,6 @@ class Stepping:
         shares = rises / (self._tolerances[member.span] / self._rtol + rises)
         return max(1, math.ceil(shares.max(initial=0.0) / math.sqrt(8 * self._rtol)))
 
-    def _has_jumped(self, member: Member) -> bool:
-        return bool(len(member.stepwise)) and bool((member.levels() != self._point[member.stepwise]).any())
-
     def _gap(self) -> float:
         return 2.5 * RESOLUTION * self.end
 
@@ -168,7 +165,7 @@ class Stepping:
             probe = probes.pop() if probes else 0.5 * (before + after)
             member.restore()
             self._follow(member, probe, slopes, stops=False)
-            if not self._has_jumped(member):
+            if not member.has_jumped(self._point):
                 before = probe
             elif before == self.start:
                 # An output that changes with every step, however short, has no instant to be found.

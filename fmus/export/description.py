@@ -146,11 +146,14 @@ def _add_units(root: xml.Element, variables: Iterable[Exposed]) -> dict[tuple[st
 def _add_variables(parent: xml.Element, interface: Interface, units: Mapping[tuple[str, Unit], str], fmi: int) -> None:
     assigned = (each for action in interface.model.actions for each in action.assignments)
     jumping = {1 + each.row for each in assigned if each.vector == "x"}
+    aliases, elements = interface.aliases, {}
     for reference, each in enumerate(interface.variables):
+        if fmi == 3 and reference in aliases:
+            continue
         declared = each.declared
         common = {
             "name": each.name,
-            "valueReference": reference,
+            "valueReference": aliases.get(reference, reference),
             "description": each.description or None,
             "causality": each.causality,
             "variability": each.variability,
@@ -168,7 +171,12 @@ def _add_variables(parent: xml.Element, interface: Interface, units: Mapping[tup
         if fmi == 2:
             _add(_add(parent, "ScalarVariable", **common), "Real", **numbers)
         else:
-            _add(parent, "Float64", **common, **numbers)
+            elements[reference] = _add(parent, "Float64", **common, **numbers)
+    for reference, first in aliases.items() if fmi == 3 else ():
+        each = interface.variables[reference]
+        _add(elements[first], "Alias", name=each.name)
+        if each.causality == "output":
+            elements[first].set("causality", "output")
 
 
 def _add_structure(parent: xml.Element, interface: Interface, fmi: int) -> None:
@@ -176,9 +184,9 @@ def _add_structure(parent: xml.Element, interface: Interface, fmi: int) -> None:
     outputs, rates, indicators, initial = structure(interface)
     if fmi == 3:
         groups = {
-            "Output": outputs,
+            "Output": {interface.aliases.get(k, k): knowns for k, knowns in outputs.items()},
             "ContinuousStateDerivative": rates,
-            "InitialUnknown": initial,
+            "InitialUnknown": {k: knowns for k, knowns in initial.items() if k not in interface.aliases},
             "EventIndicator": indicators,
         }
         for tag, group in groups.items():

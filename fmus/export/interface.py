@@ -45,7 +45,7 @@ class Exposed(NamedTuple):
 class Interface:
     """`variables` are time, then the states, then their rates, then all others by name, and last the event indicators.
 
-    Of the names that one parameter, input or state has, FMI lets one be set. That is the shortest.
+    Of the names that one parameter, input or state has, FMI lets one have a start value. That is the shortest.
     """
 
     def __init__(self, layout: Layout, time_unit: Unit, outputs: Iterable[str] | None) -> None:
@@ -61,6 +61,18 @@ class Interface:
     def references(self, **wanted: str) -> list[int]:
         """The value references of the variables whose fields have these values."""
         return [k for k, each in enumerate(self.variables) if all(getattr(each, a) == b for a, b in wanted.items())]
+
+    @functools.cached_property
+    def aliases(self) -> dict[int, int]:
+        """For each further name of what can be set, the value reference that it shares. An output is no input's."""
+        paths = {k: each.declared.path for k, each in enumerate(self.variables) if each.origin in ("point", "value")}
+        settable = {path: k for k, path in paths.items() if path and self.variables[k].start is not None}
+        return {
+            k: first
+            for k, path in paths.items()
+            if (first := settable.get(path, k)) != k
+            and (self.variables[k].causality, self.variables[first].causality) != ("output", "input")
+        }
 
     @functools.cached_property
     def _shortest(self) -> dict[str, str]:
@@ -145,7 +157,7 @@ class Interface:
         is_first = self._shortest.get(declared.path, declared.path) == path
         given = model.settable.get(path, -1) if is_first else -1
         if not is_first and declared.path in model.settable:
-            doc = f"{declared.doc} (set it as {self._shortest[declared.path]})"
+            doc = f"{declared.doc} (another name for {self._shortest[declared.path]})"
             exposed = exposed._replace(declared=declared._replace(doc=doc))
         if declared.role == "input" and is_first:
             return exposed._replace(role="input", row=row, causality="input", start=self._input_starts[row])

@@ -46,6 +46,7 @@ class Component:
         self.is_fmi2 = archive.description.fmiVersion.startswith("2.")
         self.is_model_exchange = interface is archive.description.modelExchange
         self.has_event_mode = self.is_model_exchange or bool(interface.hasEventMode)
+        self.is_plantwires = str(archive.description.generationTool).startswith("plantwire ")
         self.origin, self._archive = archive.name, archive
         self._number, self._state, self._is_fatal = next(_NUMBERS), ctypes.c_void_p(), False
         self._messages: collections.deque[tuple[int, str]] = collections.deque(maxlen=20)
@@ -81,7 +82,8 @@ class Component:
         """The error for a call's status, with what the FMU logged."""
         self._is_fatal |= status == FATAL
         verb = "discarded" if status == DISCARD else "failed in"
-        return OpaqueError(f"{self.origin} {verb} {function}{self._said()}", is_step_too_long=status == DISCARD)
+        said = self._said().replace(f" {function}:", "")
+        return OpaqueError(f"{self.origin} {verb} {function}{said}", is_step_too_long=status == DISCARD)
 
     def enter_initialisation(self, setup: Setup, origin: float) -> None:
         """The stop time has a margin, because the sum of the steps may pass it by rounding."""

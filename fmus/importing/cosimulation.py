@@ -19,6 +19,8 @@ class Cosimulation(FmuInstance):
     def __init__(self, component: Component, interface: Any, plan: Plan, setup: Setup) -> None:
         super().__init__(component, bool(interface.canGetAndSetFMUstate), plan, setup)
         self.takes_slopes = component.is_fmi2 and bool(interface.canInterpolateInputs)
+        self.hides_events = not component.has_event_mode
+        self.repeats_events = self.hides_events and component.is_plantwires
         self._slopes = [0.0] * len(self._flowing)
         self._references = [slot.variable.valueReference for slot in self._flowing_slots]
         self._now = plan.origin  # the sum of the steps, as the FMU counts it
@@ -38,6 +40,10 @@ class Cosimulation(FmuInstance):
                 self.component.call("enterStepMode")
         self._has_jumped = False
         return is_own
+
+    def conclude(self) -> None:
+        if self.repeats_events:
+            self._do_step(self._now, 0.0, not self.can_roll_back, *self._answers)
 
     def set_inputs(self, values: Numbers) -> None:
         self._has_jumped = self._is_running and self.component.has_event_mode
@@ -107,6 +113,7 @@ class EvenCosimulation(Cosimulation):
         super().__init__(component, interface, plan, setup)
         self._period, self._count, self._latest = period, 0, self._inputs
         self.can_roll_back, self.takes_slopes = False, True
+        self.hides_events = self.repeats_events = False
 
     def set_inputs(self, values: Numbers) -> None:
         """Inputs count only where a step starts."""

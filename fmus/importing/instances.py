@@ -42,6 +42,7 @@ class FmuInstance:
     )
 
     takes_slopes = True
+    hides_events = repeats_events = False
 
     def __init__(self, component: Component, can_roll_back: bool, plan: Plan, setup: Setup) -> None:
         self.component, self.can_roll_back, self.setup = component, can_roll_back, setup
@@ -81,6 +82,9 @@ class FmuInstance:
     def start(self) -> None:
         self.component.call("exitInitializationMode")
         self._is_running, self._in_event = True, self.component.has_event_mode
+
+    def conclude(self) -> None:
+        pass
 
     def upcoming(self) -> float:
         return self.time if self._has_event or self._in_event else self._next_event

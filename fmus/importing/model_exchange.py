@@ -8,6 +8,7 @@ import numpy as np
 
 from plantwire.blocks.errors import InputError
 from plantwire.blocks.opaque import Numbers, OpaqueError, Setup
+from plantwire.fmus.importing.bounces import Bounces
 from plantwire.fmus.importing.components import Component
 from plantwire.fmus.importing.instances import FmuInstance, Plan
 from plantwire.fmus.importing.variables import size_of
@@ -27,7 +28,7 @@ MOST_STALLED_STEPS = 2000
 class ModelExchange(FmuInstance):
     """Between calls, the FMU stands at `time` with the present states and inputs."""
 
-    _SAVED = (*FmuInstance._SAVED, "_signs", "_on_line")
+    _SAVED = (*FmuInstance._SAVED, "_signs", "_on_line", "_bounces")
 
     def __init__(self, component: Component, description: Any, plan: Plan, setup: Setup) -> None:
         self._solver: Any = None
@@ -48,6 +49,7 @@ class ModelExchange(FmuInstance):
         )
         self._line: tuple[float, Numbers, Numbers] | None = None
         self._signs, self._on_line, self._is_fresh = np.zeros(roots, bool), self._inputs, True
+        self._bounces = Bounces(np.zeros(roots), np.zeros(roots))
         self._solver = self._new_solver(min(setup.max_step, setup.stop / LOOKS if roots else math.inf))
 
     def settle(self) -> bool:
@@ -55,9 +57,12 @@ class ModelExchange(FmuInstance):
         is_off_line = np.abs(self._inputs - self._on_line) > JUMP * np.abs(self._inputs) + self.setup.atol
         has_jumped = (is_off_line & self._acts).any()
         if is_own or has_jumped or self._in_event or self._steps_wait():
+            before = self._motion() if is_own and self._count and not (self._in_event or has_jumped) else None
+            flight = self.time - max(self._last_event, 0.0)
             self._run_event()
             if not self._ends:
                 self.component.call("enterContinuousTimeMode")
+                self._note_bounces(before, flight)
                 self._signs, self._on_line, self._is_fresh = self._present_signs(), self._inputs, True
         return is_own
 
@@ -103,6 +108,40 @@ class ModelExchange(FmuInstance):
                     )
                 self._arrive(min(time, end))
                 self._has_event |= has_crossed
+                if self._bounces.floors.any():
+                    self._check_bounces()
+
+    def _motion(self) -> tuple[Numbers, Numbers, Numbers]:
+        """The present states, rates and indicators."""
+        self._get_rates()
+        return self._states(), self._rates.copy(), self._present_indicators().copy()
+
+    def _states(self) -> Numbers:
+        states = np.zeros(self._count)
+        self.component.call("getContinuousStates", np.ctypeslib.as_ctypes(states), self._count)
+        return states
+
+    def _note_bounces(self, before: tuple[Numbers, Numbers, Numbers] | None, flight: float) -> None:
+        if before is None:  # an input has jumped, and may have taken the floor away
+            self._bounces = self._bounces._replace(floors=np.zeros(len(self._z)))
+        elif (crossed := (before[2] > 0) != self._signs).any() and (before[0] != self._states()).any():
+            states, rates, indicators = self._motion()
+            approach, leave = (self._indicator_slopes(states, each, indicators) for each in (before[1], rates))
+            self._bounces = self._bounces.after_event(before[2], indicators, approach * crossed, leave, flight)
+
+    def _indicator_slopes(self, states: Numbers, rates: Numbers, indicators: Numbers) -> Numbers:
+        ahead = 1e-9 * max(self.time, 1e-3 * self.setup.stop)
+        moved = states + ahead * np.nan_to_num(rates)
+        slopes = (self._indicators(self.time + ahead, moved.ctypes.data) - indicators) / ahead
+        self._put(self.time, states.ctypes.data)
+        self._write_flowing(self._inputs[self._flowing])
+        return slopes
+
+    def _check_bounces(self) -> None:
+        self._bounces = self._bounces.after_step(self._present_indicators())
+        if self._bounces.is_missed(self._z):
+            fault = "its events pile up, as a ball's bounces do, until they are too small to be found"
+            raise OpaqueError(f"{self.component.origin} chatters: {fault}. Stop before that, or let it come to rest")
 
     def _step(self, end: float) -> tuple[float, bool]:
         """A solver that stumbles over a corner in an input gets one more try, without its history."""
@@ -123,7 +162,7 @@ class ModelExchange(FmuInstance):
     def _restart(self) -> None:
         nominals = np.ones(max(self._count, 1))
         if self._count:
-            self.component.call("getContinuousStates", self._array.from_address(self._solver.address), self._count)
+            self._solver.x[:] = self._states()
             self.component.call(
                 "getNominalsOfContinuousStates", self._array.from_address(nominals.ctypes.data), self._count
             )
@@ -158,8 +197,10 @@ class ModelExchange(FmuInstance):
         self._get_indicators()
         return self._z
 
+    def _present_indicators(self) -> Numbers:
+        if len(self._z):
+            self._get_indicators()
+        return self._z
+
     def _present_signs(self) -> Any:
-        if not len(self._z):
-            return self._signs
-        self._get_indicators()
-        return self._z > 0
+        return self._present_indicators() > 0

@@ -52,7 +52,8 @@ class Variables:
         self.clock: Unit | None = None
         if (count := sum(size_of(each) for each in description.modelVariables)) > MOST_NUMBERS:
             raise InputError(f"{archive.name} has {count:,} numbers, and the limit is {MOST_NUMBERS:,}")
-        for variable in description.modelVariables:
+        self._aliases = _aliases(description)
+        for variable in sorted(description.modelVariables, key=lambda each: each.name in self._aliases):
             try:
                 self._add(variable)
             except ValueError as error:
@@ -72,9 +73,9 @@ class Variables:
         elif variable.type in ("String", "Binary"):
             if variable.type == "String" and variable.causality in ("parameter", "input") and not variable.shape:
                 self.texts[variable.name] = variable
-        elif variable.alias is not None:
-            if variable.alias.name in self.members:
-                self.members[variable.name] = Published(variable.alias.name)
+        elif first := self._aliases.get(variable.name):
+            if first in self.members:
+                self.members[variable.name] = Published(first)
         elif size_of(variable) and not variable.clocks:
             self._add_numbers(variable)
 
@@ -180,6 +181,21 @@ def size_of(variable: Any) -> int:
 def is_stepwise(variable: Any) -> bool:
     """Whether a variable changes at events only."""
     return variable.variability != "continuous" or variable.type not in FLOATS
+
+
+def _aliases(description: Any) -> dict[str, str]:
+    """For each further name of a variable, its first. In FMI 2 only those count through which a value may be set."""
+    variables = description.modelVariables
+    if not description.fmiVersion.startswith("2."):
+        return {each.name: each.alias.name for each in variables if each.alias}
+
+    def identity(each: Any) -> tuple[object, ...]:
+        return each.type, each.valueReference, each.variability in ("fixed", "tunable"), _inherited(each, "unit")
+
+    settable = (each for each in variables if each.causality != "input" and each.variability != "constant")
+    firsts = {identity(each): each.name for each in settable if each.start is not None}
+    others = (each for each in variables if each.start is None and each.causality in ("local", "calculatedParameter"))
+    return {each.name: firsts[identity(each)] for each in others if identity(each) in firsts}
 
 
 def _inherited(variable: Any, attribute: str) -> Any:

@@ -267,8 +267,10 @@ fmi3Status fmi3GetNumberOfContinuousStates(fmi3Instance instance, size_t *count)
 fmi3Status fmi3EnterStepMode(fmi3Instance instance)
 {
     ENTER(FMU_COSIMULATION | FMU_EVENT);
-    fmu->progress.mode = FMU_STEPPING;
-    return fmi3OK;
+    const fmu_status status = fmu_conclude(fmu);
+    if (!status)
+        fmu->progress.mode = FMU_STEPPING;
+    return (fmi3Status)status;
 }
 
 fmi3Status fmi3GetOutputDerivatives(fmi3Instance instance, const fmi3ValueReference references[], size_t count,

@@ -117,6 +117,7 @@ struct fmu_instance {
     size_t kept;
     double *p, *inputs, *slopes; /* an input is NaN until it is set or the run starts */
     double *shifts, *sizes;      /* of each event indicator */
+    double *arrivals, *approaches, *depths; /* of each: its value and slope before an event, and its limit after */
     double *anchor, *reported;   /* y and u at the last accepted step; x as the importer knows it */
     double *results[FMU_INDICATOR + 1];
     bool known[FMU_INDICATOR + 1];
@@ -147,6 +148,7 @@ const char *fmu_category(fmu_status status);
 
 /* fmu_instants.c */
 fmu_status fmu_update(fmu_instance *fmu);
+fmu_status fmu_conclude(fmu_instance *fmu);
 void fmu_drive(fmu_instance *fmu, int row, double value, double slope);
 fmu_status fmu_do_step(fmu_instance *fmu, double from, double size);
 bool fmu_is_due(const fmu_instance *fmu);
@@ -180,7 +182,13 @@ fmu_status fmu_enter_event(fmu_instance *fmu);
 fmu_status fmu_run_event(fmu_instance *fmu, fmu_event *event);
 fmu_status fmu_leave_event(fmu_instance *fmu);
 
+/* fmu_bounces.c */
+void fmu_note_approach(fmu_instance *fmu);
+void fmu_note_bounces(fmu_instance *fmu);
+int fmu_missed_bounce(fmu_instance *fmu);
+
 /* fmu_derivatives.c */
+const double *fmu_indicator_slopes(fmu_instance *fmu);
 double fmu_shown_value(fmu_instance *fmu, int index);
 fmu_status fmu_differentiate(fmu_instance *fmu, const fmu_reference *unknowns, size_t nunknowns,
                              const fmu_reference *knowns, size_t nknowns, const double *seeds, double *results);
@@ -208,6 +216,12 @@ static inline void fmu_set_tolerances(fmu_instance *fmu, double rtol)
 {
     fmu->run->settings.rtol = rtol;
     fmu->run->settings.atol = fmu_exported.atol * (rtol / fmu_exported.rtol);
+}
+
+/* Whether the run takes the condition of indicator k to hold. */
+static inline bool fmu_holds(const fmu_instance *fmu, int k)
+{
+    return fmu->run->w[fmu->model.m + fmu_exported.indicators[k]] != 0;
 }
 
 static inline double fmu_model_time(double time) { return time / fmu_exported.time_scale; }

@@ -49,7 +49,7 @@ static bool solve_tangents(fmu_instance *fmu, const pw_problem *problem, pw_lu *
 }
 
 /* From the tangents of the knowns to all others. At the start, states follow from parameters and initial equations. */
-static fmu_status propagate(fmu_instance *fmu)
+static bool propagate(fmu_instance *fmu)
 {
     const pw_model *model = &fmu->model;
     const groups at = groups_of(model);
@@ -64,14 +64,14 @@ static fmu_status propagate(fmu_instance *fmu)
         regular = solve_tangents(fmu, &model->initial, fmu->run->initial_lu, at.initial);
     else if (model->nz)
         regular = solve_tangents(fmu, &model->algebraic, fmu->run->algebraic_lu, at.algebraic);
-    if (!regular)
-        return fmu_say(fmu, FMU_ERROR, "there are no derivatives at this point, since the equations are singular");
     push(fmu);
-    return FMU_OK;
+    return regular;
 }
 
 static fmu_status read_tangents(fmu_instance *fmu, const fmu_reference *references, size_t count, double *results)
 {
+    if (!propagate(fmu))
+        return fmu_say(fmu, FMU_ERROR, "there are no derivatives at this point, since the equations are singular");
     const groups at = groups_of(&fmu->model);
     const double *origins[] = {fmu->seeds, fmu->seeds, fmu->dout, fmu->dout + at.rates, fmu->dout + at.indicators};
     for (size_t k = 0; k < count; k++) {
@@ -125,7 +125,16 @@ fmu_status fmu_differentiate(fmu_instance *fmu, const fmu_reference *unknowns, s
         if (!known || seed_known(fmu, known, seeds[k]))
             return FMU_ERROR;
     }
-    return propagate(fmu) ? FMU_ERROR : read_tangents(fmu, unknowns, nunknowns, results);
+    return read_tangents(fmu, unknowns, nunknowns, results);
+}
+
+static void seed_motion(fmu_instance *fmu)
+{
+    const double *rates = fmu_results(fmu, FMU_RATE), per_time = fmu_model_time(1);
+    clear_seeds(fmu);
+    seed_time(fmu, per_time, 0);
+    for (int i = 0; i < fmu->model.nx; i++)
+        fmu->seeds[1 + i] = per_time * rates[i];
 }
 
 /* How fast variables change as the run goes on from here. */
@@ -140,10 +149,15 @@ fmu_status fmu_get_slopes(fmu_instance *fmu, const fmu_reference *references, si
             return fmu_say(fmu, FMU_ERROR, "outputs have derivatives of order 1, not %d", orders[k]);
     if (fmu_update(fmu))
         return FMU_ERROR;
-    const double *rates = fmu_results(fmu, FMU_RATE), per_time = fmu_model_time(1);
-    clear_seeds(fmu);
-    seed_time(fmu, per_time, 0);
-    for (int i = 0; i < fmu->model.nx; i++)
-        fmu->seeds[1 + i] = per_time * rates[i];
-    return propagate(fmu) ? FMU_ERROR : read_tangents(fmu, references, count, values);
+    seed_motion(fmu);
+    return read_tangents(fmu, references, count, values);
+}
+
+/* The same for the event indicators, or NULL. The slopes of inputs are not known, so one that reads them gets NaN. */
+const double *fmu_indicator_slopes(fmu_instance *fmu)
+{
+    seed_motion(fmu);
+    for (int i = 0; i < fmu_exported.nfree; i++)
+        fmu->seeds[fmu->model.u + i] = NAN;
+    return propagate(fmu) ? fmu->dout + groups_of(&fmu->model).indicators : NULL;
 }

@@ -34,11 +34,6 @@ bool fmu_place(fmu_instance *fmu)
     return false;
 }
 
-static bool holds_now(const fmu_instance *fmu, int k)
-{
-    return fmu->run->w[fmu->model.m + fmu_exported.indicators[k]] != 0;
-}
-
 /* Each is positive while its condition should hold. An event may leave one on the wrong side by rounding, and it is
  * then shifted to the right side until the next event.
  */
@@ -50,7 +45,7 @@ void fmu_compute_indicators(fmu_instance *fmu, double *indicators)
         const int i = fmu_exported.indicators[k];
         const pw_condition *condition = &fmu->model.conditions[i];
         if (fmu->progress.mode & (FMU_STARTING | FMU_EVENT)) {
-            const bool holds = holds_now(fmu, k);
+            const bool holds = fmu_holds(fmu, k);
             fmu->shifts[k] =
                 holds == pw_holds(condition, g[i]) || isnan(g[i]) ? 0 : (holds ? 2 : -2) * (fabs(g[i]) + TINY);
         }
@@ -65,7 +60,7 @@ static bool has_crossings(fmu_instance *fmu, bool mark)
     const double *indicators = fmu_results(fmu, FMU_INDICATOR);
     bool any = false;
     for (int k = 0; k < fmu_exported.nindicators; k++) {
-        const bool crossed = (indicators[k] > 0) != holds_now(fmu, k);
+        const bool crossed = (indicators[k] > 0) != fmu_holds(fmu, k);
         if (!crossed)
             fmu->sizes[k] = fabs(indicators[k]) < 1 / TINY ? fabs(indicators[k]) : 0;
         else if (mark)
@@ -148,6 +143,11 @@ fmu_status fmu_complete_step(fmu_instance *fmu, bool *needs_event)
     if (accept_point(fmu))
         return FMU_ERROR;
     pw_run *run = fmu->run;
+    const int missed = fmu_missed_bounce(fmu);
+    if (missed >= 0) {
+        pw_fail(run, PW_CHATTERING, missed);
+        return fmu_fail(fmu);
+    }
     const bool crossed = has_crossings(fmu, false);
     *needs_event = crossed || pw_reached(fmu->progress.next_event, run->state.t);
     const int check = *needs_event ? -1 : pw_failed_check(run);
@@ -166,6 +166,7 @@ fmu_status fmu_enter_event(fmu_instance *fmu)
         if (is_near(state->t, state->next_stop))
             fmu->run->w[0] = state->t = state->next_stop;
         state->ending = has_crossings(fmu, true) ? PW_ENDS_AT_CROSSING : 0;
+        fmu_note_approach(fmu);
         state->ending |= pw_reached(state->next_stop, state->t) ? PW_ENDS_AT_STOP : 0;
         pw_copy(fmu->reported, fmu->run->w + 1, fmu->model.nx);
     }
@@ -201,7 +202,7 @@ fmu_status fmu_run_event(fmu_instance *fmu, fmu_event *event)
 fmu_status fmu_leave_event(fmu_instance *fmu)
 {
     fmu_progress *progress = &fmu->progress;
-    if (fmu_update(fmu))
+    if (fmu_conclude(fmu))
         return FMU_ERROR;
     const int check = pw_failed_check(fmu->run);
     if (check >= 0) {
@@ -209,9 +210,9 @@ fmu_status fmu_leave_event(fmu_instance *fmu)
         return fmu_fail(fmu);
     }
     has_crossings(fmu, false);
+    fmu_note_bounces(fmu);
     drop_anchor(fmu, progress->last_event = fmu->run->state.t);
     progress->next_event = next_event(fmu);
-    progress->undoable = false;
     progress->mode = FMU_CONTINUOUS;
     return FMU_OK;
 }

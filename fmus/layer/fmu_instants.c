@@ -2,6 +2,7 @@
  *
  * At an instant inputs jump first, and then clocks tick. But an importer may read outputs before it has set all inputs.
  * So an instant's events run when something is read, and are undone and run again if an input changes after that.
+ * They are final once the importer leaves event mode or takes a step, even one of no length.
  */
 #include "fmu.h"
 
@@ -31,11 +32,9 @@ static fmu_status start_run(fmu_instance *fmu)
     return pw_start(run, t, fmu_model_time(fmu->progress.stop)) ? fmu_explain(fmu) : FMU_OK;
 }
 
-bool fmu_is_due(const fmu_instance *fmu)
-{
-    const pw_state *state = &fmu->run->state;
-    return state->inputs_changed || (!state->in_step && (state->ending || state->near_crossing));
-}
+static bool has_own_event(const pw_state *state) { return !state->in_step && (state->ending || state->near_crossing); }
+
+bool fmu_is_due(const fmu_instance *fmu) { return fmu->run->state.inputs_changed || has_own_event(&fmu->run->state); }
 
 bool fmu_reserve_before(fmu_instance *fmu, size_t size)
 {
@@ -49,10 +48,12 @@ bool fmu_reserve_before(fmu_instance *fmu, size_t size)
     return true;
 }
 
+/* An event at the end of a step waits for the event mode, where the importer uses that. */
 static fmu_status run_instant(fmu_instance *fmu)
 {
     pw_run *run = fmu->run;
-    if (!fmu->progress.undoable && fmu_is_due(fmu)) {
+    const bool waits = fmu->importer.uses_event_mode && fmu->progress.mode == FMU_STEPPING && has_own_event(&run->state);
+    if (!waits && !fmu->progress.undoable && fmu_is_due(fmu)) {
         if (!fmu_reserve_before(fmu, pw_saved_size(run)))
             return FMU_ERROR;
         fmu->before_size = pw_saved_size(run);
@@ -82,6 +83,14 @@ fmu_status fmu_update(fmu_instance *fmu)
         status = fmu_say(fmu, FMU_DISCARD, "at t = %.10g %s: %s", fmu->progress.time, fmu_exported.time_unit,
                          fmu_exported.reasons[PW_NO_SOLUTION]->text);
     fmu->progress.current = !status;
+    return status;
+}
+
+/* Run this instant's events, for good. */
+fmu_status fmu_conclude(fmu_instance *fmu)
+{
+    const fmu_status status = fmu_update(fmu);
+    fmu->progress.undoable = false;
     return status;
 }
 
@@ -119,7 +128,7 @@ fmu_status fmu_do_step(fmu_instance *fmu, double from, double size)
     const double target = fmu_model_time(to);
     progress->time = to;
     if (pw_reached(target, fmu->run->state.t))
-        return FMU_OK;
+        return fmu_conclude(fmu);
     /* Inputs that have just changed are likely to do so again. Else the solver may step past the target. */
     const double farthest = target + REACH * pw_max(fabs(target), target - fmu->run->state.t);
     pw_set_horizon(fmu->run, progress->driven ? target : pw_min(farthest, fmu_model_time(progress->stop)));

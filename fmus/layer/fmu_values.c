@@ -82,8 +82,7 @@ static fmu_status check_setting(fmu_instance *fmu, const fmu_variable *variable,
         (variable->role == FMU_STATE && mode == FMU_CONTINUOUS))
         return FMU_OK;
     if (variable->row < 0)
-        return fmu_say(fmu, FMU_ERROR, "%s cannot be set: the model determines it, or it goes by a shorter name",
-                       variable->name);
+        return fmu_say(fmu, FMU_ERROR, "%s cannot be set: the model determines it", variable->name);
     if (mode & FMU_STARTING)
         return check_range(fmu, variable, value);
     if (variable->role == FMU_PARAMETER && value == fmu->p[variable->row])
