@@ -57,11 +57,8 @@ class SymbolicRun:
         if self._leap is not None:
             point = self._point()
             y = ca.vertcat(at["x"], at["z"]) / self._nominal
-            end = self._leap(
-                x0=ca.vertcat(y[:nx], self._probe[:nx]),
-                z0=ca.vertcat(y[nx:, 0], self._probe[nx:]),
-                p=ca.vertcat(span, du, point[0], *point[3:]),
-            )
+            (x, z), (dx, dz) = (ca.vertsplit(ca.MX(each), [0, nx, y.numel()]) for each in (y, self._probe))
+            end = self._leap(x0=ca.vertcat(x, dx), z0=ca.vertcat(z, dz), p=ca.vertcat(span, du, point[0], *point[3:]))
             (x, dx), (z, dz) = (_halves(end[name]) for name in ("xf", "zf"))
             at["x"], at["z"] = x * self._nominal[:nx], z * ca.DM(self._nominal[nx:])
             self._probe = ca.vertcat(dx, dz)

@@ -70,7 +70,7 @@ def differences(study: Study, stored: Study) -> list[str]:
         for name in sorted(study.numbers.keys() | stored.numbers.keys())
         if not name.startswith("shared") and not _same(study.numbers.get(name), stored.numbers.get(name))
     ]
-    _, here, there = np.intersect1d(*(each.numbers["shared paths"] for each in (study, stored)), return_indices=True)
+    _, here, there = np.intersect1d(study.numbers["shared paths"], stored.numbers["shared paths"], return_indices=True)
     if not _same(study.numbers["shared values"][here], stored.numbers["shared values"][there]):
         found.append("shared values")
     if study.release == stored.release and study.equations != stored.equations and not found:

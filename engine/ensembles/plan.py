@@ -120,7 +120,7 @@ def stacked(model: Model, varied: Mapping[str, Array]) -> tuple[list[int], Array
 def _numbers(model: Model, path: str, given: Any) -> Array:
     variable = variable_of(model, path)
     if isinstance(given, np.ma.MaskedArray):
-        given = given.astype(float).filled(np.nan)
+        given = np.ma.filled(given.astype(float), np.nan)
     try:
         if hasattr(given, "magnitude") and hasattr(given, "units"):
             unit = parse_unit(f"{given.units:D}")

@@ -118,7 +118,8 @@ def _resume(
     """Fill `out` and `done` as far as the checkpoint goes. One from another release is tried against some runs."""
     from plantwire.engine.ensembles.identity import behaves_alike, describe
 
-    study, outcomes = describe(simulator, plan, varied, all_outputs), {}
+    study = describe(simulator, plan, varied, all_outputs)
+    outcomes: Outcomes = {}
     checkpoint.take_up(study)
     for runs, rows, failed in checkpoint.read(plan.shape):
         out[:, runs.start : runs.stop], done[runs.start : runs.stop] = rows, True

@@ -52,6 +52,8 @@ class Linearisation:
             import control
         except ImportError:
             raise PlantwireError("to_control needs python-control: pip install 'plantwire[control]'") from None
+        if not self.inputs:
+            raise InputError(f"{self.name} was linearised without inputs, and to_control needs at least one")
         labels = {key: _undotted(getattr(self, key)) for key in ("states", "inputs", "outputs")}
         return control.ss(self.A, self.B, self.C, self.D, name=self.name.replace(".", "_"), **labels)
 

@@ -121,3 +121,9 @@ def test_state_events_and_transport_delays_are_refused():
         differentiable(Late(), "y", "p", stop=1)
     with pytest.raises(InputError, match="no free input 'p'"):
         differentiable(Decay(), "x", controls="p", stop=1)
+
+
+def test_a_plant_of_one_state_and_nothing_else_is_differentiable(block):
+    decay = block(lambda self: [der(self.x) == -self.k * self.x], k=param(default=1), x=var(start=1))
+    run, k = differentiable(decay, "x", "k", times=[3]), ca.MX.sym("k")
+    assert float(ca.Function("slope", [k], [ca.jacobian(run(k), k)])(1)) == pytest.approx(-3 * np.exp(-3), rel=1e-5)

@@ -219,3 +219,8 @@ def test_a_run_that_did_not_keep_its_whole_point_is_refused(block, kept, lacking
         linearise(plant, at=simulate(plant, outputs=kept, **run))
     whole = linearise(plant, at=simulate(plant, outputs=[*kept, lacking], **run))
     assert whole.A[0, 0] == pytest.approx(-2 * (1 + 4 / math.e), rel=1e-5)
+
+
+def test_python_control_is_not_given_a_model_without_inputs(block):
+    with pytest.raises(InputError, match="to_control needs at least one"):
+        linearise(block(lambda self: [der(self.x) == -self.x], x=var(start=1))).to_control()
