@@ -9,8 +9,14 @@ from plantwire.compose.forms import rows_of
 from plantwire.compose.model import SX, Array, Model
 from plantwire.compose.start_point import start_point
 
-_ABSENT = 1e-6  # share of its nominal value below which a population counts as washed out
+ABSENT = 1e-6  # share of its nominal value below which a population counts as washed out
 _SPAN = 200  # of the slowest time constants
+
+
+def populations(model: Model) -> list[int]:
+    """The rows of x that start steady and cannot be negative, so that zero may be a washout."""
+    rows = [row for row in model.initial.free if row < len(model.states) and not model.opaque]
+    return [row for row in rows if model.states[row].steady and model.states[row].low == 0]
 
 
 def clear_of_washout(model: Model) -> Model:
@@ -19,10 +25,10 @@ def clear_of_washout(model: Model) -> Model:
     Washout is a root near any small biomass, also where the plant itself moves away from it.
     """
     resting = [row for row, each in enumerate(model.states) if each.steady and row in model.initial.free]
-    living = [row for row in resting if model.states[row].low == 0]
-    if not living or model.opaque:
+    living = populations(model)
+    if not living:
         return model
-    least = _ABSENT * np.array([each.nominal for each in model.states])
+    least = ABSENT * np.array([each.nominal for each in model.states])
     point = start_point(model)
     guesses = point.of(model.initial.values).full().ravel()
     lost = [row for row in living if point.values[row] < least[row] < guesses[row]]

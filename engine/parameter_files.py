@@ -34,10 +34,10 @@ class ParameterEntry(NamedTuple):
     description: str = ""
 
 
-def read_params(path: FilePath) -> dict[str, float | str]:
+def read_params(file: FilePath) -> dict[str, float | str]:
     """The values in a TOML file by dotted path, ready to pass as `params`. One with a unit stays text: "3400 m3"."""
-    origin = os.fspath(path)
-    text, _ = decode(read_bytes(path, MOST_BYTES), origin)
+    origin = os.fspath(file)
+    text, _ = decode(read_bytes(file, MOST_BYTES), origin)
     # Text that was copied from a web page brings spaces that TOML does not know.
     text = re.sub("[\xa0\u2009\u202f\u3000]", " ", text)
     document = _parse(text, origin)

@@ -13,6 +13,7 @@ from plantwire.blocks import Block, InputError, ModelError, PlantwireWarning
 from plantwire.blocks.errors import suggest
 from plantwire.compose import Model, flatten
 from plantwire.compose.model import Array
+from plantwire.compose.steady_start import populations
 from plantwire.engine import requests
 from plantwire.engine.ensembles.results import Ensemble
 from plantwire.engine.ensembles.running import run_many
@@ -25,6 +26,7 @@ from plantwire.engine.results import Result, SimulationError
 
 if TYPE_CHECKING:
     from plantwire.engine.files import FilePath
+from plantwire.engine.washout import WashoutWatch
 
 ENGINES = ("native", "casadi")
 
@@ -40,6 +42,7 @@ class Simulator:
         self._feeds = Feeds(self.model)
         self._has_gaps = bool(np.isnan(self.model.defaults).any())
         self._point_size = sum(getattr(self.model, name).numel() for name in "xzudm")
+        self._washout = WashoutWatch(self.model) if populations(self.model) else None
         self._variants: dict[str, Simulator] = {}
         self._grid = functools.lru_cache(4, typed=True)(functools.partial(requests.output_times, self.model))
         self._outputs = functools.lru_cache(64)(functools.partial(requests.output_paths, self.model))
@@ -151,7 +154,10 @@ class Simulator:
             if both := [path for path in changed if model.free_inputs.get(path) in fed]:
                 raise InputError(f"{both[0]} is set in params and driven by the inputs. Give it in one place")
         longest = math.inf if max_step is None else requests.duration(model, "max_step", max_step)
-        return simulator, Request(rows, p, feeds, paths, rtol, atol, longest, method)
+        request = Request(rows, p, feeds, paths, rtol, atol, longest, method)
+        if simulator._washout:
+            simulator._washout.check(simulator._engine, request)
+        return simulator, request
 
     def _times(self, stop: object, step: object, times: ArrayLike | None, width: int) -> Array:
         if times is not None:

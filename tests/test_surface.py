@@ -17,16 +17,22 @@ from plantwire.cli.app import _program
 
 PACKAGES = ["blocks", "compose", "engine", "studies", "library", "library.designs", "library.papers", "fmus"]
 
+# Users get most classes as results. These they make themselves, so the constructor is public too.
+MADE_BY_USERS = {"Simulator", "Flowsheet", "FMU", "Input", "Output"}
+
+# Of these, only the members that are named are for users. The others are what the compiler and the engines read.
+PARTLY_PUBLIC = {"Model": {"dae", "graph", "unit"}} | dict.fromkeys(["Expr", "Input", "Output", "Param"], ("set",))
+
 # Other words for what has a word already.
 AVOIDED = {
-    "stop": {"t_end", "end", "stop_time", "t_final", "duration_of_run"},
+    "stop": {"t_end", "end", "stop_time", "t_final"},
     "step": {"dt", "interval"},
     "params": {"parameters", "overrides"},
     "rtol": {"tol", "reltol"},
     "workers": {"jobs", "n_jobs", "threads", "processes"},
     "seed": {"random_state", "rng"},
-    "file": {"filename", "fname"},
-    "block": {"system", "plant_model"},
+    "file": {"filename", "fname", "filepath"},
+    "block": {"plant", "system"},
 }
 
 
@@ -60,18 +66,20 @@ def signature(function):
 
 
 def lines_of(name, thing):
-    if inspect.isclass(thing) and issubclass(thing, Block | Port):
-        yield f"{name}: {' '.join(sorted(thing._declared))}".strip()
-    elif inspect.isclass(thing):
-        has_constructor = is_ours(thing.__init__) and not dataclasses.is_dataclass(thing)
-        yield name + (signature(thing.__init__) if has_constructor else "")
-        fields = [each.name for each in dataclasses.fields(thing)] if dataclasses.is_dataclass(thing) else []
-        for member, each in sorted((dict.fromkeys(fields) | members(thing)).items()):
-            if not member.startswith("_"):
-                function = getattr(each, "__func__", each)
-                yield f"{name}.{member}" + (signature(function) if inspect.isfunction(function) else "")
-    else:
+    if not inspect.isclass(thing):
         yield name + (signature(thing) if inspect.isfunction(thing) else "")
+        return
+    yield name + (signature(thing.__init__) if thing.__name__ in MADE_BY_USERS else "")
+    if issubclass(thing, Block | Port):
+        own = {key: each for key, each in vars(thing).items() if inspect.isfunction(getattr(each, "__func__", each))}
+        found = dict.fromkeys(thing._declared) | (own if thing.__module__.split(".")[1] != "library" else {})
+    else:
+        fields = [each.name for each in dataclasses.fields(thing)] if dataclasses.is_dataclass(thing) else []
+        found = dict.fromkeys(fields) | members(thing)
+    for member, each in sorted(found.items()):
+        if not member.startswith("_") and member in PARTLY_PUBLIC.get(thing.__name__, [member]):
+            function = getattr(each, "__func__", each)
+            yield f"{name}.{member}" + (signature(function) if inspect.isfunction(function) else "")
 
 
 def surface():

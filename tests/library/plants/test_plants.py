@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from plantwire.blocks import InputError, PlantwireError
+from plantwire.blocks import InputError, PlantwireWarning, PlantwireError
 from plantwire.compose import flatten
 from plantwire.engine import Simulator, simulate
 from plantwire.library import PLANTS, TwoStagePlant, audit, plant
@@ -53,6 +53,12 @@ def test_a_steady_start_is_the_working_point_and_not_washout(name, engine):
 def test_a_steady_start_is_washout_where_there_is_nothing_else():
     result = simulate(plant("am1", start="steady", D=3), times=[0, 1], engine="casadi")
     assert at(result, 0, AM1) == pytest.approx([0, 0, 15, 15], abs=1e-8)
+
+
+def test_a_steady_start_on_a_washout_that_is_not_stable_is_told(engine):
+    simulator = Simulator(plant("am1", start="steady", D=3), engine=engine)
+    with pytest.warns(PlantwireWarning, match="washout of reactor.c.X1"):
+        assert simulator.run(1, 1, params={"D": 0.27})["reactor.X1"][0] == pytest.approx(0, abs=1e-8)
 
 
 def test_an_unknown_plant_gets_the_nearest_name():
