@@ -39,7 +39,7 @@ class Exchange:
         self._samples = coupling.sample_sources if coupling.has_loops else {}
         self._ahead = [*self._early, *self._samples]
         self._firing: list[Member] = []
-        self._hiding = [member for member in self.members if member.hides_events and len(member.stepwise)]
+        self._hiding = [member for member in self.members if member.hides_events]
         self.hasty: dict[Member, float] = {}  # the first time at which each has acted before its inputs jumped
 
     def signals(self, time: float) -> Array:

@@ -2,7 +2,7 @@
 
 import warnings
 import zipfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -46,9 +46,8 @@ def export_fmu(
     requests.check_solver(model, rtol, atol, "auto")
     source = Source(model)
     interface = Interface(source.layout, _time_unit(model, time_unit), outputs)
-    if slopes := [interface.variables[k].name for k in interface.references(role="slope")]:
-        message = f"{model.name} needs the slope of an input, so its FMU has {listing(slopes)} among its inputs"
-        warnings.warn(f"{message}. The importer must drive that too", PlantwireWarning, stacklevel=2)
+    for message in _caveats(interface):
+        warnings.warn(message, PlantwireWarning, stacklevel=2)
     about, code = heading(interface, float(rtol)), sources(source, interface, fmi, rtol, atol)
     members = {"modelDescription.xml": model_description(interface, about, code, fmi)}
     members |= {f"sources/{name}": text for name, text in code.files.items()}
@@ -69,6 +68,18 @@ def _model(block: Block | Model, params: Mapping[str, Any] | None) -> Model:
         model = flatten(block, params=params)
     model.require_equations("an export as an FMU")
     return model
+
+
+def _caveats(interface: Interface) -> Iterator[str]:
+    """What the plant does by itself, and an importer must do for the FMU."""
+    model, variables = interface.model, interface.variables
+    if slopes := [variables[k].name for k in interface.references(role="slope")]:
+        fault = f"{model.name} needs the slope of an input, so its FMU has {listing(slopes)} among its inputs"
+        yield f"{fault}. The importer must drive that too"
+    inputs = (variables[k] for k in interface.references(role="input"))
+    if derived := [each.name for each in inputs if each.declared.path not in model.settable]:
+        fault = f"the default of {listing(derived)} follows parameters, but an FMU's input has one start value"
+        yield f"{fault}. Set it along with those parameters, or give it an equation"
 
 
 def _time_unit(model: Model, text: str) -> Unit:

@@ -128,6 +128,8 @@ class _Translation:
             if not rows or value is None or (isinstance(value, str) and value == "steady"):
                 raise InputError(f"{path} = {value!r} changes the plant's equations, which an FMU cannot follow")
             for row in sorted(rows):
+                if row not in self._settable and path in self._fmu.entries:
+                    raise InputError(f"{path} cannot be set in the FMU, which computes it")
                 if row not in self._settable:
                     raise InputError(f"the FMU has nothing to set for {path}.{_remedy(path, self._fmu)}")
                 name = self._settable[row]

@@ -20,6 +20,7 @@ from plantwire.blocks import (
     every,
     option,
     param,
+    quantity,
     require,
     series,
     time,
@@ -27,9 +28,11 @@ from plantwire.blocks import (
     when,
     where,
 )
-from plantwire.compose import flatten
+from plantwire.compose import Flowsheet, flatten
 from plantwire.fmus import export_fmu
 from plantwire.library import plant
+
+TEXT = "<b>&amp; \"q\" 'a' */ ??/ %s%n #1# \\ é 水 </td>"
 
 
 class Lag(Block):
@@ -72,6 +75,23 @@ class Rig(Block):
         yield der(self.area) == series([0, 1, 1, 2], [0, 1, 3, 1])
         yield self.echo == (delay(self.lag.x, 0.25) if self.piped else 0)
         yield require(self.lag.x < 20, "it runs over")
+
+
+class Ball(Block):
+    """Its bounces pile up at sqrt(2 / g) (1 + e) / (1 - e). Its text has each sign that means something somewhere."""
+
+    text = option(default="")
+    größe = param("m", default=1, gt=0)
+    e = param(default=0.8)
+    h, v = var("m", start=größe), var("m/s", start=0)
+
+    def build(self):
+        self.limit = param("µm", default=1e9, doc=self.text + "\x07")
+
+    def equations(self):
+        yield [der(self.h) == self.v, der(self.v) == -quantity("9.81 m/s2")]
+        yield when(self.h < 0).do(self.v.set(-self.e * self.v))
+        yield require(self.h < self.limit, self.text * 30)
 
 
 class Archive:
@@ -215,6 +235,18 @@ def rig(exported, fmi):
 @pytest.fixture(scope="session")
 def piped_rig(exported, fmi):
     return exported(Rig(piped=True), fmi=fmi)
+
+
+@pytest.fixture(scope="session")
+def wordy_sheet():
+    sheet = Flowsheet(TEXT, time_unit="s")
+    sheet.add("naïve", Ball(text=TEXT))
+    return sheet
+
+
+@pytest.fixture(scope="session")
+def wordy_ball(exported, wordy_sheet, fmi):
+    return exported(wordy_sheet, fmi=fmi)
 
 
 @pytest.fixture

@@ -89,15 +89,19 @@ def test_another_platform_without_ziglang_names_the_extra(rig_block, tmp_path, m
 
 
 @on_linux
-def test_the_c_code_is_clean_under_the_sanitizers(exported, rig_block, c_importer, monkeypatch):
+def test_the_c_code_is_clean_under_the_sanitizers(exported, rig_block, wordy_sheet, c_importer, monkeypatch):
     """Python's own leaks hide those of the FMU, so these are looked for in a C program."""
     libraries = [output("gcc", f"-print-file-name={name}").strip() for name in ("libasan.so", "libstdc++.so.6")]
     if not all(map(os.path.isabs, libraries)):
         pytest.skip("gcc has no sanitizers here")
     monkeypatch.setenv("CC", " ".join(["gcc", *SANITIZERS]))
-    *_, archive = [exported(rig_block(piped=piped), fmi=fmi) for piped in (False, True) for fmi in (3, 2)]
+    *_, archive = [
+        exported(each, fmi=fmi) for each in (wordy_sheet, rig_block(), rig_block(piped=True)) for fmi in (3, 2)
+    ]
     assert "__asan_report" in output("objdump", "-T", archive.binary)
     assert c_importer(archive, 1e4, 30, ["ticks", "echo"], SANITIZERS)[-1] == pytest.approx([11, 1])
     child = os.environ | {"LD_PRELOAD": " ".join(libraries), "ASAN_OPTIONS": "detect_leaks=0"}
     files = [HERE / "test_running.py", HERE / "test_misuse.py"]
-    assert " passed" in output(sys.executable, "-m", "pytest", "-qsx", "-p", "no:cacheprovider", *files, env=child)
+    assert " passed" in output(
+        sys.executable, "-m", "pytest", "-qx", "--capture=sys", "-p", "no:cacheprovider", *files, env=child
+    )

@@ -1,18 +1,18 @@
 """What an FMU says of itself, and the options of an export."""
 
+import functools
 import math
 from xml.etree import ElementTree
 
 import pytest
-from fmpy.fmi1 import FMICallException
 from fmpy.validation import validate_fmu
 
-from plantwire.blocks import Block, Input, InputError, Output, der, every, param, pre, require, time, var, when
-from plantwire.compose import Flowsheet
+from plantwire.blocks import Block, Input, InputError, Output, PlantwireWarning, der, every, param, pre, time, var, when
+from plantwire.engine import simulate
 from plantwire.fmus import FMU, export_fmu
+from plantwire.library import plant
 
 DAY = 86400.0
-TEXT = "<b>&amp; \"q\" 'a' */ ??/ %s%n #1# \\ é 水 </td>"
 
 
 def dependencies(unknowns):
@@ -125,6 +125,33 @@ def test_an_input_without_a_default_is_warned_of_unless_it_is_set(tangle, instan
     assert instance(tangle).set({"c": 1}).start().log == []
 
 
+def test_an_input_whose_default_follows_a_parameter_is_warned_of(exported, block):
+    part, k = block(lambda self: [self.y == self.u], u=Input(), y=Output()), param(default=2)
+    with pytest.warns(PlantwireWarning, match=r"the default of part\.u follows parameters"):
+        exported(block(lambda self: [], k=k, part=type(part)(u=3 * k)))
+
+
+def test_each_name_of_a_parameter_or_a_state_sets_it(built_in, instance, fmi):
+    archive, values = built_in("am1")[1][fmi], {"reactor.kinetics.k1": 30, "reactor.c.S1": 3}
+    expected = simulate(plant("am1"), 1, 1, params=values, rtol=1e-10, engine="casadi")["reactor.S1"][-1]
+    assert instance(archive).set(values).start().step(DAY).get("reactor.S1") == pytest.approx(expected, rel=1e-7)
+    imported = simulate(FMU(archive.file, kind="co-simulation"), DAY, DAY, params=values, engine="casadi")
+    assert imported["reactor.S1"] == pytest.approx([3, expected], rel=1e-5)
+    run = functools.partial(archive.simulate, "CoSimulation", DAY, DAY, ["reactor.S1"], start_values=values)
+    if fmi == 3:
+        assert run()["reactor.S1"] == pytest.approx([3, expected], rel=1e-7)
+    else:  # FMI 2 lets one name have a start value, and FMPy sets no other
+        with pytest.raises(Exception, match=r"could not be set: reactor\.kinetics\.k1, reactor\.c\.S1"):
+            run(validate=True)
+
+
+def test_an_output_that_is_an_alias_is_valid(exported, built_in):
+    archive = exported(built_in("am1")[0], fmi=3, outputs=["reactor.c.S1"])
+    assert validate_fmu(archive.file) == []
+    shown = archive.variables["reactor.c.S1"]
+    assert (shown.causality, shown.alias.name) == ("output", "reactor.S1")
+
+
 def test_a_temperature_has_its_offset(tangle):
     (unit,) = [each.baseUnit for each in tangle.description.unitDefinitions if each.name == "degC"]
     assert (unit.K, unit.factor, unit.offset) == (1, 1, 273.15)
@@ -139,29 +166,13 @@ def test_time_can_be_in_another_unit(exported, rig_block, instance, kind, option
     assert list(last) == pytest.approx([day, 3 - 2 / math.e, 2 / math.e / day, 4], rel=1e-7)
 
 
-class Wordy(Block):
-    größe = param("µm", default=1, doc=TEXT + "\x07")
-    x = var("µm", start=0)
-
-    def equations(self):
-        yield self.x == self.größe * time / "1 s"
-        yield require(self.x < self.größe, TEXT)
-
-
-def test_names_and_descriptions_stay_text_in_xml_c_svg_and_html(exported, instance, fmi):
-    sheet = Flowsheet(TEXT, time_unit="s")
-    sheet.add("naïve", Wordy())
-    archive = exported(sheet, fmi=fmi)
+def test_names_and_descriptions_stay_text_in_xml_svg_and_html(wordy_ball, wordy_sheet):
+    archive, text = wordy_ball, wordy_sheet.graph.nodes["naïve"]["block"].text
     assert validate_fmu(archive.file) == []
-    assert archive.description.modelName == TEXT
-    assert archive.variables["naïve.größe"].description == TEXT + "\ufffd"
-    fmu = instance(archive).start()
-    with pytest.raises(FMICallException):
-        fmu.step(2)
-    # A logger takes # for the mark of a variable, and that of FMI 2 takes its message for a format.
-    assert TEXT.replace("#", "##").replace("%", "%%" if fmi == 2 else "%") in fmu.log[-1]
+    assert archive.description.modelName == text and "naïve.größe" in archive.variables
+    assert archive.variables["naïve.limit"].description == text + "\ufffd"
     page = (archive.folder / "documentation/index.html").read_text("utf-8")
-    assert "<b>&amp; " not in page and page.count("&lt;b&gt;&amp;amp; &quot;q&quot;") == 3
+    assert "<b>&amp; " not in page and page.count("&lt;b&gt;&amp;amp; &quot;q&quot;") == 4
     picture = ElementTree.parse(archive.folder / "documentation/diagram.svg")
     assert "naïve" in "".join(picture.getroot().itertext())
 

@@ -220,3 +220,29 @@ def test_a_failed_check_stops_model_exchange_too(rig, instance):
     with pytest.raises(FMICallException):
         fmu.set({"level": 21}).raw.completedIntegratorStep()
     assert "it runs over" in fmu.log[-1]
+
+
+def test_text_stays_text_in_the_log_and_is_cut_between_letters(wordy_ball, instance, fmi):
+    fmu = instance(wordy_ball)
+    with pytest.raises(FMICallException):
+        fmu.set({"naïve.größe": -1})
+    assert "naïve.größe must be above 0 m" in fmu.log[-1]
+    with pytest.raises(FMICallException):
+        fmu.set({"naïve.limit": 1.5e6, "naïve.v": 5}).start().step(1)
+    # A logger takes # for the mark of a variable, and that of FMI 2 takes its message for a format.
+    text = wordy_ball.description.modelName.replace("#", "##").replace("%", "%%" if fmi == 2 else "%")
+    assert text * 10 in fmu.log[-1] and fmu.log[-1].endswith("...")
+
+
+@pytest.mark.parametrize("e", [0.01, 0.8])
+def test_a_ball_stops_the_run_where_its_bounces_pile_up_and_never_falls_through(wordy_ball, kind, e, capsys):
+    end, options = math.sqrt(2 / 9.81) * (1 + e) / (1 - e), {"start_values": {"naïve.e": e}, "relative_tolerance": 1e-5}
+    assert wordy_ball.simulate(kind, 0.99 * end, 0.01, ["naïve.h"], **options)["naïve.h"].min() > -1e-6
+    with pytest.raises(FMICallException):
+        wordy_ball.simulate(kind, end + 0.02, 0.01, ["naïve.h"], **options)
+    assert "in h < 0: the condition switches back and forth" in capsys.readouterr().out
+
+
+def test_a_step_of_no_length_makes_a_tick_final(rig, instance):
+    fmu = instance(rig).start().step(TICK).set({"u": 1.5}).step(0).set({"u": 0.5})
+    assert fmu.get("held", "direct", "ticks") == [1.5, 1, 2]

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from plantwire.blocks import Block, Input, Output, der, every, param, when
+from plantwire.blocks import Block, Input, Output, der, discrete, every, param, var, when, where
 from plantwire.fmus import FMU, export_fmu
 
 HERE = Path(__file__).parent
@@ -52,9 +52,22 @@ class Thermostat(Block):
         yield when(self.u < 0.4).do(self.y.set(1))
 
 
+class Ball(Block):
+    """It comes to rest below a speed. Its floor is an input, so its own FMU cannot tell that a bounce was missed."""
+
+    floor = Input(default=0)
+    e, rest = param(default=0.8), param(default=0)
+    h, v, g = var(start=1), var(start=0), discrete(start=9.81)
+
+    def equations(self):
+        flies = where(abs(self.v) > self.rest, 1, 0)
+        yield [der(self.h) == self.v, der(self.v) == -self.g]
+        yield when(self.h < self.floor).do(self.v.set(-flies * self.e * self.v), self.g.set(flies * self.g))
+
+
 @pytest.fixture(scope="session")
 def blocks():
-    return {"lag": Lag, "sampled": Sampled, "thermostat": Thermostat}
+    return {"lag": Lag, "sampled": Sampled, "thermostat": Thermostat, "ball": Ball}
 
 
 @pytest.fixture(scope="session")

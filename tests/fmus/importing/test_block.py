@@ -166,6 +166,14 @@ def test_a_rate_that_is_no_number_ends_the_run_quietly(exported, capfd):
     assert not "".join(capfd.readouterr())
 
 
+@pytest.mark.parametrize("e", [0.01, 0.8])
+def test_a_ball_whose_bounces_pile_up_ends_the_run_unless_it_comes_to_rest(exported, e):
+    with pytest.raises(SimulationError, match="its events pile up") as caught:
+        run(FMU(exported("ball"), e=e), 10, 1)
+    assert caught.value.time == pytest.approx(math.sqrt(2 / 9.81) * (1 + e) / (1 - e), abs=0.01)
+    assert run(FMU(exported("ball"), e=e, rest=0.01), 10, 10)["h"] == pytest.approx([1, 0], abs=1e-9)
+
+
 def test_ctrl_c_inside_the_solver_is_not_lost(meter, monkeypatch):
     rates = ModelExchange._write_rates
     monkeypatch.setattr(

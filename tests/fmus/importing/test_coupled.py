@@ -139,6 +139,24 @@ def test_a_controller_in_an_fmu_acts_at_its_own_instants(maker, native, how, fmu
     assert_agrees(plant, maker(*how), native, 1e-4)
 
 
+@pytest.mark.parametrize("how", KNOW_THEIR_EVENTS)
+def test_a_controller_in_an_fmu_does_not_see_its_own_result(maker, native, how):
+    assert_agrees(lambda make: ring(make("sampled"), native("lag", direct=0.5)), maker(*how), native, 1e-4)
+
+
+@pytest.mark.parametrize("how", [None, *KNOW_THEIR_EVENTS])
+def test_of_two_samplers_in_a_loop_the_one_without_delay_acts_first(maker, native, how):
+    plant = ring(native("sampled", delay=0.3), (maker(*how) if how else native)("sampled", gain=0.5))
+    assert simulate(plant, 1.2, 0.3, engine="casadi")["p0.y"] == pytest.approx(1 - 0.5 ** np.arange(5))
+
+
+def test_another_tools_tick_that_may_come_before_its_sample_is_reported(exported, edited, native):
+    foreign = FMU(edited(exported("sampled"), {"plantwire ": "another "}), kind=STEPPED, delay=0.3)
+    plant = ring(native("lag", u=1), native("sampled"), foreign, native("lag"), is_closed=False)
+    with pytest.warns(PlantwireWarning, match=r"at t = 0\.6 h, an output of p2 .* before a jump of its input"):
+        simulate(plant, 1, 1, engine="casadi")
+
+
 def test_announced_ticks_are_communication_points_of_a_fixed_step_too(maker, native):
     plant = ring(maker(*ALL[1])("sampled", communication_step="1 h"), native("lag"))
     assert [each.time for each in simulate(plant, 1, 1).events] == pytest.approx([0.3, 0.6, 0.9], rel=1e-14)

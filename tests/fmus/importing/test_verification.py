@@ -125,6 +125,14 @@ def test_a_comparison_that_would_mean_nothing_is_refused(meter, options, message
         verify(meter, Basin(), **options, **CASADI)
 
 
+def test_a_parameter_that_the_fmu_computes_cannot_be_set(exported, edited, blocks):
+    fixed = edited(
+        exported("lag"), {r'(name="tau"[^>]*)"parameter"([^>]*)initial="exact"(.*?) start="1.0"': r'\1"local"\2\3'}
+    )
+    with pytest.raises(InputError, match="tau cannot be set in the FMU, which computes it"):
+        verify(fixed, blocks["lag"](), stop=1, params={"tau": 2}, engine="casadi")
+
+
 def test_the_commands_run_an_fmu_and_verify_it_against_their_own_file(meter, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert main(["run", str(meter), "--set", "flow=2", "--out", "run.csv", "--engine", "casadi"]) == 0
