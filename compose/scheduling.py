@@ -10,7 +10,7 @@ import networkx as nx
 
 from plantwire.blocks.errors import ModelError, located
 from plantwire.compose.dependence import depends
-from plantwire.compose.forms import rows_of
+from plantwire.compose.forms import Formula, rows_of
 from plantwire.compose.model import Action, Assignment, Condition, Watch
 from plantwire.compose.sorting import Stage
 from plantwire.compose.substitution import Substitution
@@ -89,20 +89,20 @@ def action_order(system: System, stages: list[Stage]) -> list[int]:
         for k in graph:
             by_block[given[k].origin.block].append(k)
             for each in given[k].assignments:
-                writers[each.target].append((k, each.delay is None))
+                writers[each.target].append((k, each.delay))
         for members in by_block.values():
             graph.add_edges_from(itertools.pairwise(members))
         delayed = []
         for k in list(graph):
             formulas = [each for one in given[k].assignments for each in (one.value, one.delay) if each]
             for source in feeds.sources({index for each in formulas for index in each.slots}):
-                for writer, at_once in writers.get(source, ()):
+                for writer, delay in writers.get(source, ()):
                     if given[writer].origin.block == given[k].origin.block:
                         continue
-                    if at_once:
+                    if delay is None:
                         graph.add_edge(writer, k)
                     else:
-                        delayed.append((writer, k))
+                        delayed.append((not _is_zero_by_default(system, delay), writer, k))
         if not nx.is_directed_acyclic_graph(graph):
             lines = "\n".join(f"  {given[k].origin}" for k, _ in nx.find_cycle(graph))
             raise ModelError(
@@ -110,11 +110,19 @@ def action_order(system: System, stages: list[Stage]) -> list[int]:
                 "Read one of the values with pre(...), or delay it."
             )
         # A delay may be zero in some run, so its data flow is followed too, wherever that makes no cycle.
-        for writer, reader in sorted(delayed):
+        for _, writer, reader in sorted(delayed):
             if not nx.has_path(graph, reader, writer):
                 graph.add_edge(writer, reader)
         order += nx.lexicographical_topological_sort(graph, key=lambda k: (given[k].origin.block, k))
     return order
+
+
+def _is_zero_by_default(system: System, value: float | Formula | None) -> bool:
+    """Whether a delay is made of parameters that are all zero."""
+    if not isinstance(value, Formula):
+        return value == 0
+    parts = [system.variables[index] for index in value.slots]
+    return bool(parts) and all(each.role == "parameter" and _is_zero_by_default(system, each.value) for each in parts)
 
 
 class Feeds:
