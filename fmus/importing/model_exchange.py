@@ -112,8 +112,13 @@ class ModelExchange(FmuInstance):
                     self._check_bounces()
 
     def _motion(self) -> tuple[Numbers, Numbers, Numbers]:
-        """The present states, rates and indicators."""
-        self._get_rates()
+        """The present states, rates and indicators. Just past a switch, there may be no rates."""
+        try:
+            self._get_rates()
+        except OpaqueError as error:
+            if not error.is_step_too_long:
+                raise
+            self._rates[:] = 0.0
         return self._states(), self._rates.copy(), self._present_indicators().copy()
 
     def _states(self) -> Numbers:

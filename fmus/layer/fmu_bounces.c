@@ -1,7 +1,7 @@
 /* In model exchange, a bounce may be too small for the importer's solver, and a ball would then fall through its floor.
  *
- * A bounce is an event that changes states, and so turns an indicator round where it has just crossed. An exact solution
- * is back on the other side at once. One that goes on deeper instead has missed that.
+ * A bounce is an event that changes states, and so turns an indicator round where it has just crossed. An exact
+ * solution is back on the other side at once. One that goes on deeper instead has missed that.
  */
 #include "fmu.h"
 

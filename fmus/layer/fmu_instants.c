@@ -52,8 +52,8 @@ bool fmu_reserve_before(fmu_instance *fmu, size_t size)
 static fmu_status run_instant(fmu_instance *fmu)
 {
     pw_run *run = fmu->run;
-    const bool waits = fmu->importer.uses_event_mode && fmu->progress.mode == FMU_STEPPING && has_own_event(&run->state);
-    if (!waits && !fmu->progress.undoable && fmu_is_due(fmu)) {
+    const bool may_wait = fmu->importer.uses_event_mode && fmu->progress.mode == FMU_STEPPING;
+    if (!fmu->progress.undoable && fmu_is_due(fmu) && !(may_wait && has_own_event(&run->state))) {
         if (!fmu_reserve_before(fmu, pw_saved_size(run)))
             return FMU_ERROR;
         fmu->before_size = pw_saved_size(run);
