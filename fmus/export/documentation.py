@@ -27,7 +27,8 @@ def documentation(interface: Interface, about: Heading) -> dict[str, bytes]:
     except InputError:  # it has too many parts to draw
         files = {}
     files["index.html"] = "\n".join(_page(interface, about, has_diagram=bool(files))) + "\n"
-    if licence := importlib.metadata.distribution("plantwire").read_text("licenses/LICENSE"):
+    installed = importlib.metadata.distributions(name="plantwire")  # a checkout's own egg-info has no licence
+    if licence := next(filter(None, (each.read_text("licenses/LICENSE") for each in installed)), None):
         files["licenses/plantwire.txt"] = licence
     return {f"documentation/{name}": text.encode() for name, text in files.items()}
 
