@@ -147,8 +147,8 @@ def parse_quantity(text: str) -> tuple[float, Unit | None]:
     return value, parse_unit("1" + match[3] if match[3].startswith("/") else match[3])
 
 
-def magnitude(value: object, unit: Unit | None, time_unit: Unit = SECOND) -> float:
-    """The number that a user's value amounts to in `unit`. Where there is no unit, a duration goes to `time_unit`."""
+def quantity_of(value: object) -> tuple[float, Unit | None]:
+    """The number in a user's value, and its unit if it has one."""
     if isinstance(value, numbers.Real) or (getattr(value, "shape", None) == () and not hasattr(value, "units")):
         number, given = float(value), None  # type: ignore[arg-type]
     elif isinstance(value, str):
@@ -161,6 +161,12 @@ def magnitude(value: object, unit: Unit | None, time_unit: Unit = SECOND) -> flo
         raise InputError(f"{value!r} is not a number, or a number and a unit such as '15 min'")
     if math.isnan(number):
         raise InputError("the value is not a number (NaN)")
+    return number, given
+
+
+def magnitude(value: object, unit: Unit | None, time_unit: Unit = SECOND) -> float:
+    """The number that a user's value amounts to in `unit`. Where there is no unit, a duration goes to `time_unit`."""
+    number, given = quantity_of(value)
     if given is None:
         return number
     if unit is None and given.dimensions not in ((), SECOND.dimensions):

@@ -5,12 +5,14 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import networkx as nx
 from networkx.utils import UnionFind
 
 from plantwire.blocks.errors import ModelError, located
 from plantwire.blocks.expressions import Expr, number
 from plantwire.blocks.units import Unit
 from plantwire.compose import algebra
+from plantwire.compose.borrowed_units import Signals, check_port_units
 from plantwire.compose.dimensions import converted, difference
 from plantwire.compose.forms import Form, slot
 from plantwire.compose.system import Equation, Origin, Variable
@@ -18,6 +20,9 @@ from plantwire.compose.templates import PortInstance, Template
 
 SMALL_FLOW = 1e-10
 """Below this share of its nominal flow, a junction blends towards the plain mean of its streams."""
+
+SEEPAGE = 1e-8
+"""In a ring of lines without volume, each port adds this share to a mixture: liquid that only circles has no source."""
 
 NOT_CONNECTED = " is not connected, so nothing flows there"
 
@@ -41,6 +46,7 @@ def connect_ports(template: Template) -> tuple[str, ...]:
         for end in ends:
             for stream in end.port.template.carriers if end.sign < 0 else ():
                 template.derive("in_stream", end.port.base + stream)
+    joined, rings = [], _rings(template, sets)
     for ends, origin in sets:
         port = ends[0].port.template
         _pass_gates(template, ends, origin)
@@ -49,6 +55,8 @@ def connect_ports(template: Template) -> tuple[str, ...]:
                 continue
             members = [end.variable(variable.path) for end in ends if variable.role != "parameter"]
             units = tuple(template.variables[member].unit for member in members)
+            if not all(units):
+                joined.append((members, origin))
             if variable.role == "flow":
                 form = _balance(units, tuple(end.sign for end in ends))
                 template.statements.equations.append(Equation(form, tuple(members), origin))
@@ -56,7 +64,8 @@ def connect_ports(template: Template) -> tuple[str, ...]:
                 for member, unit in zip(members[1:], units[1:], strict=True):
                     template.statements.equations.append(Equation(_copy(unit, units[0]), (member, members[0]), origin))
             elif variable.role == "stream":
-                _mix(template, ends, members, port.variables[port.carriers[index]].path, origin)
+                _mix(template, ends, members, port.variables[port.carriers[index]].path, origin, rings)
+    check_port_units(template.variables, joined)
     return tuple(ends[0].port.path for ends, origin in sets if origin.text.endswith(NOT_CONNECTED))
 
 
@@ -95,6 +104,9 @@ def connect_signals(template: Template) -> None:
         inferred[index] = unit_of(index)
         if not variables[index].unit and (upstream := inferred[index]):
             units.setdefault(groups[index], upstream)
+    unitless = Signals(template, groups, inferred)
+    unitless.check_scales()
+    unitless.lend_units()
     for source, target, origin in template.wires:
         given, wanted = inferred[source], inferred[target]
         if given and wanted and given.dimensions != wanted.dimensions:
@@ -163,7 +175,28 @@ def _own_variables(port: Template) -> list[Variable]:
     return port.variables[: min(each.base for each in port.ports.values())] if port.ports else port.variables
 
 
-def _mix(template: Template, ends: list[End], streams: list[int], flow_path: str, origin: Origin) -> None:
+def _rings(template: Template, sets: list[tuple[list[End], Origin]]) -> set[tuple[int, int]]:
+    """The ends, by their flow and sign, whose streams come back to them without passing through a state."""
+    if all(len(ends) < 3 for ends, _ in sets):
+        return set()
+    variables, carriers = template.variables, template.carriers
+    # A node is what a port receives (1) or sends (-1).
+    edges = set()
+    for _, slots, _ in template.statements.equations:
+        roles = [variables[each].role for each in slots]
+        if "in_stream" in roles and "derivative" not in roles:
+            received = [variables[each].of for each in slots if variables[each].role == "in_stream"]
+            edges |= {((carriers[a], 1), (carriers[b], -1)) for a in received for b in slots if b in carriers}
+    for ends, _ in sets:
+        for flow in set(ends[0].port.template.carriers.values()):
+            flows = [(end.variable(ends[0].port.template.variables[flow].path), end.sign) for end in ends]
+            edges |= {((a, -sign), b) for a, sign in flows for b in flows if (a, sign) != b}
+    return {node for ring in nx.strongly_connected_components(nx.DiGraph(edges)) if len(ring) > 1 for node in ring}
+
+
+def _mix(
+    template: Template, ends: list[End], streams: list[int], flow_path: str, origin: Origin, rings: set[tuple[int, int]]
+) -> None:
     """For each end, what the other ends would send into it."""
     variables = template.variables
     flows = [end.variable(flow_path) for end in ends]
@@ -187,7 +220,8 @@ def _mix(template: Template, ends: list[End], streams: list[int], flow_path: str
             slots += tuple(flows[j] for j in senders)
             flow_units = tuple(variables[flows[j]].unit for j in senders)
             small = SMALL_FLOW * variables[flows[senders[0]]].nominal
-            form = _mixture(units, flow_units, tuple(ends[j].sign for j in senders), small)
+            seepage = SEEPAGE if (flows[i], end.sign) in rings else 0
+            form = _mixture(units, flow_units, tuple(ends[j].sign for j in senders), small, seepage)
         template.statements.equations.append(Equation(form, slots, origin))
 
 
@@ -230,13 +264,16 @@ def _balance(units: Units, signs: tuple[int, ...]) -> Form:
 
 
 @functools.cache
-def _mixture(units: Units, flow_units: Units, signs: tuple[int, ...], small: float) -> Form:
+def _mixture(units: Units, flow_units: Units, signs: tuple[int, ...], small: float, seepage: float) -> Form:
     target, *sent = _in_one_unit(units)
     flows = _in_one_unit(flow_units, len(units))
     outflows = [
         Expr("max", algebra.mul(number(-sign), each), algebra.ZERO) for sign, each in zip(signs, flows, strict=True)
     ]
-    shortfall = Expr("max", algebra.sub(number(small), functools.reduce(algebra.add, outflows)), algebra.ZERO)
+    arriving = functools.reduce(algebra.add, outflows)
+    shortfall = Expr("max", algebra.sub(number(small), arriving), algebra.ZERO)
+    if seepage:
+        shortfall = algebra.add(shortfall, algebra.mul(number(seepage), arriving))
     weights = [algebra.add(each, shortfall) for each in outflows]
     carried = functools.reduce(algebra.add, map(algebra.mul, weights, sent))
     return Form(target, algebra.div(carried, functools.reduce(algebra.add, weights)))

@@ -6,6 +6,7 @@ from typing import Any
 
 from plantwire.blocks.block import Block
 from plantwire.blocks.errors import ModelError, located
+from plantwire.compose.borrowed_units import convert_quantities
 from plantwire.compose.connections import connect_ports, connect_signals
 from plantwire.compose.forms import Form, Formula, slot
 from plantwire.compose.graphs import name_of
@@ -29,6 +30,7 @@ def flat_system(block: Block, params: Mapping[str, object]) -> System:
     statements.include(template.statements, Formula, lambda index: (index, 1), lambda origin: _rooted(name, origin))
     template.statements = statements
     connect_signals(template)
+    convert_quantities(template.variables, name)
 
     variables = template.variables
     for index, each in enumerate(variables):

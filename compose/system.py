@@ -13,7 +13,7 @@ from typing import Any, Literal, NamedTuple
 from plantwire.blocks.errors import InputError, Source, located
 from plantwire.blocks.functions import Series
 from plantwire.blocks.opaque import Inside
-from plantwire.blocks.units import SECOND, Unit, magnitude, show
+from plantwire.blocks.units import SECOND, Unit, magnitude, quantity_of, show
 from plantwire.compose.forms import Form, Formula
 
 UNKNOWN_ROLES = frozenset({"variable", "output", "potential", "flow", "stream", "driven", "derivative", "in_stream"})
@@ -69,10 +69,19 @@ class Variable(NamedTuple):
     inflow_only: bool = False  # a flow whose port sends nothing into a junction
     is_gate: bool = False  # a stream that junctions take the least of, and that a connected port may lack
     steady: Literal["", "itself", "part"] = ""  # it was asked to start at rest, by its own path or by its part's
+    borrowed: Unit | None = None  # without a unit of its own: that of the signal that it meets or drives
+    is_shift: bool = False  # it is added to that signal, so a temperature may be a rise as well as a reading
+    quantity: object = None  # a value with a unit, which waits for the signals to be joined
 
     def number(self, given: object) -> float:
         """A user's value in this variable's unit."""
-        value = magnitude(given, self.unit, self.time_unit)
+        unit = self.unit
+        if self.borrowed and (typed := quantity_of(given)[1]):
+            if typed.dimensions == self.borrowed.dimensions or typed.dimensions not in ((), SECOND.dimensions):
+                unit = self.borrowed
+            if self.is_shift and typed.offset != self.borrowed.offset:
+                raise InputError(f"{given!r} may be a reading or a difference. Give a bare number in {self.borrowed}")
+        value = magnitude(given, unit, self.time_unit)
         if self.needs_unit and isinstance(given, numbers.Real) and value and math.isfinite(value):
             raise InputError(NO_TIME_UNIT)
         return value

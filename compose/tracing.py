@@ -17,7 +17,7 @@ from plantwire.blocks.errors import InputError, ModelError, PlantwireWarning, So
 from plantwire.blocks.expressions import Expr, Vector, elements, nodes
 from plantwire.blocks.opaque import Opaque
 from plantwire.blocks.statements import noting
-from plantwire.blocks.units import SECOND, Unit, parse_unit
+from plantwire.blocks.units import SECOND, Unit, parse_unit, quantity_of
 from plantwire.blocks.variables import STEADY, Attributes, Declaration, Species, species_of
 from plantwire.compose.dimensions import Timescale
 from plantwire.compose.graphs import graph_of
@@ -41,6 +41,8 @@ def trace(block: Block, name: str, params: Mapping[str, object]) -> tuple[Templa
     for path, (value, is_start) in block._values.items():
         _assign(template, "", path, value, is_start, name, block._source)
     for path, value in params.items():
+        if not template.members(path):
+            _refuse_option(block, path, name)
         _assign(template, "", path, value, None, name, None)
     _bind(lowering)
     if template.bindings:
@@ -255,6 +257,19 @@ def _assign(
         _set(template, members, "value", value, source)
 
 
+def _refuse_option(block: Component, path: str, plant: str) -> None:
+    """Say what to do where a run's `params` name something that only a constructor can give."""
+    *outer, name = path.split(".")
+    try:
+        part = block._follow(".".join(outer)) if outer else block
+    except (AttributeError, LookupError, TypeError, ValueError, ModelError):
+        return
+    if isinstance(part, Component) and (name in part._options or f"{name}=" in part._options):
+        fault = "is an option" if name in part._options else "exists only where it is given from the start"
+        remedy = f"Give it to the constructor, in a file of your own: {type(part).__name__}({name}=...)"
+        raise ModelError(f"{plant}: {path} {fault}. It shapes the equations, so a run cannot set it. {remedy}")
+
+
 def _set(template: Template, members: dict[str, int], attribute: str, value: object, source: Source | None) -> None:
     for name, each in _spread(value, list(members)).items():
         target = members[name]
@@ -263,15 +278,19 @@ def _set(template: Template, members: dict[str, int], attribute: str, value: obj
                 raise InputError("only a variable that moves can start steady")
             template.variables[target] = template.variables[target]._replace(steady="itself", source=source)
             continue
-        if attribute == "value" and template.variables[target].steady:
-            template.variables[target] = template.variables[target]._replace(steady="")
+        if attribute == "value" and (template.variables[target].steady or template.variables[target].quantity):
+            template.variables[target] = template.variables[target]._replace(steady="", quantity=None)
         if template.bindings:
             template.bindings = [one for one in template.bindings if one[:2] != (target, attribute)]
         if isinstance(each, Expr):
             template.bindings.append(Binding(target, attribute, each, source))
         else:
             variable = template.variables[target]
-            changes: dict[str, Any] = {attribute: None if each is None else variable.number(each)}
+            changes: dict[str, Any]
+            if attribute == "value" and not variable.unit and each is not None and (typed := quantity_of(each))[1]:
+                changes = {"value": typed[0], "quantity": f"{typed[0]!r} {typed[1]}"}
+            else:
+                changes = {attribute: None if each is None else variable.number(each)}
             template.variables[target] = variable._replace(**changes, source=source or variable.source)
 
 

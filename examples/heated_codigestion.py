@@ -17,7 +17,7 @@ class HeatedDigester(Block):
     digestate = Sink(medium=SLUDGE)
     walls = HeatLoss(UA="2 kW/K", ambient="5 degC")
     heater = Heater()
-    thermostat = PID(setpoint=308.15, kp=3e5, ki=2e5, low=0, high=6e5)  # from K to W
+    thermostat = PID(setpoint="35 degC", kp=3e5, ki=2e5, low=0, high="600 kW")  # gains from K to W
 
     def equations(self):
         yield connect(self.doses.y, self.fat.Q)

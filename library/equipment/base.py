@@ -55,7 +55,7 @@ class Passage(Equipment):
 
     backflow: Backflow = option(default="refuse", doc="what a reversed flow does")
     draws: ClassVar[bool] = False
-    """Whether the block sets the flow, and so has to stop it where a tank next to it is empty."""
+    """Whether the block needs to know that a tank next to it is empty: to stop the flow, or to pass that on."""
 
     def build(self) -> None:
         super().build()
@@ -71,6 +71,10 @@ class Passage(Equipment):
         for each in flows if self.backflow == "refuse" else ():
             yield one_way(each, "Give backflow='allow' to the equipment on this line")
 
+    def wetness(self, opposite: Liquid) -> Expr | float:
+        """What a port tells its neighbours of the liquid that there is to draw, given the port at the other end."""
+        return 1
+
     def passing(self) -> Equations:
         """The equations of a line that neither stores nor changes the liquid."""
         yield self.inlet.q + self.outlet.q == 0
@@ -78,7 +82,7 @@ class Passage(Equipment):
             yield here.c == in_stream(there.c)
             yield here.T == in_stream(there.T)
             if self.draws:
-                yield here.wet == 1
+                yield here.wet == self.wetness(there)
         yield from self.forwards(self.inlet.q)
 
 

@@ -62,7 +62,11 @@ class Pump(Passage):
 
     def equations(self) -> Equations:
         yield from self.passing()
-        yield self.delivered == self.setting * in_stream(self.inlet.wet)
+        if self.backflow == "refuse":
+            yield self.delivered == self.setting * in_stream(self.inlet.wet)
+        else:
+            behind, ahead = (1 - in_stream(port.wet) for port in (self.inlet, self.outlet))
+            yield self.delivered == self.setting - behind * maximum(self.setting, 0) - ahead * minimum(self.setting, 0)
         if "low" in self._members:
             yield require(self.low <= self.high, "low must not be above high")
         if "lag" in self._members:
@@ -177,6 +181,7 @@ class Meter(Passage):
     """Shows what passes through a line, as signals: the flow `Q`, `p`, `T` and each species."""
 
     icon = "sensor"
+    draws = True
     backflow: Backflow = option(default="allow", doc="what a reversed flow does")
     T = var("K", nominal=300, doc="temperature")
 
@@ -185,6 +190,9 @@ class Meter(Passage):
         self.p = self.inlet.p
         self.c = var(over=self.medium)
         publish(self, self.c)
+
+    def wetness(self, opposite: Liquid) -> Expr:
+        return in_stream(opposite.wet)
 
     def equations(self) -> Equations:
         yield from self.passing()

@@ -59,7 +59,10 @@ class Reactor(Vessel, Passage):
 
 
 class PlugFlowReactor(Equipment):
-    """A tube, as `count` stirred `cells` in series. They share the parameters of the kinetics, which it publishes."""
+    """A tube, as `count` stirred `cells` in series. They share the parameters of the kinetics, which it publishes.
+
+    `start={"S1": 2}` is for every cell, and `start={"cells.0.S1": 2}` for one.
+    """
 
     icon = "tube"
     count: int = option(default=10)
@@ -84,6 +87,15 @@ class PlugFlowReactor(Equipment):
         for name in first._members:
             if name != "volume" and isinstance(declared(first, name), Param):
                 setattr(self, name, getattr(first, name))
+
+    def _build(self) -> None:
+        super()._build()
+        for name, given in list(self._values.items()):
+            member = name.partition(".")[0]
+            if member not in self._members and member in self.cells[0]._members:
+                del self._values[name]
+                for path in (f"cells.{i}.{name}" for i in range(self.count)):
+                    self._values[path] = self._values.pop(path, given)
 
     def equations(self) -> Equations:
         yield (connect(a.outlet, b.inlet) for a, b in itertools.pairwise(self.cells))

@@ -31,6 +31,7 @@ class Tank(Vessel):
 
     Over the last `margin` of the level, the pump, valve or pipe at a port closes down, so the tank never runs below
     empty. With a `height`, it spills likewise at the rim. An inlet that is not `submerged` is a free fall into it.
+    It holds no biomass back, whatever the medium's `alpha`.
     """
 
     icon = "tank"
@@ -55,7 +56,7 @@ class Tank(Vessel):
             self.height = param("m", gt=0, doc="depth at which it spills")
             self.overflow = var("m3/d", doc="flow that spills")
         if not self.submerged:
-            self.inlet_elevation = param("m", default=0, doc="elevation at which the inlet ends in the air")
+            self.inlet_elevation = param("m", default=self.elevation, doc="where the inlet ends in the air")
 
     def equations(self) -> Equations:
         inlet, outlet = ports = self.inlet, self.outlet
@@ -70,6 +71,11 @@ class Tank(Vessel):
         yield inlet.p == self.head(surface if self.submerged else self.inlet_elevation)
         if not self.submerged:
             yield one_way(inlet.q, "Nothing flows back up an inlet that is not submerged")
+            yield require(self.inlet_elevation >= self.elevation, "the inlet must not end below the bottom")
+        if self.thermal:
+            yield require(
+                self.T < quantity("2000 K"), "no liquid is this hot. Stop the heating while the tank is empty"
+            )
         remedy = "Only a pump, valve or pipe that is connected straight to the tank stops when it is empty"
         yield require(self.level >= -0.01 * self.margin, f"the level is below the bottom. {remedy}")
         depth = clip(self.level / self.margin, 0, 1)

@@ -2,7 +2,7 @@
 
 import math
 
-from plantwire.blocks import Block, Equations, Input, Output, Param, clip, delay, der, param, require
+from plantwire.blocks import Block, Equations, Input, Output, Param, clip, delay, der, option, param, require
 
 
 class Transfer(Block):
@@ -17,7 +17,9 @@ class Gain(Transfer):
     """y = k u."""
 
     icon = "gain"
+    unit: str | None = option(default=None, doc="of the output; else it counts in the unit of what it drives")
     k: Param = param()
+    y = Output(unit)
 
     def equations(self) -> Equations:
         yield self.y == self.k * self.u
@@ -38,7 +40,8 @@ class Integrator(Transfer):
     """y' = u, per time unit of the plant. It starts from 0."""
 
     icon = "integrator"
-    y = Output(start=0)
+    unit: str | None = option(default=None, doc="of the output; else it counts in the unit of what it drives")
+    y = Output(unit, start=0)
 
     def equations(self) -> Equations:
         yield der(self.y) == self.u
@@ -94,6 +97,8 @@ class Product(_Pair):
     """y = a b."""
 
     icon = "product"
+    unit: str | None = option(default=None, doc="of the output; else it counts in the unit of what it drives")
+    y = Output(unit)
 
     def equations(self) -> Equations:
         yield self.y == self.a * self.b
@@ -103,6 +108,8 @@ class Quotient(_Pair):
     """y = a / b."""
 
     icon = "quotient"
+    unit: str | None = option(default=None, doc="of the output; else it counts in the unit of what it drives")
+    y = Output(unit)
 
     def equations(self) -> Equations:
         yield self.y == self.a / self.b

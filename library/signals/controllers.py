@@ -17,6 +17,7 @@ from plantwire.blocks import (
     is_given,
     maximum,
     minimum,
+    option,
     param,
     require,
     var,
@@ -24,9 +25,12 @@ from plantwire.blocks import (
     where,
 )
 
+_HUGE = 1e300  # a limit beyond this is none
+
 
 class _Controller(Block):
     icon = "controller"
+    unit: str | None = option(default=None, doc="of the output; else it counts in the unit of what it drives")
     measurement: Input = Input()  # first, since the first wired term of a sum gives it its unit
     setpoint: Input = Input(doc="in the unit of the measurement")
     kp: Param = param(default=0, doc="proportional gain; negative where more output lowers the measurement")
@@ -47,21 +51,23 @@ class _Controller(Block):
 class PID(_Controller):
     """y = bias + kp e + integral of ki e - kd (measurement)', within `low` and `high`.
 
-    At a limit the integral is drawn back at the rate `tracking`, so it cannot wind up. With `kd`, the measurement's
-    slope is filtered with the time constant `filter`.
+    At a limit the integral is drawn back at the rate `tracking`, so it cannot wind up. Without `kp` and `tracking`, it
+    stops `overrun` past the limit. With `kd`, the measurement's slope is filtered with the time constant `filter`.
     """
 
     integral = var(start=0)
-    y = Output()
 
     if TYPE_CHECKING:
 
         def __init__(self, **keywords: Any) -> None: ...
 
     def build(self) -> None:
-        # Without a proportional part there is no integral time to go by, and the integral is held at the limit.
-        rate = where(self.kp != 0, abs(self.ki / self.kp), where(self.ki != 0, 1000, 0))
+        self.y = Output(self.unit)
+        rate = where(self.kp != 0, abs(self.ki / self.kp), 0)
         self.tracking = param("1/time", default=rate, ge=0, doc="anti-windup rate; ki/kp unless given")
+        nearest = minimum(abs(self.low), abs(self.high))
+        span = where(self.high - self.low < _HUGE, self.high - self.low, where(nearest < _HUGE, nearest, 0))
+        self.overrun = param(default=where(span > 0, span, 0.01) / 1e4, gt=0, doc="1e-4 of the range unless given")
         if is_given(self, "kd"):
             self.kd = param("time", doc="derivative gain")
             tenth = where((self.kp != 0) & (self.kd != 0), abs(self.kd / self.kp) / 10, 0.001)
@@ -75,7 +81,10 @@ class PID(_Controller):
             yield self.filter * der(self.filtered) == self.measurement - self.filtered
             demand -= self.kd * (self.measurement - self.filtered) / self.filter
         yield self.y == self.limited(demand)
-        yield der(self.integral) == self.ki * self.error + self.tracking * (self.y - demand)
+        # With no integral time to go by, the integral is drawn back as fast as the error drives it.
+        drive, excess = self.ki * self.error, demand - self.limited(demand)
+        braking = where((self.kp == 0) & (self.tracking == 0), excess / self.overrun, 0)
+        yield der(self.integral) == drive - self.tracking * excess - abs(drive) * braking
 
 
 class SampledPID(_Controller):
@@ -95,7 +104,7 @@ class SampledPID(_Controller):
         def __init__(self, **keywords: Any) -> None: ...
 
     def build(self) -> None:
-        self.y = Output(start=self.limited(self.bias))
+        self.y = Output(self.unit, start=self.limited(self.bias))
         if is_given(self, "integral_limit"):
             self.integral_limit = param(ge=0, doc="largest size of the integral")
         if is_given(self, "kd"):

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from plantwire.blocks import ModelError
+from plantwire.blocks import InputError, ModelError, PlantwireError
 from plantwire.compose import Flowsheet
 from plantwire.engine import Simulator, simulate
 from plantwire.library import (
@@ -17,8 +17,10 @@ from plantwire.library import (
     HeatExchanger,
     HeatLoss,
     Jacket,
+    Pump,
     Reactor,
     Sink,
+    Tank,
     audit,
 )
 
@@ -67,3 +69,17 @@ def test_gas_flows_back_from_a_header_into_an_idle_digester_and_all_is_accounted
 def test_a_digester_needs_a_medium_with_gases():
     with pytest.raises(ModelError, match=r"AM1 has none. Use a Reactor.*test_heat_and_gas.py"):
         Digester(medium=AM1)
+
+
+def test_heating_an_empty_tank_stops_the_run(line):
+    sheet = line("h", tank=Tank(area=1, thermal=True), pump=Pump(Q=24), sink=Sink())
+    sheet.connect(sheet.add("heater", Heater(power=1000)).heat, "tank.heat")
+    with pytest.raises(PlantwireError, match="Stop the heating while the tank is empty"):
+        simulate(sheet, stop=2, engine="casadi")
+
+
+def test_a_run_that_sets_an_option_is_told_where_to_give_it(line):
+    sheet = line(tank=Tank(area=1))
+    for name in ("thermal", "height"):
+        with pytest.raises(InputError, match=rf"a run cannot set it.*Tank\({name}=\.\.\.\)"):
+            simulate(sheet, stop=1, params={f"tank.{name}": 1}, engine="casadi")

@@ -182,3 +182,31 @@ def test_valves_in_parallel_between_two_pipes_with_inertia_add_their_flows(line)
     sheet.connect("before.outlet", "bypass.inlet")
     sheet.connect("bypass.outlet", "after.inlet")
     assert simulate(sheet, stop=5, engine="casadi")["sink.Q"][-1] == pytest.approx(30 * 24, rel=1e-5)
+
+
+def test_a_reversed_pump_stops_for_the_tank_that_it_draws_from_also_behind_a_meter(line):
+    empty, full = Tank(area=1, start={"level": 0}), Tank(area=1, start={"level": 1.5})
+    sheet = line("h", empty=empty, pump=Pump(Q=-24, backflow="allow"), meter=Meter(), full=full)
+    assert simulate(sheet, stop=2, step=1)["empty.level"] == pytest.approx([0, 1, 1.5], abs=1e-5)
+
+
+def test_nothing_runs_uphill_into_a_free_inlet(line):
+    sheet = line("h", low=Tank(area=1), valve=Valve(Kv=5), high=Tank(area=1, elevation=5, submerged=False))
+    result = simulate(sheet, stop=1, params={"high.level": 0}, engine="casadi")
+    assert result["low.level"][-1] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("engine", ["native", "casadi"])
+def test_liquid_may_circle_through_a_bypass_until_a_valve_opens(line, brine, engine):
+    pump, valve = CentrifugalPump(medium=brine, shutoff_head=20, runout=600), Valve(medium=brine, Kv=5, leak=0)
+    source, tank = Reservoir(medium=brine, salt=2), Tank(medium=brine, area=1)
+    sheet = line("h", source=source, pump=pump, valve=valve, tank=tank)
+    bypass = sheet.add("bypass", Valve(medium=brine, Kv=5))
+    sheet.connect("pump.outlet", bypass.inlet)
+    sheet.connect(bypass.outlet, "pump.inlet")
+    result = simulate(
+        sheet, stop=2, step=0.5, inputs={"opening": ([0, 1, 1, 2], [0, 0, 1, 1])}, engine=engine, rtol=1e-8
+    )
+    level = result["tank.level"]
+    assert level[2] == pytest.approx(1) and level[-1] > 5
+    assert level * result["tank.salt"] == pytest.approx(2 * (level - 1), abs=1e-5)

@@ -167,3 +167,10 @@ def test_a_batch_uses_up_its_substrate_without_going_below_zero():
 def test_a_wrong_keyword_is_refused_at_the_users_line(make, words):
     with pytest.raises(ModelError, match=rf"{words}.*test_lines.py"):
         make()
+
+
+def test_a_tubes_start_values_are_for_every_cell_that_has_none_of_its_own(line, brine):
+    tube = PlugFlowReactor(medium=brine, volume=1, count=3, start={"cells.1.salt": 5, "salt": 2})
+    sheet = line(feed=Feed(medium=brine, Q=1), tube=tube, sink=Sink(medium=brine))
+    result = simulate(sheet, stop=0, engine="casadi")
+    assert [result[f"tube.cells.{i}.salt"][0] for i in range(3)] == [2, 5, 2]

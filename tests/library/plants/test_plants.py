@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from plantwire.blocks import InputError, PlantwireWarning, PlantwireError
+from plantwire.blocks import InputError, PlantwireError, PlantwireWarning
 from plantwire.compose import flatten
 from plantwire.engine import Simulator, simulate
 from plantwire.library import PLANTS, TwoStagePlant, audit, plant

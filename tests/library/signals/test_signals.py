@@ -157,3 +157,12 @@ def test_a_controllers_gain_counts_in_the_unit_of_its_measurement(wanted, measur
     for name, (unit, value) in {"setpoint": wanted, "measurement": measured}.items():
         sheet.connect(sheet.add(name, Constant(unit=unit, value=value)).y, getattr(pid, name))
     assert simulate(sheet, stop=1, engine="casadi")["pid.y"][-1] == pytest.approx(6)
+
+
+@pytest.mark.parametrize("time_unit", ["s", "d"])
+def test_an_integral_controller_leaves_its_limit_at_once_in_any_time_unit(time_unit):
+    pid = PID(setpoint=0, ki="1e4 1/d", low=0, high=1, time_unit=time_unit)
+    day = 86400 if time_unit == "s" else 1
+    inputs = {"measurement": (np.multiply([0, 1, 1, 2], day), [-1, -1, 1, 1])}
+    result = simulate(pid, times=np.multiply([0, 0.5, 1 + 0.5e-4], day), inputs=inputs, rtol=1e-8)
+    assert result["y"] == pytest.approx([0, 1, 0.5], abs=2e-4)
