@@ -12,7 +12,7 @@ def test_it_writes_an_fmu_with_the_values_outputs_and_time_unit_asked_for(plantw
     assert (description.fmiVersion, variables["time"].unit, variables["D"].start) == ("3.0", "d", "0.1")
     assert float(description.defaultExperiment.tolerance) == 1e-9
     rows = fmpy.simulate_fmu("a.fmu", stop_time=500)
-    assert rows.dtype.names == ("time", "reactor.S1", "reactor.q_M")
+    assert rows.dtype.names == ("time", "reactor.S1", "reactor.q_M", "reactor.c.S1")  # FMPy lists aliases too
     mu_max, half = (float(variables[f"reactor.{name}"].start) for name in ("mu1_max", "K_S1"))
     dilution = 0.1 * float(variables["reactor.alpha"].start)
     assert rows["reactor.S1"][-1] == pytest.approx(half * dilution / (mu_max - dilution), rel=1e-6)

@@ -100,7 +100,7 @@ def test_the_c_code_is_clean_under_the_sanitizers(exported, rig_block, wordy_she
     ]
     assert "__asan_report" in output("objdump", "-T", archive.binary)
     assert c_importer(archive, 1e4, 30, ["ticks", "echo"], SANITIZERS)[-1] == pytest.approx([11, 1])
-    child = os.environ | {"LD_PRELOAD": " ".join(libraries), "ASAN_OPTIONS": "detect_leaks=0"}
+    child = os.environ | {"LD_PRELOAD": " ".join(libraries), "ASAN_OPTIONS": "detect_leaks=0", "PYTEST_ADDOPTS": ""}
     files = [HERE / "test_running.py", HERE / "test_misuse.py"]
     assert " passed" in output(
         sys.executable, "-m", "pytest", "-qx", "--capture=sys", "-p", "no:cacheprovider", *files, env=child

@@ -15,6 +15,7 @@ from plantwire.library import (
     Meter,
     Pipe,
     Pump,
+    Reactor,
     Reservoir,
     Sink,
     Tank,
@@ -49,7 +50,7 @@ def test_a_pump_stops_when_its_tank_is_empty_and_takes_up_again(line, brine, eng
 
 
 def test_a_pump_that_cannot_see_its_tank_stops_the_run_with_a_remedy(line):
-    sheet = line(tank=Tank(area=1), meter=Meter(), pump=Pump(Q=1), sink=Sink())
+    sheet = line(tank=Tank(area=1), reactor=Reactor(volume=1), pump=Pump(Q=1), sink=Sink())
     with pytest.raises(PlantwireError, match=r"tank.*connected straight to the tank"):
         simulate(sheet, stop=2, step=1)
 
@@ -204,9 +205,8 @@ def test_liquid_may_circle_through_a_bypass_until_a_valve_opens(line, brine, eng
     bypass = sheet.add("bypass", Valve(medium=brine, Kv=5))
     sheet.connect("pump.outlet", bypass.inlet)
     sheet.connect(bypass.outlet, "pump.inlet")
-    result = simulate(
-        sheet, stop=2, step=0.5, inputs={"opening": ([0, 1, 1, 2], [0, 0, 1, 1])}, engine=engine, rtol=1e-8
-    )
+    opening = {"valve.opening": ([0, 1, 1, 2], [0, 0, 1, 1])}
+    result = simulate(sheet, stop=2, step=0.5, inputs=opening, engine=engine, rtol=1e-8)
     level = result["tank.level"]
     assert level[2] == pytest.approx(1) and level[-1] > 5
     assert level * result["tank.salt"] == pytest.approx(2 * (level - 1), abs=1e-5)
