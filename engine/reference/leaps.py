@@ -102,18 +102,22 @@ class Leaps:
             if found is None:
                 return None
             points[:, self._y] = found
-            for point in points if run.model.mixtures else ():
-                self._polish(point)
+            # Where an equation is nearly flat on one side of a kink, the error estimate misses a z that is far off.
+            if run.model.algebraics and not all(map(self._polish, points if run.model.mixtures else points[-1:])):
+                return None
         return points
 
-    def _polish(self, point: Array) -> None:
-        """Put the run at a point, and solve for its z again unless that leads to another branch."""
+    def _polish(self, point: Array) -> bool:
+        """Put the run at a point, and solve for its z again. False where that leads far away, and is not taken."""
         run, y = self._run, self._y
         run.w[:] = point
         nearby = 100 * (self._atol + run.request.rtol * np.abs(point[y]))
-        if run.solve_algebraics() and (np.abs(run.w[y] - point[y]) <= nearby).all():
+        is_solved = run.solve_algebraics()
+        is_near = bool((np.abs(run.w[y] - point[y]) <= nearby).all())
+        if is_solved and is_near:
             point[:] = run.w
         run.w[:] = point
+        return is_near or not is_solved
 
     def _held(self, start: Array, times: list[float]) -> Array:
         """The start, with the time and the inputs moved on."""
