@@ -229,7 +229,8 @@ def _registry() -> Any:
 def _combined(first: Dimensions, second: Dimensions, sign: int = 1) -> Dimensions:
     total = dict(first)
     for name, count in second:
-        total[name] = total.get(name, Fraction(0)) + sign * count
+        signed = count if sign > 0 else -count
+        total[name] = total[name] + signed if name in total else signed
     return tuple(sorted(item for item in total.items() if item[1]))
 
 

@@ -4,9 +4,10 @@ from dataclasses import replace
 
 from plantwire.compose import algebra
 from plantwire.compose.forms import Form, Formula
-from plantwire.compose.system import UNKNOWN_ROLES, Equation, Statements, System, Variable
+from plantwire.compose.system import UNKNOWN_ROLES, Equation, Statements, System, Variable, made
 
 _SAYS_NOTHING = Form(algebra.ZERO, algebra.ZERO)
+_STANDING = {"variable": 0, "output": 1, "in_stream": 3}
 
 
 def remove_aliases(system: System) -> System:
@@ -17,6 +18,8 @@ def remove_aliases(system: System) -> System:
     links: dict[int, tuple[int, int]] = {}
 
     def find(index: int) -> tuple[int, int]:
+        if index not in links:
+            return index, 1
         trail = []
         while index in links:
             trail.append(index)
@@ -33,8 +36,7 @@ def remove_aliases(system: System) -> System:
     def claim(index: int) -> tuple[int, bool, bool, int, int]:
         """The variable that stays has the most derivatives, and then a name that the user would look for."""
         each = variables[index]
-        standing = {"variable": 0, "output": 1, "in_stream": 3}.get(each.role, 2)
-        return -order(index), not each.prefer_state, each.value is None, standing, index
+        return -order(index), not each.prefer_state, each.value is None, _STANDING.get(each.role, 2), index
 
     equations = []
     for equation in system.statements.equations:
@@ -58,12 +60,15 @@ def remove_aliases(system: System) -> System:
             first, second = derivatives[first], derivatives[second]
             aliases[second] = first, sign
 
+    standing_for = {removed: kept for removed, (kept, _) in aliases.items()}
+    negated = {removed for removed, (_, sign) in aliases.items() if sign < 0}
+
     def rewritten(form: Form, slots: tuple[int, ...]) -> Formula:
-        found = [aliases.get(index) or (index, 1) for index in slots]
-        targets = tuple([index for index, _ in found])
-        if len(set(targets)) == len(targets) and all(sign > 0 for _, sign in found):
-            return Formula(form, targets)
-        variant = form.variant(tuple([(targets.index(index), sign) for index, sign in found]))
+        targets = tuple(map(standing_for.get, slots, slots))
+        if negated.isdisjoint(slots) and len(set(targets)) == len(targets):
+            return made(Formula, (form, targets))
+        signs = [-1 if index in negated else 1 for index in slots]
+        variant = form.variant(tuple(zip(map(targets.index, targets), signs, strict=True)))
         return Formula(variant.form, tuple([targets[position] for position in variant.slots]))
 
     statements = Statements()

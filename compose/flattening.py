@@ -1,5 +1,6 @@
 """From a block to a flat system: templates, connection equations, and the final role of each variable."""
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -11,7 +12,7 @@ from plantwire.compose.connections import connect_ports, connect_signals
 from plantwire.compose.forms import Form, Formula, slot
 from plantwire.compose.graphs import name_of
 from plantwire.compose.lowering import moving_parts
-from plantwire.compose.system import Equation, Origin, Statements, System, Variable
+from plantwire.compose.system import Equation, Origin, Statements, System, Variable, made
 from plantwire.compose.templates import Template
 from plantwire.compose.tracing import trace
 
@@ -27,7 +28,7 @@ def flat_system(block: Block, params: Mapping[str, object]) -> System:
     _check_opaque_starts(template, name)
     unconnected = connect_ports(template)
     statements = Statements()
-    statements.include(template.statements, Formula, lambda index: (index, 1), lambda origin: _rooted(name, origin))
+    statements.include(template.statements, Formula, lambda index: (index, 1), functools.partial(_rooted, name))
     template.statements = statements
     connect_signals(template)
     convert_quantities(template.variables, name)
@@ -37,7 +38,7 @@ def flat_system(block: Block, params: Mapping[str, object]) -> System:
         if each.of >= 0:
             of = variables[each.of]
             unit = of.unit and of.unit / timescale.model if each.role == "derivative" else of.unit
-            variables[index] = each._replace(path=f"{_WORDS[each.role]}({of.path})", unit=unit)
+            variables[index] = made(Variable, (f"{_WORDS[each.role]}({of.path})", each.role, unit, *each[3:]))
         elif not each.path:
             variables[index] = each._replace(path=f"{each.role}({index})")
         elif type(each.value) is float:
@@ -102,4 +103,4 @@ def _at_rest(variable: Variable, has_derivative: bool, plant: str) -> Variable:
 
 
 def _rooted(name: str, origin: Origin) -> Origin:
-    return Origin(name + origin.block, origin.text, origin.source)
+    return made(Origin, (name + origin.block, origin.text, origin.source))

@@ -71,8 +71,9 @@ def _reached(starts: list[int], neighbours: Any, partner: list[int]) -> list[int
 
 def base_columns(system: System, extra: Sequence[int] = ()) -> tuple[list[int], dict[int, int]]:
     """The unknowns, and the column of each. A derivative counts as its variable."""
-    unknowns = [index for index in system.unknowns() if system.variables[index].role != "derivative"] + list(extra)
-    columns = {index: column for column, index in enumerate(unknowns)}
+    variables = system.variables
+    unknowns = [index for index in system.unknowns() if variables[index].role != "derivative"] + list(extra)
+    columns = dict(zip(unknowns, itertools.count()))
     for state, derivative in system.derivatives().items():
         if state in columns:
             columns[derivative] = columns[state]
@@ -91,19 +92,30 @@ def drive_inputs(system: System) -> System:
         return system
     owners = {index: each.owner(system.name) for index, each in enumerate(variables) if each.role == "input"}
     costs = {index: 8 for index, owner in owners.items() if owner != system.name and variables[index].value is None}
-    for form, slots, origin in equations:
+    for form, slots, origin in (each for each in equations if not owners.keys().isdisjoint(each.slots)):
         alone = [slots[side.payload] if side.op == "slot" else -1 for side in form.sides]
         for index in slots:
             if index in owners and owners[index].startswith(origin.block + "."):
                 costs[index] = min(costs.get(index, 8), 2 + alone.index(index) if index in alone else 6)
-    unknowns, columns = base_columns(system, list(costs))
-    matrix = incidence(equations, columns, len(unknowns))
-    if min(match(matrix)) < 0:
-        chosen = [index for index, cost in costs.items() if cost == 2]
-    else:
-        matrix.data[:] = np.array([costs.get(index, 1) for index in unknowns])[matrix.indices]
-        chosen = [unknowns[column] for column in csgraph.min_weight_full_bipartite_matching(matrix)[1]]
-    for index in chosen:
-        if index in costs:
-            variables[index] = variables[index]._replace(role="driven", value=None)
+    for index in _cheapest(system, costs, surplus):
+        variables[index] = variables[index]._replace(role="driven", value=None)
     return replace(system, variables=variables)
+
+
+def _cheapest(system: System, costs: Mapping[int, int], surplus: int) -> list[int]:
+    """The inputs of least cost that give each equation an unknown; the first choices where no inputs do."""
+
+    def pattern(inputs: list[int]) -> tuple[list[int], Any]:
+        unknowns, columns = base_columns(system, inputs)
+        return unknowns, incidence(system.statements.equations, columns, len(unknowns))
+
+    # The weighted matching's time grows with the square of a plant's size, and as a rule the first choices are enough.
+    first = [index for index, cost in costs.items() if cost == 2]
+    if len(first) == len(costs) <= surplus or (len(first) == surplus and min(match(pattern(first)[1])) >= 0):
+        return first
+    unknowns, matrix = pattern(list(costs))
+    if min(match(matrix)) < 0:
+        return first
+    matrix.data[:] = np.array([costs.get(index, 1) for index in unknowns])[matrix.indices]
+    chosen = [unknowns[column] for column in csgraph.min_weight_full_bipartite_matching(matrix)[1]]
+    return [index for index in chosen if index in costs]

@@ -21,6 +21,9 @@ NO_TIME_UNIT = (
     "a bare time has no meaning in a model with units but no time unit. Write it like '8 h', or set time_unit"
 )
 
+made = tuple.__new__
+"""Makes a named tuple in a third of its constructor's time, which counts in a plant of a thousand parts."""
+
 
 class Origin(NamedTuple):
     """Where a statement comes from: the block's dotted path, what it says, and the user's line."""
@@ -211,7 +214,9 @@ class Statements:
             target, sign = variable(each.target)
             return Assignment(target, sign * each.sign, formula(*each.value), each.delay and formula(*each.delay))
 
-        self.equations.extend([Equation(*formula(form, slots), origin(at)) for form, slots, at in other.equations])
+        self.equations.extend(
+            [made(Equation, (*formula(form, slots), origin(at))) for form, slots, at in other.equations]
+        )
         for form, slots, at in other.initial_equations:
             self.initial_equations.append(Equation(*formula(form, slots), origin(at)))
         for mode, indicator, strict, at in other.comparisons:

@@ -9,10 +9,7 @@ from typing import Any, NamedTuple
 from plantwire.blocks.errors import Source, users_line
 from plantwire.blocks.units import Unit
 from plantwire.compose.forms import Form, Formula
-from plantwire.compose.system import OpaquePart, Origin, Statements, Variable
-
-_made = tuple.__new__
-"""Makes a named tuple in a third of its constructor's time, which counts in a plant of a thousand parts."""
+from plantwire.compose.system import OpaquePart, Origin, Statements, Variable, made
 
 
 class PortInstance(NamedTuple):
@@ -88,10 +85,10 @@ class Template:
         base, prefix = len(self.variables), name + "."
 
         def formula(form: Form, slots: tuple[int, ...]) -> Formula:
-            return _made(Formula, (form, tuple([slot + base for slot in slots])))
+            return made(Formula, (form, tuple([slot + base for slot in slots])))
 
         def origin(at: Origin) -> Origin:
-            return _made(Origin, (f".{name}{at.block}", at.text, users_line(at.source, made_at)))
+            return made(Origin, (f".{name}{at.block}", at.text, users_line(at.source, made_at)))
 
         lines = {source: users_line(source, made_at) for source in {each.source for each in part.variables}}
         for each in part.variables:
@@ -99,7 +96,7 @@ class Template:
             value = formula(*value) if type(value) is Formula else value
             guess = formula(*guess) if type(guess) is Formula else guess
             head = (path and prefix + path, role, unit, value, guess, of if of < 0 else of + base, lines[source])
-            self.variables.append(_made(Variable, head + each[7:]))
+            self.variables.append(made(Variable, head + each[7:]))
         self.statements.include(part.statements, formula, lambda index: (index + base, 1), origin)
         self.index.update({prefix + path: index + base for path, index in part.index.items()})
         self.vectors.update({prefix + path: names for path, names in part.vectors.items()})
