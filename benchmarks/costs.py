@@ -1,4 +1,4 @@
-"""What a first result costs, and how time and memory grow. Each figure comes from a process of its own."""
+"""What a first result costs, and how time and memory grow. First results and memory take a process each."""
 
 import multiprocessing
 import os
@@ -6,6 +6,7 @@ import resource
 import sys
 import tempfile
 import time
+import timeit
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -14,13 +15,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks import fmu, plants
-from benchmarks.measuring import best_time
+from benchmarks.measuring import in_turns
 from benchmarks.workloads import KINETICS, STATES, spread
 from plantwire.blocks import Block, quantity
 from plantwire.engine import Simulator
 from plantwire.library import plant
 
 Build = Callable[[], Block]
+Run = Callable[[], object]
+TURNS = 7
 
 
 class Cost(NamedTuple):
@@ -43,42 +46,49 @@ class Use(NamedTuple):
 
 
 def costs(short: bool) -> Iterator[Cost]:
-    """All rows. The short form has a hundredth of the sizes."""
-    scale = 100 if short else 1
-    tanks, rows, runs = 1000 // scale, 100_000 // scale, 10_000 // scale
-    firsts: list[tuple[str, Build, float]] = [("am1", partial(plant, "am1"), 1)]
-    if not short:
-        firsts += [("adm1", partial(plant, "adm1"), 3), (f"{tanks:,} tanks", partial(plants.chain, tanks), 4)]
-    for name, build, target in firsts:
-        with tempfile.TemporaryDirectory() as cache:
-            for state, limit in (("empty", target), ("warm", target / 3)):
-                seconds = _apart(_first_result, build, cache).seconds
-                yield Cost(
-                    f"first result, {name}, {state} cache", f"{seconds:.2f} s", f"{limit:.2g} s", seconds <= limit
-                )
-    if not short:
-        with tempfile.TemporaryDirectory() as cache:
-            small = _apart(_first_result, partial(plants.chain, tanks), f"{cache}/1")
-            yield _growth(
-                "tanks, empty cache",
-                tanks,
-                small,
-                _apart(_first_result, partial(plants.chain, 10 * tanks), f"{cache}/2"),
-            )
-            yield Cost(
-                "100 ADM1 digesters, empty cache",
-                str(_apart(_first_result, partial(plants.digesters, 100), f"{cache}/3")),
-            )
-    yield _growth("input and output rows", rows, _apart(_fed_rows, rows), _apart(_fed_rows, 10 * rows))
-    small, large = _apart(_ensemble, runs, 1), _apart(_ensemble, 10 * runs, 1)
+    """All rows. The short form has a hundredth of the sizes, and tries each once."""
+    scale, turns = (100, 1) if short else (1, TURNS)
+    yield from _first_results(short, turns)
+    rows, runs = 100_000 // scale, 10_000 // scale
+    yield _growth("input and output rows", rows, *_tenfold(_fed_rows, rows, turns))
+    small, large = _tenfold(_ensemble, runs, turns)
     yield _growth("runs", runs, small, large)
     extra = [use.megabytes - count * len(STATES) * 201 * 8e-6 for use, count in ((small, runs), (large, 10 * runs))]
     yield Cost("their memory beyond the outputs", "{:.0f} and {:.0f} MB".format(*extra), "a constant")
-    gain = large.seconds / _apart(_ensemble, 10 * runs, 2).seconds
-    yield Cost("ensemble on two cores", f"{gain:.2f}× one core", "1.7×", gain >= 1.7)
-    for each in fmu.stepping(0.01 if short else 1, list(fmu.CASES)[: 1 if short else None]):
+    one, two = in_turns([_ensemble(3 * runs, workers) for workers in (1, 2)], 0, turns)
+    yield Cost("ensemble on two cores", f"{one / two:.2f}× one core", "1.7×", one / two >= 1.7)
+    for each in fmu.stepping(0.01 if short else 3, list(fmu.CASES)[: 1 if short else None]):
         measured = f"{1e3 * each.fmu:.3g} ms, {each.ratio:.2f}× the native engine"
         yield Cost(f"an FMU's stepping: {each.case}", measured, f"{fmu.TARGET}×", each.ratio <= fmu.TARGET)
+
+
+def _first_results(short: bool, turns: int) -> Iterator[Cost]:
+    cases: list[tuple[str, Build, float]] = [
+        ("am1", partial(plant, "am1"), 1),
+        ("adm1", partial(plant, "adm1"), 3),
+        ("1,000 tanks", partial(plants.chain, 1000), 4),
+    ]
+    for name, build, target in cases[: 1 if short else None]:
+        empty, warm = map(min, zip(*(_from_empty_cache(build, 2) for _ in range(turns)), strict=True))
+        for state, seconds, limit in (("empty", empty.seconds, target), ("warm", warm.seconds, target / 3)):
+            yield Cost(f"first result, {name}, {state} cache", f"{seconds:.2f} s", f"{limit:.3g} s", seconds <= limit)
+    if not short:
+        large = min(_from_empty_cache(partial(plants.chain, 10_000), 1)[0] for _ in range(3))
+        yield _growth("tanks, empty cache", 1000, empty, large)
+        yield Cost("100 ADM1 digesters, empty cache", str(_from_empty_cache(partial(plants.digesters, 100), 1)[0]))
+
+
+def _from_empty_cache(build: Build, count: int) -> list[Use]:
+    """First results in some processes, one after another, that share a new cache."""
+    with tempfile.TemporaryDirectory() as cache:
+        return [_apart(_first_result, build, cache) for _ in range(count)]
+
+
+def _tenfold(job: Callable[[int], Run], size: int, turns: int) -> tuple[Use, Use]:
+    """Ten small jobs are timed as one, since a short call would find a quiet moment where a long one cannot."""
+    small, large = job(size), job(10 * size)
+    ten, one = in_turns([partial(timeit.timeit, small, number=10), large], 0, turns)
+    return Use(ten / 10, _apart(_memory, job, size)), Use(one, _apart(_memory, job, 10 * size))
 
 
 def _growth(what: str, count: int, small: Use, large: Use) -> Cost:
@@ -87,7 +97,7 @@ def _growth(what: str, count: int, small: Use, large: Use) -> Cost:
     return Cost(f"{count:,} and {10 * count:,} {what}", measured, "12×", max(in_time, in_memory) <= 12)
 
 
-def _apart(function: Callable[..., Use], *arguments: Any) -> Use:
+def _apart(function: Callable[..., Any], *arguments: Any) -> Any:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
 
@@ -109,21 +119,21 @@ def _first_result(build: Build, cache: str) -> Use:
     return Use(time.perf_counter() - start, _peak() - before)
 
 
-def _fed_rows(count: int) -> Use:
-    simulator, times = Simulator(plant("am1")), np.arange(count + 1) / 96
-    feed = {"D": (times, 0.27 + 0.05 * np.sin(times))}
-    return _warm(lambda: simulator.run(times[-1], 1 / 96, inputs=feed, outputs=STATES))
-
-
-def _ensemble(runs: int, workers: int) -> Use:
-    run = partial(Simulator(plant("am1")).run_many, stop=200, step=1, outputs=STATES, workers=workers)
-    few, many = (dict(zip(KINETICS, spread(count).T, strict=True)) for count in (8, runs))
-    run(params=few)
-    return _warm(lambda: run(params=many))
-
-
-def _warm(run: Callable[[], Any]) -> Use:
+def _memory(job: Callable[[int], Run], size: int) -> float:
+    run = job(size)
     before = _peak()
     run()
-    megabytes = _peak() - before
-    return Use(best_time(run, 0.2 + megabytes / 100), megabytes)
+    return _peak() - before
+
+
+def _fed_rows(count: int) -> Run:
+    simulator, times = Simulator(plant("am1")), np.arange(count + 1) / 96
+    feed = {"D": (times, 0.27 + 0.05 * np.sin(times))}
+    return partial(simulator.run, times[-1], 1 / 96, inputs=feed, outputs=STATES)
+
+
+def _ensemble(runs: int, workers: int = 1) -> Run:
+    run = partial(Simulator(plant("am1")).run_many, stop=200, step=1, outputs=STATES, workers=workers)
+    few, many = (dict(zip(KINETICS, spread(count).T, strict=True)) for count in (8, runs))
+    run(params=few)  # compiles the lanes
+    return partial(run, params=many)

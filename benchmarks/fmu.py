@@ -12,7 +12,7 @@ from typing import NamedTuple
 import fmpy
 import numpy as np
 
-from benchmarks.measuring import best_time
+from benchmarks.measuring import in_turns
 from plantwire.engine import Simulator
 from plantwire.engine.native.toolchain import find_compiler
 from plantwire.fmus import export_fmu
@@ -21,7 +21,7 @@ from plantwire.library import plant
 TARGET = 1.5
 """The FMU may take this many times as long as the native engine."""
 
-ROUNDS = 5
+TURNS = 20
 
 
 class Case(NamedTuple):
@@ -54,7 +54,7 @@ class Figures(NamedTuple):
         return self.fmu / self.native
 
 
-def stepping(seconds: float = 0.5, names: Iterable[str] = CASES) -> list[Figures]:
+def stepping(seconds: float = 3, names: Iterable[str] = CASES) -> list[Figures]:
     """The figures of each case, from the best of as many runs of each side as fit into some seconds."""
     with tempfile.TemporaryDirectory(prefix="plantwire-", ignore_cleanup_errors=True) as scratch:
         return [_measure(name, CASES[name], Path(scratch, str(k)), seconds) for k, name in enumerate(names)]
@@ -74,9 +74,8 @@ def _measure(name: str, case: Case, folder: Path, seconds: float) -> Figures:
     expected = np.column_stack([native()[path] for path in outputs])
     found = np.zeros_like(expected)
     exported = _importer(export_fmu(model, folder.with_suffix(".fmu")), folder, case, outputs, feed, found)
-    # The two take turns, so that a busy spell of the machine falls on both.
-    best = np.min([[best_time(run, seconds / ROUNDS) for run in (native, exported)] for _ in range(ROUNDS)], axis=0)
-    return Figures(name, *best.tolist(), float(np.max(np.abs(found - expected) / np.abs(expected).max(axis=0))))
+    best = in_turns([native, exported], seconds, TURNS)
+    return Figures(name, *best, float(np.max(np.abs(found - expected) / np.abs(expected).max(axis=0))))
 
 
 def _importer(file: Path, folder: Path, case: Case, outputs, feed, rows: np.ndarray) -> Callable[[], None]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 PEER_RTOL = 1e-6
-TURNS = 4
+TURNS = 6
 TOLERANCES = [10 ** (-k / 4) for k in range(12, 45)]
 """plantwire runs at the loosest of these from which on its error is no larger than the peer's."""
 
@@ -72,6 +72,11 @@ def best_time(run: Callable[[], Any], seconds: float) -> float:
     return best
 
 
+def in_turns(runs: Sequence[Callable[[], Any]], seconds: float, turns: int) -> list[float]:
+    """The best time of each call. They take turns, so that all meet the same states of a machine that others share."""
+    return np.min([[best_time(run, seconds / turns) for run in runs] for _ in range(turns)], axis=0).tolist()
+
+
 def error_of(call: Call, reference: np.ndarray) -> float:
     """The largest deviation from the reference, relative to each variable's range. Constants do not count."""
     spread = np.ptp(reference, axis=0)
@@ -104,12 +109,8 @@ def compare(workload: Workload, seconds: float) -> list[Comparison]:
         # The next tighter tolerance must do as well, so that one lucky run does not count.
         rtol = next((rtol for k, rtol in enumerate(TOLERANCES) if is_within(TOLERANCES[k : k + 2], error)), None)
         calls = [theirs, workload.ours(rtol)] if rtol else [theirs]
-        # The two take turns, so that both meet the same states of a machine that others share.
-        turns = [
-            [each.scale * best_time(each.run, seconds / TURNS) for each in calls]
-            for _ in range(TURNS if peer.role != "shown" else 1)
-        ]
-        times = np.min(turns, axis=0).tolist()
+        best = in_turns([each.run for each in calls], seconds, TURNS if peer.role != "shown" else 1)
+        times = [each.scale * time for each, time in zip(calls, best, strict=True)]
         ours = Point(rtol, times[1], errors[rtol]) if rtol else None
         comparisons.append(Comparison(peer, Point(PEER_RTOL, times[0], error), ours))
     return comparisons

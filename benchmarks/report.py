@@ -59,6 +59,7 @@ def plot(curves: Mapping[str, Curves], file: Path) -> None:
     """A panel of time against error for each workload."""
     columns = min(3, len(curves))
     figure, axes = new_figure(len(curves), columns=columns, size=(4.4 * columns, 3.4 * -(-len(curves) // columns)))
+    curves = {name: {tool.removesuffix(" as C"): one for tool, one in each.items()} for name, each in curves.items()}
     tools = list(dict.fromkeys(tool for each in curves.values() for tool in each))
     handles = {}
     for panel, (name, each) in zip(axes, curves.items(), strict=False):

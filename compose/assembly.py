@@ -1,5 +1,6 @@
 """The last pass: gather the sorted system into a `Model`."""
 
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -127,7 +128,10 @@ class _Entries(Mapping[str, Entry]):
 
     def __init__(self, system: System, places: Mapping[int, tuple[str, int]]) -> None:
         self.system, self.places = system, places
-        self.index = {each.path: index for index, each in enumerate(system.variables)}
+
+    @functools.cached_property
+    def index(self) -> dict[str, int]:
+        return {each.path: index for index, each in enumerate(self.system.variables)}
 
     def __getitem__(self, path: str) -> Entry:
         if path.startswith("der(") and path[4:-1] in self.system.published:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csgraph, csr_array
 
-from plantwire.compose.system import Equation, System
+from plantwire.compose.system import UNKNOWN_ROLES, Equation, System
 
 
 class Imbalance(NamedTuple):
@@ -71,8 +71,7 @@ def _reached(starts: list[int], neighbours: Any, partner: list[int]) -> list[int
 
 def base_columns(system: System, extra: Sequence[int] = ()) -> tuple[list[int], dict[int, int]]:
     """The unknowns, and the column of each. A derivative counts as its variable."""
-    variables = system.variables
-    unknowns = [index for index in system.unknowns() if variables[index].role != "derivative"] + list(extra)
+    unknowns = [*system.having(UNKNOWN_ROLES - {"derivative"}), *extra]
     columns = dict(zip(unknowns, itertools.count()))
     for state, derivative in system.derivatives().items():
         if state in columns:

@@ -4,9 +4,11 @@ An equation is a form (one of a block class's equations, over numbered slots) an
 the slots. A thousand equal tanks share their forms, so whatever is worked out for a form is worked out once.
 """
 
+import itertools
 import math
 import numbers
-from collections.abc import Callable, Iterable, Mapping
+import operator
+from collections.abc import Callable, Iterable, Mapping, Set
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
@@ -251,12 +253,13 @@ class System:
 
     def derivatives(self) -> dict[int, int]:
         """The states, each with the variable that is its derivative."""
-        return {
-            each.of: index
-            for index, each in enumerate(self.variables)
-            if each.role == "derivative" and index not in self.aliases
-        }
+        return {self.variables[index].of: index for index in self.having({"derivative"})}
 
     def unknowns(self) -> list[int]:
         """The variables that the equations determine, states and derivatives included."""
-        return [i for i, each in enumerate(self.variables) if each.role in UNKNOWN_ROLES and i not in self.aliases]
+        return self.having(UNKNOWN_ROLES)
+
+    def having(self, roles: Set[str]) -> list[int]:
+        """The variables that have one of some roles, without the aliases."""
+        matches = map(roles.__contains__, map(operator.attrgetter("role"), self.variables))
+        return list(itertools.filterfalse(self.aliases.__contains__, itertools.compress(itertools.count(), matches)))

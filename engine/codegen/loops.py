@@ -101,12 +101,12 @@ def _rolled(tape: Tape, needed: list[int], outputs: list[int], limits: Sequence[
 def _clusters(lengths: Indices, sources: Indices, targets: Indices, limits: Sequence[int]) -> tuple[Indices, Indices]:
     """Each node's level and cluster. Only nodes on one level join, so clusters never need one another in a circle."""
     count = len(lengths)
-    readers, edges = np.bincount(sources, minlength=count), list(zip(sources.tolist(), targets.tolist(), strict=True))
+    readers = np.bincount(sources, minlength=count)
     is_shared, is_loose = np.zeros(count, bool), np.ones(count, bool)
     for most in limits:
         is_shared |= is_loose & (readers > most)
         level, rise = [0] * count, is_shared.tolist()
-        for source, target in edges:
+        for source, target in zip(sources.data, targets.data, strict=True):
             if level[source] + rise[source] > level[target]:
                 level[target] = level[source] + rise[source]
         levels = np.array(level)

@@ -1,5 +1,6 @@
 """A tape's operations as C statements, with or without their tangents."""
 
+import itertools
 from collections.abc import Iterable, Sequence
 
 _LIBRARY = ("sqrt", "exp", "log", "log1p", "expm1", "sin", "cos", "tanh", "floor")
@@ -68,6 +69,6 @@ def function(head: str, lines: Sequence[str]) -> str:
 
 def array(kind: str, name: str, values: Iterable[object], per_line: int = 24) -> str:
     """A constant C array. C has no empty ones, so an empty list gets one entry that is never read."""
-    items = list(map(str, values)) or ["0" if kind in ("int", "double") else "{0}"]
-    rows = (", ".join(items[start : start + per_line]) for start in range(0, len(items), per_line))
-    return f"static const {kind} {name}[] = {{" + ",\n    ".join(rows) + "};\n"
+    items = map(str, values)
+    rows = ",\n    ".join(iter(lambda: ", ".join(itertools.islice(items, per_line)), ""))
+    return f"static const {kind} {name}[] = {{" + (rows or ("0" if kind in ("int", "double") else "{0}")) + "};\n"

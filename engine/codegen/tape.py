@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import casadi as ca
@@ -63,7 +63,7 @@ class Tape:
         registers: dict[str, int] = {}
         spellings: dict[tuple[str, str], str] = {}
         node, steady, moving = self._node, self._steady, self._moving
-        lines = zip(range(function.n_instructions()), _INSTRUCTION.findall(function.str(True)), strict=True)
+        lines = zip(range(function.n_instructions()), _instructions(function.str(True)), strict=True)
         for k, (target, place, prefix, left, infix, right, column, row, result) in lines:
             if left:
                 op = spellings.get((prefix, infix))
@@ -96,18 +96,13 @@ class Tape:
 
     def needed(self, outputs: Iterable[int]) -> list[int]:
         """The nodes that some outputs are computed from, in order."""
-        nodes, seen = self.nodes, set(outputs)
-        stack = list(seen)
-        while stack:
-            op, a, b = nodes[stack.pop()]
-            if op not in LEAVES:
-                if a not in seen:
-                    seen.add(a)
-                    stack.append(a)
-                if b is not None and b not in seen:
-                    seen.add(b)
-                    stack.append(b)
-        return sorted(seen)
+        operands, is_needed = self.arrays.operands, np.zeros(len(self.nodes) + 1, bool)
+        is_needed[-1] = True  # answers for the operand -1
+        found = np.fromiter(outputs, np.int64)
+        while len(found := np.unique(found[~is_needed[found]])):
+            is_needed[found] = True
+            found = operands[found].ravel()
+        return list(np.flatnonzero(is_needed[:-1]).tolist())
 
     def _node(self, node: Node, steady: bool) -> int:
         index = self._known.setdefault(node, len(self.nodes))
@@ -125,6 +120,15 @@ class Tape:
             self.hoisted.append(index)
             self.size += 1
         return self._loads[index]
+
+
+def _instructions(listing: str) -> Iterator[tuple[str, ...]]:
+    """The parts of each line. They are read in pieces, which stay in the processor's cache."""
+    start = 0
+    while start < len(listing):
+        end = listing.find("\n", start + 20_000) + 1 or len(listing)
+        yield from _INSTRUCTION.findall(listing, start, end)
+        start = end
 
 
 def literal(value: float) -> str:
