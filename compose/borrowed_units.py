@@ -163,5 +163,4 @@ def check_port_units(variables: Sequence[Variable], joined: Sequence[tuple[list[
 
 
 def _warn(origin: Origin, fault: str) -> None:
-    place = f"{origin.block.lstrip('.')}: " if origin.block else ""
-    warnings.warn(located(f"{place}in {origin.text}: {fault}", origin.source), PlantwireWarning, stacklevel=3)
+    warnings.warn(located(f"{origin.block}: in {origin.text}: {fault}", origin.source), PlantwireWarning, stacklevel=3)

@@ -164,7 +164,7 @@ def _connection_sets(template: Template) -> list[tuple[list[End], Origin]]:
             and (path, False) not in origins
             and (_own_variables(port.template) or not port.template.ports)
         ):
-            block, _, name = f".{path}".rpartition(".")
+            block, _, name = f"{template.root}.{path}".rpartition(".")
             source = template.variables[port.base].source if port.template.variables else None
             sets.append(([End(port, 1)], Origin(block, name + NOT_CONNECTED, source)))
     return sets

@@ -12,7 +12,7 @@ from plantwire.compose.connections import connect_ports, connect_signals
 from plantwire.compose.forms import Form, Formula, slot
 from plantwire.compose.graphs import name_of
 from plantwire.compose.lowering import moving_parts
-from plantwire.compose.system import Equation, Origin, Statements, System, Variable, made
+from plantwire.compose.system import Equation, Origin, System, Variable, made
 from plantwire.compose.templates import Template
 from plantwire.compose.tracing import trace
 
@@ -24,20 +24,17 @@ def flat_system(block: Block, params: Mapping[str, object]) -> System:
     name = name_of(block)
     template, timescale = trace(block, name, params)
     _starts_to_equations(template)
-    template.wires = [wire._replace(origin=_rooted(name, wire.origin)) for wire in template.wires]
     _check_opaque_starts(template, name)
     unconnected = connect_ports(template)
-    statements = Statements()
-    statements.include(template.statements, Formula, lambda index: (index, 1), functools.partial(_rooted, name))
-    template.statements = statements
     connect_signals(template)
     convert_quantities(template.variables, name)
 
-    variables = template.variables
+    variables, statements = template.variables, template.statements
+    per_time = functools.cache(lambda unit, _text: unit / timescale.model)  # equal units may be spelt differently
     for index, each in enumerate(variables):
         if each.of >= 0:
             of = variables[each.of]
-            unit = of.unit and of.unit / timescale.model if each.role == "derivative" else of.unit
+            unit = per_time(of.unit, of.unit.text) if of.unit and each.role == "derivative" else of.unit
             variables[index] = made(Variable, (f"{_WORDS[each.role]}({of.path})", each.role, unit, *each[3:]))
         elif not each.path:
             variables[index] = each._replace(path=f"{each.role}({index})")
@@ -74,7 +71,7 @@ def _starts_to_equations(template: Template) -> None:
             continue
         if given.form not in forms:
             forms[given.form] = Form(slot(len(given.slots)), given.form.expr)
-        origin = Origin(each.owner(""), f"the start value of {each.name}", each.source)
+        origin = Origin(each.owner(template.root), f"the start value of {each.name}", each.source)
         template.statements.initial_equations.append(Equation(forms[given.form], (*given.slots, index), origin))
 
 
@@ -100,7 +97,3 @@ def _at_rest(variable: Variable, has_derivative: bool, plant: str) -> Variable:
         return variable._replace(steady="")
     released = variable._replace(value=None, guess=variable.guess if variable.value is None else variable.value)
     return released if has_derivative or variable.steady == "itself" else released._replace(steady="")
-
-
-def _rooted(name: str, origin: Origin) -> Origin:
-    return made(Origin, (name + origin.block, origin.text, origin.source))

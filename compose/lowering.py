@@ -33,7 +33,7 @@ class Lowering:
     def __init__(self, block: Component, template: Template, timescale: Timescale, path: str) -> None:
         self.block, self.template, self.timescale, self.path = block, template, timescale, path
         self.units = UnitCheck(template.variables, timescale, template.shared_units, template.met_units)
-        self._origin = Origin("", "", None)
+        self._origin = Origin(template.root, "", None)
         self._slots: dict[int, Expr] = {}
         self._named: dict[Expr, Expr] = {}
         self._expanded: dict[Expr, Expr] = {}
@@ -93,7 +93,7 @@ class Lowering:
 
     @contextlib.contextmanager
     def _reading(self, text: str, source: Source | None) -> Iterator[Origin]:
-        self._origin = Origin("", text, source)
+        self._origin = Origin(self.template.root, text, source)
         try:
             yield self._origin
         except (InputError, LookupError) as error:
@@ -219,7 +219,7 @@ class Lowering:
             return variable.path or (f"der({variables[variable.of].path})" if variable.of >= 0 else variable.role)
 
         text = printing.text(Expr(comparison.op, low, high), name)
-        origin = Origin("", text, comparison.payload or self._origin.source)
+        origin = Origin(self.template.root, text, comparison.payload or self._origin.source)
         indicator = self._without_pre(formula(algebra.sub(high, low)))
         self.template.statements.comparisons.append(Comparison(index, indicator, comparison.op == "lt", origin))
         return self._slot(index)

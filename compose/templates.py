@@ -49,6 +49,7 @@ class Binding(NamedTuple):
 class Template:
     """Variables and statements of a block and all that is inside it. Connections are not yet equations."""
 
+    root: str = ""  # what its origins' paths start with: the name of a whole plant, and nothing for a part
     graph: Any = None
     variables: list[Variable] = field(default_factory=list)
     statements: Statements = field(default_factory=Statements)
@@ -82,13 +83,13 @@ class Template:
 
     def include(self, name: str, part: "Template", made_at: Source | None) -> int:
         """Add a copy of a part's template under a name, and return the number of its first variable."""
-        base, prefix = len(self.variables), name + "."
+        base, prefix, owner = len(self.variables), name + ".", f"{self.root}.{name}"
 
         def formula(form: Form, slots: tuple[int, ...]) -> Formula:
             return made(Formula, (form, tuple([slot + base for slot in slots])))
 
         def origin(at: Origin) -> Origin:
-            return made(Origin, (f".{name}{at.block}", at.text, users_line(at.source, made_at)))
+            return made(Origin, (owner + at.block, at.text, users_line(at.source, made_at)))
 
         lines = {source: users_line(source, made_at) for source in {each.source for each in part.variables}}
         for each in part.variables:

@@ -54,7 +54,7 @@ def trace(block: Block, name: str, params: Mapping[str, object]) -> tuple[Templa
 
 class _Tracer:
     def __init__(self, top: Block, name: str) -> None:
-        self.kinds = Kinds()
+        self.top, self.kinds = top, Kinds()
         self.templates: dict[Hashable, Template] = {}
         self.surveys: dict[Hashable, tuple[frozenset[Unit], bool]] = {}
         time_units, has_units = self._survey(top, name, 0)
@@ -88,7 +88,7 @@ class _Tracer:
         return self.templates[key]
 
     def _traced(self, block: Component, timescale: Timescale, path: str) -> Template:
-        template = Template()
+        template = Template(path if block is self.top else "")
         members = list(block._members.items())
         for name, member in members:
             if isinstance(member, Declaration):

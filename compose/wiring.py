@@ -21,7 +21,7 @@ def read_edges(block: Block, template: Template, path: str) -> None:
             ".".join(filter(None, end))
             for end in [(source, data.get("source_port", "outlet")), (target, data.get("target_port", "inlet"))]
         ]
-        origin = Origin("", f"connect({ends[0]}, {ends[1]})", data.get("line"))
+        origin = Origin(template.root, f"connect({ends[0]}, {ends[1]})", data.get("line"))
         ports = [template.ports.get(end) for end in ends]
         members = [list(template.members(end).values()) for end in ends]
         fault = ""

@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import hashlib
+import re
 import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
@@ -24,6 +25,7 @@ from plantwire.engine.native.toolchain import (
 # What runs at every step is compiled as one unit, so that its calls can be inlined. The rest is not worth the wait.
 _HOT = "".join(f'#include "{name}.c"\n' for name in ("advance", "events", "inputs", "job"))
 _COLD = "".join(f'#include "{name}.c"\n' for name in ("crossings", "delays", "newton", "run", "sparse"))
+_LONG_TABLE = re.compile(r"static (const int \w+\[\]) = (\{[^}]{50000,}\});")
 _SUFFIX = {"win32": ".dll", "darwin": ".dylib"}.get(sys.platform, ".so")
 
 
@@ -40,24 +42,34 @@ def load(source: Source, variant: Variant) -> ctypes.CDLL:
             return cached(key, ".o", functools.partial(_compile, compiler, text, [*flags, *options]), folder)
 
         def build(library: Path) -> None:
-            with ThreadPoolExecutor(2) as pool:
-                cold = pool.submit(compiled, _COLD, "-O1")
-                if (
-                    variant == "lanes"
-                ):  # which spend most of their time between steps, so that part is fitted to the model
-                    fitted = f"{source.text('model')}#define PW_ONE_MODEL\n{_HOT}"
-                    hot = pool.submit(compiled, fitted, "-O2", *_vector_flags(source, "model"))
-                else:
-                    hot = pool.submit(compiled, _HOT, "-O2")
-                own = folder / "model.o"
-                _compile(compiler, source.text(variant), [*flags, "-O2", *_vector_flags(source, variant)], own)
-                compiler.run(["-shared", "-o", library, own, hot.result(), cold.result(), "-lm"], folder)
+            hot = [_HOT, "-O2"]
+            if variant == "lanes":  # which spend most of their time between steps, so that part is fitted to the model
+                hot = [f"{source.text('model')}#define PW_ONE_MODEL\n{_HOT}", "-O2", *_vector_flags(source, "model")]
+            jobs = [functools.partial(compiled, *hot), functools.partial(compiled, _COLD, "-O1")]
+            with ThreadPoolExecutor(1) as helper:
+                futures = list(map(helper.submit, jobs))
+                code, tables = _without_long_tables(source.text(variant))
+                if tables:
+                    jobs.append(functools.partial(_compile, compiler, tables, flags, folder / "tables.o"))
+                    futures.append(helper.submit(jobs[-1]))
+                own = _compile(compiler, code, [*flags, "-O2", *_vector_flags(source, variant)], folder / "model.o")
+                # What the helper has not begun by now is done here.
+                pairs = zip(reversed(jobs), reversed(futures), strict=True)
+                objects = [job() if future.cancel() else future.result() for job, future in pairs]
+            compiler.run(["-shared", "-o", library, own, *reversed(objects), "-lm"], folder)
 
         library = cached(f"{setting} {variant} {source.fingerprint}", _SUFFIX, build, folder)
         try:
             return ctypes.CDLL(str(library))
         except OSError as error:
             raise CompilerError(f"the compiled model cannot be loaded: {error}") from error
+
+
+def _without_long_tables(text: str) -> tuple[str, str]:
+    """A model's C, and its long tables as a unit of their own. In a large plant they are half the compiler's work."""
+    hidden = '__attribute__((visibility("hidden")))'
+    tables = "".join(f"{hidden} {head} = {values};\n" for head, values in _LONG_TABLE.findall(text))
+    return _LONG_TABLE.sub(rf"extern {hidden} \1;", text), tables
 
 
 def _vector_flags(source: Source, variant: Variant) -> list[str]:
@@ -69,9 +81,10 @@ def _vector_flags(source: Source, variant: Variant) -> list[str]:
     return [f"-DPW_WIDTH={vector_width()}"]
 
 
-def _compile(compiler: Compiler, text: str, flags: list[str], target: Path) -> None:
+def _compile(compiler: Compiler, text: str, flags: list[str], target: Path) -> Path:
     target.with_suffix(".c").write_text(text)
     compiler.run([*flags, "-c", target.with_suffix(".c").name, "-o", target], target.parent)
+    return target
 
 
 @functools.cache

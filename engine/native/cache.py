@@ -19,7 +19,7 @@ def cache_folder() -> Path:
     return Path(os.environ.get("PLANTWIRE_CACHE") or platformdirs.user_cache_dir("plantwire")).absolute()
 
 
-def cached(key: str, suffix: str, build: Callable[[Path], None], scratch: Path) -> Path:
+def cached(key: str, suffix: str, build: Callable[[Path], object], scratch: Path) -> Path:
     """The file for a key, made by `build(path)` unless a sound one is there.
 
     Where the cache cannot be written, the file is left in `scratch` and serves this once.
