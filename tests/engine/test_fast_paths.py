@@ -7,6 +7,7 @@ import pytest
 from plantwire.blocks import Block, Input, Output, der, discrete, every, exp, param, time, var
 from plantwire.compose import Flowsheet
 from plantwire.engine import Simulator
+from plantwire.engine.native.building import _without_long_tables
 from plantwire.studies import sensitivities
 
 TIGHT = {"rtol": 1e-9, "atol": 1e-11}
@@ -71,6 +72,15 @@ def test_looped_kernels_and_factors_agree_with_cvodes(large, method):
     result = large.run(times=times, method=method, **TIGHT)
     expected = by_cvodes(dae, times)(dae.defaults["p"])
     assert result.to_frame(*dae.names["x"]).to_numpy() == pytest.approx(expected, abs=1e-7)
+
+
+def test_plants_whose_tables_are_compiled_apart_each_read_their_own():
+    simulators = [Simulator(network(seed, 600)) for seed in (1, 2)]
+    for each in simulators:
+        dae = each.model.dae
+        assert _without_long_tables(each._engine.source.text())[1]
+        found = each.run(times=[0.1, 1], **TIGHT).to_frame(*dae.names["x"]).to_numpy()
+        assert found == pytest.approx(by_cvodes(dae, [0.1, 1])(dae.defaults["p"]), abs=1e-7)
 
 
 def test_looped_outputs_agree_with_the_expressions(large):
