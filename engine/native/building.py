@@ -9,6 +9,8 @@ import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
+
 from plantwire.engine.codegen.source import Source, Variant
 from plantwire.engine.native.cache import cached
 from plantwire.engine.native.toolchain import (
@@ -25,7 +27,7 @@ from plantwire.engine.native.toolchain import (
 # What runs at every step is compiled as one unit, so that its calls can be inlined. The rest is not worth the wait.
 _HOT = "".join(f'#include "{name}.c"\n' for name in ("advance", "events", "inputs", "job"))
 _COLD = "".join(f'#include "{name}.c"\n' for name in ("crossings", "delays", "newton", "run", "sparse"))
-_LONG_TABLE = re.compile(r"static (const int \w+\[\]) = (\{[^}]{50000,}\});")
+_LONG_TABLE = re.compile(r"static const int (\w+)\[\] = \{([^}]{50000,})\};")
 _SUFFIX = {"win32": ".dll", "darwin": ".dylib"}.get(sys.platform, ".so")
 
 
@@ -66,10 +68,12 @@ def load(source: Source, variant: Variant) -> ctypes.CDLL:
 
 
 def _without_long_tables(text: str) -> tuple[str, str]:
-    """A model's C, and its long tables as a unit of their own. In a large plant they are half the compiler's work."""
-    hidden = '__attribute__((visibility("hidden")))'
-    tables = "".join(f"{hidden} {head} = {values};\n" for head, values in _LONG_TABLE.findall(text))
-    return _LONG_TABLE.sub(rf"extern {hidden} \1;", text), tables
+    """A model's C, and its long tables as a unit of their own. They are strings there, which compile far faster."""
+    hidden, tables = '__attribute__((visibility("hidden")))', []
+    for name, values in _LONG_TABLE.findall(text):
+        escaped = np.fromstring(values, np.intc, sep=",").tobytes().hex(" ").replace(" ", r"\x")
+        tables.append(f'{hidden} _Alignas(int) const char {name}[] = "\\x{escaped}";\n')
+    return _LONG_TABLE.sub(rf"extern {hidden} const int \1[];", text), "".join(tables)
 
 
 def _vector_flags(source: Source, variant: Variant) -> list[str]:
