@@ -57,13 +57,13 @@ def assemble(block: Block, params: Mapping[str, object], system: System, stages:
     defaults[first_opaque:] = [starts.pop(index, ca.SX(0)) for index in by_role["opaque"]]
 
     moving = ca.vcat([values.t, *(symbols[vector] for vector in ("x", "z", "u", "d", "m"))])
-    actions = scheduling.actions(system, stages, values, places)
+    actions, order_checks = scheduling.actions(system, stages, values, places)
     delays = _delays(system, values, places, moving)
     checks = (
         model_checks(system, stages, values, by_role["input"]) + start_checks + timing_checks(system, actions, delays)
     )
     watches, renewals, choice_checks = selection_events(system, values, places)
-    checks = [each for each in checks + choice_checks if not each.holds.is_one()]
+    checks = [each for each in checks + order_checks + choice_checks if not each.holds.is_one()]
     varies = depends(ca.vcat([ca.SX(0, 1), *(each.holds for each in checks)]), moving)
     places |= {index: ("v", row) for row, index in enumerate(values.computed)}
     return Model(

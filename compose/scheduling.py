@@ -3,18 +3,26 @@
 import itertools
 from collections import defaultdict
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import networkx as nx
 
 from plantwire.blocks.errors import ModelError, located
+from plantwire.compose import algebra
 from plantwire.compose.dependence import depends
 from plantwire.compose.forms import Formula, rows_of
-from plantwire.compose.model import Action, Assignment, Condition, Watch
+from plantwire.compose.model import Action, Assignment, Check, Condition, Watch
 from plantwire.compose.sorting import Stage
 from plantwire.compose.substitution import Substitution
 from plantwire.compose.system import System
+
+
+class Order(NamedTuple):
+    """The actions by their number. `early` has each reader that comes before a writer, and the writer's delay."""
+
+    actions: list[int]
+    early: list[tuple[int, int, Formula]]
 
 
 def conditions(system: System, values: Substitution, continuous: Any) -> tuple[Condition, ...]:
@@ -41,8 +49,11 @@ def conditions(system: System, values: Substitution, continuous: Any) -> tuple[C
 
 def actions(
     system: System, stages: list[Stage], values: Substitution, places: Mapping[int, tuple[str, int]]
-) -> tuple[Action, ...]:
-    """The actions in the order of their data flow. `places` gives the vector and the row of each variable."""
+) -> tuple[tuple[Action, ...], list[Check]]:
+    """The actions in the order of their data flow, and what that order needs of the parameters.
+
+    `places` gives the vector and the row of each variable.
+    """
     given = system.statements.actions
     formulas = [each for action in given for each in action.trigger]
     formulas += [each for action in given for one in action.assignments for each in (one.value, one.delay) if each]
@@ -72,16 +83,44 @@ def actions(
             assignments.append(Assignment(vector, row, sign * next(rows), next(rows) if delay else None))
         period, offset, condition = (None, None, *trigger) if len(trigger) == 1 else (*trigger, None)
         result.append(Action(period, offset, condition, tuple(assignments), action.origin))
-    return tuple(result[k] for k in action_order(system, stages))
+    order = action_order(system, stages)
+    checks = [
+        _order_check(system, result[reader], result[writer], delay, values)
+        for reader, writer, delay in order.early
+        if all(system.variables[index].role == "parameter" for index in delay.slots)
+    ]
+    return tuple(result[k] for k in order.actions), checks
 
 
-def action_order(system: System, stages: list[Stage]) -> list[int]:
+def _order_check(system: System, reader: Action, writer: Action, delay: Formula, values: Substitution) -> Check:
+    """Without the delay, a reader that acts first at the same instant would get the value of the instant before."""
+    if _is_zero_by_default(system, delay):
+        remedy = "Offset one clock, read one value with pre(...), or delay it: the delay must be above 0"
+    else:
+        remedy = "To have no delay here, give 0 where the block is made. In a run, the delay must be above 0"
+    message = f"it and {reader.origin.block} each need the other's result at one instant. {remedy}"
+    duration = values.of([delay])
+    return Check(
+        ca.logic_or(duration > 0, _never_meet(reader, writer)), message, writer.origin, duration, system.time_unit
+    )
+
+
+def _never_meet(a: Action, b: Action) -> Any:
+    """Whether one clock's period is a multiple of the other's, and their offsets keep the ticks apart."""
+    if a.period is None or b.period is None or a.offset is None or b.offset is None:
+        return ca.SX(0)
+    ratios = ca.vertcat(ca.fmax(a.period, b.period), a.offset - b.offset) / ca.fmin(a.period, b.period)
+    rests = ca.fabs(ratios - ca.floor(ratios + 0.5))
+    return ca.logic_and(rests[0] < 1e-12, rests[1] > 1e-9)
+
+
+def action_order(system: System, stages: list[Stage]) -> Order:
     """Clocked actions, then those of state events; among each, what writes comes before what reads."""
     given = system.statements.actions
+    order = Order([], [])
     if not given:
-        return []
+        return order
     feeds = Feeds(system, stages)
-    order: list[int] = []
     for arity in (2, 1):
         graph = nx.DiGraph()
         graph.add_nodes_from(k for k, action in enumerate(given) if len(action.trigger) == arity)
@@ -102,7 +141,7 @@ def action_order(system: System, stages: list[Stage]) -> list[int]:
                     if delay is None:
                         graph.add_edge(writer, k)
                     else:
-                        delayed.append((not _is_zero_by_default(system, delay), writer, k))
+                        delayed.append((not _is_zero_by_default(system, delay), writer, k, delay))
         if not nx.is_directed_acyclic_graph(graph):
             lines = "\n".join(f"  {given[k].origin}" for k, _ in nx.find_cycle(graph))
             raise ModelError(
@@ -110,19 +149,23 @@ def action_order(system: System, stages: list[Stage]) -> list[int]:
                 "Read one of the values with pre(...), or delay it."
             )
         # A delay may be zero in some run, so its data flow is followed too, wherever that makes no cycle.
-        for _, writer, reader in sorted(delayed):
-            if not nx.has_path(graph, reader, writer):
+        for _, writer, reader, delay in sorted(delayed, key=lambda each: each[:3]):
+            if nx.has_path(graph, reader, writer):
+                order.early.append((reader, writer, delay))
+            else:
                 graph.add_edge(writer, reader)
-        order += nx.lexicographical_topological_sort(graph, key=lambda k: (given[k].origin.block, k))
+        order.actions.extend(nx.lexicographical_topological_sort(graph, key=lambda k: (given[k].origin.block, k)))
     return order
 
 
 def _is_zero_by_default(system: System, value: float | Formula | None) -> bool:
-    """Whether a delay is made of parameters that are all zero."""
+    """Whether a delay is zero, or made of parameters that are all zero."""
     if not isinstance(value, Formula):
         return value == 0
     parts = [system.variables[index] for index in value.slots]
-    return bool(parts) and all(each.role == "parameter" and _is_zero_by_default(system, each.value) for each in parts)
+    if not parts:
+        return algebra.constant(value.expr) == 0
+    return all(each.role == "parameter" and _is_zero_by_default(system, each.value) for each in parts)
 
 
 class Feeds:

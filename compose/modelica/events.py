@@ -53,7 +53,7 @@ class Events:
         self.definitions = {step.target: step for stage in stages if not stage.torn for step in stage.steps}
         arrivals: list[_Step] = []
         steps = []
-        for k, compiled in zip(action_order(self.system, stages), model.actions, strict=False):
+        for k, compiled in zip(action_order(self.system, stages).actions, model.actions, strict=False):
             action = self.system.statements.actions[k]
             parts = [each.expr for each in action.trigger]
             step = _Step(parts[0] if len(parts) == 1 else Expr("sample", parts[1], parts[0]), {}, action.origin.block)
