@@ -47,17 +47,16 @@ def load(source: Source, variant: Variant) -> ctypes.CDLL:
             hot = [_HOT, "-O2"]
             if variant == "lanes":  # which spend most of their time between steps, so that part is fitted to the model
                 hot = [f"{source.text('model')}#define PW_ONE_MODEL\n{_HOT}", "-O2", *_vector_flags(source, "model")]
-            jobs = [functools.partial(compiled, *hot), functools.partial(compiled, _COLD, "-O1")]
+            runtime = functools.partial(compiled, *hot), functools.partial(compiled, _COLD, "-O1")
             with ThreadPoolExecutor(1) as helper:
-                futures = list(map(helper.submit, jobs))
+                jobs = {helper.submit(job): job for job in runtime}
                 code, tables = _without_long_tables(source.text(variant))
                 if tables:
-                    jobs.append(functools.partial(_compile, compiler, tables, flags, folder / "tables.o"))
-                    futures.append(helper.submit(jobs[-1]))
+                    job = functools.partial(_compile, compiler, tables, flags, folder / "tables.o")
+                    jobs[helper.submit(job)] = job
                 own = _compile(compiler, code, [*flags, "-O2", *_vector_flags(source, variant)], folder / "model.o")
-                # What the helper has not begun by now is done here.
-                pairs = zip(reversed(jobs), reversed(futures), strict=True)
-                objects = [job() if future.cancel() else future.result() for job, future in pairs]
+                # What the helper has not begun by now is done here, from the far end of its queue.
+                objects = [job() if future.cancel() else future.result() for future, job in reversed(jobs.items())]
             compiler.run(["-shared", "-o", library, own, *reversed(objects), "-lm"], folder)
 
         library = cached(f"{setting} {variant} {source.fingerprint}", _SUFFIX, build, folder)
