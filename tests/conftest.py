@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from plantwire.blocks import Block
+from tests import openmodelica
 
 
 @pytest.fixture(scope="session", params=["native", "casadi"])
@@ -20,6 +21,12 @@ def data():
     if not os.environ.get("PLANTWIRE_DATA"):
         pytest.skip("PLANTWIRE_DATA does not name the folder with the BSM2 data")
     return Path(os.environ["PLANTWIRE_DATA"])
+
+
+@pytest.fixture(scope="session")
+def omc():
+    """The path of OpenModelica's compiler, for the tests that it judges."""
+    return openmodelica.omc() or pytest.skip(openmodelica.MISSING)
 
 
 @pytest.fixture(scope="session")

@@ -109,6 +109,9 @@ class _Writer:
                 doc = f"{doc} [{variable.unit}]"
         if variable.role in ("parameter", "input") or (is_constant and variable.value is not None):
             binding = "" if variable.value is None else f" = {self._value(variable.value)}"
+            if variable.role == "input" and variable.value is not None:
+                # OpenModelica drops the binding of an input of the top level, and holds it at its start value.
+                attributes["start"] = self._value(variable.value)
         elif is_constant:
             attributes["fixed"] = "false"
         else:
