@@ -26,7 +26,7 @@ _TRANSLATE = """
 cd("{folder}"); loadFile("model.mo");
 translateModel({name}, stopTime={stop!r}, numberOfIntervals={rows}, tolerance={tolerance!r}, method="{method}",
                fileNamePrefix="model");
-writeFile("messages.txt", getErrorString()); clearProgram(); cd("..");
+messages := getErrorString(); writeFile("messages.txt", messages); clearProgram(); cd("..");
 """
 
 
