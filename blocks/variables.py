@@ -135,6 +135,11 @@ STEADY = "steady"
 """As a start value: the variable, or each state of the part, starts at rest. Its former start value is the guess."""
 
 
+def is_steady(value: object) -> bool:
+    """Whether a start value asks for rest. It may be an array or an expression, for which `==` gives no bool."""
+    return isinstance(value, str) and value == STEADY
+
+
 def option(*, default: Any = REQUIRED, doc: str = "") -> Any:
     """What shapes the equations (a medium, a growth law, a count), fixed at construction. A block becomes a part."""
     return Option(default, doc)

@@ -1,6 +1,6 @@
 """The plant's graph, and its way to a DAE."""
 
-from plantwire.compose.compiler import flatten
+from plantwire.compose.binding import flatten
 from plantwire.compose.diagnostics import Report, check
 from plantwire.compose.display import EquationList, equations
 from plantwire.compose.drawing.flowsheet import Drawing, draw

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 
 from plantwire.blocks.block import Block
 from plantwire.blocks.errors import InputError, ModelError
+from plantwire.blocks.variables import is_steady
 from plantwire.compose.aliases import remove_aliases
 from plantwire.compose.assembly import assemble
 from plantwire.compose.balance import check_balance, is_balanced
 from plantwire.compose.cancellation import reveal_constraints
-from plantwire.compose.collector import collector_paused
 from plantwire.compose.flattening import flat_system
 from plantwire.compose.index_reduction import reduce_index
 from plantwire.compose.matching import drive_inputs
@@ -17,12 +17,6 @@ from plantwire.compose.references import check_loops
 from plantwire.compose.sorting import sort
 from plantwire.compose.steady_start import clear_of_washout
 from plantwire.compose.system import System
-
-
-@collector_paused()
-def flatten(block: Block, *, params: Mapping[str, object] | None = None) -> Model:
-    """Compile a block to a `Model`, whose `dae` is in CasADi's own form. `params` become its default values."""
-    return compiled(block, params or {}, written_system(block, params or {}))
 
 
 def compiled(block: Block, params: Mapping[str, object], written: System) -> Model:
@@ -51,4 +45,20 @@ def written_system(block: Block, params: Mapping[str, object]) -> System:
     if not isinstance(block, Block):
         hint = f" Call it first: {block.__name__}()" if isinstance(block, type) else ""
         raise InputError(f"a block is needed, not {block!r}.{hint}")
-    return drive_inputs(flat_system(block, params))
+    system = drive_inputs(flat_system(block, params))
+    if params:
+        _refuse_driven(system, params)
+    return system
+
+
+def _refuse_driven(system: System, params: Mapping[str, object]) -> None:
+    """A value for an input that is not free would have no effect."""
+    own = {each.path for each in system.variables if each.role == "driven"}
+    paths = [*own, *(name for name, path in system.published.items() if path in own)]
+    driven = {path.rsplit(".", steps)[0] for path in paths for steps in range(path.count(".") + 1)}  # vectors too
+    waiting = list(params.items())
+    for path, value in waiting:
+        if isinstance(value, Mapping):
+            waiting += [(f"{path}.{name}", each) for name, each in value.items()]
+        elif path in driven and value is not None and not is_steady(value):
+            raise InputError(f"{path} cannot be set, since a connection or an equation determines it")

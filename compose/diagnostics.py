@@ -11,8 +11,8 @@ from plantwire.blocks.block import Block
 from plantwire.blocks.errors import InputError, ModelError, listing, located, suggest
 from plantwire.blocks.units import show
 from plantwire.compose.balance import count, tally
+from plantwire.compose.binding import flatten
 from plantwire.compose.checks import SINGULAR_LOOP
-from plantwire.compose.compiler import flatten
 from plantwire.compose.model import Model
 from plantwire.compose.start_point import StartPoint, start_point
 from plantwire.compose.system import Origin, Variable, quoted

@@ -322,7 +322,7 @@ def _formula(rows: Series, t: SX) -> SX:
 
 
 def _loaded(pickled: bytes) -> Model:
-    from plantwire.compose.compiler import flatten
+    from plantwire.compose.binding import flatten
 
     block, params = pickle.loads(pickled)
     return flatten(block, params=params)

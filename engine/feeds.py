@@ -10,10 +10,11 @@ import numpy as np
 from plantwire.blocks.errors import InputError, PlantwireWarning
 from plantwire.blocks.units import ONE, SECOND, show
 from plantwire.compose import Model
+from plantwire.compose.binding import checked_value
 from plantwire.compose.model import Array
 from plantwire.compose.system import NO_TIME_UNIT, Variable
 from plantwire.engine.protocol import Feed
-from plantwire.engine.requests import checked_value, duration
+from plantwire.engine.requests import duration
 
 if TYPE_CHECKING:
     from plantwire.engine.tables import Table

@@ -4,7 +4,7 @@ import contextlib
 import math
 import numbers
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -107,34 +107,6 @@ def tolerances(model: Model, request: Request, rows: Array) -> Array:
     """The solver's tolerance for each output of a run, at its largest size."""
     nominals = np.array([model.entry(path).variable.nominal for path in request.outputs or ()])
     return np.asarray(request.atol * nominals + request.rtol * np.fmax.reduce(np.abs(rows), axis=0))
-
-
-def parameter_values(model: Model, params: Mapping[str, object]) -> Array:
-    """The vector p with some values changed. Every path must be in `model.settable`."""
-    p = model.defaults.copy()
-    named: dict[int, str] = {}
-    for path, given in params.items():
-        row = model.settable[path]
-        value = checked_value(model, model.parameters[row], given)
-        if named.setdefault(row, path) != path and value != p[row]:
-            raise InputError(f"{named[row]} and {path} are one and the same, but are given different values")
-        p[row] = value
-    return p
-
-
-def checked_value(model: Model, variable: Variable, given: object) -> float:
-    """A user's value for a parameter, a start value or an input, in its unit and its range."""
-    try:
-        value = given if type(given) is float and given == given and not variable.needs_unit else variable.number(given)
-    except InputError as error:
-        raise InputError(f"{variable.owner(model.name)}: {variable.name}: {error}") from None
-    if not variable.low < value < variable.high:
-        fault = variable.range_fault(value)
-        if not fault and math.isinf(value) and variable.role != "parameter":
-            fault = f"{variable.name} must be finite, but is {value}"
-        if fault:
-            raise InputError(f"{variable.owner(model.name)}: {fault}")
-    return value
 
 
 def as_given(model: Model, path: str, value: float) -> float | str:

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from plantwire.blocks import Block, InputError, ModelError, PlantwireWarning
+from plantwire.blocks import Block, InputError, PlantwireWarning
 from plantwire.blocks.errors import suggest
 from plantwire.compose import Model, flatten
+from plantwire.compose.binding import bind
 from plantwire.compose.model import Array
 from plantwire.compose.steady_start import populations
 from plantwire.engine import requests
@@ -43,7 +44,8 @@ class Simulator:
         self._has_gaps = bool(np.isnan(self.model.defaults).any())
         self._point_size = sum(getattr(self.model, name).numel() for name in "xzudm")
         self._washout = WashoutWatch(self.model) if populations(self.model) else None
-        self._variants: dict[str, Simulator] = {}
+        self._variants: dict[str, Model] = {}
+        self._simulators: dict[Model, Simulator] = {}
         self._grid = functools.lru_cache(4, typed=True)(functools.partial(requests.output_times, self.model))
         self._outputs = functools.lru_cache(64)(functools.partial(requests.output_paths, self.model))
 
@@ -132,25 +134,23 @@ class Simulator:
         method: str = "auto",
     ) -> tuple["Simulator", Request]:
         """The arguments of `run` in numbers, and the simulator that they are for: this one, or a variant of it."""
-        simulator = self
-        if params is not None and not isinstance(params, dict | Mapping):
-            raise InputError(f"params is a dict from dotted paths to values, not {params!r}")
-        if params:
-            simulator, params = self._variant(params)
+        simulator, p = (self, self.model.defaults) if params is None else self._bound(params)
         model = simulator.model
         requests.check_solver(model, rtol, atol, method)
         paths = (
             None if outputs is None else simulator._outputs((outputs,) if isinstance(outputs, str) else tuple(outputs))
         )
         rows = simulator._times(stop, step, times, simulator._point_size if paths is None else len(paths))
-        p = requests.parameter_values(model, params) if params else model.defaults
         feeds = simulator._feeds.built_in if inputs is None else simulator._feeds.of(inputs, hold, rows[-1])
         if simulator._has_gaps:
             requests.check_complete(model, p, (row for feed in feeds for row in feed.targets))
         if params and inputs is not None:
             fed = {row for feed in feeds for row in feed.targets.tolist()}
             # A file of all parameters repeats the inputs' defaults, and those give way to a table.
-            changed = [path for path in params if p[model.settable[path]] != model.defaults[model.settable[path]]]
+            places = {path: model.settable[path] for path in params if path in model.settable}
+            changed = [
+                path for path, row in places.items() if p[row] != model.defaults[row] and params[path] is not None
+            ]
             if both := [path for path in changed if model.free_inputs.get(path) in fed]:
                 raise InputError(f"{both[0]} is set in params and driven by the inputs. Give it in one place")
         longest = math.inf if max_step is None else requests.duration(model, "max_step", max_step)
@@ -169,40 +169,14 @@ class Simulator:
         except TypeError:  # an argument that cannot be remembered
             return requests.output_times(self.model, stop, step, width)
 
-    def _variant(self, params: Mapping[str, Any]) -> tuple["Simulator", Mapping[str, Any]]:
-        """The simulator in which all of `params` are plain numbers, and those params.
-
-        A value that follows a parent's parameter, or a start that is not given, changes the equations when it is set.
-        That takes one more compilation, after which it is a number like any other.
-        """
-        model = self.model
-        shaping = {
-            path: value
-            for path, value in params.items()
-            if path not in model.settable or value is None or (type(value) is str and value == "steady")
-        }
-        if not shaping:
-            return self, params
-        numbers = {
-            path for path, value in shaping.items() if path in model.entries and value is not None and value != "steady"
-        }
-        key = repr(
-            [
-                (path, "number" if path in numbers else np.asarray(value).tolist())
-                for path, value in sorted(shaping.items())
-            ]
-        )
-        if key not in self._variants:
-            try:
-                variant = flatten(model.block, params={**model.params, **shaping})
-            except ModelError as error:
-                raise InputError(str(error)) from None
-            if driven := [path for path in numbers if path not in variant.settable]:
-                raise InputError(f"{driven[0]} cannot be set, since a connection or an equation determines it")
-            self._variants[key] = Simulator(variant, engine=self.engine)
-        return self._variants[key], {
-            path: value for path, value in params.items() if path in numbers or path not in shaping
-        }
+    def _bound(self, params: Mapping[str, Any]) -> tuple["Simulator", Array]:
+        """The simulator in which all of `params` take effect, and its vector p."""
+        model, p = bind(self.model, params, variants=self._variants)
+        if model is self.model:
+            return self, p
+        if model not in self._simulators:
+            self._simulators[model] = Simulator(model, engine=self.engine)
+        return self._simulators[model], p
 
     def _result(self, request: Request, trace: Trace) -> Result:
         result = Result(self.model, request, trace, self._engine.name)

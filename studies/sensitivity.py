@@ -201,9 +201,7 @@ def detached(simulator: Simulator, request: Request, paths: Sequence[str]) -> tu
     """The same run in the variant of the model where some derived values are numbers of their own."""
     model = simulator.model
     values = values_of(simulator, request, paths)
-    variant, _ = simulator._variant(
-        {path: as_given(model, path, each) for path, each in zip(paths, values, strict=True)}
-    )
+    variant, _ = simulator._bound({path: as_given(model, path, each) for path, each in zip(paths, values, strict=True)})
     known = {each.path: value for each, value in zip(model.parameters, request.p, strict=True)}
     p = np.array([known.get(each.path, np.nan) for each in variant.model.parameters])
     p[[variant.model.settable[path] for path in paths]] = values

@@ -9,10 +9,11 @@ import numpy as np
 from plantwire.blocks.errors import InputError, listing, suggest
 from plantwire.blocks.units import parse_unit
 from plantwire.compose import Model
+from plantwire.compose.binding import checked_value, refuse_result
 from plantwire.compose.model import Array
 from plantwire.compose.system import Variable
 from plantwire.engine.protocol import Request, Status
-from plantwire.engine.requests import as_given, checked_value
+from plantwire.engine.requests import as_given
 
 
 class Outcome(NamedTuple):
@@ -54,6 +55,7 @@ def split(model: Model, params: Any) -> tuple[dict[str, Any], dict[str, Array]]:
     """The values that all runs share, as given; and an array of numbers for each path that varies."""
     if not isinstance(params, Mapping) and not hasattr(params, "columns"):
         raise InputError(f"params is a dict from dotted paths to lists of values, or a DataFrame, not {params!r}")
+    refuse_result(params)
     shared, varied = {}, {}
     for path, given in params.items():
         if isinstance(given, list | tuple | range) or np.ndim(given):

@@ -9,7 +9,8 @@ from typing import Any
 from plantwire.blocks import Block, InputError, PlantwireWarning
 from plantwire.blocks.errors import listing
 from plantwire.blocks.units import SECOND, Unit, parse_unit
-from plantwire.compose import Model, flatten
+from plantwire.compose import Model
+from plantwire.compose.binding import bind
 from plantwire.compose.saving import FilePath, check_writable, replacing
 from plantwire.engine import requests
 from plantwire.engine.codegen.source import Source
@@ -60,12 +61,7 @@ def export_fmu(
 
 
 def _model(block: Block | Model, params: Mapping[str, Any] | None) -> Model:
-    if params is not None and not isinstance(params, Mapping):
-        raise InputError(f"params is a dict from dotted paths to values, not {params!r}")
-    if isinstance(block, Model):
-        model = flatten(block.block, params={**block.params, **params}) if params else block
-    else:
-        model = flatten(block, params=params)
+    model = bind(block, params, as_defaults=True).model
     model.require_equations("an export as an FMU")
     return model
 

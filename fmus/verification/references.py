@@ -8,6 +8,7 @@ import numpy as np
 from plantwire.blocks.errors import InputError, listing, suggest
 from plantwire.blocks.units import Unit
 from plantwire.compose import Model
+from plantwire.compose.binding import parameter_values
 from plantwire.compose.model import Array
 from plantwire.engine import Simulator, Table, requests
 from plantwire.engine.protocol import Feed, Request
@@ -60,7 +61,7 @@ def plant_reference(
         name: Column(result[path], variables[path].unit, variables[path].nominal) for name, path in pairs.items()
     }
     translation = _Translation(own, model, names)
-    p = requests.parameter_values(own, dict(translation.params(params, request.p)))
+    p = parameter_values(own, dict(translation.params(params, request.p)))
     feeds = tuple(translation.feeds(request.feeds[len(model.series) :]))
     return Reference(model.name, columns, request._replace(p=p, feeds=feeds, outputs=tuple(columns)), False)
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from plantwire.blocks import Block, InputError
 from plantwire.blocks.errors import listing, suggest
-from plantwire.compose import Model, flatten
+from plantwire.compose import Model
+from plantwire.compose.binding import bind
 from plantwire.compose.model import Array
 from plantwire.engine import Simulator
 from plantwire.library.designs.report import AssumptionError
@@ -20,12 +21,7 @@ Params: TypeAlias = Mapping[str, Any] | None
 
 def design_model(block: Plant, params: Params) -> Model:
     """The plant with the values that the design is made for."""
-    if params is not None and not isinstance(params, Mapping):
-        raise InputError(f"params is a dict from dotted paths to values, not {params!r}")
-    given = block.model if isinstance(block, Simulator) else block
-    if not isinstance(given, Model):
-        return flatten(given, params=params)
-    return flatten(given.block, params={**given.params, **params}) if params else given
+    return bind(block.model if isinstance(block, Simulator) else block, params, as_defaults=True).model
 
 
 def paths_of(word: str, given: Paths) -> list[str]:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from plantwire.blocks.errors import InputError, PlantwireWarning, listing, suggest
 from plantwire.blocks.units import SECOND
 from plantwire.compose import Model
+from plantwire.compose.binding import refuse_result
 from plantwire.compose.model import Array
 from plantwire.engine import Table, read_table
 from plantwire.engine.requests import as_given, instant, variable_paths
@@ -78,6 +79,8 @@ def by_path(name: str, given: Any) -> Mapping[str, Any]:
     """An option that has a value for each of some paths."""
     if given is not None and not isinstance(given, Mapping) and not hasattr(given, "to_dict"):
         raise InputError(f"{name} is a dict by dotted path, as in {{'tank.level': ...}}, not {given!r}")
+    if name == "params":
+        refuse_result(given)
     return {} if given is None else dict(given)
 
 

@@ -8,10 +8,11 @@ from typing import Any, TypeAlias
 import casadi as ca
 import numpy as np
 
-from plantwire.blocks import Block, InputError, ModelError
+from plantwire.blocks import Block, InputError
 from plantwire.blocks.errors import listing, located
 from plantwire.blocks.units import show
 from plantwire.compose import Model, flatten
+from plantwire.compose.binding import bind, checked_params
 from plantwire.compose.dependence import reads
 from plantwire.compose.model import SX, Array, Check
 from plantwire.compose.start_point import start_point
@@ -212,9 +213,7 @@ def setting(
 
     With `complete`, every other input must have one; parameters always must.
     """
-    if params is not None and not isinstance(params, Mapping):
-        raise InputError(f"params is a dict from dotted paths to values, not {params!r}")
-    given = dict(params or {})
+    given = dict(checked_params(params))
     model = block.model if isinstance(block, Simulator) else block if isinstance(block, Model) else flatten(block)
     model.require_equations("a steady state or a linear model")
     found = _with_params(model, given, 0.0 if time is None else requests.instant(model, "time", time))
@@ -234,22 +233,8 @@ def setting(
 
 
 def _with_params(model: Model, params: Mapping[str, Any], time: float) -> Setting:
-    """A value that follows a parent's parameter, or a start that is not given, changes the equations when it is set."""
-    shaping = {
-        path: value
-        for path, value in params.items()
-        if path not in model.settable or value is None or (isinstance(value, str) and value == "steady")
-    }
-    if shaping:
-        try:
-            model = flatten(model.block, params={**model.params, **shaping})
-        except ModelError as error:
-            raise InputError(str(error)) from None
-        numbers = [path for path, value in shaping.items() if value is not None and not isinstance(value, str)]
-        if driven := [path for path in numbers if path in model.entries and path not in model.settable]:
-            raise InputError(f"{driven[0]} cannot be set, since a connection or an equation determines it")
-    plain = {path: value for path, value in params.items() if path not in shaping}
-    return Setting(model, params, requests.parameter_values(model, plain), time)
+    bound = bind(model, params)
+    return Setting(bound.model, params, bound.p, time)
 
 
 def names(keyword: str, given: Paths | None) -> list[str]:

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from plantwire.compose import draw, flatten
+from plantwire.compose.binding import parameter_values
 from plantwire.engine import read_params
-from plantwire.engine.requests import parameter_values
 from plantwire.library import plant
 
 pytestmark = pytest.mark.usefixtures("vat")
