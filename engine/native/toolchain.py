@@ -33,24 +33,33 @@ class Compiler:
 
     def run(self, arguments: Sequence[str | Path], folder: Path) -> None:
         """Run it in a folder."""
+        program, words = self.command[0], [str(each) for each in arguments]
         try:
-            done = subprocess.run([*self.command, *map(str, arguments)], cwd=folder, capture_output=True, check=False)
+            done = subprocess.run([*self.command, *words], cwd=folder, capture_output=True, check=False)
         except OSError as error:
-            raise CompilerError(f"the C compiler {self.command[0]} cannot be started: {error.strerror}") from error
+            needs_another = isinstance(error, FileNotFoundError) and error.filename == program and shutil.which(program)
+            reason = "the interpreter that it names is missing" if needs_another else error.strerror
+            raise CompilerError(f"the C compiler {program} cannot be started: {reason}") from error
         if done.returncode:
             lines = done.stderr.decode(errors="replace").splitlines() or [f"exit status {done.returncode}"]
             first = next((line for line in lines if "error" in line), lines[0])
-            raise CompilerError(f"the C compiler {self.command[0]} failed: {first.strip()}")
+            raise CompilerError(f"the C compiler {program} failed: {first.strip()}")
+        if "-o" in words and not (folder / words[words.index("-o") + 1]).is_file():
+            raise CompilerError(f"the C compiler {program} reported no error, but wrote no file")
 
 
 def find_compiler() -> Compiler:
     """The one that the variable CC names, else the system's, else that of the package ziglang."""
-    named = shlex.split(os.environ.get("CC", ""), posix=os.name != "nt")
+    named = _words_of(os.environ.get("CC", ""))
     for program, *options in [named] if named else [["cc"], ["gcc"], ["clang"]]:
         if found := shutil.which(program):
-            return Compiler((found, *options), _identity(found, options))
+            # It runs in a scratch folder, where the user's relative paths lead nowhere. CC may be `ccache ./cc`.
+            files = [found, *filter(os.path.isfile, options)]
+            command = tuple(str(Path(each).absolute()) if each in files else each for each in (found, *options))
+            return Compiler(command, " ".join(_identity(each, options) for each in files))
     if named:
-        raise CompilerError(f"the C compiler {named[0]}, which the variable CC names, was not found")
+        fault = "is not an executable file" if os.path.exists(named[0]) else "was not found"
+        raise CompilerError(f"the C compiler {named[0]}, which the variable CC names, {fault}")
     if zig := zig_compiler():
         return zig
     raise CompilerError('no C compiler was found (pip install "ziglang" supplies one)')
@@ -90,6 +99,17 @@ def vector_width() -> int:
     """How many doubles this processor's widest vectors hold."""
     features = processor().split()
     return 8 if "avx512f" in features else 4 if "avx2" in features else 2
+
+
+def _words_of(command: str) -> list[str]:
+    """The words of CC, as a shell reads them. The path of a program is one word, also with spaces in it."""
+    if shutil.which(command):
+        return [command]
+    try:
+        words = shlex.split(command, posix=os.name != "nt")
+    except ValueError as error:
+        raise CompilerError(f"the variable CC, {command!r}, cannot be read: {str(error).lower()}") from None
+    return [os.path.expanduser(word.strip('"') if os.name == "nt" else word) for word in words]
 
 
 def _identity(program: str, options: Sequence[str]) -> str:

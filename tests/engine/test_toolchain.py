@@ -1,6 +1,7 @@
 """The native engine's compiler and cache, its C, and a run that is interrupted."""
 
 import os
+import shlex
 import signal
 import subprocess
 import sys
@@ -76,6 +77,45 @@ def test_without_a_compiler_the_casadi_engine_runs_with_one_notice(tmp_path, mon
 def test_a_compiler_that_fails_gives_way_to_the_casadi_engine(monkeypatch):
     monkeypatch.setenv("CC", f"'{sys.executable}' -c 'raise SystemExit(\"error: out of order\")'")
     with pytest.warns(PlantwireWarning, match="out of order"):
+        assert simulate(Decay(), stop=1, step=1)["x"][-1] == pytest.approx(np.exp(-1), rel=1e-5)
+
+
+@pytest.fixture
+def tools(tmp_path, monkeypatch):
+    """The working folder holds `my tools/cc`, which hands over to the real compiler, and some that cannot work."""
+    real = shlex.join(toolchain.find_compiler().command)
+    scripts = {"my tools/cc": f'#!/bin/sh\nexec {real} "$@"', "idle": "#!/bin/sh", "orphan": "#!/absent/sh"}
+    (tmp_path / "my tools").mkdir()
+    (tmp_path / "notes").touch()
+    for name, text in scripts.items():
+        (tmp_path / name).write_text(text + "\n")
+        (tmp_path / name).chmod(0o700)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HOME", str(tmp_path))
+
+
+@pytest.mark.parametrize("variable", ["./my tools/cc", "'my tools/cc' -g", "sh 'my tools/cc'", "~/my\\ tools/cc", ""])
+def test_a_compiler_with_a_relative_path_runs_in_another_folder(tools, tmp_path_factory, monkeypatch, variable):
+    monkeypatch.setenv("CC", variable)
+    monkeypatch.setenv("PATH", f"my tools{os.pathsep}{os.environ['PATH']}")
+    folder = tmp_path_factory.mktemp("elsewhere")
+    (folder / "seven.c").write_text("int main(void) { return 7; }\n")
+    toolchain.find_compiler().run(["seven.c", "-o", "seven"], folder)
+    assert subprocess.run([folder / "seven"], check=False).returncode == 7
+
+
+@pytest.mark.parametrize(
+    ("variable", "cause"),
+    [
+        ("./idle", "idle reported no error, but wrote no file"),
+        ("./orphan", "the interpreter that it names is missing"),
+        ("./notes", "not an executable file"),
+        ("'cc -g", "CC.* cannot be read: no closing quotation"),
+    ],
+)
+def test_a_compiler_that_cannot_work_is_reported_with_its_cause(tools, monkeypatch, variable, cause):
+    monkeypatch.setenv("CC", variable)
+    with pytest.warns(PlantwireWarning, match=cause):
         assert simulate(Decay(), stop=1, step=1)["x"][-1] == pytest.approx(np.exp(-1), rel=1e-5)
 
 
