@@ -1,4 +1,4 @@
-"""Fixtures for all tests."""
+"""Fixtures for all tests, and the option with which CI lets none of them skip."""
 
 import os
 from pathlib import Path
@@ -7,6 +7,26 @@ import pytest
 
 from plantwire.blocks import Block
 from tests import openmodelica
+
+
+def pytest_addoption(parser):
+    parser.addoption("--fail-on-skip", action="store_true", help="fail where a test is skipped or expected to fail")
+
+
+def _forbidden_skips(config):
+    """The terminal's counts include modules that skip at collection, and the reports of xdist's workers."""
+    stats = config.pluginmanager.get_plugin("terminalreporter").stats if config.getoption("--fail-on-skip") else {}
+    return len(stats.get("skipped", ())) + len(stats.get("xfailed", ()))
+
+
+def pytest_sessionfinish(session):
+    if not hasattr(session.config, "workerinput") and _forbidden_skips(session.config):
+        session.exitstatus = session.exitstatus or pytest.ExitCode.TESTS_FAILED
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if count := _forbidden_skips(config):
+        terminalreporter.write_sep("!", f"this run fails by --fail-on-skip: {count} skipped", red=True)
 
 
 @pytest.fixture(scope="session", params=["native", "casadi"])
