@@ -51,12 +51,23 @@ class Unit:
     def conversion(self, target: "Unit") -> tuple[float, float]:
         """The factor and the shift that take a value in this unit to `target`."""
         if self.dimensions != target.dimensions:
-            hint = ". Degrees are written degC or degF" if self.text in ("C", "F") else ""
-            raise InputError(f"{self} cannot be converted to {target}{hint}")
+            raise InputError(f"{self} cannot be converted to {target}{self.advice(target)}")
         texts = {self.text, target.text}
         if {"rpm", "rev/min", "rev/s"} & texts and not all(re.search("rpm|rad|deg|rev", each) for each in texts):
             raise InputError(f"{self} to {target} may count turns or radians. Give the value in {target}")
         return _tidy(self.scale / target.scale), _tidy((self.offset - target.offset) / target.scale)
+
+    def advice(self, target: "Unit") -> str:
+        """Why a unit that seems to fit `target` does not, as a sentence to add to a message; else empty."""
+        if self.text in ("C", "F"):
+            return ". Degrees are written degC or degF"
+        ratio = dict((self / target).dimensions)
+        if ratio.keys() == {"[length]", "[substance]"} and ratio["[length]"] == -3 * ratio["[substance]"]:
+            return (
+                ". A normal volume (Nm3) is an amount of gas, measured at 0 degC and 1.01325 bar, and the volume that "
+                "it fills depends on its temperature and pressure. Give both in normal volumes, or both in actual ones"
+            )
+        return ""
 
     def convert(self, value: Any, target: "Unit") -> Any:
         """A number or an array in this unit, expressed in `target`."""
@@ -80,11 +91,15 @@ _RESPELLINGS: tuple[tuple[str, Any], ...] = (
     (r"(?i:\b(?:deg(?:rees?)?|grad)[ ._]?|° ?|\bo)([CFcf])(?:elsius|ahrenheit)?\b", lambda m: "deg" + m[1].upper()),
     (r"° ?K\b", "K"),
     (r"^pH$", "1"),
-    (r"\b([mk]?N)(ms?|s)\b", lambda m: "(" + "*".join([m[1], *m[2]]) + ")"),  # Nm is no yarn count
     (r"\b([mk]?Pa)s\b", r"(\1*s)"),  # nor Pas a plural
     (r"^(?:vol|wt)[ .-]*%$", "%"),
     (rf"(?<=[Ll3]) (?:as (?:{_LABELS})|(?![CNPS]$)(?:{_LABELS}))$", ""),
     (r"(?<=[Ll3]) ?(?:CH4|CO2|H2|O2|(?:bio)?gas)\b", ""),
+    (r"\bN[mM](?:\^|\*\*)?3(?![\d.]\d)|\bm\^?3_?N\b", "kilonormal_liter "),
+    (r"\bN(?:m[Ll]|ML|cm\^?3)\b|\bm[Ll]_?N\b", "millinormal_liter"),
+    (r"\bN(?:[Ll]|dm\^?3)\b|\b[Ll]_?N\b", "normal_liter"),
+    (r"(?<=normal_liter) (?![A-Za-z(])", ""),
+    (r"\b([mk]?N)(ms?|s)\b", lambda m: "(" + "*".join([m[1], *m[2]]) + ")"),  # Nm is no yarn count
     (r"^per ", "1/"),
     (r"\b(?!Mmol)(?i:kg|[km]?mol|m?bar|min|hr|sec|(?:second|minute|hour|day|week|year)s?)\b", lambda m: m[0].lower()),
     (r"\bM[23]\b|\bM?G(?=/(?:[Ll]|[Mm]3)\b)|(?<=/)[DHS]\b", lambda m: m[0].lower()),
@@ -105,7 +120,8 @@ _CAPITALS: tuple[tuple[str, Any], ...] = (
 )
 _REFUSALS = {
     r"\bML(?: ?[A-Z\d]+)?/(?:[DHSL]|DAY|HR|MIN|K?G|k?g)\b": "may be millilitres or megalitres. Write mL or Ml",
-    r"\bN(m\^?3|L|l|mL|ml)\b": "is a normal volume, which depends on a reference state. Use m3, or an amount (kmol)",
+    r"\b(S[mM]\^?3|(?i:scf[mhd]?))\b": "is a standard volume, whose conditions vary. Use Nm3 (0 degC, 1.01325 bar)",
+    r"\bnm\^?3 ?/": "is in cubic nanometres, which is hardly meant. Write Nm3 for normal cubic metres",
     r"\b(m?bar|psi|kPa) ?(g|\(g\))$": "is a gauge pressure, which depends on the atmosphere. Use an absolute one",
     r"\btons?\b": "may be a metric or a US ton. Write t or short_ton",
     r"\bMg/[Ll]\b": "is megagrams per litre, which is hardly meant. Write mg/L",
@@ -115,6 +131,8 @@ _DEFINITIONS = (
     "equivalent = mole = eq",
     "@alias ohm = Ohm",
     "@alias turn = rev",
+    # A normal volume is an amount of ideal gas, so it converts to kmol and never to the m3 that the gas really fills.
+    "normal_liter = 1.01325 * bar * liter / (molar_gas_constant * 273.15 * kelvin)",
     "bara = bar",
     "psia = psi",
     "gpm = gallon / minute",

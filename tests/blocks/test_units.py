@@ -59,10 +59,23 @@ from plantwire.blocks.units import magnitude, parse_unit
         ("1 MGD", "m3/d", 3785.411784),
         ("1 gpm", "L/min", 3.785411784),
         ("60 rpm", "rad/s", 6.283185307179586),
+        ("5 Nm³/h", "Nm3/d", 120),
+        ("5 NM3/H", "NL/h", 5000),
+        ("2 Nm^3 d-1", "Nl/d", 2000),
+        ("2 m3N/d", "Nm3d-1", 2),
+        ("350 Nml CH4/g VS", "Nm3/t", 350),
+        ("350 NmL/g", "Nm3 CH4/kg VS", 0.35),
+        ("36 MJ/Nm3", "kWh Nm3^-1", 10),
+        ("24 Nm3/m3 d", "NL/(L h)", 1),
+        ("3 Nm", "J", 3),
     ],
 )
 def test_a_typed_quantity_converts(typed, unit, expected):
     assert magnitude(typed, parse_unit(unit)) == pytest.approx(expected, rel=1e-13)
+
+
+def test_a_normal_volume_is_an_amount_of_ideal_gas_at_0_degc_and_one_atmosphere():
+    assert magnitude("1 kmol", parse_unit("Nm3")) == pytest.approx(22.41396954, rel=1e-9)  # CODATA 2018
 
 
 def test_whole_ratios_convert_to_the_last_bit():
@@ -88,6 +101,9 @@ def test_the_word_time_is_the_model_s_unit():
         ("35 C", "K", "degC"),
         ("2 barg", "bar", "gauge"),
         ("5 Nm³/h", "m3/h", "normal volume"),
+        ("5 L/d", "Nml/d", "0 degC and 1.01325 bar"),
+        ("5 Sm3/h", "Nm3/h", "standard volume"),
+        ("5 nm3/h", "m3/h", "Write Nm3"),
         ("2 tons/d", "kg/d", "metric or a US ton"),
         ("5 Mg/L", "kg/m3", "Write mg/L"),
         ("60 rpm", "1/min", "turns or radians"),
