@@ -48,7 +48,7 @@ def decaying(plant, ours="-$y / $lag", theirs="-$y / $lag"):
 
 
 @pytest.mark.parametrize("first", [0, 25, 50, 75])
-def test_the_first_hundred_plants_are_right_or_refused_with_their_cause(first):
+def test_the_first_hundred_plants_are_right_or_refused_with_their_cause(first, omc):
     done = python("-m", "trials", "--first", str(first), "--count", "25", "--workers", "1")
     assert done.returncode == 0, done.stdout + done.stderr
     counts = next(line for line in done.stdout.splitlines() if line.startswith("| native")).split("|")
