@@ -3,6 +3,7 @@
 import difflib
 import os
 import sys
+import warnings
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -49,6 +50,14 @@ def outside_caller() -> Source:
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(("plantwire.", "dataclasses")):
         frame = frame.f_back
     return Source(frame.f_code.co_filename, frame.f_lineno)
+
+
+def warn_user(message: str) -> None:
+    """Give a `PlantwireWarning` at the line that called into plantwire."""
+    frame, level = sys._getframe(0), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("plantwire.", "numpy.", "contextlib")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, PlantwireWarning, stacklevel=level)
 
 
 def users_line(source: Source | None, made_at: Source | None) -> Source | None:

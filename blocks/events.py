@@ -1,6 +1,7 @@
 """What happens at instants: clocks, state events and assertions."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 from plantwire.blocks.errors import ModelError, Source, caller, located
 from plantwire.blocks.expressions import COMPARISONS, LOGIC, Expr, Operand, Vector, as_expr, elements
@@ -37,6 +38,7 @@ class Assertion:
     condition: Expr
     message: str
     source: Source
+    warns: bool = False
 
 
 def every(period: Operand, offset: Operand = 0) -> Trigger:
@@ -51,10 +53,16 @@ def when(condition: Expr) -> Trigger:
     return Trigger((_checked(condition, "when"),), caller())
 
 
-def require(condition: Expr, message: str) -> Assertion:
-    """Stop the run with this message as soon as the condition fails."""
+def require(condition: Expr, message: str, *, level: Literal["error", "warning"] = "error") -> Assertion:
+    """Stop the run with this message as soon as the condition fails.
+
+    With `level="warning"` the run goes on, and warns once, with the time and the values that the condition reads.
+    That is how a block states the range in which its equations hold.
+    """
     source = caller()
-    return noted(Assertion(_checked(condition, "require"), message, source), source)
+    if level not in ("error", "warning"):
+        raise ModelError(located(f"require() takes as level 'error' or 'warning', not {level!r}", source))
+    return noted(Assertion(_checked(condition, "require"), message, source, level == "warning"), source)
 
 
 def _checked(condition: object, word: str) -> Expr:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import casadi as ca
@@ -9,7 +10,7 @@ import casadi as ca
 from plantwire.blocks.block import Block
 from plantwire.blocks.errors import ModelError, located
 from plantwire.compose import scheduling
-from plantwire.compose.checks import model_checks, range_checks, timing_checks
+from plantwire.compose.checks import model_checks, range_checks, timing_checks, warning_checks
 from plantwire.compose.dependence import depends
 from plantwire.compose.forms import Formula, rows_of
 from plantwire.compose.initialisation import initial_system
@@ -17,7 +18,7 @@ from plantwire.compose.model import Check, Delay, Entry, Model
 from plantwire.compose.reselection import selection_events
 from plantwire.compose.sorting import Stage
 from plantwire.compose.substitution import Substitution, substitute
-from plantwire.compose.system import UNKNOWN_ROLES, System
+from plantwire.compose.system import UNKNOWN_ROLES, System, Variable
 
 _STARTED_ROLES = UNKNOWN_ROLES | {"discrete", "opaque"}
 
@@ -65,6 +66,14 @@ def assemble(block: Block, params: Mapping[str, object], system: System, stages:
     watches, renewals, choice_checks = selection_events(system, values, places)
     checks = [each for each in checks + order_checks + choice_checks if not each.holds.is_one()]
     varies = depends(ca.vcat([ca.SX(0, 1), *(each.holds for each in checks)]), moving)
+    warnings = warning_checks(system, values, moving, symbols["p"].numel())
+    switches = sorted({each.switch for each in warnings if each.switch is not None})
+    symbols["p"] = ca.vertcat(symbols["p"], ca.SX.sym("switch", len(switches)))
+    switched = [
+        replace(each, holds=ca.logic_or(each.holds, ca.logic_not(symbols["p"][each.switch])))
+        for each in warnings
+        if each.switch is not None
+    ]
     places |= {index: ("v", row) for row, index in enumerate(values.computed)}
     return Model(
         block=block,
@@ -74,7 +83,10 @@ def assemble(block: Block, params: Mapping[str, object], system: System, stages:
         **symbols,
         states=tuple(variables[index] for index in groups["x"]),
         algebraics=tuple(variables[index] for index in groups["z"]),
-        parameters=tuple(variables[index] for index in groups["p"] + settable),
+        parameters=(
+            *(variables[index] for index in groups["p"] + settable),
+            *(Variable(f"switch({row})", "input", value=0.0) for row in switches),
+        ),
         inputs=tuple(variables[index] for index in groups["u"]),
         discretes=tuple(variables[index] for index in groups["d"]),
         ode=values.variables([derivatives[index] for index in groups["x"]]),
@@ -90,8 +102,9 @@ def assemble(block: Block, params: Mapping[str, object], system: System, stages:
         conditions=scheduling.conditions(system, values, ca.vcat([symbols[vector] for vector in "xzu"])) + watches,
         actions=actions + renewals,
         remembered=values.variables([variables[index].of for index in groups["pre"]]),
-        checks=tuple(each for each, moves in zip(checks, varies, strict=True) if moves),
+        checks=(*(each for each, moves in zip(checks, varies, strict=True) if moves), *switched),
         parameter_checks=tuple(each for each, moves in zip(checks, varies, strict=True) if not moves),
+        warnings=tuple(warnings),
         initial=initial_system(system, values, groups["x"] + groups["z"] + groups["d"], starts),
         loops=tuple(tuple(each.origin for each in stage.equations) for stage in stages if stage.torn),
     )

@@ -7,10 +7,11 @@ from typing import Any
 import casadi as ca
 
 from plantwire.blocks.errors import listing
+from plantwire.compose.dependence import depends
 from plantwire.compose.model import Action, Check, Delay
 from plantwire.compose.sorting import Stage
 from plantwire.compose.substitution import Substitution
-from plantwire.compose.system import Origin, System, Variable
+from plantwire.compose.system import Assertion, Origin, System, Variable
 
 RANGE_SLACK = 1e-6
 """A computed variable may leave its range by this share of its nominal value, since it inherits the solver's error."""
@@ -22,8 +23,7 @@ SINGULAR_LOOP = "is singular"
 def model_checks(system: System, stages: list[Stage], values: Substitution, inputs: Sequence[int]) -> list[Check]:
     """The checks on variables. The solver itself keeps its own unknowns in range."""
     variables = system.variables
-    # Blocks in series assert the same of one flow, and the first speaks for all.
-    assertions = list({each[:2]: each for each in reversed(system.statements.assertions)}.values())[::-1]
+    assertions = _assertions(system, warns=False)
     holds = values.of([each.condition for each in assertions])
     checks = [Check(holds.nz[row], each.message, each.origin) for row, each in enumerate(assertions)]
     for row, stage in enumerate(values.solved_loops):
@@ -36,6 +36,28 @@ def model_checks(system: System, stages: list[Stage], values: Substitution, inpu
     for index in _unguarded(system, stages):
         checks.append(Check(ca.fabs(values.variables([index])) < math.inf, NOT_A_NUMBER, origins[index]))
     return checks
+
+
+def warning_checks(system: System, values: Substitution, moving: Any, first_switch: int) -> list[Check]:
+    """The assertions that only warn. Those that read the symbols `moving` get a row of p for each message."""
+    assertions = _assertions(system, warns=True)
+    if not assertions:
+        return []
+    holds = values.of([each.condition for each in assertions])
+    switches: dict[str, int] = {}
+    checks = []
+    for each, one, moves in zip(assertions, ca.vertsplit(holds), depends(holds, moving), strict=True):
+        paths = tuple(system.variables[index].path for index in each.condition.slots)
+        switch = switches.setdefault(each.message, first_switch + len(switches)) if moves else None
+        checks.append(Check(one, each.message, each.origin, paths=paths, switch=switch))
+    return checks
+
+
+def _assertions(system: System, *, warns: bool) -> list[Assertion]:
+    """Blocks in series assert the same of one flow, and the first speaks for all."""
+    return list({each[:2]: each for each in reversed(system.statements.assertions) if each.warns == warns}.values())[
+        ::-1
+    ]
 
 
 def range_checks(variable: Variable, value: Any, plant: str) -> list[Check]:

@@ -16,6 +16,7 @@ from plantwire.compose.checks import SINGULAR_LOOP
 from plantwire.compose.model import Model
 from plantwire.compose.start_point import StartPoint, start_point
 from plantwire.compose.system import Origin, Variable, quoted
+from plantwire.compose.validity import violations
 
 WORST_CONDITION = 1e13
 """A loop is singular where its Jacobian, with rows and columns scaled, has a condition number above this."""
@@ -95,6 +96,9 @@ def check(block: Block, *, params: Mapping[str, object] | None = None, inputs: I
         if not point.is_solved and not singular:
             notes.append("The start values were not looked at, since a simple solver did not find the start.")
         faults += [] if singular else _faults_at_start(point)
+        ranges = [each for each in model.warnings if point.is_solved or each.switch is None]
+        notes += violations(model, ranges, lambda column: point.of(column).full(), "at the start")
+        notes += _true_at_start(point) if point.is_solved else []
     return Report(
         name=model.name,
         summary=tally(model.system) if model.system.index == 1 else f"{tally(model.system)} after index reduction",
@@ -159,6 +163,33 @@ def _is_singular(matrix: NDArray[np.float64]) -> bool:
             return True
         matrix = matrix / largest
     return bool(np.linalg.cond(matrix) > WORST_CONDITION)
+
+
+def _true_at_start(point: StartPoint) -> Iterator[str]:
+    """A `when` acts as its condition turns true, so one that starts true does not act. Say so where that matters."""
+    model = point.model
+    written = {each.origin for each in model.system.statements.actions}
+    actions = [each for each in model.actions if each.trigger is not None and each.origin in written]
+    if not actions:
+        return
+    triggers = point.of(ca.vcat([each.trigger for each in actions])).nonzeros()
+    missed = [each for each, is_true in zip(actions, triggers, strict=True) if is_true]
+    pairs = [(action, each) for action in missed for each in action.assignments]
+    sides = ca.vcat(
+        [ca.SX(0, 1), *(side for _, each in pairs for side in (getattr(model, each.vector)[each.row], each.value))]
+    )
+    values = point.of(ca.substitute(sides, model.pre, model.remembered)).full().reshape(-1, 2)
+    changes: dict[Origin, list[str]] = {}
+    for (action, each), (present, wanted) in zip(pairs, values, strict=True):
+        if not np.isclose(present, wanted, rtol=1e-9, atol=0):
+            variable = (model.states if each.vector == "x" else model.discretes)[each.row]
+            change = (
+                f"{variable.path} stays {show(present, variable.unit)}, and is not set to {show(wanted, variable.unit)}"
+            )
+            changes.setdefault(action.origin, []).append(change)
+    for (block, text, source), each in changes.items():
+        fault = f"{text} is true at the start, so it acts only after it has been false: {'; '.join(each)}"
+        yield located(f"{block}: {fault}. If it should have acted, give start values to match", source)
 
 
 def _faults_at_start(point: StartPoint) -> Iterator[str]:

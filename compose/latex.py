@@ -18,6 +18,7 @@ _PATTERNS = {
     "where": r"\begin{{cases}} {1} & \text{{if }} {0} \\ {2} & \text{{otherwise}} \end{{cases}}",
     "initially": r"\text{{at the start: }} {0}",
     "require": r"\text{{require }} {0}",
+    "warn_unless": r"\text{{warn unless }} {0}",
     "when": r"\text{{when }} {0}",
     "every": r"\text{{every }} {0} \text{{ from }} {1}",
 }

@@ -94,6 +94,8 @@ class Check:
     origin: Origin
     value: SX | None = None  # what the message is about, to be shown with `unit`
     unit: Unit | None = None
+    paths: tuple[str, ...] = ()  # of a warning: the variables that it reads
+    switch: int | None = None  # of a warning that reads more than parameters: see `Model.warnings`
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,7 +153,7 @@ class Model:
     pre: SX
     states: tuple[Variable, ...]
     algebraics: tuple[Variable, ...]
-    parameters: tuple[Variable, ...]  # the declared ones; then start values and inputs' defaults, by their paths
+    parameters: tuple[Variable, ...]  # the declared ones; then start values and inputs' defaults; last, switches
     inputs: tuple[Variable, ...]  # the free ones, then those of `series` and `delays`; last what opaque parts give
     discretes: tuple[Variable, ...]
     ode: SX
@@ -168,6 +170,8 @@ class Model:
     remembered: SX  # what `pre` takes at the start of an instant, and of each round of state events
     checks: tuple[Check, ...]
     parameter_checks: tuple[Check, ...]  # made of parameters alone
+    # Assertions that only warn. One with a `switch` is among `checks` too, and counts there while that row of p is 1.
+    warnings: tuple[Check, ...]
     initial: Initial
     loops: tuple[tuple[Origin, ...], ...]  # the equations of each set that must be solved together
     rates: Mapping[int, int]  # a row of u that is the slope in time of an earlier row, to that row
@@ -272,14 +276,15 @@ class Model:
         dae.names = {key: [each.path for each in group] for key, group in groups.items()}
         first, inputs = ca.Function("defaults", [self.p], [self.initial.values, self.input_defaults])(self.defaults)
         first = first.full().ravel()
-        if self.initial.free:
+        inputs = inputs.full().ravel()
+        if self.initial.free or self.delays:
             point = start_point(self)
-            first = point.values[: len(first)]
+            first, inputs = np.split(point.values, [len(first)])
             if not point.is_solved:
                 message = f"{self.name}: the initial equations were not solved, so dae.defaults holds guesses"
                 warnings.warn(message, PlantwireWarning, stacklevel=3)
         x, z, d = np.split(first, np.cumsum([len(self.states), len(self.algebraics)]))
-        dae.defaults = {"x": x, "z": z, "p": self.defaults[declared], "u": np.append(inputs.full()[given], d)}
+        dae.defaults = {"x": x, "z": z, "p": self.defaults[declared], "u": np.append(inputs[given], d)}
         return dae
 
     def without_modes(self, expressions: Sequence[SX]) -> list[SX]:

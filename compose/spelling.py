@@ -56,9 +56,9 @@ class Speller:
             if wanted(origin):
                 yield origin, Expr("initially", Expr("eq", *self.sides(form, slots)))
         yield from ((each.origin, self._action(each)) for each in given.actions if wanted(each.origin))
-        for condition, _, origin in given.assertions:
+        for condition, _, origin, warns in given.assertions:
             if wanted(origin):
-                yield origin, Expr("require", self.expression(*condition))
+                yield origin, Expr("warn_unless" if warns else "require", self.expression(*condition))
 
     def _action(self, action: Action) -> Expr:
         trigger = Expr(

@@ -154,6 +154,7 @@ class Assertion(NamedTuple):
     condition: Formula
     message: str
     origin: Origin
+    warns: bool = False  # the run goes on
 
 
 class Delay(NamedTuple):
@@ -226,8 +227,8 @@ class Statements:
         for trigger, assignments, at in other.actions:
             parts = tuple(formula(*each) for each in trigger)
             self.actions.append(Action(parts, tuple(map(assignment, assignments)), origin(at)))
-        for condition, message, at in other.assertions:
-            self.assertions.append(Assertion(formula(*condition), message, origin(at)))
+        for condition, message, at, warns in other.assertions:
+            self.assertions.append(Assertion(formula(*condition), message, origin(at), warns))
         for target, source, duration, at in other.delays:
             self.delays.append(Delay(variable(target)[0], formula(*source), formula(*duration), origin(at)))
         self.series.update({variable(index)[0]: rows for index, rows in other.series.items()})

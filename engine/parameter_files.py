@@ -63,10 +63,11 @@ def parameter_entries(model: Model, *, leaving: Iterable[str] = ()) -> list[Para
     names: dict[str, str] = {}
     for name, path in model.system.published.items():
         names[path] = min(names.get(path, path), name, key=lambda each: each.count("."))
-    own = {each.path for each in model.parameters} | set(leaving)
+    left = set(leaving)
+    own = {each.path for each in model.parameters} | left
     following = [each for each in model.system.variables if each.role == "parameter" and each.path not in own]
     entries = []
-    for each in (*(one for one in model.parameters if one.path not in set(leaving)), *following):
+    for each in (*(one for one in model.parameters if one.path in model.entries and one.path not in left), *following):
         note = {"parameter": "" if each.path in own else "follows other parameters", "input": "input"}.get(
             each.role, "start value"
         )

@@ -3,14 +3,14 @@
 import functools
 import math
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from plantwire.blocks import Block, InputError, PlantwireWarning
-from plantwire.blocks.errors import suggest
+from plantwire.blocks.errors import suggest, warn_user
 from plantwire.compose import Model, flatten
 from plantwire.compose.binding import bind
 from plantwire.compose.model import Array
@@ -24,6 +24,7 @@ from plantwire.engine.native.toolchain import CompilerError
 from plantwire.engine.progress import reporting
 from plantwire.engine.protocol import Engine, Progress, Request, Status, Trace
 from plantwire.engine.results import Result, SimulationError
+from plantwire.engine.validity import ParameterRanges, switches, watched_run
 
 if TYPE_CHECKING:
     from plantwire.engine.files import FilePath
@@ -44,6 +45,10 @@ class Simulator:
         self._has_gaps = bool(np.isnan(self.model.defaults).any())
         self._point_size = sum(getattr(self.model, name).numel() for name in "xzudm")
         self._washout = WashoutWatch(self.model) if populations(self.model) else None
+        self._ranges = ParameterRanges(self.model) if any(each.switch is None for each in self.model.warnings) else None
+        self._run: Callable[..., Trace] = self._engine.run
+        if switches(self.model):
+            self._run = functools.partial(watched_run, self.model, self._engine)
         self._variants: dict[str, Model] = {}
         self._simulators: dict[Model, Simulator] = {}
         self._grid = functools.lru_cache(4, typed=True)(functools.partial(requests.output_times, self.model))
@@ -82,9 +87,9 @@ class Simulator:
             stop, step, times, params, inputs, hold, outputs, rtol, atol, max_step, method
         )
         if progress is False:
-            return simulator._result(request, simulator._engine.run(request))
+            return simulator._result(request, simulator._run(request))
         with reporting(progress, self.model.name) as report:
-            return simulator._result(request, simulator._engine.run(request, report))
+            return simulator._result(request, simulator._run(request, report))
 
     def run_many(
         self,
@@ -132,6 +137,8 @@ class Simulator:
         atol: float = 1e-8,
         max_step: object = None,
         method: str = "auto",
+        *,
+        warns: bool = True,
     ) -> tuple["Simulator", Request]:
         """The arguments of `run` in numbers, and the simulator that they are for: this one, or a variant of it."""
         simulator, p = (self, self.model.defaults) if params is None else self._bound(params)
@@ -155,6 +162,9 @@ class Simulator:
                 raise InputError(f"{both[0]} is set in params and driven by the inputs. Give it in one place")
         longest = math.inf if max_step is None else requests.duration(model, "max_step", max_step)
         request = Request(rows, p, feeds, paths, rtol, atol, longest, method)
+        if simulator._ranges and warns and not simulator._ranges.hold(p):
+            for message in simulator._ranges.violations(p):
+                warn_user(message)
         if simulator._washout:
             simulator._washout.check(simulator._engine, request)
         return simulator, request

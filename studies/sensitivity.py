@@ -22,6 +22,7 @@ from plantwire.engine.native.engine import NativeEngine
 from plantwire.engine.progress import part_of, reporting
 from plantwire.engine.protocol import Progress, Request, Trace
 from plantwire.engine.requests import as_given, plainest, variable_paths
+from plantwire.engine.validity import switches
 from plantwire.studies.differences import differences
 from plantwire.studies.parameters import paths_in
 from plantwire.studies.sensitivity_results import Sensitivities
@@ -87,6 +88,8 @@ def sensitivities(
         check_not_driven(found, request)
     if obstacle := obstacle_to_tangents(simulator):
         tell_of_differences(obstacle)
+    if switches(simulator.model):
+        simulator._run(request)  # for its warnings
     with reporting(progress, simulator.model.name) as report:
         trace, derivatives = differentiate(simulator, request, found, report)
     if trace.ties:

@@ -199,8 +199,8 @@ class _Writer:
         for index, rows in given.series.items():
             yield from (("tables", line) for line in _table(self.name(index), rows))
         yield from self.events.lines()
-        for condition, message, origin in given.assertions:
-            yield origin.block, self._assertion(self.speller.expression(*condition), message)
+        for condition, message, origin, warns in given.assertions:
+            yield origin.block, self._assertion(self.speller.expression(*condition), message, warns=warns)
         for limit, message in self.events.limits:
             yield "queues and triggers", self._assertion(self.speller.spell(limit), message)
 

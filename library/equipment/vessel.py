@@ -55,7 +55,9 @@ class Vessel(Equipment):
             yield self.kinetics.c == self.c
             yield self.kinetics.T == self.T
             if self.medium.gases:
-                yield self.kinetics.p_gas == self.above()
+                yield self.kinetics.p_gas == (pressures := self.above())
+                if isinstance(pressures, int | float) and pressures == 0:
+                    yield from self.kinetics.without_headspace()
         if self.thermal:
             released = self.heat.power / volume + (self.kinetics.heat_release() if self.reacts else 0)
             yield self.heat.T == self.T

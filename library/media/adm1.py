@@ -6,7 +6,7 @@ from typing import Any
 
 from plantwire.blocks import Equations, Expr, Input, exp, param, quantity, require, var
 from plantwire.library.media.adm1_values import PARAMETERS, SPECIES, START
-from plantwire.library.media.medium import Conserved, Kinetics, Medium, Process, Volatile, total
+from plantwire.library.media.medium import MESOPHILIC, Conserved, Kinetics, Medium, Process, Volatile, total
 
 _DEGRADERS = ("su", "aa", "fa", "c4", "pro", "ac", "h2")
 _ACIDS = {"va": 208, "bu": 160, "pro": 112, "ac": 64}  # kg COD for each kmol
@@ -35,6 +35,7 @@ def _ten_to(exponent: Expr) -> Expr:
 class ADM1Kinetics(Kinetics):
     """The 19 processes, the acid-base equilibria and the transfer of three gases."""
 
+    temperature_range = MESOPHILIC
     p_gas = Input("bar", over=[gas.name for gas in _GASES], doc="partial pressure above the liquid")
     # The charge balance is monotonic and mild in the pH, whereas S_H spans eight decades between pH 3 and 11.
     pH = var("1", guess=7, ge=-2, le=16)
@@ -103,8 +104,18 @@ class ADM1Kinetics(Kinetics):
     def degassing(self) -> Mapping[str, Expr]:
         return {gas.dissolved: getattr(self, f"rhoT_{gas.name}") for gas in _GASES}
 
+    def without_headspace(self) -> Equations:
+        fault = (
+            f"{self.medium.name} needs a headspace, or its CO2 is stripped as by a vacuum and the pH comes out too high"
+        )
+        remedy = "Use a Digester. Give reacting=False where nothing reacts, or kLa=0 where no gas can leave"
+        yield require(self.kLa <= 0, f"{fault}. {remedy}")
+
     def equations(self) -> Equations:
         yield from super().equations()
+        if self.temperature:
+            remedy = "Their enthalpies are taken as constant"
+            yield from self._valid_between("0 degC", "60 degC", "the equilibrium constants", remedy)
         yield from self._equilibria()
         k, c = self, self.c
         for group in ("aa", "ac", "h2"):

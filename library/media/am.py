@@ -11,7 +11,7 @@ from dataclasses import replace
 
 from plantwire.blocks import Equations, Expr, Param, Species, log, option, param, quantity, sqrt, var
 from plantwire.library.media.growth import GrowthLaw, Haldane, Monod
-from plantwire.library.media.medium import Conserved, Kinetics, Medium, Process
+from plantwire.library.media.medium import MESOPHILIC, Conserved, Kinetics, Medium, Process
 
 _X1 = Species("X1", "g/L", 0.5, "acidogens")
 _X2 = Species("X2", "g/L", 0.5, "methanogens")
@@ -22,6 +22,7 @@ _S2 = Species("S2", "mmol/L", 10, "volatile fatty acids")
 class Acidogenesis(Kinetics):
     """Acidogens grow on organic substrate and turn it into volatile fatty acids."""
 
+    temperature_range = MESOPHILIC
     growth1: GrowthLaw = option(default=Monod(mu_max=1.2, K_S=7.1, unit="g COD/L"), doc="of the acidogens")
     k1: Param = param("g COD/g", default=42.14, gt=0, doc="substrate used for each gram of acidogens")
     k2: Param = param("mmol/g", default=116.5, ge=0, doc="acids made for each gram of acidogens")

@@ -4,12 +4,16 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Self
 
-from plantwire.blocks import Block, Equations, Expr, Input, ModelError, Param, Species, option, var
+from plantwire.blocks import Block, Equations, Expr, Input, ModelError, Param, Species, option, quantity, require, var
 from plantwire.blocks.errors import listing, located, outside_caller, suggest
 from plantwire.blocks.expressions import as_expr
+from plantwire.blocks.units import magnitude, parse_unit
 from plantwire.library.media.growth import TemperatureLaw
 
 _TAKEN = ("Q", "T", "p", "c", "alpha", "volume", "level", "area", "heat", "rate", "rho", "inlet", "outlet", "medium")
+
+MESOPHILIC = ("25 degC", "45 degC")
+"""The range of kinetics that were fitted at 35 °C. It is a convention: 10 K to either side."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +62,9 @@ class Kinetics(Block):
     time_unit = "d"
     medium: "Medium" = option(doc="the vessel fills this in")
     temperature: TemperatureLaw | None = option(default=None, doc="a factor on all rates")
+    temperature_range: tuple[float | str, float | str] | None = option(
+        default=None, doc="where the rates hold without a temperature law; a run outside it warns"
+    )
     c = Input(over=medium, doc="concentration")
     T = Input("K", nominal=300, doc="temperature")
     rate = var("1/time", over=medium, doc="net production")
@@ -70,7 +77,23 @@ class Kinetics(Block):
         """The rate at which each species leaves the liquid as a gas, per volume."""
         return {}
 
+    def without_headspace(self) -> Equations:
+        """What must hold in a vessel that is open to the air, where the partial pressures of the gases are zero."""
+        return iter(())
+
+    def _valid_between(self, low: float | str, high: float | str, what: str, remedy: str) -> Equations:
+        """Warn where the temperature leaves a range. `what` is the start of a sentence, such as "the rates"."""
+        ends = [magnitude(each, parse_unit("K")) for each in (low, high)]
+        span = f"{ends[0] - 273.15:.4g} to {ends[1] - 273.15:.4g} degC ({ends[0]:g} to {ends[1]:g} K)"
+        inside = (self.T >= quantity(ends[0] - 1e-9, "K")) & (self.T <= quantity(ends[1] + 1e-9, "K"))
+        yield require(
+            inside, f"{what} of {self.medium.name} hold for temperatures from {span}. {remedy}", level="warning"
+        )
+
     def build(self) -> None:
+        given = self.temperature_range
+        if given is not None and not (isinstance(given, tuple | list) and len(given) == 2):
+            self._refuse(f"takes as temperature_range a pair such as ('50 degC', '60 degC'), or None, not {given!r}")
         units = {species.name: species.unit for species in self.medium}
         rows = []
         for process in self.processes():
@@ -97,6 +120,12 @@ class Kinetics(Block):
     def equations(self) -> Equations:
         processes, degassing = list(self.processes()), self.degassing()
         factor = self.temperature.factor(self.T) if self.temperature else 1
+        if self.temperature_range and not self.temperature:
+            remedy = (
+                "They do not follow the temperature. Give the medium a law, as in using(temperature=Cardinal()), "
+                "or parameters for this temperature and their temperature_range"
+            )
+            yield from self._valid_between(*self.temperature_range, "the rates", remedy)
         for process in processes:
             yield self.rho[process.name] == factor * process.rate
         for name in self.medium.names:

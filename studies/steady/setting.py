@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from plantwire.blocks import Block, InputError
-from plantwire.blocks.errors import listing, located
+from plantwire.blocks.errors import listing, located, warn_user
 from plantwire.blocks.units import show
 from plantwire.compose import Model, flatten
 from plantwire.compose.binding import bind, checked_params
@@ -17,6 +17,7 @@ from plantwire.compose.dependence import reads
 from plantwire.compose.model import SX, Array, Check
 from plantwire.compose.start_point import start_point
 from plantwire.compose.system import Variable
+from plantwire.compose.validity import violations
 from plantwire.engine import Result, Simulator, requests
 from plantwire.engine.requests import plainest
 from plantwire.studies.parameters import paths_in
@@ -186,6 +187,18 @@ class Setting:
                 amount = "" if check.value is None else f", but is {show(value, check.unit)}"
                 return located(f"{check.origin.block}: {check.message}{amount}", check.origin.source)
         return ""
+
+    def warn_of_ranges(self, points: Iterable[Array], when: str) -> None:
+        """Warn at the first of some points that is outside the range of validity of a block."""
+        checks = self.model.warnings
+        if not checks:
+            return
+        holds = Evaluator(self.symbols, self.written([each.holds for each in checks]))
+        if (point := next((each for each in points if not holds(each).all()), None)) is not None:
+            for message in violations(
+                self.model, checks, lambda column: Evaluator(self.symbols, self.written([column]))(point), when
+            ):
+                warn_user(message)
 
     def name(self, row: int) -> str:
         """The path of a row of a point, or the shortest name that it is published under."""

@@ -1,0 +1,87 @@
+"""Warn of a run that leaves the range in which a model holds.
+
+A range that reads parameters alone is tested before the run. Any other is one of the engine's checks, behind a switch
+in p. So the engine finds the instant, whatever rows are recorded, and takes the same steps as without it. A run that
+stops there is made again with that switch off.
+"""
+
+import functools
+from collections.abc import Iterator
+
+import casadi as ca
+import numpy as np
+
+from plantwire.blocks.errors import warn_user
+from plantwire.blocks.units import show
+from plantwire.compose import Model
+from plantwire.compose.dependence import reads
+from plantwire.compose.model import SX, Array
+from plantwire.compose.validity import violation, violations
+from plantwire.engine.protocol import Engine, Failure, Progress, Request, Status, Trace
+
+
+class ParameterRanges:
+    """The ranges of a model that read parameters alone."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._checks = [each for each in model.warnings if each.switch is None]
+        holds = ca.mmin(ca.vcat([each.holds for each in self._checks]))
+        self._hold = ca.Function("ranges", [model.p], [holds])
+        self.rows = np.array(reads(holds, model.p)[0], int)
+        self._sound: bytes | None = None
+
+    def hold(self, p: Array) -> bool:
+        """Whether all hold. The last values that did are remembered, since runs seldom differ in them."""
+        values = p[self.rows].tobytes()
+        if values != self._sound:
+            if not self._hold(p):
+                return False
+            self._sound = values
+        return True
+
+    def violations(self, p: Array) -> Iterator[str]:
+        def evaluate(column: SX) -> Array:
+            return ca.Function("values", [self._model.p], [column])(p).full()  # type: ignore[no-any-return]
+
+        return violations(self._model, self._checks, evaluate, f"from t = {show(0, self._model.time_unit)}")
+
+
+def switches(model: Model) -> list[int]:
+    """The rows of p that make the engine stop where a run leaves a range."""
+    return sorted({each.switch for each in model.warnings if each.switch is not None})
+
+
+def switched_on(request: Request, rows: list[int]) -> Request:
+    """The same run, but that it stops at the ranges of these `switches`."""
+    p = request.p.copy()
+    p[rows] = 1
+    return request._replace(p=p)
+
+
+def switch_of(model: Model, status: Status, culprit: int) -> int | None:
+    """The switch of the range at which a run stopped; None where it failed for another reason."""
+    return model.checks[culprit].switch if status == Status.CHECK_FAILED else None
+
+
+def watched_run(model: Model, engine: Engine, request: Request, progress: Progress | None = None) -> Trace:
+    """A whole run, with one warning for each range that it leaves."""
+    rows = switches(model)
+    while True:
+        trace = engine.run(switched_on(request, rows), progress)
+        if not trace.failure or (row := switch_of(model, trace.failure.status, trace.failure.culprit)) is None:
+            return trace
+        warn_user(departure(model, request.p, trace.failure))
+        rows.remove(row)
+
+
+def departure(model: Model, p: Array, failure: Failure) -> str:
+    """The warning for a run that stopped at the end of a range."""
+    when = f"from t = {show(failure.time, model.time_unit)}"
+    return violation(model, model.checks[failure.culprit], functools.partial(_at, model, p, failure), when)
+
+
+def _at(model: Model, p: Array, failure: Failure, column: SX) -> Array:
+    point = ca.vertcat(model.x, model.z, model.u, model.d, model.m)
+    function = ca.Function("values", [model.t, point, model.p], [column])
+    return function(failure.time, failure.point, p).full()  # type: ignore[no-any-return]
