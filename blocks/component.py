@@ -14,12 +14,14 @@ from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
 
 import numpy as np
 
+from plantwire.blocks.containers import leaves
 from plantwire.blocks.errors import ModelError, PlantwireWarning, caller, located, outside_caller, suggest
 from plantwire.blocks.expressions import Expr, Vector, fold, rebuilt
-from plantwire.blocks.variables import REQUIRED, STEADY, Declaration, Option, Param, option, param, species_of
+from plantwire.blocks.nesting import run_build
+from plantwire.blocks.variables import REQUIRED, STEADY, Declaration, Option, Param, Species, axes_of, option, param
 
 _HOW_TO_HOLD = (
-    "A part is an instance that is assigned to the block, alone or in a flat list. Many variables are one var(over=...)"
+    "A part is an instance that is assigned to the block, alone or in a list. Many variables are one var(over=...)"
 )
 
 
@@ -91,8 +93,10 @@ class Component:
             for name, value in vars(base).items()
             if (_is_member(value) or isinstance(value, Expr)) and inspect.getattr_static(cls, name) is value
         }
-        for name, value in (mixed_in | dict(vars(cls))).items():
-            if name.startswith("_"):
+        body = {name: value for name, value in (mixed_in | dict(vars(cls))).items() if not name.startswith("_")}
+        flat = [*cls._declared.values(), *(value for value in body.values() if not _is_nested(value))]
+        for name, value in body.items():
+            if _is_nested(value) and name not in cls._declared and not _are_new(value, leaves("", flat)):
                 continue
             before = cls._declared.get(name)
             if isinstance(before, Component | list | tuple) and not _is_member(value):
@@ -147,7 +151,7 @@ class Component:
         if self._place is not None or (not self._building and name in self._declared):
             remedy = f"Give {name} to its constructor, or to params= of the run"
             self._refuse(f"is fixed once made. {remedy}. An equation is written: yield self.{name} == ...")
-        if _is_member(value) and not name.startswith("_"):
+        if not name.startswith("_") and self._takes(name, value):
             self._check_name(name)
             vars(self).pop(name, None)
             self._hold(name, value)
@@ -186,7 +190,7 @@ class Component:
         for name, declared in self._declared.items():
             if name not in self._options and name not in self._members:
                 self._hold(name, self._filled(declared))
-        self.build()
+        run_build(self.build, self._source)
         for name in self._adopt_lists():
             del vars(self)[name]
         vars(self)["_building"] = False
@@ -207,10 +211,23 @@ class Component:
         found = [
             name for name, each in vars(self).items() if name[0] != "_" and type(each) is list and _is_member(each)
         ]
-        for name in found:
-            self._check_name(name)
-            self._hold(name, vars(self)[name])
-        return found
+        adopted = []
+        for name in sorted(found, key=lambda name: name not in self._members):
+            if self._takes(name, vars(self)[name]):
+                self._check_name(name)
+                self._hold(name, vars(self)[name])
+                adopted.append(name)
+        return adopted
+
+    def _takes(self, name: str, value: Any) -> bool:
+        """Whether a value becomes a member. A nested list that refers to other members, such as pairs, does not."""
+        if not _is_nested(value):
+            return _is_member(value)
+        places = [part._place for _, part in leaves(name, value) if part._place]
+        if not all(_same(root, self) and path.partition(".")[0] == name for root, path in places):
+            return False
+        others = [(path, part) for path, part in self._parts() if path.partition(".")[0] != name]
+        return _are_new([part._unbound() for _, part in leaves(name, value)], others)
 
     def _filled(self, value: Any) -> Any:
         """The value with this instance's options in place of their declarations."""
@@ -225,16 +242,17 @@ class Component:
             part = type(value)(**{name: self._filled(each) for name, each in value._keywords.items()})
             vars(part)["_source"] = value._source
             return part
-        return [self._filled(each) for each in value]
+        filled = [self._filled(each) for each in value]
+        return tuple(filled) if isinstance(value, tuple) else filled
 
     def _hold(self, name: str, value: Any) -> None:
         """Keep a member: a part, a list of parts or a declaration as it is, and what is inside already by its path."""
         if isinstance(value, list | tuple):
-            if paths := self._paths_elsewhere(name, value):
+            if not _is_nested(value) and (paths := self._paths_elsewhere(name, value)):
                 self._members.pop(name, None)
                 self._members.update({f"{name}.{index}": Published(path) for index, path in enumerate(paths)})
             else:
-                self._members[name] = tuple(part._unbound() for part in value)
+                self._members[name] = _unbound(value)
         elif not isinstance(value, Declaration) and (place := place_of(value)) and place.path:
             self._members[name] = Published(self._path_to(place))
         else:
@@ -276,7 +294,7 @@ class Component:
             if isinstance(member, Component):
                 yield name, member
             elif isinstance(member, tuple):
-                yield from ((f"{name}.{index}", part) for index, part in enumerate(member))
+                yield from leaves(name, member)
 
     def _read(self, name: str) -> Any:
         root, prefix = (self._place.root, self._place.path + ".") if self._place else (self, "")
@@ -288,10 +306,8 @@ class Component:
             return getattr(self, name)
         if isinstance(member, Declaration):
             return _reference(Place(root, prefix + name), member)
-        if isinstance(member, Component):
-            return member._view(Place(root, prefix + name))
-        if isinstance(member, tuple):
-            return [part._view(Place(root, f"{prefix}{name}.{index}")) for index, part in enumerate(member)]
+        if isinstance(member, Component | tuple):
+            return _viewed(member, root, prefix + name)
         if isinstance(member, Published):
             return self._follow(member.path)
         if name in self._options:
@@ -343,12 +359,28 @@ def place_of(thing: object) -> Place | None:
 
 
 def _reference(place: Place, declaration: Declaration) -> Expr:
-    if declaration.payload.over is None:
-        return Expr("reference", payload=place)
-    names = [species.name for species in species_of(declaration.payload.over)]
-    vector = Reference(names, (Expr("reference", payload=Place(place.root, f"{place.path}.{name}")) for name in names))
+    over = declaration.payload.over
+    return Expr("reference", payload=place) if over is None else _references(place, axes_of(over))
+
+
+def _references(place: Place, axes: list[tuple[Species, ...]]) -> Reference:
+    names = [species.name for species in axes[0]]
+    places = [Place(place.root, f"{place.path}.{name}") for name in names]
+    vector = Reference(
+        names, (_references(each, axes[1:]) if axes[1:] else Expr("reference", payload=each) for each in places)
+    )
     vector.place = place
     return vector
+
+
+def _unbound(parts: Any) -> Any:
+    return parts._unbound() if isinstance(parts, Component) else tuple(map(_unbound, parts))
+
+
+def _viewed(parts: Any, root: Any, path: str) -> Any:
+    if isinstance(parts, Component):
+        return parts._view(Place(root, path))
+    return [_viewed(each, root, f"{path}.{index}") for index, each in enumerate(parts)]
 
 
 def _detached(value: Any) -> Any:
@@ -364,15 +396,31 @@ def _same(first: object, second: object) -> bool:
 
 def _is_member(value: Any) -> bool:
     if isinstance(value, list | tuple):
-        return bool(value) and all(isinstance(part, Component) for part in value)
+        return any(True for _ in leaves("", value)) and all(
+            isinstance(each, Component) for _, each in leaves("", value)
+        )
     return isinstance(value, Option) or place_of(value) is not None
+
+
+def _is_nested(value: Any) -> bool:
+    """Whether this is a list of lists of parts."""
+    return (
+        isinstance(value, list | tuple) and _is_member(value) and not all(isinstance(each, Component) for each in value)
+    )
+
+
+def _are_new(parts: Any, others: Iterable[tuple[str, Any]]) -> bool:
+    """Whether no part in nested lists is among some others, or was reached through a block."""
+    known = {each._identity for _, each in others if isinstance(each, Component)}
+    return not any(part._place or part._identity in known for _, part in leaves("", parts))
 
 
 def _is_pending(value: Any) -> bool:
     if isinstance(value, Declaration):
-        return any(isinstance(each, Option) for each in vars(value.payload).values())
+        attributes = vars(value.payload).values()
+        return any(isinstance(each, Option) for each in attributes) or _is_pending(value.payload.over)
     if isinstance(value, Component):
         return not value._built and any(map(_is_pending, value._keywords.values()))
     if isinstance(value, list | tuple):
-        return any(isinstance(each, Option | Component) and _is_pending(each) for each in value)
+        return any(isinstance(each, Option | Component | list | tuple) and _is_pending(each) for each in value)
     return isinstance(value, Option)

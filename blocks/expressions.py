@@ -11,7 +11,8 @@ from plantwire.blocks.errors import InputError, ModelError, Source, caller, list
 from plantwire.blocks.units import parse_quantity, parse_unit
 
 T = TypeVar("T")
-Operand: TypeAlias = "Expr | float | str | Sequence[Expr | float | str]"
+Operand: TypeAlias = "Expr | float | str | Sequence[Operand]"
+Key: TypeAlias = int | str | slice
 
 COMPARISONS = ("lt", "le", "eq", "ne")
 LOGIC = ("and", "or", "not")
@@ -140,12 +141,15 @@ class Expr:
     def __iter__(self) -> Iterator["Expr"]:
         raise SymbolicError(located("this is a single value, not a vector. Declare it with over=...", caller()))
 
-    def __getitem__(self, key: int | str | slice) -> "Expr":
+    def __getitem__(self, key: Key | tuple[Key, ...]) -> "Expr":
         raise SymbolicError(located("this is a single value, not a vector. Declare it with over=...", caller()))
 
 
 class Vector(Expr):
-    """Named elements. Operators and functions work on each element; a single value or a list pairs up with them."""
+    """Named elements. Operators and functions work on each element; a single value or a list pairs up with them.
+
+    An array is a vector of its rows.
+    """
 
     __slots__ = ()
 
@@ -158,7 +162,12 @@ class Vector(Expr):
     def __iter__(self) -> Iterator[Expr]:
         return iter(self.args)
 
-    def __getitem__(self, key: int | str | slice) -> Expr:
+    def __getitem__(self, key: Key | tuple[Key, ...]) -> Expr:
+        if isinstance(key, tuple):
+            found, rest = self[key[0]], key[1:]
+            if rest and isinstance(key[0], slice):
+                return Vector(self.payload if key[0] == slice(None) else found.payload, (row[rest] for row in found))
+            return found[rest] if rest else self if key[0] == slice(None) else found
         if isinstance(key, slice):
             return Vector(map(str, range(len(self.args[key]))), self.args[key])
         if not isinstance(key, str):
@@ -173,11 +182,18 @@ class Vector(Expr):
 
     def __matmul__(self, other: Any) -> Expr:
         """The scalar product with a vector, or the product with a matrix that is given by its rows."""
-        products = [a * b for a, b in (pair.args for pair in apply("mul", self, other))]
-        return functools.reduce(operator.add, products)
+        if _dimensions(self) > 1:
+            return Vector(self.payload, (row @ other for row in self.args if isinstance(row, Vector)))
+        factors = as_expr(other)
+        if not isinstance(factors, Vector):
+            return functools.reduce(operator.add, self * factors)
+        _shared_names([self, factors])
+        return functools.reduce(operator.add, map(operator.mul, self, factors))
 
     def __rmatmul__(self, other: Any) -> Expr:
         rows = as_expr(other)
+        if _dimensions(self) > 1 and isinstance(rows, Vector):
+            return rows @ self
         if all(isinstance(row, Vector) for row in rows):
             return as_expr([self @ row for row in rows])
         return self @ rows
@@ -230,9 +246,29 @@ def apply(op: str, *operands: object) -> Expr:
     vectors = [arg for arg in args if isinstance(arg, Vector)]
     if not vectors:
         return Expr(op, *args, payload=source)
+    if (most := max(map(_dimensions, vectors))) > 1:
+        return _apply_to_rows(op, args, most)
     names = _shared_names(vectors)
     columns = [arg.args if isinstance(arg, Vector) else [arg] * len(names) for arg in args]
     return Vector(names, (Expr(op, *row, payload=source) for row in zip(*columns, strict=True)))
+
+
+def _apply_to_rows(op: str, args: list[Expr], dimensions: int) -> Vector:
+    """As in numpy, what has fewer dimensions goes with each row; but a vector named as the rows pairs up."""
+    names = _shared_names([arg for arg in args if isinstance(arg, Vector) and _dimensions(arg) == dimensions])
+    arrays = [arg for arg in args if _dimensions(arg) == dimensions]
+    by_name = names[0] != "0" and all(each.args[0].payload != names for each in arrays)
+    columns = [
+        arg.args
+        if _dimensions(arg) == dimensions or (by_name and isinstance(arg, Vector) and arg.payload == names)
+        else [arg] * len(names)
+        for arg in args
+    ]
+    return Vector(names, (apply(op, *row) for row in zip(*columns, strict=True)))
+
+
+def _dimensions(expr: Expr) -> int:
+    return 1 + (_dimensions(expr.args[0]) if expr.args else 0) if isinstance(expr, Vector) else 0
 
 
 def _shared_names(vectors: list[Vector]) -> tuple[str, ...]:
@@ -245,8 +281,8 @@ def _shared_names(vectors: list[Vector]) -> tuple[str, ...]:
 
 
 def elements(expr: Expr) -> tuple[Expr, ...]:
-    """A vector's elements, or the single value alone."""
-    return expr.args if isinstance(expr, Vector) else (expr,)
+    """The elements of a vector or an array, or the single value alone."""
+    return tuple(one for each in expr.args for one in elements(each)) if isinstance(expr, Vector) else (expr,)
 
 
 def fold(root: Expr, visit: Callable[[Expr, list[T]], T], seen: dict[Expr, T] | None = None) -> T:

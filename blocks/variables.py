@@ -1,6 +1,8 @@
 """Declarations: what a block's parameters, variables, signals and options are."""
 
 import enum
+import itertools
+import math
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -11,7 +13,10 @@ from plantwire.blocks.expressions import Expr
 
 Value: TypeAlias = "float | str | Expr | Sequence[float | str | Expr] | Mapping[str, float | str | Expr] | None"
 Limit: TypeAlias = float | str | None
-Over: TypeAlias = "int | Iterable[str | Species] | None"
+Axis: TypeAlias = "int | Iterable[str | Species]"
+Over: TypeAlias = "Axis | tuple[Axis, ...] | None"
+
+MOST_ELEMENTS = 1_000_000
 
 
 class Role(enum.StrEnum):
@@ -179,7 +184,8 @@ def var(
     """An unknown. `start` fixes its initial value, `guess` only seeds a solver, and `nominal` gives its scale.
 
     A run stops where the variable leaves `ge` to `le`, or where it is not a number unless it `may_be_undefined`.
-    `over` makes a vector: over a medium, a list of names or a count. `prefer_state` guides index reduction.
+    `over` makes a vector: over a medium, a list of names or a count. A tuple of those, such as `(10, medium)`, makes
+    an array, whose elements are like `c[3, "S"]`. `prefer_state` guides index reduction.
     """
     return Declaration(
         Attributes(
@@ -220,10 +226,42 @@ def gate(*, doc: str = "") -> Declaration:
 
 
 def species_of(over: Over, source: Source | None = None) -> tuple[Species, ...]:
-    """The elements of a vector that is declared over a count, names or species."""
+    """The elements of a vector or an array. Those of an array have a dotted name, with a step for each dimension."""
+    axes = axes_of(over, source)
+    return axes[0] if len(axes) == 1 else tuple(map(_combined, itertools.product(*axes)))
+
+
+def axes_of(over: Over, source: Source | None = None) -> list[tuple[Species, ...]]:
+    """The dimensions that `over` gives. There are several in a tuple of counts, and in any list of lists or media."""
     assert over is not None
-    if isinstance(over, str | Expr) or not isinstance(over, Iterable | numbers.Integral):
-        hint = "What shapes a vector is an option(), not a param()" if isinstance(over, Expr) else f"It is {over!r}"
-        raise ModelError(located(f"over= takes a count, a list of names or a medium. {hint}", source or caller()))
-    each = over if isinstance(over, Iterable) else range(over)
-    return tuple(one if isinstance(one, Species) else Species(str(one)) for one in each)
+    given: list[Any] = [over]
+    if isinstance(over, list | tuple) and over:
+        are_counts = isinstance(over, tuple) and all(isinstance(each, numbers.Integral) and each > 0 for each in over)
+        if are_counts or any(isinstance(each, Iterable) and not isinstance(each, str) for each in over):
+            given = list(over)
+    for each in given:
+        if isinstance(each, str | Expr) or not isinstance(each, Iterable | numbers.Integral):
+            hint = "What shapes a vector is an option(), not a param()" if isinstance(each, Expr) else f"It is {each!r}"
+            raise ModelError(located(f"over= takes a count, a list of names or a medium. {hint}", source or caller()))
+    listed = [list(each) if isinstance(each, Iterable) else range(each) for each in given]
+    if (size := math.prod(map(len, listed))) > MOST_ELEMENTS:
+        fault = f"over= gives {size:,} elements, and {MOST_ELEMENTS:,} is the most. To name elements, give a list"
+        raise ModelError(located(fault, source or caller()))
+    axes = [tuple(one if isinstance(one, Species) else Species(str(one)) for one in each) for each in listed]
+    if len(axes) > 1 and (dotted := [one.name for each in axes for one in each if "." in one.name]):
+        raise ModelError(
+            located(f"over=: the names in an array have no dots, but {dotted[0]!r} has", source or caller())
+        )
+    return axes
+
+
+def _combined(steps: tuple[Species, ...]) -> Species:
+    """An element of an array. The units and nominal values of its dimensions multiply."""
+    units = [each.unit for each in steps if each.unit is not None]
+    nominals = [each.nominal for each in steps if each.nominal is not None]
+    return Species(
+        ".".join(each.name for each in steps),
+        "*".join(f"({each})" for each in units) if len(units) > 1 else next(iter(units), None),
+        math.prod(nominals) if nominals else None,
+        ", ".join(filter(None, (each.doc for each in steps))),
+    )

@@ -126,7 +126,7 @@ def _check_inputs(model: Model, empty: list[Variable], driven: Iterable[str]) ->
         if not found:
             raise InputError(f"{model.name} has no free input {name!r}.{suggest(name, rows)}")
         offered |= found
-    offered |= {row for path, row in rows.items() if model.inputs[row].is_element and path.count(".") == 1}
+    offered |= {row for path, row in rows.items() if path.count(".") == model.inputs[row].dimensions}
     if open_inputs := [each for each in empty if rows[each.path] not in offered]:
         fault = f"nothing determines {listing(each.path for each in open_inputs)}"
         word = "it" if len(open_inputs) == 1 else "each"

@@ -110,8 +110,11 @@ class _Nodes:
     def get(self, name: str) -> Any:
         if name in self.graph:
             return self.graph.nodes[name].get("block", self.graph.nodes[name].get("member"))
-        if f"{name}.0" in self.graph:
-            return tuple(self.get(node) for node in self.graph if node.startswith(f"{name}."))
+        if any(name + ".0" * depth in self.graph for depth in (1, 2, 3, 4)):
+            inside = (node.removeprefix(f"{name}.") for node in self.graph if node.startswith(f"{name}."))
+            return tuple(
+                self.get(f"{name}.{step}") for step in dict.fromkeys(each.partition(".")[0] for each in inside)
+            )
         return self.graph.graph.get("published", {}).get(name)
 
     def __iter__(self) -> Iterator[str]:
@@ -191,7 +194,7 @@ def declared(block: Component, path: str) -> Any:
 
 def _end(graph: Any, path: str) -> tuple[str, str]:
     steps = path.split(".")
-    for length in (1, 2):  # a part in a list has its number in its name
+    for length in range(1, len(steps) + 1):  # a part in a list has its numbers in its name
         if ".".join(steps[:length]) in graph:
             return ".".join(steps[:length]), ".".join(steps[length:])
     raise LookupError(f"{path} is not part of it")

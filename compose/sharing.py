@@ -7,6 +7,7 @@ import numpy as np
 
 from plantwire.blocks.component import Component
 from plantwire.blocks.expressions import Expr, nodes
+from plantwire.blocks.nesting import check_depth
 from plantwire.blocks.variables import Declaration
 
 _BOOKKEEPING = frozenset(vars(Component()))
@@ -18,6 +19,7 @@ class Kinds:
     def __init__(self) -> None:
         self._by_key: dict[Hashable, int] = {}
         self._by_block: dict[int, int] = {}
+        self._depth = 0
 
     def of(self, block: Component) -> int:
         """The number of a block."""
@@ -25,7 +27,10 @@ class Kinds:
             block._build()
         identity = id(block._members)
         if identity not in self._by_block:
+            check_depth(self._depth, block._source)
+            self._depth += 1
             key = identity if block._custom else self._key(block)
+            self._depth -= 1
             self._by_block[identity] = self._by_key.setdefault(key, len(self._by_key))
         return self._by_block[identity]
 

@@ -69,7 +69,7 @@ class Variable(NamedTuple):
     prefer_state: bool = False
     time_unit: Unit = SECOND  # of its block, for a duration that is given to a variable without a unit
     needs_unit: bool = False  # it is a time, in a block that refuses bare times
-    is_element: bool = False  # of a vector
+    dimensions: int = 0  # of the vector or array that it is an element of
     is_output: bool = False  # declared as an Output, whatever its role has become
     inflow_only: bool = False  # a flow whose port sends nothing into a junction
     is_gate: bool = False  # a stream that junctions take the least of, and that a connected port may lack
@@ -77,6 +77,11 @@ class Variable(NamedTuple):
     borrowed: Unit | None = None  # without a unit of its own: that of the signal that it meets or drives
     is_shift: bool = False  # it is added to that signal, so a temperature may be a rise as well as a reading
     quantity: object = None  # a value with a unit, which waits for the signals to be joined
+
+    @property
+    def is_element(self) -> bool:
+        """Whether it belongs to a vector or an array."""
+        return self.dimensions > 0
 
     def number(self, given: object) -> float:
         """A user's value in this variable's unit."""
@@ -106,12 +111,12 @@ class Variable(NamedTuple):
 
     def owner(self, plant: str) -> str:
         """The path of the block that has this variable, from the plant's name on."""
-        return f"{plant}.{self.path}".rsplit(".", 1 + self.is_element)[0]
+        return f"{plant}.{self.path}".rsplit(".", 1 + self.dimensions)[0]
 
     @property
     def name(self) -> str:
         """The path inside that block."""
-        return ".".join(self.path.split(".")[-1 - self.is_element :])
+        return ".".join(self.path.split(".")[-1 - self.dimensions :])
 
 
 class Equation(NamedTuple):

@@ -36,7 +36,7 @@ class Wire(NamedTuple):
     origin: Origin
 
 
-class Binding(NamedTuple):
+class PendingValue(NamedTuple):
     """A value given as an expression, waiting for the block whose parameters it is made of."""
 
     target: int
@@ -60,7 +60,7 @@ class Template:
     carriers: dict[int, int] = field(default_factory=dict)  # a stream variable to its flow
     joints: list[Joint] = field(default_factory=list)
     wires: list[Wire] = field(default_factory=list)
-    bindings: list[Binding] = field(default_factory=list)
+    bindings: list[PendingValue] = field(default_factory=list)
     shared_units: list[tuple[int, int]] = field(default_factory=list)
     met_units: list[tuple[int, Unit]] = field(default_factory=list)
     opaque: list[OpaquePart] = field(default_factory=list)

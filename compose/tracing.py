@@ -14,21 +14,21 @@ from plantwire.blocks import events
 from plantwire.blocks.block import Block, Connection, Port
 from plantwire.blocks.component import Component, Published, place_of
 from plantwire.blocks.errors import InputError, ModelError, PlantwireWarning, Source, listing, located, suggest
-from plantwire.blocks.expressions import Expr, Vector, elements, nodes
+from plantwire.blocks.expressions import Expr, Vector, nodes
+from plantwire.blocks.nesting import check_depth
 from plantwire.blocks.opaque import Opaque
 from plantwire.blocks.statements import noting
 from plantwire.blocks.units import SECOND, Unit, parse_unit, quantity_of
-from plantwire.blocks.variables import STEADY, Attributes, Declaration, Species, species_of
+from plantwire.blocks.variables import Attributes, Declaration, Species, axes_of, is_steady, species_of
 from plantwire.compose.dimensions import Timescale
+from plantwire.compose.element_values import spread
 from plantwire.compose.graphs import graph_of
 from plantwire.compose.lowering import Lowering
 from plantwire.compose.sharing import Kinds
+from plantwire.compose.strays import check_no_strays
 from plantwire.compose.system import OpaquePart, Variable
-from plantwire.compose.templates import Binding, PortInstance, Template
+from plantwire.compose.templates import PendingValue, PortInstance, Template
 from plantwire.compose.wiring import read_edges
-
-DEEPEST = 200
-"""Blocks may nest this deep. The limit is there to name a block that contains itself."""
 
 _PORT_ROLES = ("potential", "flow", "stream")
 
@@ -63,8 +63,7 @@ class _Tracer:
 
     def _survey(self, block: Component, path: str, depth: int) -> tuple[frozenset[Unit], bool]:
         """The block's time unit or else those of its parts, and whether anything in it has a unit."""
-        if depth > DEEPEST:
-            raise ModelError(located(f"blocks are nested over {DEEPEST} deep. Does one contain itself?", block._source))
+        check_depth(depth, block._source)
         key = self.kinds.of(block)
         if key not in self.surveys:
             inner = [self._survey(part, f"{path}.{name}", depth + 1) for name, part in block._parts()]
@@ -89,6 +88,7 @@ class _Tracer:
 
     def _traced(self, block: Component, timescale: Timescale, path: str) -> Template:
         template = Template(path if block is self.top else "")
+        check_no_strays(block, path)
         members = list(block._members.items())
         for name, member in members:
             if isinstance(member, Declaration):
@@ -193,14 +193,18 @@ def _flattened(given: object, path: str, line: Source | None) -> Iterator[object
 def _declare(template: Template, name: str, given: Attributes, timescale: Timescale, path: str) -> None:
     species = [Species("")] if given.over is None else species_of(given.over)
     names = [each.name for each in species]
-    if given.over is not None:
-        template.vectors[name] = tuple(names)
+    dimensions = 0 if given.over is None else len(axes_of(given.over))
+    rows: dict[str, list[str]] = {name: names} if dimensions else {}
+    for depth in range(1, dimensions):
+        for *steps, rest in (each.split(".", depth) for each in names):
+            rows.setdefault(".".join([name, *steps]), []).append(rest)
+    template.vectors.update({row: tuple(inside) for row, inside in rows.items()})
     with _blaming(path, name, given.source):
         if len(set(names)) < len(names):
             raise InputError(f"its elements need different names, but are {listing(names)}")
         own = given.unit if isinstance(given.unit, Unit | None) else parse_unit(given.unit, timescale.block)
         needs_unit = not timescale.takes_bare_times and bool(re.search(r"\btime\b", str(given.unit)))
-        nominals = _spread(given.nominal, names)
+        nominals = spread(given.nominal, names, is_array=dimensions > 1)
         for each in species:
             unit = own
             if each.unit is not None:
@@ -215,7 +219,7 @@ def _declare(template: Template, name: str, given: Attributes, timescale: Timesc
                 prefer_state=given.prefer_state,
                 time_unit=timescale.block,
                 needs_unit=needs_unit,
-                is_element=bool(each.name),
+                dimensions=dimensions,
                 is_output=given.role == "output" or given.is_output,
                 inflow_only=given.inflow_only,
                 is_gate=given.is_gate,
@@ -246,7 +250,7 @@ def _assign(
 ) -> None:
     """Set a constructor's keyword or an entry of its `start`; with `is_start` None, whichever of them applies."""
     members = template.members(prefix + key)
-    if not members and is_start is not False and _is_steady(value) and _rest_part(template, prefix + key):
+    if not members and is_start is not False and is_steady(value) and _rest_part(template, prefix + key):
         return
     if not members:
         known = [name[len(prefix) :] for name in template.index if name.startswith(prefix)]
@@ -273,9 +277,10 @@ def _refuse_option(block: Component, path: str, plant: str) -> None:
 
 
 def _set(template: Template, members: dict[str, int], attribute: str, value: object, source: Source | None) -> None:
-    for name, each in _spread(value, list(members)).items():
+    is_array = any(template.variables[index].dimensions > 1 for index in members.values())
+    for name, each in spread(value, list(members), is_array=is_array).items():
         target = members[name]
-        if attribute == "value" and _is_steady(each):
+        if attribute == "value" and is_steady(each):
             if template.variables[target].role in ("parameter", "input"):
                 raise InputError("only a variable that moves can start steady")
             template.variables[target] = template.variables[target]._replace(steady="itself", source=source)
@@ -285,7 +290,7 @@ def _set(template: Template, members: dict[str, int], attribute: str, value: obj
         if template.bindings:
             template.bindings = [one for one in template.bindings if one[:2] != (target, attribute)]
         if isinstance(each, Expr):
-            template.bindings.append(Binding(target, attribute, each, source))
+            template.bindings.append(PendingValue(target, attribute, each, source))
         else:
             variable = template.variables[target]
             changes: dict[str, Any]
@@ -296,10 +301,6 @@ def _set(template: Template, members: dict[str, int], attribute: str, value: obj
             template.variables[target] = variable._replace(**changes, source=source or variable.source)
 
 
-def _is_steady(value: object) -> bool:
-    return isinstance(value, str) and value == STEADY
-
-
 def _rest_part(template: Template, path: str) -> bool:
     """Let all of a part start at rest; False where no part has this path."""
     prefix = path.rstrip(".") + "." if path else ""
@@ -308,23 +309,6 @@ def _rest_part(template: Template, path: str) -> bool:
         if template.variables[index].role not in ("parameter", "input", "discrete"):
             template.variables[index] = template.variables[index]._replace(steady="part")
     return bool(inside)
-
-
-def _spread(value: object, names: list[str]) -> dict[str, object]:
-    """A value for a variable or a vector, by element. A mapping may leave elements out."""
-    if names == [""]:
-        return {"": value}
-    if isinstance(value, Vector):
-        value = dict(zip(value.payload, value, strict=True)) if value.payload[:1] != ("0",) else elements(value)
-    if isinstance(value, Mapping):
-        if unknown := [str(name) for name in value if str(name) not in names]:
-            raise InputError(f"it has no element {unknown[0]!r}, only {listing(names)}.{suggest(unknown[0], names)}")
-        return {str(name): each for name, each in value.items()}
-    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
-        if len(value) != len(names):
-            raise InputError(f"it takes {len(names)} values ({listing(names)}), not {len(value)}")
-        return dict(zip(names, value, strict=True))
-    return dict.fromkeys(names, value)
 
 
 def _bind(lowering: Lowering) -> None:
@@ -339,7 +323,8 @@ def _bind(lowering: Lowering) -> None:
             continue
         variable = template.variables[target]
         if place_of(expr) and paths[0] in template.vectors:  # a whole vector, named in a class body
-            expr = lowering.block._follow(f"{paths[0]}.{variable.path.rpartition('.')[2]}")
+            steps = variable.path.split(".")[-1 - template.vectors[paths[0]][0].count(".") :]
+            expr = lowering.block._follow(".".join([paths[0], *steps]))
         changes: dict[str, Any] = {attribute: lowering.value(target, attribute, expr, source)}
         template.variables[target] = variable._replace(**changes, source=source)
     template.bindings = waiting

@@ -14,9 +14,10 @@ from plantwire.blocks.component import Published, place_of
 from plantwire.blocks.errors import InputError, ModelError, located, suggest
 from plantwire.blocks.events import Action
 from plantwire.blocks.expressions import Expr, nodes
+from plantwire.blocks.nesting import check_depth
 from plantwire.blocks.variables import Declaration
 from plantwire.compose.graphs import declared, graph_of, name_of
-from plantwire.compose.tracing import DEEPEST, statements_of
+from plantwire.compose.tracing import statements_of
 
 PIPES = ("liquid", "gas", "heat")
 MOST_PARTS = 1000
@@ -118,8 +119,7 @@ class _Reader:
         self.signals: set[tuple[str, str, str]] = set()
 
     def open(self, path: str, block: Block, graph: Any, level: int) -> None:
-        if level > DEEPEST:
-            raise ModelError(located(f"blocks are nested over {DEEPEST} deep. Does one contain itself?", block._source))
+        check_depth(level, block._source)
         for name, part in graph.nodes(data="block"):
             if part is not None:
                 self._add(_joined(path, name), name, part, path, level)

@@ -1,0 +1,38 @@
+"""Lists of parts, to any depth, and the search for parts in containers that a block cannot hold."""
+
+import collections
+import types
+from collections.abc import Iterator, Mapping, MappingView
+from typing import Any
+
+import numpy as np
+
+
+def leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """What is in nested lists or tuples, by dotted path: `cells.1.0`. Anything else is its own one leaf."""
+    if isinstance(value, list | tuple):
+        for index, each in enumerate(value):
+            yield from leaves(f"{name}.{index}", each)
+    else:
+        yield name, value
+
+
+def contents(container: object) -> Iterator[Any]:
+    """All that is somewhere inside lists, dicts, sets, arrays of objects and the like."""
+    waiting, seen = [container], set()
+    while waiting:
+        each = waiting.pop()
+        if id(each) in seen:
+            continue
+        if isinstance(each, Mapping):
+            waiting += [*each, *each.values()]
+        elif isinstance(each, list | tuple | set | frozenset | collections.deque | MappingView):
+            waiting += each
+        elif isinstance(each, types.SimpleNamespace):
+            waiting += vars(each).values()
+        elif isinstance(each, np.ndarray) and each.dtype == object:
+            waiting += each.ravel().tolist()
+        else:
+            yield each
+            continue
+        seen.add(id(each))

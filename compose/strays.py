@@ -1,0 +1,57 @@
+"""Notice blocks that were meant as parts, but sit in a container that is not compiled."""
+
+import inspect
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from plantwire.blocks.block import Block
+from plantwire.blocks.component import Component
+from plantwire.blocks.containers import contents
+from plantwire.blocks.errors import ModelError, PlantwireWarning, located
+from plantwire.blocks.variables import Declaration, Param
+
+_REMEDY = "Hold parts alone or in lists, which may be nested. If these are no parts, begin the name with an underscore"
+
+
+def check_no_strays(block: Component, path: str) -> None:
+    """Refuse an attribute with blocks that are nowhere in the plant. One that only refers to parts is fine."""
+    held: set[object] | None = None
+    for name, value in _attributes(block):
+        if inspect.isgenerator(value) and inspect.getgeneratorstate(value) == inspect.GEN_CREATED:
+            fault = f"{path}: {name} is a generator, so no part that it would make is in the plant. Make it a list"
+            raise ModelError(located(fault, block._source))
+        found = [each for each in contents(value) if isinstance(each, Block) and not each._place and _moves(each)]
+        if not found:
+            continue
+        held = held or set(_identities(block))
+        if lost := [each for each in found if each._identity not in held]:
+            kind = type(lost[0]).__name__
+            fault = f"{path}: the {type(value).__name__} {name} has a {kind} that is no part of the plant. {_REMEDY}"
+            if not isinstance(value, Mapping) or len(lost) == len(found):
+                raise ModelError(located(fault, lost[0]._source))
+            # It may be a table of alternatives, of which one was chosen.
+            warnings.warn(located(fault, lost[0]._source), PlantwireWarning, stacklevel=2)
+
+
+def _attributes(block: Component) -> Iterator[tuple[str, Any]]:
+    """The public attributes of a block and of its classes, but for its members."""
+    merged: dict[str, Any] = {}
+    for owner in (*reversed(type(block).__mro__[:-1]), block):
+        merged |= vars(owner)
+    return ((name, value) for name, value in merged.items() if not name.startswith("_"))
+
+
+def _moves(block: Block) -> bool:
+    """Whether a block is more than a set of parameters, as a growth law is."""
+    members = [each for _, each in block._members.items()]
+    has_variables = any(isinstance(each, Declaration) and not isinstance(each, Param) for each in members)
+    return has_variables or not block._built or any(True for _ in block._parts())
+
+
+def _identities(block: Component) -> Iterator[object]:
+    waiting = [block]
+    while waiting:
+        each = waiting.pop()
+        yield each._identity
+        waiting += [part for _, part in each._parts()]
