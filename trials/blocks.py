@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from trials import sources
 from trials.plant import Part, Plant, Scale
 
 # `a` and `b` are formulas of about -1 to 1, and `c` is a number from 0.1 to 0.9. The reference has each function under
@@ -55,6 +56,8 @@ def relax(part: Part, member: str, target: str, lag: float) -> None:
     forms = [f"{x}_lag * der({x}) == {goal} - {x}", f"der({x}) == ({goal} - {x}) / {x}_lag"]
     part.equation(part.plant.random.choice([*forms, f"{goal} == {x} + der({x}) * {x}_lag"]))
     part.rate(member, f"({goal} - {x}) / {x}_lag")
+    if part.steady:
+        part.restart(member, goal)
 
 
 def static(plant: Plant) -> None:
@@ -63,9 +66,9 @@ def static(plant: Plant) -> None:
 
 
 def lags(plant: Plant) -> None:
-    """Up to three states, each driven by a formula of the inputs and of those before it. Some are stiff."""
+    """Up to three states, each driven by the inputs and those before it. Some are stiff, or start steady."""
     part = plant.add("lags")
-    leaves = [drive(part)]
+    leaves, part.steady = [drive(part)], plant.chance(0.2)
     for member in "xyz"[: plant.random.randint(1, 3)]:
         scale = open_state(part, member)
         lag = plant.between(1e-5, 1e-2) if plant.chance(0.2) else plant.between(0.05, 3)
@@ -147,6 +150,10 @@ def uptake(plant: Plant) -> None:
     part.integrate("S", f"root(lambda $S: {balance}, 0, 2 * $feed)" if part.steady else start, half)
     part.rate("S", f"$k * ({balance})")
     part.show("S", scale)
+    if half > 1e-3 * scale.swing:
+        part.declare("saturation", "Output", plant.unit("number"))
+        part.define("saturation", "$S / ($K + $S)")
+        part.show("saturation", Scale(plant.unit("number"), 0.5, 0.5))
 
 
 def growth(plant: Plant) -> None:
@@ -247,19 +254,18 @@ def film(plant: Plant) -> None:
     part.show("S", scale)
 
 
-def blend(plant: Plant) -> None:
-    """Temperatures in mixed units, with factors that have no unit: a mixture, and Arrhenius's law."""
-    part, scale = plant.add("blend"), plant.scale("temperature")
-    part.variable("warm", scale)
-    part.span("warm", scale)
-    part.define("warm", f"$warm_middle + $warm_swing * tanh({part.read('u')})")
-    part.param("cold", plant.random.uniform(275, 295), "temperature")
-    part.param("activation", plant.random.uniform(2000, 6000), "rise")
-    share = plant.fraction(0.1, 0.9)
-    part.declarations.append(f"share = param(default={share})")
-    plant.constants[part.own("$share")] = share
-    absolute = Scale(plant.unit("rise"), 300, 15)
-    part.declare("T", "Output", absolute.unit)
-    part.define("T", "$share * $warm + (1 - $share) * $cold")
-    part.show("T", absolute, readable=False)
-    part.result("tanh(exp($activation / $cold - $activation / $warm) / 5)")
+def dilution(plant: Plant) -> None:
+    """A balance of the amount in a volume that is prescribed, and may jump."""
+    size = plant.scale("volume", from_zero=True)
+    source = plant.random.choice([sources.table, sources.ramp, sources.sine])
+    volume = source(plant, Scale(size.unit, 2 * size.swing, size.swing))
+    part, scale = plant.add("dilution"), plant.scale("concentration", from_zero=True)
+    part.declare("V", "Input", plant.unit("volume"))
+    part.wire("V", volume)
+    part.param("feed", scale.swing, "concentration")
+    part.param("Q", size.swing * plant.between(1, 10) / plant.stop, "flow", varies=True)
+    part.integrate("amount", f"$V * {part.variable('c', scale, scale.swing / 2)}", 0.01 * size.swing * scale.swing)
+    part.equation("der($V * $c) == $Q * ($feed - $c)")
+    part.let("c", "$amount / $V")
+    part.rate("amount", "$Q * ($feed - $c)")
+    part.show("c", scale)

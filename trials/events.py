@@ -1,7 +1,5 @@
 """Blocks with events, and the library's instruments and controllers, alone or in a closed loop."""
 
-import math
-
 from trials.blocks import drive, open_state, relax
 from trials.plant import Part, Plant, Scale, Signal
 from trials.units import Unit
@@ -60,6 +58,23 @@ def tipping_bucket(plant: Plant) -> None:
     part.rate("y", filling)
     part.when("$y > $full", y="0.1 * $full")
     part.show("y", scale)
+
+
+def twins(plant: Plant) -> None:
+    """Two states that are equal but for rounding, and an alarm that compares them but is switched off."""
+    part, number, ratio = plant.add("twins"), plant.unit("number"), plant.fraction(1.1, 7)
+    target, scale = drive(part), Scale(number, 0, 1)
+    part.param("lag", plant.pace * plant.between(0.1, 3), "time")
+    for member, factor in (("a", 1), ("b", ratio)):
+        part.state(member, scale, factor)
+        part.equation(f"$lag * der(${member}) == {factor} * {target} - ${member}")
+        part.rate(member, f"({factor} * {target} - ${member}) / $lag")
+    for member in ("armed", "alarm"):
+        part.declare(member, "discrete", number, start=0)
+    part.equation(f"when(($armed > 0.5) & ({ratio} * $a > $b)).do($alarm.set(1))")
+    part.let("alarm", "0.0")
+    part.show("alarm", scale, readable=False)
+    part.show("a", scale)
 
 
 def limiter(plant: Plant, signal: Signal | None = None) -> Signal:
@@ -152,20 +167,6 @@ def control_loop(plant: Plant) -> None:
         measured = plant.random.choice([lag, sampler, transport])(plant, measured)
     action = part.read("u", plant.random.choice([pid, pid, relay])(plant, measured))
     relax(part, "y", f"{action} + 0.3 * tanh({demand})", plant.pace * plant.between(2, 6))
-
-
-def load(plant: Plant) -> None:
-    """A flow times a concentration, in a unit of its own."""
-    factors = []
-    for dimension in ("flow", "concentration"):
-        part = plant.add("factor")
-        factors.append(part.result(f"tanh({part.read('u')})", plant.scale(dimension)))
-    unit = plant.unit("mass flow")
-    part = plant.add("load", "Product", unit=unit.text)
-    part.wire("a", factors[0])
-    part.wire("b", factors[1])
-    part.let("y", "$a * $b")
-    part.show("y", Scale(unit, 0, math.prod(each.scale.middle + each.scale.swing for each in factors)))
 
 
 def _clock(part: Part) -> list[float]:

@@ -39,6 +39,8 @@ def line(plant: Plant) -> None:
 
 def _equipment(plant: Plant, library: str, species: dict[str, str] | dict[str, float], **keywords: object) -> Part:
     part = plant.add(library.lower(), library, **keywords)
+    if any("switched" in each.traits for each in plant.parts):  # it may reach this part from anywhere on the line
+        part.traits.add("switched")
     if species:
         part.keywords["medium"] = "AM1"
     return part

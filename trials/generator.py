@@ -4,7 +4,7 @@ import random
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from trials import blocks, events, faults, flowsheets, sources
+from trials import blocks, conversions, events, faults, flowsheets, sources
 from trials.plant import Plant, Scale, Signal
 from trials.units import DAY, HOUR, UNITS, named
 
@@ -20,8 +20,15 @@ _POLES: list[Maker] = [blocks.uptake, blocks.uptake, blocks.growth, blocks.charg
 _LOOPS: list[Maker] = [blocks.film, blocks.implicit, blocks.binding, blocks.feedback]
 _EVENTS: list[Maker] = [events.switch, events.thermostat, events.dosing, events.tipping_bucket, events.sampler]
 _EVENTS += [events.transport, events.relay, events.lag, events.pid, events.control_loop, events.control_loop]
-_UNITS: list[Maker] = [blocks.blend, events.load, flowsheets.line]  # these need a plant with units
-_PARTS = [*_CORNERS, *_CORNERS, *_POLES, *_LOOPS, *_EVENTS, *_UNITS]
+_EVENTS += [events.twins, blocks.dilution]
+_UNITS: list[Maker] = [
+    conversions.blend,
+    conversions.product,
+    conversions.quotient,
+    conversions.gain,
+    conversions.meter,
+]
+_PARTS = [*_CORNERS, *_CORNERS, *_POLES, *_LOOPS, *_EVENTS, *_UNITS, flowsheets.line]
 _RESTING: list[Maker] = [blocks.static, blocks.lags, blocks.oscillator, blocks.layers, events.limiter, events.lag]
 _RESTING += [blocks.uptake, blocks.uptake, blocks.charge_balance, blocks.film, blocks.implicit, blocks.binding]
 _FAULTS: list[Maker] = [faults.blow_up, faults.pole, faults.sliding, faults.fold, faults.out_of_range]
@@ -43,7 +50,7 @@ FAMILIES = {
     "poles": Family(12, _SOURCES, _POLES),
     "loops": Family(10, _SOURCES, _LOOPS),
     "events": Family(14, _SOURCES, _EVENTS),
-    "units": Family(5, _SOURCES, [blocks.blend, events.load]),
+    "units": Family(5, _SOURCES, [conversions.blend, *_UNITS]),
     "flowsheets": Family(17, _SOURCES, [flowsheets.line], [*_CORNERS, *_EVENTS]),
     "steady": Family(7, [sources.constant], _RESTING, _RESTING, (300, 600)),
     "ill-posed": Family(5, _PERIODIC, _CORNERS, [blocks.static, blocks.lags, events.sampler]),
@@ -59,7 +66,7 @@ def generate(seed: int) -> Plant:
     family = FAMILIES[name]
     makers = [dice.choice(family.favoured), *dice.choices(family.others, k=dice.randint(0, 3))]
     dice.shuffle(makers)
-    has_units = any(each in _UNITS for each in makers) or dice.random() < 0.7
+    has_units = any(each in (*_UNITS, flowsheets.line) for each in makers) or dice.random() < 0.7
     time_unit = dice.choice(UNITS["time"]) if has_units else named("s")
     pace = time_unit.factor * dice.choice([0.01, 1, 1, 1, 24, 1000])
     if flowsheets.line in makers:  # whose kinetics take days

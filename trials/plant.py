@@ -189,6 +189,13 @@ class Part:
         self.plant.lines.append(Line("state", self.own(f"${member}"), self.own(start)))
         self.plant.smallest[self.own(f"${member}")] = smallest
 
+    def restart(self, member: str, start: str) -> None:
+        """Give a state another start value."""
+        lines = self.plant.lines
+        lines[:] = [
+            each._replace(value=self.own(start)) if each.name == self.own(f"${member}") else each for each in lines
+        ]
+
     def rate(self, member: str, value: str) -> None:
         """It may read parts that come later."""
         self.plant.rates[self.own(f"${member}")] = self.own(value)
