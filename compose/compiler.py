@@ -14,6 +14,7 @@ from plantwire.compose.index_reduction import reduce_index
 from plantwire.compose.matching import drive_inputs
 from plantwire.compose.model import Model
 from plantwire.compose.references import check_loops
+from plantwire.compose.rings import with_rings_settled
 from plantwire.compose.sorting import sort
 from plantwire.compose.steady_start import clear_of_washout
 from plantwire.compose.system import System
@@ -22,6 +23,8 @@ from plantwire.compose.system import System
 def compiled(block: Block, params: Mapping[str, object], written: System) -> Model:
     """The model of a block, from its `written_system`."""
     system = remove_aliases(written)
+    if (settled := with_rings_settled(written, system)) is not written:
+        written, system = settled, remove_aliases(settled)
     check_balance(system, written)
     try:
         return _assembled(block, params, system)

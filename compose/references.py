@@ -35,6 +35,12 @@ def check_network(system: System) -> None:
     _check(system, equations, potentials, anchors=states)
 
 
+def is_hydraulic(potential: Variable) -> bool:
+    """Whether a port's potential is a pressure or a head."""
+    dimensions = potential.unit and potential.unit.dimensions
+    return potential.name in ("p", "pressure", "head") or dimensions in [parse_unit(u).dimensions for u in ("Pa", "m")]
+
+
 def _potentials(system: System) -> dict[int, list[Variable]]:
     """The variables that stand for ports' potentials, each with those potentials."""
     found = defaultdict(list)
@@ -75,12 +81,9 @@ def _ignores(form: Form, shift: tuple[float, ...]) -> bool:
 
 def _message(system: System, ports: list[Variable]) -> str:
     blocks = Counter(each.path.rsplit(".", 2 + each.is_element)[0] for each in ports)
-    name, unit = ports[0].name, ports[0].unit
-    is_hydraulic = name in ("p", "pressure", "head") or (
-        unit is not None and unit.dimensions in (parse_unit("Pa").dimensions, parse_unit("m").dimensions)
-    )
+    name = ports[0].name
     shape = "loop" if min(blocks.values()) > 1 else "network"
-    if is_hydraulic:
+    if is_hydraulic(ports[0]):
         fault = f"a closed hydraulic {shape} has no pressure reference"
         remedy = "Connect a tank, or a boundary with a given pressure"
     else:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from plantwire.blocks import ModelError
-from plantwire.compose import Flowsheet, flatten
+from plantwire.compose import Flowsheet, check, flatten
 from plantwire.engine import simulate
 from plantwire.library import (
     CentrifugalPump,
@@ -141,3 +141,38 @@ def test_a_random_network_conserves_mass_on_both_engines_in_any_order_or_is_refu
 @pytest.mark.parametrize("seed", [16, 35], ids=["flows turn in a loop of junctions", "a junction of empty tanks"])
 def test_a_hard_network_runs_to_its_end(brine, seed):
     assert is_right(driven_by_pressure, seed, brine)
+
+
+def test_a_pumped_network_is_refused_only_where_a_loop_has_no_way_out_or_nothing_in_it(brine):
+    for seed in (2, 6, 12, 17, 25, 33, 34, 39, 41, 53, 65, 67, 75, 77):
+        rng = random.Random(seed)
+        parts, nodes = pumped(rng, brine)
+        graph = nx.DiGraph([[end.partition(".")[0] for end in pair] for pair in nodes])
+        fed = set().union(*(nx.descendants(graph, name) for name in graph if name.startswith("feed")))
+        causes = set()
+        for loop in (each for each in nx.strongly_connected_components(graph) if graph.subgraph(each).size()):
+            if not nx.node_boundary(graph, loop):
+                causes.add("has no way out" if loop & fed else "nothing sets the flow around")
+            elif not loop & fed and not any(isinstance(parts[name], Reactor) for name in loop):
+                causes.add("goes unchanged round the loop")
+        if causes:
+            with pytest.raises(ModelError, match="|".join(causes)):
+                flatten(written(parts, nodes, rng))
+        else:
+            assert check(written(parts, nodes, rng)).ok, seed
+
+
+@pytest.mark.parametrize("engine", ["native", "casadi"])
+def test_a_recycle_may_return_through_the_outlet_of_a_splitter(brine, engine):
+    parts = {
+        "feed": Feed(medium=brine, Q="1 m3/h", salt=3),
+        "mixer": Mixer(medium=brine),
+        "tank": Reactor(medium=brine, volume=2),
+        "splitter": Splitter(medium=brine, fraction=0.25),
+        "sink": Sink(medium=brine),
+    }
+    lines = "feed.outlet mixer.inlets.0", "mixer.outlet tank.inlet", "tank.outlet splitter.inlet"
+    lines += "splitter.outlet mixer.inlets.1", "splitter.side sink.inlet"
+    run = simulate(written(parts, [each.split() for each in lines], random.Random(0)), engine=engine, **RUN)
+    assert run["tank.Q"] == pytest.approx(4 * 24)
+    assert run["sink.salt"] == pytest.approx(3 * (1 - np.exp(-run.time / 2)), abs=1e-6)
