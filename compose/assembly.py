@@ -14,6 +14,7 @@ from plantwire.compose.checks import model_checks, range_checks, timing_checks, 
 from plantwire.compose.dependence import depends
 from plantwire.compose.forms import Formula, rows_of
 from plantwire.compose.initialisation import initial_system
+from plantwire.compose.loop_guesses import with_loop_guesses
 from plantwire.compose.model import Check, Delay, Entry, Model
 from plantwire.compose.reselection import selection_events
 from plantwire.compose.sorting import Stage
@@ -75,6 +76,10 @@ def assemble(block: Block, params: Mapping[str, object], system: System, stages:
         if each.switch is not None
     ]
     places |= {index: ("v", row) for row, index in enumerate(values.computed)}
+    unknowns = groups["x"] + groups["z"] + groups["d"]
+    initial = initial_system(system, values, unknowns, starts)
+    outside = ca.vertcat(values.t, symbols["m"], symbols["u"])
+    at_start = ca.vcat([ca.SX.zeros(1 + len(groups["m"])), *defaults])
     return Model(
         block=block,
         params=params,
@@ -105,7 +110,7 @@ def assemble(block: Block, params: Mapping[str, object], system: System, stages:
         checks=(*(each for each, moves in zip(checks, varies, strict=True) if moves), *switched),
         parameter_checks=tuple(each for each, moves in zip(checks, varies, strict=True) if not moves),
         warnings=tuple(warnings),
-        initial=initial_system(system, values, groups["x"] + groups["z"] + groups["d"], starts),
+        initial=with_loop_guesses(system, values, initial, unknowns, outside, at_start),
         loops=tuple(tuple(each.origin for each in stage.equations) for stage in stages if stage.torn),
     )
 

@@ -229,7 +229,10 @@ class Model:
         They all but jump where a flow turns, although they carry nothing then, so no step could hold their error. They
         follow uniquely from the flows, so the engines solve for them after each step instead.
         """
-        rows = [row for row, each in enumerate(self.algebraics) if each.role in ("stream", "in_stream")]
+        variables, roles = self.system.variables, ("stream", "in_stream")
+        aliases = self.system.aliases.items() if self.algebraics else ()
+        streams = {variables[kept].path for index, (kept, _) in aliases if variables[index].role in roles}
+        rows = [row for row, each in enumerate(self.algebraics) if each.role in roles or each.path in streams]
         rows = [row for row in rows if not self.algebraics[row].is_gate]
         return tuple(rows) if rows and ca.is_linear(self.alg, self.z[rows]) else ()
 

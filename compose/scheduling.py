@@ -175,7 +175,9 @@ class Feeds:
         self.needs = {each.mode: each.indicator.slots for each in system.statements.comparisons}
         for stage in stages:
             self.needs |= {step.target: step.equation.slots for step in stage.steps}
-            self.needs |= dict.fromkeys(stage.torn, tuple(index for each in stage.residuals for index in each.slots))
+            if stage.torn:  # the first speaks for the whole loop, so that a search reads its equations once
+                self.needs |= dict.fromkeys(stage.torn, stage.torn[:1])
+                self.needs[stage.torn[0]] = tuple(index for each in stage.residuals for index in each.slots)
 
     def sources(self, start: set[int]) -> set[int]:
         seen, stack = set(start), list(start)

@@ -1,8 +1,6 @@
 """Write every variable in the symbols for time, states, solver unknowns, parameters, inputs and discrete values."""
 
 import graphlib
-import itertools
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,14 +9,9 @@ import casadi as ca
 
 from plantwire.blocks.errors import ModelError, listing, located
 from plantwire.compose.forms import Form, Formula, evaluate, rows_of
+from plantwire.compose.small_loops import LARGEST, closed_form
 from plantwire.compose.sorting import Stage
 from plantwire.compose.system import Origin, System, quoted
-
-LARGEST_SOLVED_LOOP = 3
-"""A linear loop with up to this many torn unknowns is solved by Cramer's rule, and leaves nothing to a solver."""
-
-SINGULAR = 1e-14
-"""A determinant below this share of its terms is rounding error."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +28,7 @@ class Substitution:
     residual_origins: list[Origin]
     regular: Any  # for each of `solved_loops`: 1 while its solution is more than rounding error
     solved_loops: list[Stage]
+    open_loops: list[Stage]  # those that are left to a solver
 
     def of(self, formulas: Sequence[tuple[Form, Sequence[int]]]) -> Any:
         """The formulas' values, as a column."""
@@ -67,6 +61,7 @@ def substitute(system: System, stages: list[Stage]) -> Substitution:
     solutions: list[Any] = []
     regular: list[Any] = []
     solved_loops: list[Stage] = []
+    open_loops: list[Stage] = []
     step_row, residual_row = len(derived), first_residual
     for stage in stages:
         own_steps = range(step_row, step_row := step_row + len(stage.steps))
@@ -74,27 +69,29 @@ def substitute(system: System, stages: list[Stage]) -> Substitution:
         if stage.torn:
             own_residuals = range(residual_row, residual_row := residual_row + len(stage.residuals))
             solution = None
-            if stage.steps or len(stage.torn) > 1:
-                parts = [(symbols, stage.torn), (symbols, targets), (pool, own_steps), (pool, own_residuals)]
-                solution = _linear_solution(system, stage, *(rows_of(*part) for part in parts))
-            if solution is None:
-                torn += stage.torn
-                residual_rows += own_residuals
-                residual_origins += [each.origin for each in stage.residuals]
-            else:
+            if 1 < len(stage.unknowns) <= LARGEST:
+                defined = rows_of(symbols, targets) - rows_of(pool, own_steps)
+                untorn = ca.vertcat(defined, rows_of(pool, own_residuals))
+                solution = _linear_solution(system, stage, rows_of(symbols, stage.unknowns), untorn)
+            if solution is not None:
                 regular.append(solution.pop())
                 solved_loops.append(stage)
-                computed += stage.torn
+                computed += stage.unknowns
                 rows += range(len(formulas) + len(solutions), len(formulas) + len(solutions) + len(solution))
-                origins += [each.origin for each in stage.residuals]
+                origins += [each.origin for each in stage.equations]
                 solutions += solution
+                continue
+            open_loops.append(stage)
+            torn += stage.torn
+            residual_rows += own_residuals
+            residual_origins += [each.origin for each in stage.residuals]
         computed += targets
         rows += own_steps
         origins += [step.equation.origin for step in stage.steps]
 
     pool = ca.vcat([pool, *solutions])
     others = ca.vcat([rows_of(pool, residual_rows), *regular])
-    definitions, others = _chained(rows_of(symbols, computed), rows_of(pool, rows), others)
+    definitions, others = chained(rows_of(symbols, computed), rows_of(pool, rows), others)
     residuals, tests = rows_of(others, range(len(torn))), rows_of(others, range(len(torn), others.numel()))
     place = list(range(len(variables)))
     for row, index in enumerate(computed):
@@ -105,11 +102,11 @@ def substitute(system: System, stages: list[Stage]) -> Substitution:
         if removed:
             expressions.nz[removed] = sign * rows_of(expressions, [system.aliases[index][0] for index in removed])
     return Substitution(
-        t, symbols, expressions, computed, origins, torn, residuals, residual_origins, tests, solved_loops
+        t, symbols, expressions, computed, origins, torn, residuals, residual_origins, tests, solved_loops, open_loops
     )
 
 
-def _chained(symbols: Any, definitions: Any, others: Any) -> tuple[Any, Any]:
+def chained(symbols: Any, definitions: Any, others: Any) -> tuple[Any, Any]:
     """Put each definition into the later ones, and into `others`."""
     if not symbols.numel():
         return definitions, others
@@ -117,27 +114,17 @@ def _chained(symbols: Any, definitions: Any, others: Any) -> tuple[Any, Any]:
     return definitions, others
 
 
-def _linear_solution(
-    system: System, stage: Stage, torn: Any, targets: Any, definitions: Any, untorn: Any
-) -> list[Any] | None:
-    """The values of the torn unknowns, and last the test that the loop is regular. None where it is not linear."""
-    unknowns = set(stage.unknowns)
-    if len(stage.torn) > LARGEST_SOLVED_LOOP or any(
-        each.slots[slot] in unknowns for each in stage.equations for slot in each.form.jumps
-    ):
+def _linear_solution(system: System, stage: Stage, unknowns: Any, residuals: Any) -> list[Any] | None:
+    """The values of a loop's unknowns, and last the test that it is regular. None where it is left to a solver."""
+    members = set(stage.unknowns)
+    if any(each.slots[slot] in members for each in stage.equations for slot in each.form.jumps):
         return None
-    residuals = _chained(targets, definitions, untorn)[1]
-    matrix = ca.densify(ca.jacobian(residuals, torn))
-    right = -ca.substitute(residuals, torn, ca.SX.zeros(torn.shape))
-    if ca.depends_on(matrix, torn):
+    if not (found := closed_form(residuals, unknowns)):
         return None
-    determinant = ca.det(matrix)
-    regular = ca.logic_not(ca.fabs(determinant) <= SINGULAR * _uncancelled(torn, targets, definitions, untorn))
-    if determinant.is_zero() or regular.is_zero():
+    solution, regular = found
+    if regular.is_zero():
         raise ModelError(singular_loop(system, stage))
-    columns = ca.horzsplit(matrix)
-    solution = [ca.det(ca.hcat([*columns[:k], right, *columns[k + 1 :]])) / determinant for k in range(len(columns))]
-    return [*solution, regular]
+    return [*ca.vertsplit(solution), regular]
 
 
 def singular_loop(system: System, stage: Stage) -> str:
@@ -145,17 +132,6 @@ def singular_loop(system: System, stage: Stage) -> str:
     names = listing(system.variables[index].path for index in stage.unknowns)
     heading = f"{system.name}: these equations repeat or contradict one another, so they are singular for {names}:"
     return "\n".join([heading, *quoted(each.origin for each in stage.equations), "Replace one of them."])
-
-
-def _uncancelled(torn: Any, targets: Any, definitions: Any, residuals: Any) -> Any:
-    """What the loop's determinant would be if none of its terms cancelled another."""
-    unknowns = ca.vertcat(targets, torn)
-    sizes = ca.densify(ca.mtimes(ca.fabs(ca.jacobian(ca.vertcat(definitions, residuals), unknowns)), unknowns))
-    count = targets.numel()
-    chained = _chained(targets, rows_of(sizes, range(count)), rows_of(sizes, range(count, sizes.numel())))[1]
-    matrix = ca.substitute(ca.jacobian(chained, torn), unknowns, ca.SX.zeros(unknowns.shape))
-    orders = itertools.permutations(range(torn.numel()))
-    return sum(math.prod(matrix[row, column] for row, column in enumerate(order)) for order in orders)
 
 
 def derived_parameters(system: System) -> dict[int, Formula]:
