@@ -36,7 +36,10 @@ class OpenModelicaError(Exception):
 
 @dataclass(frozen=True)
 class Experiment:
-    """The text of one model, to be run from time 0 to `stop`, which is a multiple of `step`."""
+    """The text of one model, to be run from time 0 to `stop`, which is a multiple of `step`.
+
+    OpenModelica stores the past of a `delay`, and changes its choice of states, at rows only. Both need a short step.
+    """
 
     text: str
     stop: float

@@ -5,6 +5,7 @@ import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping
 
+import casadi as ca
 import numpy as np
 
 from plantwire.blocks.block import Block
@@ -19,7 +20,7 @@ from plantwire.compose.model import Model
 from plantwire.compose.modelica import syntax
 from plantwire.compose.modelica.events import Events
 from plantwire.compose.spelling import Speller
-from plantwire.compose.start_point import start_point
+from plantwire.compose.start_point import StartPoint, start_point
 from plantwire.compose.system import Origin, System, Variable
 
 _OPERATIONS = ("derivative", "pre", "condition", "delay")  # these are written as what they stand for
@@ -43,11 +44,14 @@ class _Writer:
         self.surplus = {origin for *_, origin in model.initial.surplus}
         point = start_point(model)
         unknowns = model.states + model.algebraics + model.discretes
-        self.first = {each.path: float(value) for each, value in zip(unknowns, point.values, strict=False)}
+        known = zip(unknowns + model.inputs, point.values.tolist(), strict=True)
+        self.first = _computed_values(point) | {each.path: value for each, value in known}
         self.free = {unknowns[row].path for row in model.initial.free}
         self.is_solved = point.is_solved
         self.settled = self._settled_discretes() if point.is_solved else {}
         self.independent = set(self._independent_members())
+        clock = syntax.unit_text(model.time_unit)
+        self.rate_unit = f"s/{clock}" if clock not in ("", "s") else ""
 
     def lines(self) -> Iterator[str]:
         model, name = self.model, syntax.identifier(self.model.name)
@@ -55,6 +59,8 @@ class _Writer:
         doc = "" if isinstance(model.block, Flowsheet) else inspect.cleandoc(type(model.block).__doc__ or "")
         yield f"model {name}" + (" " + syntax.string(doc.partition("\n\n")[0]) if doc else "")
         yield f"  // Exported by plantwire. The unit of time, and of der(), is {syntax.one_line(model.time_unit.text)}."
+        if unit := self.rate_unit:
+            yield f"""  constant Real '{unit}'(unit = "{unit}") = 1 "for unit checks, which take der() per second";"""
         yield from self._by_block(self._declarations())
         if initial := list(self._initial_equations()):
             yield "initial equation"
@@ -92,7 +98,7 @@ class _Writer:
             yield "queues and triggers", f"Boolean {self.name(index)};" if is_flag else self._declaration(index, each)
         by_path = {each.path: each for each in variables}
         for path, own in self.written.published.items():
-            if by_path[own].role not in ("parameter", "potential", "flow", "stream"):
+            if by_path[own].role != "parameter":
                 yield "published names", f"Real {syntax.identifier(path)} = {syntax.identifier(own)};"
 
     def _declaration(self, index: int, variable: Variable) -> str:
@@ -111,7 +117,9 @@ class _Writer:
             binding = "" if variable.value is None else f" = {self._value(variable.value)}"
             if variable.role == "input" and variable.value is not None:
                 # OpenModelica drops the binding of an input of the top level, and holds it at its start value.
-                attributes["start"] = self._value(variable.value)
+                # That must be a number: with a formula, it finds no initial system.
+                is_formula = isinstance(variable.value, Formula)
+                attributes["start"] = self._value(self.first[variable.path] if is_formula else variable.value)
         elif is_constant:
             attributes["fixed"] = "false"
         else:
@@ -175,7 +183,7 @@ class _Writer:
 
     def _initial_equations(self) -> Iterator[tuple[str, str]]:
         lines = [
-            (origin, syntax.equation(self.speller.sides(form, slots), self.name))
+            (origin, self._equation(self.speller.sides(form, slots)))
             for form, slots, origin in self.written.statements.initial_equations
         ]
         resting = [(index, each) for index, each in enumerate(self.written.variables) if each.steady]
@@ -195,7 +203,7 @@ class _Writer:
                 sides[1], conditions = _guarded(sides[1])
                 message = f"{left.path} is not defined here, and its value means nothing"
                 yield from ((origin.block, self._assertion(each, message, warns=True)) for each in conditions)
-            yield origin.block, syntax.equation(sides, self.name) + ";"
+            yield origin.block, self._equation(sides) + ";"
         for index, rows in given.series.items():
             yield from (("tables", line) for line in _table(self.name(index), rows))
         yield from self.events.lines()
@@ -204,9 +212,28 @@ class _Writer:
         for limit, message in self.events.limits:
             yield "queues and triggers", self._assertion(self.speller.spell(limit), message)
 
+    def _equation(self, sides: list[Expr]) -> str:
+        def visit(node: Expr, args: list[Expr]) -> Expr:
+            if node.op == "der" and self.rate_unit:
+                return Expr("mul", rebuilt(node, args), Expr("constant", payload=f"'{self.rate_unit}'"))
+            return rebuilt(node, args)
+
+        return syntax.equation([fold(side, visit) for side in sides], self.name)
+
     def _assertion(self, condition: Expr, message: str, *, warns: bool = False) -> str:
         holds = syntax.expression(condition, self.name, boolean=True)
         return f"assert({holds}, {syntax.string(message)}{', AssertionLevel.warning' * warns});"
+
+
+def _computed_values(point: StartPoint) -> dict[str, float]:
+    """Guesses for what is computed explicitly here. Another tool may tear a loop, or the initial system, elsewhere."""
+    model = point.model
+    if not (point.is_solved and (model.algebraics or model.initial.free)):
+        return {}
+    own = (each for index, each in enumerate(model.system.variables) if index not in model.system.aliases)
+    paths = [each.path for each in own if each.role not in (*_OPERATIONS, "parameter") and each.guess is None]
+    values = point.of(ca.vcat([ca.SX(0, 1), *map(model.expression, paths)])).full().ravel().tolist()
+    return {path: value for path, value in zip(paths, values, strict=True) if value}
 
 
 def _guarded(expr: Expr) -> tuple[Expr, list[Expr]]:

@@ -137,6 +137,8 @@ def _operation(node: Expr, args: list[_Text]) -> _Text:
             return _Text(literal(node.payload), _SUM if node.payload < 0 else _ATOM)
         case "time":
             return _Text("time")
+        case "constant":
+            return _Text(node.payload)
         case "event":
             return _Text(args[0].relation, _RELATION, True) if args[0].relation else args[0]
         case "add" | "sub" | "mul" | "div":
