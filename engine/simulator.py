@@ -19,6 +19,7 @@ from plantwire.engine import requests
 from plantwire.engine.ensembles.results import Ensemble
 from plantwire.engine.ensembles.running import run_many
 from plantwire.engine.feeds import Feeds
+from plantwire.engine.input_faults import inputs_at_fault
 from plantwire.engine.native.engine import NativeEngine
 from plantwire.engine.native.toolchain import CompilerError
 from plantwire.engine.progress import reporting
@@ -196,7 +197,9 @@ class Simulator:
             message = explain(self.model, request.p, trace.failure)
             if trace.failure.status == Status.BAD_PARAMETER:
                 raise InputError(message)
-            raise SimulationError(message, trace.failure.time, result)
+            raise SimulationError(
+                message + inputs_at_fault(self.model, request, trace.failure), trace.failure.time, result
+            )
         return result
 
 

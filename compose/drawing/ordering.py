@@ -49,6 +49,8 @@ def _pipe_edges(scheme: Scheme) -> tuple[list[Edge], set[str]]:
             edges += [Edge(first, second, 1, 1), Edge(second, onward.get(first, second), 0, 1)]
         elif link in backward:
             edges.append(Edge(second, first, int(first not in mirrored), 1))
+        elif "underflow" in link.source.name and second not in mirrored and first not in mirrored:
+            edges.append(Edge(first, second, 0, 3))
         else:
             weight = 40 if link in straight else 3
             edges.append(Edge(second, first, 1, weight) if second in mirrored else Edge(first, second, 1, weight))

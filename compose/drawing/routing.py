@@ -196,7 +196,9 @@ def _side_cost(link: Link, end: End, each: Placed, way: Cell, leaves: bool) -> f
     if link.kind not in PIPES or link.kind == "heat":
         return 0 if way == natural or not each.symbol.has_name else 5
     if "underflow" in end.name:
-        return 0 if way == DOWN else 60
+        return 0 if way == DOWN else 500
+    if each.node.icon == "settler" and way == DOWN:
+        return 500
     if link.kind == "gas" and each.node.icon in ("digester", "reactor", "tank"):
         return 0 if way == UP else 60
     if each.node.icon == "exchanger" and end.name not in ("inlet", "outlet"):

@@ -210,10 +210,16 @@ class _Reader:
         for path in dict.fromkeys(path for joint in self.joints for path in joint):
             owner, rest = self._owner(path)
             if owner not in self.scheme.groups:
-                nets.setdefault(sets[path], []).append(End(owner, rest, _way(rest)) if owner else self._terminal(path))
+                nets.setdefault(sets[path], []).append(self._port(owner, rest) if owner else self._terminal(path))
         for ends in nets.values():
             if len(ends) > 1:
                 self._pipes(tuple(ends))
+
+    def _port(self, owner: str, name: str) -> End:
+        """A port goes by the name "underflow" if that is one of its names, since that one says where it is drawn."""
+        other = declared(self.scheme.block, owner)._members.get("underflow")
+        name = "underflow" if isinstance(other, Published) and other.path == name else name
+        return End(owner, name, _way(name))
 
     def _terminal(self, path: str) -> End:
         self.scheme.nodes[path] = Node(path, "tag", path)

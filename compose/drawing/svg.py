@@ -16,13 +16,13 @@ def svg_text(picture: Picture) -> str:
     root.set("viewBox", " ".join(map(_number, (left, top, right - left, bottom - top))))
     root.set("font-family", "Helvetica, Arial, 'Liberation Sans', 'DejaVu Sans', sans-serif")
     root.set("stroke-linejoin", "round")
-    SubElement(root, "title").text = picture.title
+    SubElement(root, "title").text = (title := path_text(picture.title))
     SubElement(root, "rect", {"x": _number(left), "y": _number(top), "fill": WHITE} | size)
     for layer in picture.layers:
         group = SubElement(root, "g", {"class": layer.kind})
         if layer.path is not None:
             group.set("data-path", path_text(layer.path))
-            SubElement(group, "title").text = path_text(layer.path) or picture.title
+            SubElement(group, "title").text = path_text(layer.path) or title
         group.extend(_line(each) if isinstance(each, Line) else _text(each) for each in layer.shapes)
     ElementTree.indent(root, "")
     return ElementTree.tostring(root, encoding="unicode") + "\n"

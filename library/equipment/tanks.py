@@ -16,7 +16,9 @@ from plantwire.blocks import (
     param,
     quantity,
     require,
+    time,
     var,
+    where,
 )
 from plantwire.library.equipment.base import one_way
 from plantwire.library.equipment.vessel import Vessel
@@ -62,8 +64,13 @@ class Tank(Vessel):
         inlet, outlet = ports = self.inlet, self.outlet
         gain, surface = inlet.q + outlet.q, self.elevation + self.level
         if "height" in self._members:
-            yield self.overflow == maximum(gain, 0) * maximum(1 - (self.height - self.level) / self.margin, 0)
-            yield require(self.level <= self.height + self.margin, "the level is above the height. Start it lower")
+            # The spill begins with an event. A step that ran into the thin margin unawares would pass the rim.
+            into_margin = 1 - (self.height - self.level) / self.margin
+            yield self.overflow == maximum(gain, 0) * where(into_margin > 0, into_margin, 0)
+            rim = self.height + self.margin
+            yield require((self.level <= rim) | (time > 0), "the level is above the height. Start it lower")
+            # In a run the level is known to the solver's tolerance only, which in a tall tank is more than the margin.
+            yield require(self.level <= 1.001 * rim, "the level has passed the rim. Give a smaller rtol or max_step")
             gain -= self.overflow
         yield self.area * der(self.level) == gain
         yield self.volume == self.area * self.level

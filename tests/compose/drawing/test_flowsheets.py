@@ -298,3 +298,30 @@ def test_too_many_parts_are_refused():
         heap.add(f"part{k}", TwoPin())
     with pytest.raises(InputError, match="holds 1,000 parts"):
         draw(heap)
+
+
+@pytest.mark.parametrize("has_pump", [False, True])
+@pytest.mark.parametrize(("recycled", "leaving"), [("outlet", "underflow"), ("outlet", "side"), ("side", "outlet")])
+def test_the_underflow_leaves_a_settler_at_its_tip_and_the_overflow_does_not(sheet, recycled, leaving, has_pump):
+    works = Flowsheet()
+    for name, part in {"feed": Feed(), "mixer": Mixer(), "settler": library.Settler(), "sink": Sink()}.items():
+        works.add(name, part)
+    back = works.add("pump", Pump()) if has_pump else None
+    works.connect("feed.outlet", "mixer.inlets.0")
+    works.connect("mixer.outlet", "settler.inlet")
+    works.connect(f"settler.{leaving}", "sink.inlet")
+    works.connect(f"settler.{recycled}", back.inlet if back else "mixer.inlets.1")
+    if back:
+        works.connect(back.outlet, "mixer.inlets.1")
+    found = sheet(draw(works))
+    tip = found.centre("settler")[0], found.parts["settler"][3]
+    ((*_, (x, y)),) = [line for line in found.lines("liquid") if math.dist(line[0], tip) < 1]
+    left, top, right, bottom = found.parts["sink"]
+    assert (left - 1 <= x <= right + 1 and top - 1 <= y <= bottom + 1) == (leaving != "outlet")
+
+
+@pytest.mark.parametrize("character", ["\x00", "\x1b", "\ud800", "\uffff"])
+def test_a_control_character_in_the_name_of_a_plant_leaves_the_svg_well_formed(sheet, character):
+    works = Flowsheet(f"a{character}b")
+    works.add(f"c{character}d", Feed())
+    assert sheet(draw(works)).root[0].text == "a\ufffdb"

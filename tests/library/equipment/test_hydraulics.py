@@ -210,3 +210,24 @@ def test_liquid_may_circle_through_a_bypass_until_a_valve_opens(line, brine, eng
     level = result["tank.level"]
     assert level[2] == pytest.approx(1) and level[-1] > 5
     assert level * result["tank.salt"] == pytest.approx(2 * (level - 1), abs=1e-5)
+
+
+def test_a_tank_of_any_height_spills_at_its_rim(line):
+    """The net inflow is 1 - t/50, which would raise the level to 26 m. From t = 50 d it takes 4 m out."""
+    simulator = Simulator(line(feed=Feed(), tank=Tank(area=1, height=24), pump=Pump(Q=1), sink=Sink()))
+    for height in np.linspace(5.5, 25.3, 100):
+        result = simulator.run(70, 1, params={"tank.height": height}, inputs={"feed.Q": ([0, 100], [2, 0])})
+        assert result["tank.level"][-1] == pytest.approx(height - 4, rel=1e-4)
+    with pytest.raises(PlantwireError, match="Start it lower"):
+        simulator.run(1, params={"tank.level": 24.01, "feed.Q": 1})
+
+
+@pytest.mark.parametrize("hold", [False, True])
+@pytest.mark.parametrize("path", ["feed.Q", "pump.Q"])
+@pytest.mark.parametrize("pump", [{}, {"lag": 0.1}])
+def test_a_negative_flow_in_a_table_is_traced_to_its_row(line, path, hold, pump):
+    parts = {"feed": Feed(Q=1), "first": Reactor(volume=1), "tank": Tank(area=9), "pump": Pump(Q=1, **pump)}
+    inputs = {"feed.Q": ([0, 3], [1, 2]), "pump.Q": ([0, 3], [1, 2]), path: ([0, 1, 2, 3], [1, -4, 1, 1])}
+    with pytest.raises(PlantwireError, match=f"the input {path}, which has a row of -4 m3/d at t = 1 d") as caught:
+        simulate(line(**parts, sink=Sink()), 3, inputs=inputs, hold=hold, engine="casadi")
+    assert str(caught.value).count("the input") == 1
