@@ -12,6 +12,7 @@ from plantwire.compose.model import Action, Check, Delay
 from plantwire.compose.sorting import Stage
 from plantwire.compose.substitution import Substitution
 from plantwire.compose.system import Assertion, Origin, System, Variable
+from plantwire.compose.zero_factors import factor_checks
 
 RANGE_SLACK = 1e-6
 """A computed variable may leave its range by this share of its nominal value, since it inherits the solver's error."""
@@ -35,7 +36,7 @@ def model_checks(system: System, stages: list[Stage], values: Substitution, inpu
             checks += range_checks(variables[index], values.variables([index]), system.name)
     for index in _unguarded(system, stages):
         checks.append(Check(ca.fabs(values.variables([index])) < math.inf, NOT_A_NUMBER, origins[index]))
-    return checks
+    return checks + factor_checks(system, stages, values)
 
 
 def warning_checks(system: System, values: Substitution, moving: Any, first_switch: int) -> list[Check]:

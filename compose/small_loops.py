@@ -1,7 +1,7 @@
 """Solve a small linear loop in closed form, so that it leaves nothing to a solver.
 
-Cramer's rule gives each unknown by itself. It needs no pivots, which parameters could make zero, and it finds no unknown
-as the difference of others, which would lose a trace beside a large value.
+Cramer's rule gives each unknown by itself. It needs no pivots, which parameters could make zero, and it finds no
+unknown as the difference of others, which would lose a trace beside a large value.
 """
 
 import functools

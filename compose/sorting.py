@@ -1,8 +1,8 @@
 """Block-triangular sorting and tearing: the order in which unknowns are computed, and those left to a solver.
 
 A solver finds its unknowns to a tolerance, and a substitution passes that error on. A difference magnifies it without
-bound, and so does a large factor on a value near zero. Parameters change after compilation, so a loop is torn only where
-neither can happen for any values. The other unknowns stay with the solver, which pivots and controls the error of each.
+bound, and so does a large factor on a value near zero. Parameters change after compilation, so a loop is torn only
+where neither can happen. The other unknowns stay with the solver, which pivots and controls the error of each.
 """
 
 import enum
@@ -203,9 +203,10 @@ def _is_mean(expr: Expr, errors: dict[Expr, _Error]) -> bool:
     for products, weights in pairs:
         if products.op == weights.op == "add":
             pairs += zip(products.args, weights.args, strict=True)
-        elif products.op != "mul" or products.args[0] is not weights or products.args[1].op != "slot":
+            continue
+        if products.op != "mul" or products.args[0] is not weights or products.args[1].op != "slot":
             return False
-        elif errors[weights] is not _Error.NONE or not fold(weights, _is_never_negative):
+        if errors[weights] is not _Error.NONE or not fold(weights, _is_never_negative):
             return False
     return bool(pairs)
 
