@@ -1,17 +1,18 @@
 """The first values of a model with its default parameters, for checks and for `Model.dae`. A run finds its own."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import casadi as ca
 import numpy as np
-from numpy.typing import NDArray
 
 from plantwire.blocks.functions import Series
+from plantwire.compose.equations import Equations
+from plantwire.compose.factors import Array, as_dense
+from plantwire.compose.roots import newton, rescale
 
 if TYPE_CHECKING:
     from plantwire.compose.model import Model
 
-MOST_STEPS = 60
 LARGEST_DENSE = 400
 """Up to this many unknowns least squares factorises its Jacobian; above, it iterates."""
 
@@ -20,7 +21,7 @@ class StartPoint(NamedTuple):
     """`values` are those of x, z, d and u in one array. They are only the best that was found unless `is_solved`."""
 
     model: "Model"
-    values: NDArray[np.float64]
+    values: Array
     is_solved: bool
 
     def of(self, expression: Any) -> Any:
@@ -28,81 +29,104 @@ class StartPoint(NamedTuple):
         return _function(self.model, expression)(self.values, self.model.defaults)
 
 
+class InitialSystem(Equations):
+    """A model's initial system at time zero. A point is (x, z, d, u, p), and a delay passes its signal on.
+
+    Where a state starts steady, the equation in its row is its derivative, so that its motion can be followed.
+    """
+
+    def __init__(self, model: "Model") -> None:
+        self.model = model
+        self.symbols = ca.vertcat(model.x, model.z, model.d, model.u, model.p)
+        everything = (*model.states, *model.algebraics, *model.discretes, *model.inputs)
+        self.first_input = len(everything) - len(model.inputs)
+        self.at_rest = _resting_states(model)
+        """For each row of x that starts steady, which of the model's initial residuals says so."""
+        rows = [*self.at_rest, *(row for row in model.initial.free if row not in self.at_rest)]
+        rows += range(len(model.states), len(model.states) + len(model.algebraics))
+        rows += [self.first_input + each.row for each in model.delays]
+        residuals, taken = model.initial.residuals.nonzeros(), set(self.at_rest.values())
+        column = [residuals[k] for k in self.at_rest.values()]
+        column += [each for k, each in enumerate(residuals) if k not in taken]
+        column += [model.alg, *(model.u[each.row] - each.source for each in model.delays)]
+        mass = (np.arange(len(rows)) < len(self.at_rest)).astype(float)
+        base = np.append(_given_values(model, model.defaults), model.defaults)
+        variables = [everything[row] for row in rows]
+        super().__init__(self.symbols, ca.densify(_at_time_zero(model, ca.vcat(column))), rows, variables, mass, base)
+        self.shrink_scale(np.abs(self.guess))
+
+    @property
+    def guess(self) -> Array:
+        return self.base[self.rows]
+
+    def with_values(self, p: Array, u: Array) -> Self:
+        """The system for other parameters and inputs."""
+        other = self.at(np.concatenate([_given_values(self.model, p)[: self.first_input], u, p]))
+        other.scale = self.nominal.copy()
+        other.shrink_scale(np.abs(other.guess))
+        return other
+
+
 def start_point(model: "Model") -> StartPoint:
     """Solve the initial system at time zero. Where Newton's method fails, least squares still gives a point."""
-    first = ca.Function("first", [model.p], [ca.vertcat(model.initial.values, model.input_defaults)])
-    values = first(model.defaults).full().ravel()
-    inputs = len(values) - len(model.inputs)
-    for row, rows in model.series.items():
-        values[inputs + row] = _first_value(rows)
-    free = [*model.initial.free, *range(len(model.states), len(model.states) + len(model.algebraics))]
-    free += [inputs + each.row for each in model.delays]
-    if not free:
-        return StartPoint(model, values, True)
-    lags = [model.u[each.row] - each.source for each in model.delays]
-    (residuals,) = model.without_modes([ca.vertcat(model.alg, model.initial.residuals, *lags)])
-    slopes = ca.jacobian(residuals, ca.vertcat(model.x, model.z, model.d, model.u)[free])
-    functions = [_function(model, each) for each in (residuals, slopes)]
-
-    def evaluated(which: int, unknowns: NDArray[np.float64]) -> Any:
-        point = values.copy()
-        point[free] = unknowns
-        return functions[which](point, model.defaults)
-
-    def residual(unknowns: NDArray[np.float64]) -> Any:
-        return evaluated(0, unknowns).full().ravel()
-
-    def jacobian(unknowns: NDArray[np.float64]) -> Any:
-        matrix = evaluated(1, unknowns).sparse()
-        matrix.data = np.nan_to_num(matrix.data, posinf=0, neginf=0)
-        return matrix
-
-    everything = (*model.states, *model.algebraics, *model.discretes, *model.inputs)
-    declared = [everything[row] for row in free]
-    low, high, nominal = np.array([(each.low, each.high, each.nominal) for each in declared]).T
-
-    def is_solution(unknowns: NDArray[np.float64]) -> bool:
-        terms = abs(jacobian(unknowns)) @ np.maximum(np.abs(unknowns), 1e-6 * nominal)
-        in_range = (low - 1e-9 * nominal <= unknowns) & (unknowns <= high + 1e-9 * nominal)
-        return bool(in_range.all() and (np.abs(residual(unknowns)) <= 1e-10 * terms).all())
-
+    if not (model.initial.free or model.algebraics or model.delays):
+        return StartPoint(model, _given_values(model, model.defaults), True)
+    system = InitialSystem(model)
     with np.errstate(all="ignore"):
-        found = _newton(residual, jacobian, is_solution, values[free], low, high)
-        if found is None:
-            found = _least_squares(residual, jacobian, values[free])
-        values[free] = found
-        return StartPoint(model, values, is_solution(found))
+        y, is_solved = _solved(system)
+    return StartPoint(model, system.point(y)[: system.first_input + len(model.inputs)], is_solved)
 
 
-def _newton(residual: Any, jacobian: Any, is_solution: Any, point: Any, low: Any, high: Any) -> Any:
-    """Full steps, cut short only at the ends of a range. None where they lead nowhere."""
-    from scipy.sparse.linalg import splu
-
-    for _ in range(MOST_STEPS):
-        if is_solution(point):
-            return point
-        try:
-            step = splu(jacobian(point)).solve(-residual(point))
-        except RuntimeError:  # the Jacobian is singular
-            return None
-        point = np.clip(
-            point + step, low + 0.01 * np.nan_to_num(point - low), high - 0.01 * np.nan_to_num(high - point)
-        )
-    return None
+def _solved(system: InitialSystem) -> tuple[Array, bool]:
+    """A guess tells on which side of a pole its unknown is. One that has no guess is sought on both sides."""
+    is_open = np.array([each.guess is None for each in system.variables])
+    for factor in (1, -1, 100, -100) if is_open.any() else (1,):
+        y, is_solved = newton(system, np.where(is_open, factor, 1) * system.guess)
+        if is_solved:
+            return newton(system, y) if rescale(system, y) else (y, True)
+    y = _least_squares(system)
+    found, is_solved = newton(system, y)
+    if is_solved and (is_open.any() or np.array_equal(system.towards(system.guess, found), found)):
+        return found, True
+    return system.towards(system.guess, y), False
 
 
-def _least_squares(residual: Any, jacobian: Any, guess: Any) -> Any:
+def _least_squares(system: InitialSystem) -> Array:
     from scipy.optimize import least_squares
 
-    if not np.isfinite(residual(guess)).all():
-        return guess
-    slopes = jacobian if len(guess) > LARGEST_DENSE else lambda point: jacobian(point).toarray()
-    return least_squares(residual, guess, slopes, x_scale="jac", ftol=1e-15, xtol=1e-15, gtol=None, max_nfev=200).x
+    if not np.isfinite(system.residual(system.guess)).all():
+        return system.guess
+    slopes = system.jacobian if len(system.rows) > LARGEST_DENSE else lambda y: as_dense(system.jacobian(y))
+    tolerances = {"ftol": 1e-15, "xtol": 1e-15, "gtol": None}
+    return np.asarray(least_squares(system.residual, system.guess, slopes, x_scale="jac", max_nfev=200, **tolerances).x)
+
+
+def _resting_states(model: "Model") -> dict[int, int]:
+    """Each free row of x whose derivative is among the initial residuals, with the number of that residual."""
+    numbers: dict[int, list[int]] = {}
+    for k, each in enumerate(model.initial.residuals.nonzeros()):
+        numbers.setdefault(each.element_hash(), []).append(k)
+    rates = ca.densify(model.ode).nonzeros()
+    free = [row for row in model.initial.free if row < len(rates)]
+    return {row: same.pop(0) for row in free if (same := numbers.get(rates[row].element_hash()))}
+
+
+def _given_values(model: "Model", p: Array) -> Array:
+    """x, z, d and u before anything is solved: start values, guesses and inputs."""
+    first = ca.Function("first", [model.p], [ca.vertcat(model.initial.values, model.input_defaults)])
+    values: Array = first(p).full().ravel()
+    for row, rows in model.series.items():
+        values[len(values) - len(model.inputs) + row] = _first_value(rows)
+    return values
+
+
+def _at_time_zero(model: "Model", expression: Any) -> Any:
+    return ca.substitute(model.without_modes([ca.SX(expression)])[0], model.t, ca.SX(0))
 
 
 def _function(model: "Model", expression: Any) -> Any:
-    at_zero = ca.substitute(model.without_modes([ca.SX(expression)])[0], model.t, ca.SX(0))
-    return ca.Function("at_start", [ca.vertcat(model.x, model.z, model.d, model.u), model.p], [at_zero])
+    symbols = ca.vertcat(model.x, model.z, model.d, model.u)
+    return ca.Function("at_start", [symbols, model.p], [_at_time_zero(model, expression)])
 
 
 def _first_value(rows: Series) -> float:

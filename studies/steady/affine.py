@@ -12,10 +12,11 @@ from plantwire.blocks import InputError, ModelError
 from plantwire.blocks.errors import listing, located
 from plantwire.compose import Model
 from plantwire.compose.dependence import depends, reads
+from plantwire.compose.equations import Evaluator
 from plantwire.compose.forms import rows_of
 from plantwire.compose.model import SX, Array
 from plantwire.studies.steady.limits import without_limits
-from plantwire.studies.steady.setting import Evaluator, Paths, Plant, Setting, names, setting
+from plantwire.studies.steady.setting import Paths, Plant, Setting, names, setting
 
 if TYPE_CHECKING:
     from plantwire.engine.files import FilePath

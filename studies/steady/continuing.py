@@ -62,7 +62,7 @@ def continuation(
         raise InputError(f"{wrt} has no effect on the steady states of {plant.model.name}")
     with reporting(progress, plant.model.name) as report:
         seeds = _seeds(rest, row, span, starts, seed, report)
-        curves = _curves(seeds, span, _typical(seeds, rest.nominal), report)
+        curves = _curves(seeds, span, _typical(seeds, rest.scale), report)
     if not curves:
         raise SteadyStateError(f"{plant.model.name}: no branch could be followed along {wrt}")
     result = Continuation(wrt, span, curves)

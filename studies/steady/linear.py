@@ -10,14 +10,15 @@ import numpy as np
 
 from plantwire.blocks import InputError, ModelError, PlantwireError
 from plantwire.blocks.errors import listing
+from plantwire.compose.equations import Evaluator
 from plantwire.compose.forms import rows_of
 from plantwire.compose.model import SX, Array
+from plantwire.compose.roots import newton
 from plantwire.engine import Result
 from plantwire.studies.parameters import whole
 from plantwire.studies.steady.points import SteadyState
 from plantwire.studies.steady.rest import Rest
-from plantwire.studies.steady.roots import newton
-from plantwire.studies.steady.setting import Evaluator, Paths, Plant, Setting, names, setting
+from plantwire.studies.steady.setting import Paths, Plant, Setting, names, setting
 from plantwire.studies.steady.solving import posed, solved, warn
 from plantwire.studies.steady.stability import Spectrum, with_delays
 

@@ -9,6 +9,7 @@ import numpy as np
 from plantwire.blocks import InputError, PlantwireError
 from plantwire.blocks.errors import listing
 from plantwire.compose.model import Array
+from plantwire.compose.roots import is_on_a_fold
 from plantwire.engine.requests import variable_paths
 from plantwire.engine.results import UnknownPath
 from plantwire.studies.steady.populations import populations
@@ -79,7 +80,9 @@ class SteadyState(Mapping[str, float]):
     @functools.cached_property
     def stability(self) -> str:
         """One of "stable", "unstable", "marginal" and "unknown". Disturbances are taken to keep conserved totals."""
-        return "unknown" if self._judged is None else self._judged.stability
+        found = "unknown" if self._judged is None else self._judged.stability
+        # Rounding leaves a point of a fold on either side of it, so its zero eigenvalue can have either sign.
+        return "marginal" if found == "stable" and is_on_a_fold(self._rest, self._y) else found
 
     @functools.cached_property
     def _judged(self) -> Modes | None:

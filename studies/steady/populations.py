@@ -6,10 +6,10 @@ import casadi as ca
 import numpy as np
 
 from plantwire.compose.dependence import reads
+from plantwire.compose.equations import Evaluator
 from plantwire.compose.forms import rows_of
 from plantwire.compose.model import Array
 from plantwire.studies.steady.rest import Rest
-from plantwire.studies.steady.setting import Evaluator
 
 SAMPLES = 400
 
@@ -75,7 +75,7 @@ class Populations:
         supply = self._at(point)[0][places]
         point[rest.rows[self._states]] = 0
         loss = -self._at(point)[1][places]
-        is_absent = np.abs(y[self.rows]) <= 1e-9 * rest.nominal[self.rows]
+        is_absent = np.abs(y[self.rows]) <= 1e-9 * rest.scale[self.rows]
         return self.rows[is_absent | ((supply > 0) & (own + loss < 0.1 * loss) & (y[self.rows] * loss < 1.2 * supply))]
 
 

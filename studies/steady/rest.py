@@ -10,15 +10,12 @@ import numpy as np
 from plantwire.blocks import InputError
 from plantwire.blocks.errors import listing
 from plantwire.compose.dependence import reads
-from plantwire.compose.forms import rows_of
+from plantwire.compose.equations import Equations
 from plantwire.compose.model import SX, Action, Array, Assignment
-from plantwire.studies.steady.roots import Factors
-from plantwire.studies.steady.setting import Evaluator, Setting
-
-LARGEST_DENSE = 150
+from plantwire.studies.steady.setting import Setting
 
 
-class Rest:
+class Rest(Equations):
     """mass * y' = residual(y), where y has the rows `moving` of a point, and then the rows `free`.
 
     A sampled value and a delayed signal move as lags here. That keeps where they rest, and roughly their way there.
@@ -34,8 +31,8 @@ class Rest:
         free: Sequence[int] = (),
         wrt: int | None = None,
     ) -> None:
-        self.plant, self.base, self._first = plant, plant.start, self
-        self.frozen, self.fix, self.free, self.wrt = list(frozen), dict(fix or {}), list(free), wrt
+        self.plant, self._first = plant, self
+        self.frozen, self.fix, self.free = list(frozen), dict(fix or {}), list(free)
         model = plant.model
         rates = dict(enumerate(ca.densify(ca.vertcat(model.ode, model.alg)).nonzeros()))
         self.ticks = [
@@ -51,25 +48,15 @@ class Rest:
         for delay in model.delays:
             rates[plant.rows["u"][delay.row]] = (delay.source - model.u[delay.row]) / delay.duration
         self.moving = sorted(set(rates) - set(frozen))
-        self.rows = np.array(self.moving + self.free, dtype=int)
+        rows = self.moving + self.free
         targets = [model.expression(path) - value for path, value in self.fix.items()]
-        self.column = self.resting([*(rates[row] for row in self.moving), *targets])
-        self.mass = np.array([row not in plant.rows["z"] for row in self.moving] + [False] * len(free), dtype=float)
-        self.variables = [plant.variables[row] for row in self.rows]
-        self.low, self.high, self.nominal = (
-            np.array([getattr(each, name) for each in self.variables], dtype=float)
-            for name in ("low", "high", "nominal")
-        )
+        column = self.resting([*(rates[row] for row in self.moving), *targets])
+        mass = np.array([row not in plant.rows["z"] for row in self.moving] + [False] * len(free), dtype=float)
+        super().__init__(plant.symbols, column, rows, [plant.variables[row] for row in rows], mass, plant.start, wrt)
         self.ranges: dict[str, tuple[float, float]] = {}
         self.conserved: Array = np.zeros((0, len(self.rows)))
         """Each row has the weights of a total that never changes."""
         self._replaced = np.zeros(0, dtype=int)
-        self._residual = Evaluator(plant.symbols, self.column)
-        varied = rows_of(plant.symbols, [*self.rows.tolist(), *([] if wrt is None else [wrt])])
-        self._slopes = Evaluator(plant.symbols, ca.jacobian(self.column, varied))
-        self._terms = Evaluator(plant.symbols, ca.jacobian(self.column, plant.symbols))
-        self._floor = np.zeros(len(self.base))
-        self._floor[self.rows] = 1e-9 * self.nominal
         self.shared: dict[str, Any] = {}
         """What is worked out once for these equations and all their copies."""
 
@@ -79,19 +66,13 @@ class Rest:
         column = ca.vcat([ca.SX(0, 1), *expressions])
         return self.plant.written([ca.substitute(column, model.pre, model.remembered) if model.pre.numel() else column])
 
-    def at(self, base: Array) -> Self:
-        """The same equations, with what is not unknown taken from another point."""
-        other = object.__new__(type(self))
-        vars(other).update(vars(self), base=base)
-        return other
-
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy is pickled as its differences from the first, so that the symbols are made only once."""
         if self._first is self:
             options: Any = {"frozen": self.frozen, "fix": self.fix, "free": self.free, "wrt": self.wrt}
             return functools.partial(Rest, **options), (self.plant,)
-        changed = {name: getattr(self, name) for name in ("low", "high", "ranges", "mass", "conserved", "_replaced")}
-        return Rest.at, (self._first, self.base), changed
+        changed = ("low", "high", "scale", "ranges", "mass", "conserved", "_replaced")
+        return Rest.at, (self._first, self.base), {name: getattr(self, name) for name in changed}
 
     def within(self, bounds: Mapping[str, Any] | None) -> Self:
         """Narrow the unknowns' declared ranges by a user's bounds. None is an open end."""
@@ -107,30 +88,11 @@ class Rest:
                     raise InputError(f"bounds: {path} has no value from {low:g} to {high:g} in its declared range")
         return self
 
-    def point(self, y: Array) -> Array:
-        """The whole point at which the unknowns are y."""
-        point = self.base.copy()
-        point[self.rows] = y
-        return point
-
     def residual(self, y: Array) -> Array:
-        values = self._residual(self.point(y))
+        values = super().residual(y)
         if self._replaced.size:
             values[self._replaced] = self.conserved @ (self.plant.start[self.rows] - y)
         return values
-
-    def slopes(self, y: Array) -> Any:
-        """The derivatives of the plant's own equations by the unknowns, and last by `wrt`."""
-        values = self._slopes(self.point(y))
-        if not np.isfinite(values).all():
-            values = np.nan_to_num(values, posinf=1e30, neginf=-1e30)
-        if len(y) > LARGEST_DENSE:
-            from scipy.sparse import csr_array
-
-            return csr_array((values, self._slopes.places), shape=self._slopes.sparsity.shape)
-        matrix = np.zeros((len(y), len(y) + (self.wrt is not None)))
-        matrix[self._slopes.places] = values
-        return matrix
 
     def wide_jacobian(self, y: Array) -> Any:
         """`slopes`, but of `residual`, in which each conserved total stands for an equation that says nothing new."""
@@ -146,50 +108,19 @@ class Rest:
         return matrix if self.wrt is None else matrix[:, :-1]
 
     def misfit(self, y: Array) -> Array:
-        point = self.point(y)
-        rows, columns = self._terms.places
-        # Where an unknown has run off, rates that only tend to zero must not pass for rounding.
-        runaway = max(1.0, (np.abs(y) / (np.abs(self.plant.start[self.rows]) + self.nominal)).max(initial=0) / 1e3)
-        terms = np.abs(self._terms(point)) * (np.abs(point) + self._floor / runaway**3)[columns]
-        sizes = np.bincount(rows, np.where(np.isfinite(terms), terms, 0), minlength=len(y))
-        shares = np.abs(self._residual(point)) / (sizes + 1e-300)
+        fractions = super().misfit(y)
         if self._replaced.size:
-            totals = np.abs(self.residual(y)[self._replaced]) / (np.abs(self.conserved) @ (np.abs(y) + self.nominal))
-            shares[self._replaced] = np.maximum(shares[self._replaced], totals)
-        return np.where(np.isnan(shares), np.inf, shares)
-
-    def is_singular(self, y: Array) -> bool:
-        """Whether the equations leave a direction open at y."""
-        return bool(len(y)) and Factors(self.jacobian(y), np.abs(y) + 1e-3 * self.nominal, least=1e-10).is_singular
+            totals = np.abs(self.residual(y)[self._replaced]) / (np.abs(self.conserved) @ (np.abs(y) + self.scale))
+            fractions[self._replaced] = np.maximum(fractions[self._replaced], np.nan_to_num(totals, nan=np.inf))
+        return fractions
 
     def pinned(self, y: Array) -> Self:
         """These equations, with each weighted sum that never changes held at its value at the start."""
-        from scipy import linalg
-
         if self._replaced.size or len(y) > 2000:
             return self
-        random, count = np.random.default_rng(0), len(self.moving)
-        scale = np.abs(y) + 0.1 * self.nominal
-        columns = []
-        for spread in (0, 0.01, 0.3, 0.3, 3, 3):
-            other = self.at(self.base.copy())
-            if self.wrt is not None:
-                other.base[self.wrt] += spread * 0.1 * (abs(self.base[self.wrt]) or 1)
-            trial = np.clip(y + spread * scale * random.uniform(-0.3, 1, len(y)), self.low, self.high)
-            if np.isfinite(rates := other.residual(trial)).all():
-                matrix = other.jacobian(trial)
-                dense = matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
-                columns.append(np.column_stack([dense * scale, rates])[:count])
-        samples = np.hstack(columns)
-        sizes = np.abs(samples).max(axis=1, initial=0)
-        sizes[sizes == 0] = 1
-        vectors, values, _ = linalg.svd(samples / sizes[:, None], full_matrices=False)
-        laws = vectors[:, values <= 4e-15 * max(values.max(initial=0), 1)].T * self.mass[:count]
-        if not len(laws) or np.linalg.matrix_rank(laws, tol=1e-8) < len(laws):
+        laws, pivots = self.conserved_sums(y, len(self.moving))
+        if not len(laws):
             return self
-        pivots = linalg.qr(laws, mode="r", pivoting=True)[1][: len(laws)]
-        laws = np.linalg.solve(laws[:, pivots], laws)
-        laws = np.where(np.abs(laws) < 1e-10, 0, laws) / sizes * sizes[pivots, None]
         other = self.at(self.base)
         other.conserved, other._replaced = np.pad(laws, ((0, 0), (0, len(self.free)))), pivots
         other.mass = self.mass.copy()

@@ -7,14 +7,14 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from plantwire.compose.equations import Evaluator
 from plantwire.compose.model import Array
+from plantwire.compose.roots import distance, follow, newton, rescale, settle
 from plantwire.compose.system import Origin
 from plantwire.engine.protocol import Progress
 from plantwire.studies.steady.points import SteadyState
 from plantwire.studies.steady.populations import populations
 from plantwire.studies.steady.rest import Rest
-from plantwire.studies.steady.roots import newton, settle
-from plantwire.studies.steady.setting import Evaluator
 
 MOST_ROUNDS = 12
 
@@ -29,14 +29,23 @@ class Search:
         self.populations = populations(rest).rows
         self.first = np.clip(rest.base[rest.rows], rest.low, rest.high)
         self._refused: list[Array] = []
+        rest.shrink_scale(np.abs(self.first))
 
     def by_newton(self, y: Array, living: Any = ()) -> SteadyState | None:
         """The steady state that Newton's method finds from y."""
         y, solved = newton(self.rest, y, living)
+        if solved and rescale(self.rest, y):
+            y, solved = newton(self.rest, y)
         return self._admitted(y) if solved else None
 
+    def by_run(self) -> tuple[SteadyState | None, bool]:
+        """The steady state near the end of a run from the start, and whether the run comes to rest there."""
+        y, solved, rests = follow(self.rest, self.first, living=self.populations)
+        point = self._admitted(y) if solved else None
+        return point, rests and point is not None
+
     def by_motion(self, y: Array) -> SteadyState | None:
-        """The steady state that the plant goes to from y, or the one that it circles."""
+        """The steady state that the plant goes to from y in coarse steps, or the one that it circles."""
         rest = self.rest
         if not rest.free:
             return self.by_newton(settle(rest, y, living=self.populations))
@@ -73,6 +82,7 @@ class Search:
         for origin, factor in ((start, 0), (y, 1), (start, 3), (clean, 3), (clean, 30)):
             trial = origin.copy()
             trial[rows] = np.maximum(factor * plenty, start[rows])
+            trial = self._clear_of_poles(trial)
             for point in (self.by_motion(trial), None if factor != 3 else self.by_newton(trial, rows)):
                 if point and point.is_stable and not point.washed_out:
                     return
@@ -88,7 +98,7 @@ class Search:
                 progress((k + 1) / count)
         for a, b in itertools.islice(itertools.combinations(list(self.found), 2), count // 4):
             for share in (0.25, 0.5, 0.75):
-                y = a._y + share * (b._y - a._y)
+                y = self._clear_of_poles(a._y + share * (b._y - a._y))
                 self.by_newton(y, self.populations[y[self.populations] > 0])
 
     def _starts(self, random: np.random.Generator) -> Iterator[tuple[Array, Any]]:
@@ -98,7 +108,7 @@ class Search:
         algebraic = np.array([row in rest.plant.rows["z"] for row in rest.rows], dtype=bool)
         for k in itertools.count():
             centre = self.found[random.integers(len(self.found))]._y if self.found and k % 2 else self.first
-            scale = np.where(centre == 0, rest.nominal, np.abs(centre))
+            scale = np.where(centre == 0, rest.scale if k % 3 else rest.nominal, np.abs(centre))
             sign = np.where(centre < 0, -1, 1) * np.where((rest.low < 0) & (random.random(size) < 0.25), -1, 1)
             y = sign * scale * 10 ** (random.uniform(-1, 1, size) * (0.15, 0.5, 1.0, 2.0, 1.0)[k % 5])
             y = np.where(boxed & (k % 3 > 0), rest.low + random.random(size) * (rest.high - rest.low), y)
@@ -106,7 +116,12 @@ class Search:
             y = np.where(algebraic & (k % 4 > 0), centre, y)
             absent = random.random(len(rows)) < 0.35
             y[rows[absent]] = 0
+            y = self._clear_of_poles(y)
             yield y, rows[y[rows] > 0] if k % 7 else ()
+
+    def _clear_of_poles(self, y: Array) -> Array:
+        """y, or else a point short of the pole that lies before it. No run from the start gets past a pole."""
+        return self.rest.towards(self.first, y)
 
     def _admitted(self, y: Array) -> SteadyState | None:
         rest = self.rest
@@ -137,32 +152,13 @@ class Search:
         return None
 
 
-def distance(rest: Rest, a: Array, b: Array) -> float:
-    """The largest relative difference between two values of the unknowns."""
-    return float((np.abs(a - b) / (np.abs(a) + np.abs(b) + 1e-3 * rest.nominal)).max(initial=0))
-
-
-class _Shifted:
-    """Equations whose residuals are less by a constant."""
-
-    def __init__(self, rest: Rest, shift: Array) -> None:
-        self.mass, self.nominal, self.low, self.high = rest.mass, rest.nominal, rest.low, rest.high
-        self.jacobian, self._rest, self._shift = rest.jacobian, rest, shift
-
-    def residual(self, y: Array) -> Array:
-        return self._rest.residual(y) - self._shift
-
-    def misfit(self, y: Array) -> Array:
-        terms = abs(self.jacobian(y)) @ (np.abs(y) + 1e-9 * self.nominal)
-        return np.abs(self.residual(y)) / (terms + 1e-300)  # type: ignore[no-any-return]
-
-
 def _drawn_to_targets(rest: Rest, y: Array) -> Array:
     """Move the fixed outputs from where they are to their targets, in steps that Newton's method can follow."""
-    gap, left, step = rest.residual(y), 1.0, 0.25
+    gap, left, step, shifted = rest.residual(y), 1.0, 0.25, rest.at(rest.base)
     gap[rest.misfit(y) < 1e-9] = 0
     while left > 0 and step > 1e-3:
-        trial, solved = newton(_Shifted(rest, max(left - step, 0) * gap), y)
+        shifted.shift = max(left - step, 0) * gap
+        trial, solved = newton(shifted, y)
         solved = solved and (rest.is_singular(y) or not rest.is_singular(trial))
         y, left, step = (trial, left - step, 1.5 * step) if solved else (y, left, step / 3)
     return y

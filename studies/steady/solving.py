@@ -10,14 +10,14 @@ import numpy as np
 from plantwire.blocks import InputError, PlantwireWarning
 from plantwire.blocks.errors import listing
 from plantwire.blocks.units import show
+from plantwire.compose.roots import distance, is_in_a_continuum, newton, settle
 from plantwire.engine.progress import reporting
 from plantwire.engine.protocol import Progress
 from plantwire.studies.parameters import whole
 from plantwire.studies.steady.points import Equilibria, SteadyState, SteadyStateError
 from plantwire.studies.steady.populations import populations
 from plantwire.studies.steady.rest import Rest
-from plantwire.studies.steady.roots import newton, settle
-from plantwire.studies.steady.search import Search, distance, violation
+from plantwire.studies.steady.search import Search, violation
 from plantwire.studies.steady.setting import Paths, Plant, Setting, names, setting
 
 ADJUSTABLE = "free inputs and parameters"
@@ -132,10 +132,10 @@ def posed(
 def solved(rest: Rest, *, guessed: bool, washout: bool) -> SteadyState:
     """The steady state that `steady_state` returns."""
     search = Search(rest)
-    ways = [search.by_newton, search.by_motion] if guessed or rest.free else [search.by_motion, search.by_newton]
-    first = ways[0](search.first)
-    if not (first and first.is_stable):
-        second = ways[1](search.first)
+    from_start = not (guessed or rest.free)
+    first, rests = search.by_run() if from_start else (search.by_newton(search.first), False)
+    if not (first and (first.is_stable or rests)):
+        second = search.by_newton(search.first) if from_start else search.by_motion(search.first)
         first = min(filter(None, (first, second)), key=lambda each: _order(search, each, guessed), default=None)
     if first is None:
         search.inoculated(search.first)
@@ -154,6 +154,8 @@ def solved(rest: Rest, *, guessed: bool, washout: bool) -> SteadyState:
         if rest.free and point.washed_out and _is_in_a_continuum(point):
             raise failure(search)  # with the feed shut off and nothing alive, any concentration stays as it is
         _report_washout(first, point)
+    if from_start and not (rests or rest.ranges) and point is first and point.is_stable and rest.mass.any():
+        warn(rest.plant, "this steady state is stable, but a run from the start values does not come to rest there")
     return _from_the_start(point) if _is_in_a_continuum(point) else point
 
 
@@ -179,7 +181,7 @@ def _order(search: Search, point: SteadyState, guessed: bool) -> float:
     if not guessed:
         return float(not point.is_stable)
     a, b = point._y, search.first
-    return float(np.linalg.norm((a - b) / (np.abs(a) + np.abs(b) + 1e-3 * search.rest.nominal)))
+    return float(np.linalg.norm((a - b) / (np.abs(a) + np.abs(b) + search.rest.floor(a))))
 
 
 def _report_washout(first: SteadyState, point: SteadyState) -> None:
@@ -201,16 +203,7 @@ def warn_of_totals(rest: Rest) -> None:
 
 
 def _is_in_a_continuum(point: SteadyState) -> bool:
-    """Whether other steady states lie right beside a point. A fold is singular too, but has none."""
-    rest, y = point._rest, point._y
-    if not rest.is_singular(y):
-        return False
-    random = np.random.default_rng(0)
-    for _ in range(4):
-        other, found = newton(rest, y + 1e-3 * (np.abs(y) + 0.1 * rest.nominal) * random.uniform(-1, 1, len(y)))
-        if found and 1e-5 < np.max(np.abs(other - y) / (np.abs(y) + 0.1 * rest.nominal)) < 0.1:
-            return True
-    return False
+    return is_in_a_continuum(point._rest, point._y)
 
 
 def _from_the_start(point: SteadyState) -> SteadyState:
@@ -241,7 +234,7 @@ def failure(search: Search) -> SteadyStateError:
     aims = (f"{path} is {got:.6g}, not {aim:g}" for (path, aim), got in zip(rest.fix.items(), reached, strict=True))
     labels = [*rest.labels, *aims]
     lines = [f"{name}: no steady state was found. Where the search ended, {listing(labels[k] for k in worst)}."]
-    bound = np.minimum(y - rest.low, rest.high - y) <= 1e-2 * np.abs(y) + 1e-6 * rest.nominal
+    bound = np.minimum(y - rest.low, rest.high - y) <= 1e-2 * np.abs(y) + 1e-6 * rest.scale
     if stopped := [rest.plant.shown(rest.rows[k], y[k]) for k in np.flatnonzero(bound & (y != search.first))]:
         lines.append(f"At a bound: {listing(stopped, 4)}.")
     if min(worst) >= len(rest.moving):

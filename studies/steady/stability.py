@@ -10,10 +10,10 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
+from plantwire.compose.equations import Evaluator
 from plantwire.compose.forms import rows_of
 from plantwire.compose.model import Array
 from plantwire.studies.steady.rest import Rest
-from plantwire.studies.steady.setting import Evaluator
 
 Spectrum = NDArray[np.complex128]
 

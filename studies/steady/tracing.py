@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from plantwire.compose.factors import Factors
 from plantwire.compose.model import Array
 from plantwire.studies.steady.points import SteadyState
 from plantwire.studies.steady.rest import Rest
-from plantwire.studies.steady.roots import Factors
 from plantwire.studies.steady.search import Triggers, violation
 
 LONGEST_STEP = 0.05
@@ -61,7 +61,8 @@ class Tracer:
 
     def scale(self, v: Array) -> Array:
         width = self.span[1] - self.span[0]
-        return np.append(np.abs(v[:-1]) + 0.3 * self.typical, min(0.5 * width, 2 * abs(v[-1]) + 0.02 * width))
+        floor = np.minimum(0.3 * self.typical, 3 * self.at(v[-1]).pole_distances(v[:-1]))
+        return np.append(np.abs(v[:-1]) + floor, min(0.5 * width, 2 * abs(v[-1]) + 0.02 * width))
 
     def length(self, a: Array, b: Array) -> float:
         return float(np.abs((b - a) / self.scale(a)).max())
@@ -161,7 +162,7 @@ class Tracer:
     def _step(self, here: Node, step: float) -> Node | None:
         guess = here.v + step * here.tangent
         v = self.corrected(guess, here.tangent)
-        if v is None or not self.length(guess, v) <= 0.1 * step:
+        if v is None or not self.length(guess, v) <= 0.1 * step or self._has_pole(here.v, v):
             return None
         there = self.node(v, here.tangent)
         return there if there.orientation and self.length(v, v + there.tangent - here.tangent) <= 0.2 else None
@@ -172,7 +173,13 @@ class Tracer:
         beyond = self.node(here.v + 1e-6 * here.tangent, here.tangent + askew)
         heading = beyond.tangent * beyond.orientation * here.orientation
         v = self.corrected(here.v + 1e-5 * heading, heading) if np.isfinite(heading).all() else None
-        return None if v is None or self.length(here.v, v) > 1e-4 else self.node(v, heading)
+        if v is None or self.length(here.v, v) > 1e-4 or self._has_pole(here.v, v):
+            return None
+        return self.node(v, heading)
+
+    def _has_pole(self, a: Array, b: Array) -> bool:
+        """Whether a divisor changes its sign between two points."""
+        return bool((self.at(a[-1]).sides(a[:-1]) * self.at(b[-1]).sides(b[:-1]) < 0).any())
 
     def _passes(self, a: Node, b: Node, first: Node) -> bool:
         scale = self.scale(a.v)
