@@ -13,6 +13,7 @@ from plantwire.compose.poles import divisors
 from plantwire.compose.system import Variable
 
 LARGEST_DENSE = 150
+MOST_PROBES = 50
 SMALL = 1e-3
 """A value below this fraction of its unknown's scale is measured against the scale, not against itself."""
 
@@ -72,12 +73,12 @@ class Equations:
         """The nominal values, or less where an unknown is known to be much smaller. Copies share it."""
         self.shift: Array | float = 0.0
         """What is taken off the residuals, to approach a solution in steps."""
-        self._first_size = np.abs(base[self.rows]) + self.nominal
+        self.start_sizes = np.abs(base[self.rows]) + self.nominal
         varied = rows_of(symbols, [*rows, *([] if wrt is None else [wrt])])
         self._residual = Evaluator(symbols, column)
         self._slopes = Evaluator(symbols, ca.jacobian(column, varied))
         self._terms = Evaluator(symbols, ca.jacobian(column, symbols))
-        poles = ca.densify(ca.vcat([ca.SX(0, 1), *divisors([column], rows_of(symbols, list(rows)))]))
+        poles = ca.densify(divisors(column, rows_of(symbols, list(rows))))
         self._divisors = Evaluator(symbols, poles)
         self._divisor_slopes = Evaluator(symbols, ca.jacobian(poles, rows_of(symbols, list(rows))))
 
@@ -118,7 +119,7 @@ class Equations:
         point = self.point(y)
         rows, columns = self._terms.places
         # Where an unknown has run off, rates that only tend to zero must not pass for rounding.
-        runaway = max(1.0, (np.abs(y) / self._first_size).max(initial=0) / 1e3)
+        runaway = max(1.0, (np.abs(y) / self.start_sizes).max(initial=0) / 1e3)
         magnitudes = np.abs(point)
         magnitudes[self.rows] += 1e-6 * self.floor(y) / runaway**3
         terms = np.abs(self._terms(point)) * magnitudes[columns]
@@ -132,7 +133,7 @@ class Equations:
 
     def floor(self, y: Array) -> Array:
         """For each unknown, the size below which it is small at y. Near a pole, that is its distance from the pole."""
-        return np.minimum(SMALL * self.scale, self.pole_distances(y))
+        return np.minimum(SMALL * self.scale, self.pole_distances(y) + 1e-21 * self.scale)
 
     def weights(self, y: Array) -> Array:
         """What a change of each unknown is measured against."""
@@ -161,20 +162,29 @@ class Equations:
     def safe_fraction(self, y: Array, step: Array) -> float:
         """How much of a step may be taken: all, or as much as goes nine tenths of the way to the first pole.
 
-        The signs at the step's ends would miss two poles in a row, as in Haldane's law, so the tangents count too.
+        The signs at the step's ends would miss two poles in a row, as in Haldane's law. So the divisors are also
+        probed just beyond each zero of their tangents.
         """
         rows, columns = self._divisor_slopes.places
         if not rows.size:
             return 1.0
-        point = self.point(y)
-        values = self._divisors(point)
-        changes = np.bincount(rows, self._divisor_slopes(point) * step[columns], len(values)) / values
-        fraction = 0.9 / max(0.9, -changes[np.isfinite(changes)].min(initial=0))
-        for _ in range(60):
-            if not (self.sides(y + fraction * step) * np.sign(values) < 0).any():
-                return float(fraction)
-            fraction /= 2
-        return 0.0
+        reached, values = 0.0, self._divisors(point := self.point(y))
+        for _ in range(MOST_PROBES):
+            changes = np.bincount(rows, self._divisor_slopes(point) * step[columns], len(values)) / values
+            fall = -changes[np.isfinite(changes)].min(initial=0)
+            probe = 1.0 if fall * (1 - reached) <= 1.05 else reached + 1.05 / fall
+            ahead = self._divisors(point := self.point(y + probe * step))
+            if (crossed := np.sign(ahead) * np.sign(values) < 0).any():
+                stride = 0.9 * (probe - reached) * (values / (values - ahead))[crossed].min()
+                while (self.sides(y + (reached + stride) * step) * np.sign(values) < 0).any():
+                    stride /= 2
+                return float(reached + stride)
+            if probe == 1:
+                return 1.0
+            if not ahead.all():  # on a pole, from where no sign could be compared
+                return float(reached + 0.9 * (probe - reached))
+            reached, values = probe, ahead
+        return float(reached)
 
     def towards(self, y: Array, target: Array) -> Array:
         """The target; or, if a pole lies between y and it, a point on the way that is short of the pole."""

@@ -22,9 +22,15 @@ class Factors:
         self._matrix = self._matrix * self._rows[:, None]
         self._columns = _reciprocal(abs(self._matrix).max(axis=0))
         self._solve, pivots = (_dense if dense else _sparse)(self._matrix * self._columns)
+        self._pivots = pivots
         self.is_singular = not np.abs(pivots).min() > least
         self.sign = float(np.prod(np.sign(pivots)))
         """The sign of the determinant."""
+
+    @property
+    def log_size(self) -> float:
+        """The logarithm of the determinant's size."""
+        return float(np.log(np.abs(self._pivots)).sum() - np.log(self._rows * self._columns * self._scale).sum())
 
     def __call__(self, right: Array) -> Array:
         right = self._rows * right

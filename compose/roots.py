@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from plantwire.compose.equations import Equations
+from plantwire.compose.equations import SMALL, Equations
 from plantwire.compose.factors import Array, Factors, plus_diagonal
 
 MOST_STEPS = 90
@@ -148,8 +148,8 @@ def follow(equations: Equations, y: Array, *, living: Any = ()) -> Arrival:
         root, is_solved = newton(equations, end)
         if not rescale(equations, root if is_solved else end):
             break
-    is_near = equations.misfit(end).max(initial=0) < 1e-6 or distance(equations, root, end) < COARSE
-    return Arrival(root, is_solved, is_solved and bool(is_near))
+    is_near = (np.abs(root - end) < COARSE * (np.abs(end) + SMALL * equations.scale)).all()
+    return Arrival(root, is_solved, is_solved and bool(is_near or equations.misfit(end).max(initial=0) < 1e-6))
 
 
 def settle(equations: Equations, y: Array, *, rtol: float = COARSE, most: int = 500, living: Any = ()) -> Array:
@@ -166,7 +166,7 @@ def settle(equations: Equations, y: Array, *, rtol: float = COARSE, most: int = 
     residual, matrix = equations.residual(y), equations.jacobian(y)
     if not (mass.any() and np.isfinite(residual).all()):
         return y
-    weights, branch = np.abs(y) + fineness * equations.floor(y), _branch(equations, y, matrix)
+    weights, branch = np.abs(y) + fineness * equations.floor(y), _algebraic_factors(equations, y, matrix)
     speed = max(np.abs(mass * residual / weights).max(), 1e-300)
     h = 1 / max(1e3 * speed / rtol, 10 * np.abs(mass * matrix.diagonal()).max() * (rtol < COARSE))
     for count in range(most):
@@ -190,8 +190,8 @@ def settle(equations: Equations, y: Array, *, rtol: float = COARSE, most: int = 
             h *= max(0.1, 0.8 * error ** (-1 / 3)) if 1 < error < np.inf else 0.1
             continue
         slopes = equations.jacobian(trial)
-        reached = _branch(equations, trial, slopes)
-        if equations.safe_fraction(y, trial - y) < 1 or (reached * branch < 0 and not may_jump):
+        reached = _algebraic_factors(equations, trial, slopes)
+        if equations.safe_fraction(y, trial - y) < 1 or not (may_jump or _is_same_branch(branch, reached, mass)):
             h *= 0.3
             continue
         y, residual, matrix, branch = trial, found, slopes, reached
@@ -226,7 +226,13 @@ class _StatesHeld(Equations):
         return np.where(self.mass > 0, 0, self._whole.misfit(y))
 
 
-def _branch(equations: Equations, y: Array, matrix: Any) -> float:
-    """The sign of the determinant of the algebraic equations. No motion changes it, but a leap to another root does."""
+def _algebraic_factors(equations: Equations, y: Array, matrix: Any) -> Factors | None:
     rows = np.flatnonzero(equations.mass == 0)
-    return Factors(matrix[rows][:, rows], (np.abs(y) + equations.scale)[rows], least=0).sign if rows.size else 0.0
+    return Factors(matrix[rows][:, rows], (np.abs(y) + equations.scale)[rows], least=0) if rows.size else None
+
+
+def _is_same_branch(before: Factors | None, after: Factors | None, mass: Array) -> bool:
+    """Along one root of the algebraic equations their determinant keeps its sign, and it shrinks as another nears."""
+    if before is None or after is None or before.is_singular or after.is_singular:
+        return True
+    return before.sign == after.sign and before.log_size - after.log_size < 0.7 * np.sqrt((mass == 0).sum())

@@ -10,7 +10,7 @@ import numpy as np
 
 from plantwire.blocks import InputError, ModelError, PlantwireError
 from plantwire.blocks.errors import listing
-from plantwire.compose.equations import Evaluator
+from plantwire.compose.equations import Equations, Evaluator
 from plantwire.compose.forms import rows_of
 from plantwire.compose.model import SX, Array
 from plantwire.compose.roots import newton
@@ -234,12 +234,14 @@ def _slopes(plant: Setting, column: SX, alg: SX, rows: list[int], point: Array) 
     """The derivatives of a column by some rows of a point, with the algebraic unknowns following."""
     name, count = plant.model.name, alg.numel()
     varied = [*plant.rows["z"], *rows]
-    evaluate = Evaluator(plant.symbols, ca.jacobian(ca.vertcat(alg, column), rows_of(plant.symbols, varied)))
+    whole = ca.vertcat(alg, column)
+    evaluate = Evaluator(plant.symbols, ca.jacobian(whole, rows_of(plant.symbols, varied)))
     matrix = evaluate.dense(point)
     if (bad := np.flatnonzero(~np.isfinite(matrix).all(axis=0))).size:
         where = listing(plant.shown(varied[k], point[varied[k]]) for k in bad)
         raise InputError(f"{name} has no finite derivative at {where}")
-    sizes = np.abs(point[varied]) + [1e-3 * plant.variables[row].nominal for row in varied]
+    variables = [plant.variables[row] for row in varied]
+    sizes = Equations(plant.symbols, whole, varied, variables, np.zeros(len(varied)), point).weights(point[varied])
     nudge = np.zeros(len(point))
     nudge[varied] = 1e-10 * sizes * np.random.default_rng(0).uniform(0.2, 1, len(varied))
     jump = np.abs(evaluate.dense(point + nudge) - evaluate.dense(point - nudge)) * sizes

@@ -111,6 +111,8 @@ class Search:
             scale = np.where(centre == 0, rest.scale if k % 3 else rest.nominal, np.abs(centre))
             sign = np.where(centre < 0, -1, 1) * np.where((rest.low < 0) & (random.random(size) < 0.25), -1, 1)
             y = sign * scale * 10 ** (random.uniform(-1, 1, size) * (0.15, 0.5, 1.0, 2.0, 1.0)[k % 5])
+            if k % 8 == 6:  # where no nominal value is declared, a root may lie many decades away
+                y *= np.where(rest.nominal == 1, 10 ** random.uniform(-6, 10), 1)
             y = np.where(boxed & (k % 3 > 0), rest.low + random.random(size) * (rest.high - rest.low), y)
             y = np.where((y < rest.low) | (y > rest.high), np.clip(centre, rest.low, rest.high), y)
             y = np.where(algebraic & (k % 4 > 0), centre, y)

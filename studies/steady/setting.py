@@ -14,6 +14,7 @@ from plantwire.blocks.units import show
 from plantwire.compose import Model, flatten
 from plantwire.compose.binding import bind, checked_params
 from plantwire.compose.dependence import reads
+from plantwire.compose.equations import Evaluator
 from plantwire.compose.model import SX, Array, Check
 from plantwire.compose.start_point import start_point
 from plantwire.compose.system import Variable
@@ -26,35 +27,6 @@ Plant: TypeAlias = Block | Model | Simulator
 Paths: TypeAlias = str | Iterable[str]
 
 _KINDS = {"x": "a state", "z": "an algebraic unknown", "d": "a discrete variable", "u": "a signal over time"}
-
-
-class Evaluator:
-    """A column or a matrix of expressions as a function of arrays. It returns the nonzeros, column by column."""
-
-    def __init__(self, symbols: SX, expression: SX) -> None:
-        self.sparsity = expression.sparsity()
-        self._function = ca.Function("f", [symbols], [expression])
-        self._argument, self._result = np.zeros(symbols.numel()), np.zeros(expression.nnz())
-        self._buffer, self._evaluate = self._function.buffer()
-        self._buffer.set_arg(0, self._argument.data)
-        self._buffer.set_res(0, self._result.data)
-
-    def __call__(self, point: Array) -> Array:
-        self._argument[:] = point
-        self._evaluate()
-        return self._result.copy()
-
-    @functools.cached_property
-    def places(self) -> tuple[Any, Any]:
-        """The row and the column of each nonzero."""
-        rows, columns = self.sparsity.get_triplet()
-        return np.array(rows, dtype=int), np.array(columns, dtype=int)
-
-    def dense(self, point: Array) -> Array:
-        """The whole matrix."""
-        matrix = np.zeros(self.sparsity.shape)
-        matrix[self.places] = self(point)
-        return matrix
 
 
 class Setting:

@@ -145,7 +145,7 @@ class Tracer:
                 break
             # The parameter stands still where an integrator winds up from the output's limit to its own.
             standing = 0 if there.tangent[-1] else standing + 1
-            if standing > 200 or (np.abs(there.v[:-1]) > 1e8 * self.typical).any():
+            if standing > 200 or (np.abs(there.v[:-1]) > 1e8 * np.maximum(self.typical, self.rest.start_sizes)).any():
                 yield replace(here, kind="end")
                 return
             closes = count > 5 and self._passes(here, there, first)
