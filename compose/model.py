@@ -175,6 +175,7 @@ class Model:
     initial: Initial
     loops: tuple[tuple[Origin, ...], ...]  # the equations of each set that must be solved together
     rates: Mapping[int, int]  # a row of u that is the slope in time of an earlier row, to that row
+    unsettled: "Model | None" = None  # the model as written, where a steady start has changed its initial system
 
     @property
     def name(self) -> str:
