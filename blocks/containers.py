@@ -2,7 +2,7 @@
 
 import collections
 import types
-from collections.abc import Iterator, Mapping, MappingView
+from collections.abc import ItemsView, Iterator, KeysView, Mapping, ValuesView
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,7 @@ def contents(container: object) -> Iterator[Any]:
             continue
         if isinstance(each, Mapping):
             waiting += [*each, *each.values()]
-        elif isinstance(each, list | tuple | set | frozenset | collections.deque | MappingView):
+        elif isinstance(each, list | tuple | set | frozenset | collections.deque | KeysView | ValuesView | ItemsView):
             waiting += each
         elif isinstance(each, types.SimpleNamespace):
             waiting += vars(each).values()

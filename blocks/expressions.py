@@ -188,7 +188,7 @@ class Vector(Expr):
         if not isinstance(factors, Vector):
             return functools.reduce(operator.add, self * factors)
         _shared_names([self, factors])
-        return functools.reduce(operator.add, map(operator.mul, self, factors))
+        return functools.reduce(Expr.__add__, (a * b for a, b in zip(self, factors, strict=True)))
 
     def __rmatmul__(self, other: Any) -> Expr:
         rows = as_expr(other)

@@ -236,7 +236,9 @@ def axes_of(over: Over, source: Source | None = None) -> list[tuple[Species, ...
     assert over is not None
     given: list[Any] = [over]
     if isinstance(over, list | tuple) and over:
-        are_counts = isinstance(over, tuple) and all(isinstance(each, numbers.Integral) and each > 0 for each in over)
+        are_counts = isinstance(over, tuple) and all(
+            isinstance(each, numbers.Integral) and int(each) > 0 for each in over
+        )
         if are_counts or any(isinstance(each, Iterable) and not isinstance(each, str) for each in over):
             given = list(over)
     for each in given:

@@ -187,8 +187,8 @@ def _true_at_start(point: StartPoint) -> Iterator[str]:
                 f"{variable.path} stays {show(present, variable.unit)}, and is not set to {show(wanted, variable.unit)}"
             )
             changes.setdefault(action.origin, []).append(change)
-    for (block, text, source), each in changes.items():
-        fault = f"{text} is true at the start, so it acts only after it has been false: {'; '.join(each)}"
+    for (block, text, source), missing in changes.items():
+        fault = f"{text} is true at the start, so it acts only after it has been false: {'; '.join(missing)}"
         yield located(f"{block}: {fault}. If it should have acted, give start values to match", source)
 
 
