@@ -97,7 +97,7 @@ def _pumped(plant: Plant, stream: Stream, demand: Signal, wet: str) -> Stream:
     else:
         part.let("setting", "clip($Q, $low, $high)")
     part.let("delivered", f"$setting * {wet}")
-    part.show("delivered", Scale(named("m3/d"), stream.size, stream.size))
+    part.show("delivered", Scale(named("m3/d"), stream.size, stream.size), path="inlet.q")
     return stream._replace(port=f"{part.name}.outlet", flow=part.own("$delivered"))
 
 
@@ -116,7 +116,7 @@ def _throttled(plant: Plant, stream: Stream, drop: str, usual: float, wet: str) 
     part.param("Kv", 2 * stream.size * (1e5 / usual) ** 0.5, "flow")
     part.let("x", f"{drop} / 1e5")
     part.let("Q", f"$Kv * (1e-9 + clip($opening, 0, 1)) * $x / ($x * $x + 1e-10) ** 0.25 * {wet}")
-    part.show("Q", Scale(named("m3/d"), stream.size, stream.size))
+    part.show("Q", Scale(named("m3/d"), stream.size, stream.size), path="inlet.q")
     return stream._replace(port=f"{part.name}.outlet", flow=part.own("$Q"))
 
 
@@ -124,7 +124,8 @@ def _species(part: Part, stream: Stream) -> dict[str, str]:
     for name in stream.contents:
         part.integrate(name, repr(_START[name]), 1e-3 * _SPECIES[name])
         unit = Unit("mmol/L", "molarity") if name == "S2" else Unit("g/L", "concentration")
-        part.show(name, Scale(unit, _SPECIES[name], _SPECIES[name]), readable=name != "S1")  # S1 is labelled COD
+        scale = Scale(unit, _SPECIES[name], _SPECIES[name])
+        part.show(name, scale, readable=name != "S1", path=f"c.{name}")  # S1 is labelled COD
     return {name: part.own(f"${name}") for name in stream.contents}
 
 
@@ -135,6 +136,7 @@ def _reactor(plant: Plant, stream: Stream) -> Stream:
     half = part.param("K_S1", plant.random.choice([7.1, plant.between(1e-4, 1)]), Unit(None, "concentration"))
     leaving = {name: f"{_RETAINED.get(name, 1)} * {value}" for name, value in _species(part, stream).items()}
     plant.smallest[part.own("$S1")] = min(half, 0.01)
+    plant.delicate |= half < 0.1
     part.let("acidogenesis", f"1.2 / {DAY} * $S1 / ($K_S1 + abs($S1)) * $X1")
     part.let("methanogenesis", f"0.74 / {DAY} * $S2 / (9.28 + $S2 + $S2 * $S2 / 256) * $X2")
     made = {"X1": "$acidogenesis", "X2": "$methanogenesis", "S1": "-42.14 * $acidogenesis"}

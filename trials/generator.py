@@ -31,6 +31,7 @@ _UNITS: list[Maker] = [
 _PARTS = [*_CORNERS, *_CORNERS, *_POLES, *_LOOPS, *_EVENTS, *_UNITS, flowsheets.line]
 _RESTING: list[Maker] = [blocks.static, blocks.lags, blocks.oscillator, blocks.layers, events.limiter, events.lag]
 _RESTING += [blocks.uptake, blocks.uptake, blocks.charge_balance, blocks.film, blocks.implicit, blocks.binding]
+_DELICATE: list[Maker] = [*_POLES, blocks.film, blocks.binding]
 _FAULTS: list[Maker] = [faults.blow_up, faults.pole, faults.sliding, faults.fold, faults.out_of_range]
 
 
@@ -73,6 +74,7 @@ def generate(seed: int) -> Plant:
         pace = dice.choice([6 * HOUR, DAY, DAY])
     stop = pace * round(dice.uniform(*family.paces))
     plant = Plant(seed, name, dice, has_units, time_unit, pace, stop, rows=dice.choice([5, 20, 100, 100, 240]))
+    plant.delicate = any(each in _DELICATE for each in makers)
     for source in dice.choices(family.sources, k=dice.choice([1, 1, 2])):
         source(plant, plant.scale())
     for make in makers:

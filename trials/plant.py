@@ -26,17 +26,10 @@ class Signal(NamedTuple):
     """A variable that is judged, and that other parts may read."""
 
     part: "Part"
-    member: str
+    path: str
+    name: str
+    """Its name in the reference."""
     scale: Scale
-
-    @property
-    def path(self) -> str:
-        return f"{self.part.name}.{self.member}"
-
-    @property
-    def name(self) -> str:
-        """Its name in the reference."""
-        return self.path.replace(".", "_")
 
 
 class Line(NamedTuple):
@@ -80,6 +73,7 @@ class Plant:
     readable: list[Signal] = field(default_factory=list)
     parameters: list[Parameter] = field(default_factory=list)
     fault: Fault | None = None
+    delicate: bool = False  # it has a pole, a second root or a long loop, on which other tools fail too
     last_steps: list[Callable[[], None]] = field(default_factory=list)
     # The reference
     constants: dict[str, float] = field(default_factory=dict)
@@ -278,9 +272,9 @@ class Part:
         self.span(member, signal.scale)
         return self.normalised(member)
 
-    def show(self, member: str, scale: Scale, *, readable: bool = True) -> Signal:
-        """Have a variable judged."""
-        signal = Signal(self, member, scale)
+    def show(self, member: str, scale: Scale, *, readable: bool = True, path: str = "") -> Signal:
+        """Have a variable judged. `path` is plantwire's name for it within the part, where that differs."""
+        signal = Signal(self, f"{self.name}.{path or member}", self.own(f"${member}"), scale)
         self.plant.judged.append(signal)
         if readable:
             self.plant.readable.append(signal)

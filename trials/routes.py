@@ -129,11 +129,12 @@ def _fmu(plant: Plant) -> Array:
 def _openmodelica(plant: Plant) -> Array:
     """This judges the export, so OpenModelica gets a tight tolerance and a short step."""
     block, options = _built(plant)
-    longest = min(plant.max_step, plant.stop / 20_000) / plant.time_unit.factor
-    experiment = openmodelica.Experiment(to_modelica(block), options["stop"], options["step"], max_step=longest)
+    finer = 24_000 // plant.rows  # its `delay` draws straight lines between the rows
+    step = options["step"] / finer
+    experiment = openmodelica.Experiment(to_modelica(block), options["stop"], step, max_step=step)
     try:
         (run,) = openmodelica.simulate([experiment])
-        return _columns(plant, run.__getitem__)
+        return _columns(plant, run.__getitem__)[::finer]
     except openmodelica.OpenModelicaError as error:
         raise Unsettled(f"OpenModelica: {error}") from None
 
@@ -146,6 +147,12 @@ def _can_export(plant: Plant) -> bool:
     return not plant.tables and not plant.fault
 
 
+def _suits_openmodelica(plant: Plant) -> bool:
+    """OpenModelica leaps poles and loses small values itself, which would say nothing about the export."""
+    smallest = min(each.scale.swing / each.scale.unit.factor for each in plant.judged)
+    return _can_export(plant) and not plant.delicate and smallest > 1e-3
+
+
 ROUTES = {
     "native": Route(_engine("native"), solution, 1, lambda plant: True),
     "casadi": Route(_engine("casadi"), solution, 20, lambda plant: True),
@@ -153,7 +160,7 @@ ROUTES = {
     "sensitivities": Route(_sensitivities, _differences, 20, _can_vary),
     "steady_state": Route(_steady_state, _at_rest, 1, lambda plant: plant.family == "steady"),
     "fmu": Route(_fmu, solution, 30, _can_export),
-    "openmodelica": Route(_openmodelica, solution, 40, _can_export),
+    "openmodelica": Route(_openmodelica, solution, 15, _suits_openmodelica),
 }
 
 
