@@ -41,13 +41,23 @@ def bind(
     With `as_defaults`, all of `params` are compiled in, so that the model needs no numbers beside it.
     """
     given = checked_params(params)
+    try:
+        return _bound(plant, given, as_defaults, {} if variants is None else variants)
+    except (InputError, ModelError) as error:
+        if not hasattr(params, "params"):
+            raise
+        # A steady state is a mapping of all its variables, of which only some can be set.
+        raise InputError(f"{error}. For params, give the .params of this {type(params).__name__}") from None
+
+
+def _bound(plant: Block | Model, given: Mapping[str, Any], as_defaults: bool, variants: dict[str, Model]) -> Binding:
     if not isinstance(plant, Model):
         model = _compiled(plant, given if as_defaults else {})
     else:
         model = _compiled(plant.block, {**plant.params, **given}) if as_defaults and given else plant
     if not as_defaults:
         if shaping := [path for path, value in given.items() if path not in model.settable or _is_release(value)]:
-            model = _variant(model, given, shaping, {} if variants is None else variants)
+            model = _variant(model, given, shaping, variants)
         else:
             return Binding(model, parameter_values(model, given))
     numbers = {path: value for path, value in given.items() if path in model.settable and not _is_release(value)}
@@ -111,6 +121,7 @@ def _is_release(value: object) -> bool:
 
 def _variant(model: Model, given: Mapping[str, Any], shaping: list[str], variants: dict[str, Model]) -> Model:
     """The model compiled again with the params that shape its equations. One variant serves for any numbers."""
+    _check_paths(given)
     numbers = {path for path, value in given.items() if path in model.entries and not _is_release(value)}
     taken = set(shaping)
     if any(map(is_steady, given.values())):  # a start value may be an exception within a part that starts steady
@@ -137,9 +148,13 @@ def _plain(value: object) -> object:
     return np.asarray(value).tolist()
 
 
-@collector_paused()
-def _compiled(block: Block, params: Mapping[str, object]) -> Model:
+def _check_paths(params: Mapping[Any, object]) -> None:
     for path in params:
         if not isinstance(path, str):
             raise InputError(f"a parameter is named by its dotted path, as text, not by {path!r}")
+
+
+@collector_paused()
+def _compiled(block: Block, params: Mapping[str, object]) -> Model:
+    _check_paths(params)
     return compiled(block, params, written_system(block, params))

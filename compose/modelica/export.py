@@ -12,6 +12,7 @@ from plantwire.blocks.block import Block
 from plantwire.blocks.expressions import Expr, fold, number, rebuilt
 from plantwire.blocks.functions import Series
 from plantwire.blocks.units import SECOND, magnitude
+from plantwire.compose.binding import checked_params
 from plantwire.compose.compiler import compiled, written_system
 from plantwire.compose.forms import Formula
 from plantwire.compose.graphs import Flowsheet
@@ -31,8 +32,9 @@ def to_modelica(block: Block, *, params: Mapping[str, object] | None = None) -> 
 
     Variables keep their dotted paths, as quoted names. `time` is in the plant's time unit.
     """
-    written = written_system(block, params or {})
-    return "\n".join(_Writer(compiled(block, params or {}, written), written).lines()) + "\n"
+    given = checked_params(params)
+    written = written_system(block, given)
+    return "\n".join(_Writer(compiled(block, given, written), written).lines()) + "\n"
 
 
 class _Writer:

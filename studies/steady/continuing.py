@@ -66,6 +66,7 @@ def continuation(
     if not curves:
         raise SteadyStateError(f"{plant.model.name}: no branch could be followed along {wrt}")
     result = Continuation(wrt, span, curves)
+    plant.warn_of_ranges((each._point for branch in result.branches for each in branch.states), "on a branch")
     if ends := dict.fromkeys(plant.shown(row, each.value) for each in result.points if each.kind == "end"):
         warn(plant, f"a branch cannot be followed past {listing(ends)}, where it jumps or runs off")
     return result

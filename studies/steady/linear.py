@@ -116,6 +116,7 @@ def linearise(
     driving = names("inputs", inputs)
     delay_states = None if delay_states is None else whole("delay_states", delay_states, 1)
     plant, point = _operating_point(block, at, params, time, driving)
+    plant.warn_of_ranges([point], "at the operating point")
     model = plant.model
     u_rows = plant.distinct_rows("inputs", driving, "pd", "free inputs, parameters and discrete variables")
     x_names, x_rows = plant.state_order(states)

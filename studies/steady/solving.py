@@ -1,14 +1,12 @@
 """`steady_state` and `equilibria`: pose the problem, search, choose, and say what the user should know."""
 
-import sys
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from plantwire.blocks import InputError, PlantwireWarning
-from plantwire.blocks.errors import listing
+from plantwire.blocks import InputError
+from plantwire.blocks.errors import listing, warn_user
 from plantwire.blocks.units import show
 from plantwire.compose.roots import distance, is_in_a_continuum, newton, settle
 from plantwire.engine.progress import reporting
@@ -44,7 +42,9 @@ def steady_state(
     """
     plant = setting(block, params, time=time, varied=names("free", free))
     rest = posed(plant, fix, free, guess, bounds, frozen, notice=time is None)
-    return solved(rest, guessed=guess is not None, washout=washout)
+    point = solved(rest, guessed=guess is not None, washout=washout)
+    plant.warn_of_ranges([point._point], "at the steady state")
+    return point
 
 
 @np.errstate(all="ignore")
@@ -78,6 +78,7 @@ def equilibria(
         warn(plant, "some steady states lie on a line or a surface of them, and one is listed for all of those")
     if all(each.washed_out for each in isolated):
         warn_of_totals(search.rest)
+    plant.warn_of_ranges((each._point for each in isolated), "at a steady state")
     return ranked(isolated)
 
 
@@ -246,7 +247,4 @@ def failure(search: Search) -> SteadyStateError:
 
 def warn(plant: Setting, message: str) -> None:
     """Warn at the user's line."""
-    frame, level = sys._getframe(0), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("plantwire.", "numpy.", "contextlib")):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(f"{plant.model.name}: {message}", PlantwireWarning, stacklevel=level)
+    warn_user(f"{plant.model.name}: {message}")

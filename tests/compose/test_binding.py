@@ -63,7 +63,7 @@ def test_a_value_for_an_input_that_is_not_free_is_refused(taker):
             TAKERS[taker]({path: value})
 
 
-@pytest.mark.parametrize("taker", [name for name in TAKERS if name != "to_modelica"])
+@pytest.mark.parametrize("taker", TAKERS)
 def test_a_result_in_place_of_params_is_named_as_such(taker):
     with pytest.raises(InputError, match=r"not <Result of Chain.*give its \.params"):
         TAKERS[taker](simulate(Chain(), 1, engine="casadi"))
@@ -86,3 +86,10 @@ def test_one_variant_serves_for_any_value_of_a_parameter_that_followed_its_paren
 def test_a_start_value_may_be_an_exception_in_a_plant_that_starts_steady():
     result = simulate(Chain(), 0, params={"": "steady", "b.x": 4}, engine="casadi")
     assert [result[path][0] for path in ("a.x", "b.x", "c.x")] == pytest.approx([1, 4, 4])
+
+
+def test_a_steady_state_in_place_of_its_params_and_a_path_that_is_no_text_are_named():
+    with pytest.raises(InputError, match=r"give the \.params of this SteadyState"):
+        simulate(Chain(), 1, params=steady_state(Chain()), engine="casadi")
+    with pytest.raises(InputError, match="dotted path, as text, not by 1"):
+        simulate(Chain(), 1, params={1: 2}, engine="casadi")

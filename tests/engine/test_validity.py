@@ -9,7 +9,7 @@ import pytest
 from plantwire.blocks import Block, Input, ModelError, PlantwireWarning, der, param, require, sin, time, var
 from plantwire.compose import check, to_modelica
 from plantwire.engine import SimulationError, Simulator, simulate
-from plantwire.studies import sensitivities
+from plantwire.studies import continuation, equilibria, linearise, sensitivities, steady_state
 
 
 class Lag(Block):
@@ -91,6 +91,22 @@ def test_a_range_that_is_left_again_and_again_in_many_blocks_warns_once():
 def test_sensitivities_warn_too(lag):
     _, messages = told(lambda: sensitivities(lag, of="x", wrt="k", stop=1, params={"u": 4}))
     assert sum("it is linear" in each for each in messages) == 1
+
+
+@pytest.mark.parametrize(
+    "study",
+    [
+        lambda u: steady_state(Lag(), params={"u": u}),
+        lambda u: steady_state(Lag(), fix={"x": u}, free="u"),
+        lambda u: equilibria(Lag(), params={"u": u}, starts=2),
+        lambda u: linearise(Lag(), inputs="u", params={"u": u}),
+        lambda u: continuation(Lag(), wrt="u", bounds=(0, u), starts=2),
+    ],
+)
+def test_a_steady_state_outside_a_range_is_found_and_warned_of(study):
+    assert not told(lambda: study(1.5))[1]
+    (message,) = told(lambda: study(2.5))[1]
+    assert re.search(r"x = 2\S* m: it is linear", message)
 
 
 def test_check_notes_a_start_outside_a_range():
