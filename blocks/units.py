@@ -5,23 +5,31 @@ import math
 import numbers
 import re
 import unicodedata
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
-from typing import Any
+from typing import Any, Literal
+
+import numpy as np
 
 from plantwire.blocks.errors import InputError
+from plantwire.blocks.labels import SPELLINGS, Label, conflict, in_usual_case, molar_masses, multiplied, split_labels
 
 Dimensions = tuple[tuple[str, Fraction], ...]
 
 
 @dataclass(frozen=True)
 class Unit:
-    """A value `v` in this unit is `v * scale + offset` in SI base units. `text` is what the user wrote."""
+    """A value `v` in this unit is `v * scale + offset` in SI base units. `text` is what the user wrote.
+
+    `temperature` says of a variable in K whether a value in degC counts from absolute zero, or cannot be told to.
+    """
 
     text: str = field(compare=False)
     scale: float = 1.0
     dimensions: Dimensions = ()
     offset: float = 0.0
+    labels: tuple[Label, ...] = ()
+    temperature: Literal["absolute", "difference", "either"] = field(default="absolute", compare=False)
 
     def __str__(self) -> str:
         return self.text
@@ -33,11 +41,13 @@ class Unit:
         text = self.text if other.text == "1" else other.text if self.text == "1" else f"{self} * {other._grouped}"
         if self.text != "1" and re.fullmatch(r"1/\w+", other.text):
             text = self._grouped + other.text[1:]
-        return Unit(text, self.scale * other.scale, _combined(self.dimensions, other.dimensions))
+        dimensions = _combined(self.dimensions, other.dimensions)
+        return Unit(text, self.scale * other.scale, dimensions, labels=multiplied(self.labels, other.labels))
 
     def __truediv__(self, other: "Unit") -> "Unit":
         text = self.text if other.text == "1" else f"{self._grouped}/{other._grouped}"
-        return Unit(text, self.scale / other.scale, _combined(self.dimensions, other.dimensions, -1))
+        dimensions = _combined(self.dimensions, other.dimensions, -1)
+        return Unit(text, self.scale / other.scale, dimensions, labels=multiplied(self.labels, other.labels, -1))
 
     def __pow__(self, exponent: float) -> "Unit":
         power = Fraction(exponent).limit_denominator(1000)
@@ -48,20 +58,49 @@ class Unit:
     def _grouped(self) -> str:
         return f"({self.text})" if re.search(r"[ */^]", self.text) else self.text
 
+    @property
+    def unlabelled(self) -> "Unit":
+        """The same unit, whatever it counts."""
+        return replace(self, labels=()) if self.labels else self
+
+    def fits(self, target: "Unit") -> bool:
+        """Whether a value in this unit can be expressed in `target`."""
+        if not self.labels or not target.labels:
+            return self.dimensions == target.dimensions
+        return not conflict(self.labels, target.labels) and self._weighed(target).dimensions == target.dimensions
+
+    def _weighed(self, target: "Unit") -> "Unit":
+        """With the molar masses in it that take mg N to kmol N, or back."""
+        unit = self
+        for mass, power in molar_masses(self.labels, target.labels):
+            unit *= Unit("g/mol", mass / 1000, (("[mass]", Fraction(1)), ("[substance]", Fraction(-1)))) ** power
+        return unit
+
     def conversion(self, target: "Unit") -> tuple[float, float]:
         """The factor and the shift that take a value in this unit to `target`."""
-        if self.dimensions != target.dimensions:
+        if not self.fits(target):
             raise InputError(f"{self} cannot be converted to {target}{self.advice(target)}")
         texts = {self.text, target.text}
         if {"rpm", "rev/min", "rev/s"} & texts and not all(re.search("rpm|rad|deg|rev", each) for each in texts):
             raise InputError(f"{self} to {target} may count turns or radians. Give the value in {target}")
-        return _tidy(self.scale / target.scale), _tidy((self.offset - target.offset) / target.scale)
+        if self.offset and target.temperature == "either":
+            raise InputError(
+                f"a value in {self} may be a temperature or a difference of two here, and the equations do not tell "
+                f"which. Give it in {target}"
+            )
+        shift = 0.0 if target.temperature == "difference" else (self.offset - target.offset) / target.scale
+        return _tidy(self._weighed(target).scale / target.scale), _tidy(shift)
 
     def advice(self, target: "Unit") -> str:
         """Why a unit that seems to fit `target` does not, as a sentence to add to a message; else empty."""
         if self.text in ("C", "F"):
             return ". Degrees are written degC or degF"
+        if pair := conflict(self.labels, target.labels):
+            names = f"{pair[0].name} and {pair[1].name}"
+            return f". {names} count different things. Multiply by the factor between them, and write the new label"
         ratio = dict((self / target).dimensions)
+        if ratio.keys() == {"[mass]", "[substance]"} and ratio["[mass]"] == -ratio["[substance]"]:
+            return ". A mass becomes an amount only where both name the element or compound, as mg N/L and kmol N/m3 do"
         if ratio.keys() == {"[length]", "[substance]"} and ratio["[length]"] == -3 * ratio["[substance]"]:
             return (
                 ". A normal volume (Nm3) is an amount of gas, measured at 0 degC and 1.01325 bar, and the volume that "
@@ -71,6 +110,12 @@ class Unit:
 
     def convert(self, value: Any, target: "Unit") -> Any:
         """A number or an array in this unit, expressed in `target`."""
+        if (
+            target.temperature != "absolute"
+            and self.offset
+            and np.nanmax(value) * self.scale + self.offset < _CRYOGENIC
+        ):
+            target = replace(target, temperature="absolute")
         factor, shift = self.conversion(target)
         divisor = _tidy(1 / factor)
         # Dividing by a whole number is exact where multiplying by its reciprocal is not: 8 h is 1/3 d to the last bit.
@@ -79,12 +124,9 @@ class Unit:
 
 ONE = Unit("1")
 SECOND = Unit("s", 1.0, (("[time]", Fraction(1)),))
+KELVIN = Unit("K", 1.0, (("[temperature]", Fraction(1)),))
+_CRYOGENIC = 173.15  # K; a value below -100 degC is hardly a band or a rise
 
-_LABELS = (
-    "[sStT]?COD|BOD5?|TOC|DOC|TKN|TAN|TN|TP|VSS|TSS|VS|TS|DM|oDM|FM|VFA|HAc|CaCO3|CH4|CO2|H2S|H2O|H2|O2|N2"
-    "|(?:NH4|NH3|NO3|NO2)(?:-N)?|PO4(?:-P)?|C|N|P|S"
-)
-_LABELLED = re.compile(rf"(?<![A-Za-z])([kmµμun]?(?:g|mol)|t|tonnes?|lb)[ _-]?(?:{_LABELS})(?![A-Za-z0-9])")
 _SIGNS = str.maketrans("⁻−–·⋅•×º˚∕", "---...*°°/")
 # Spellings that Pint does not know, or takes for something that nobody means: pH is no picohenry, nor M3/D a debye.
 _RESPELLINGS: tuple[tuple[str, Any], ...] = (
@@ -93,8 +135,6 @@ _RESPELLINGS: tuple[tuple[str, Any], ...] = (
     (r"^pH$", "1"),
     (r"\b([mk]?Pa)s\b", r"(\1*s)"),  # nor Pas a plural
     (r"^(?:vol|wt)[ .-]*%$", "%"),
-    (rf"(?<=[Ll3]) (?:as (?:{_LABELS})|(?![CNPS]$)(?:{_LABELS}))$", ""),
-    (r"(?<=[Ll3]) ?(?:CH4|CO2|H2|O2|(?:bio)?gas)\b", ""),
     (r"\bN[mM](?:\^|\*\*)?3(?![\d.]\d)|\bm\^?3_?N\b", "kilonormal_liter "),
     (r"\bN(?:m[Ll]|ML|cm\^?3)\b|\bm[Ll]_?N\b", "millinormal_liter"),
     (r"\bN(?:[Ll]|dm\^?3)\b|\b[Ll]_?N\b", "normal_liter"),
@@ -110,7 +150,7 @@ _RESPELLINGS: tuple[tuple[str, Any], ...] = (
 )
 # Where all is in capitals, what can only be meant one way. M, ML, MG/D, MS and MPA can be meant in two.
 _CAPITALS: tuple[tuple[str, Any], ...] = (
-    (rf"\b([KMU]?(?:G|MOL))[ _-]?(?i:{_LABELS})(?![A-Z0-9])", lambda m: m[1].lower()),
+    (rf"\b([KMU]?(?:G|MOL))[ _-]?((?i:{SPELLINGS}))(?![A-Z0-9])", lambda m: f"{m[1].lower()} {in_usual_case(m[2])}"),
     (r"\b(?:MG(?=/\(?(?:L|M3|K?G|k?g)\b)|T(?=/(?:D|H|DAY|M3)\b)|[DH](?=\^?-1))", lambda m: m[0].lower()),
     (r"\b(?:U?G|UMOL|M?EQ|PP[MB]|ATM|PSIA?|RPM|GPM|[CK]M[23]?)\b|(?<=[ .*])[DH]\b", lambda m: m[0].lower()),
     (r"\b(H?)PA\b", lambda m: m[1].lower() + "Pa"),
@@ -192,6 +232,17 @@ def magnitude(value: object, unit: Unit | None, time_unit: Unit = SECOND) -> flo
     return float(given.convert(number, unit or (time_unit if given.dimensions else ONE)))
 
 
+def convert_column(values: Any, unit: Unit, target: Unit, column: str, path: str) -> Any:
+    """A table's values in the unit of the variable at `path`. `column` says where they are, for a message."""
+    fault = f"{column} is in {unit}, but {path} is in {target}"
+    if not unit.fits(target):
+        raise InputError(fault + unit.advice(target))
+    try:
+        return unit.convert(values, target)
+    except InputError as error:
+        raise InputError(f"{fault}: {error}") from None
+
+
 def show(value: float, unit: Unit | None) -> str:
     """A value with its unit, for a message."""
     return f"{value:.10g}" if unit is None or unit.text == "1" else f"{value:.10g} {unit}"
@@ -212,7 +263,7 @@ def _parse(text: str) -> Unit:
     spelled = unicodedata.normalize("NFKC", text[:_LONGEST_UNIT].translate(_SIGNS))
     for pattern, replacement in _CAPITALS if spelled.isupper() else ():
         spelled = re.sub(pattern, replacement, spelled)
-    spelled = _LABELLED.sub(r"\1", spelled)
+    spelled, labels = split_labels(spelled)
     for pattern, reason in _REFUSALS.items():
         if re.search(pattern, spelled):
             raise InputError(f"{text!r} {reason}")
@@ -231,7 +282,7 @@ def _parse(text: str) -> Unit:
     except Exception as error:  # Pint's parser lets errors of many kinds through
         raise InputError(f"{text!r} is not a unit that is known. Write units like m3/d, kg COD/m3 or degC") from error
     dimensions = tuple(sorted((name, Fraction(n).limit_denominator(1000)) for name, n in unit.dimensionality.items()))
-    return Unit(text, _tidy(scale), dimensions, _tidy(offset))
+    return Unit(text, _tidy(scale), dimensions, _tidy(offset), labels)
 
 
 @functools.cache

@@ -2,17 +2,28 @@
 
 import functools
 import warnings
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 from networkx.utils import UnionFind
 
 from plantwire.blocks.errors import InputError, ModelError, PlantwireWarning, listing, located
 from plantwire.blocks.expressions import Expr, fold, nodes
 from plantwire.blocks.units import ONE, Unit
+from plantwire.compose.dimensions import difference
 from plantwire.compose.forms import Formula
 from plantwire.compose.system import Origin, Variable
 from plantwire.compose.templates import Template
+from plantwire.compose.wired_units import Wired, WiredUnits, has_effect
+
+
+class _Product(NamedTuple):
+    """The unit that a signal has if gains are pure numbers, and the variable where it arises."""
+
+    unit: Unit
+    maker: int
+    has_gain: bool
 
 
 class Signals:
@@ -25,7 +36,48 @@ class Signals:
         for source, target, _ in template.wires:
             self.sources[groups[target]].append(source)
             self.targets[groups[source]].append(target)
-        self._products: dict[int, tuple[Unit, int] | None] = {}
+        self._products: dict[int, _Product | None] = {}
+
+    def wired_units(self) -> WiredUnits:
+        """By block and by variable: the units from the plant, for those blocks in which they call for a factor."""
+        found, wired, matters = {}, functools.cache(self._wired), {}
+        for path, base, check, unitless in self.template.checks:
+            known = {index: unit for index in unitless if base + index in self.units and (unit := wired(base + index))}
+            if (key := (check, *known.items())) not in matters:
+                matters[key] = any(each.unit for each in known.values()) and has_effect(check, known)
+            if matters[key]:
+                found[path] = {check.variables[index].path: unit for index, unit in known.items()}
+        return found
+
+    def _wired(self, index: int) -> Wired | None:
+        group, unit = self.groups[index], self.units[index]
+        is_fed, is_alone = group in self.sources, self._sizes[group] == 1
+        if not unit:
+            if is_fed and (product := self._product(group)):
+                return Wired(product.unit, not product.has_gain)
+            return None if is_alone or group not in self._with_inputs else Wired(None)
+        if unit.offset and is_fed and is_alone:
+            return Wired(difference(unit) if self._is_subtraction(group) else unit)
+        # A term beside a reading may be a rise, and the gain on a pure number such as the pH may be in %.
+        return Wired(None if unit.offset or (unit == ONE and not is_alone) else unit)
+
+    @functools.cached_property
+    def _sizes(self) -> Counter[int]:
+        return Counter(self.groups[index] for index in self.units)
+
+    @functools.cached_property
+    def _with_inputs(self) -> set[int]:
+        return {self.groups[index] for index in self.units if self.variables[index].role == "input"}
+
+    def _is_subtraction(self, group: int) -> bool:
+        """Whether a signal comes from `a - b`, which in degC is a difference where it enters a product."""
+        seen = set()
+        while group not in seen and group in self.sources:
+            seen.add(group)
+            group = self.groups[source := self.sources[group][0]]
+            if any(index == source and expr.op == "sub" for index, expr, _ in self._definitions.get(group, ())):
+                return True
+        return False
 
     def lend_units(self) -> None:
         """Let each value without a unit take quantities in that of the signal that it meets, or else drives."""
@@ -46,7 +98,8 @@ class Signals:
                 elif self.groups[target] not in seen:
                     seen.add(self.groups[target])
                     stack.append(self.groups[target])
-        return found.pop() if len(found) == 1 else None
+        is_one_unit = len({each.unlabelled for each in found}) == 1
+        return max(found, key=lambda each: each.labels) if is_one_unit else None
 
     @functools.cached_property
     def _definitions(self) -> dict[int, list[tuple[int, Expr, Sequence[int]]]]:
@@ -89,17 +142,16 @@ class Signals:
         for source, target, origin in self.template.wires:
             wanted = self.units[target]
             if wanted and not self.units[source] and (product := self._product(self.groups[source])):
-                unit, maker = product[0], self.variables[product[1]]
+                unit, maker = product.unit, self.variables[product.maker]
                 if unit.dimensions == wanted.dimensions and abs(unit.scale / wanted.scale - 1) > 1e-9:
                     fault = (
                         f"{maker.path} has no unit, so it counts in {wanted} here, although it is made of signals that "
-                        f"amount to {unit}. Declare which is meant: give its block unit='{unit}' to have it converted, "
-                        f"or unit='{wanted}' if its gain has the factor"
+                        f"amount to {unit}. To have it converted, give its block unit='{wanted}', and leave the factor "
+                        "between the two out of its gain"
                     )
                     _warn(origin, fault)
 
-    def _product(self, group: int) -> tuple[Unit, int] | None:
-        """The unit that a signal has if gains are pure numbers, and the variable where it arises."""
+    def _product(self, group: int) -> _Product | None:
         if group not in self._products:
             self._products[group] = None  # ends a loop
             upstream = (self._product(self.groups[each]) for each in self.sources.get(group, ()))
@@ -110,7 +162,15 @@ class Signals:
                 return None
         return self._products[group]
 
-    def _defined(self, index: int, expr: Expr, slots: Sequence[int]) -> tuple[Unit, int] | None:
+    def _defined(self, index: int, expr: Expr, slots: Sequence[int]) -> _Product | None:
+        def is_gain(node: Expr) -> bool:
+            if node.op != "slot":
+                return node.op == "number"
+            if unit := self.variables[slots[node.payload]].unit or self.units.get(slots[node.payload]):
+                return bool(unit.offset)
+            product = self._product(self.groups[slots[node.payload]])
+            return not product or product.has_gain
+
         def visit(node: Expr, args: list[Unit | bool]) -> Unit | bool:
             """A unit; or True for a plain number, and False for what has been converted or is not known."""
             if node.op == "slot":
@@ -118,7 +178,7 @@ class Signals:
                 if self.variables[each].role == "parameter":
                     return not self.variables[each].unit
                 product = None if self.units.get(each) else self._product(self.groups[each])
-                return self.variables[each].unit or self.units.get(each) or (product[0] if product else True)
+                return self.variables[each].unit or self.units.get(each) or (product.unit if product else True)
             if node.op in ("mul", "div") and all(args):
                 a, b = (each if isinstance(each, Unit) else ONE for each in args)
                 return all(each is True for each in args) or (a * b if node.op == "mul" else a / b)
@@ -129,13 +189,14 @@ class Signals:
         unit, variable = fold(expr, visit), self.variables[index]
         if not isinstance(unit, Unit):
             return None
+        has_gain = any(map(is_gain, nodes(expr)))
         if variable.role == "derivative":
-            return unit * self.variables[variable.of].time_unit, variable.of
-        return unit, index
+            return _Product(unit * self.variables[variable.of].time_unit, variable.of, has_gain)
+        return _Product(unit, index, has_gain)
 
 
 def convert_quantities(variables: list[Variable], plant: str) -> None:
-    """Turn the quantities that were given to variables without a unit into numbers, once the signals are joined."""
+    """Once the signals are joined, convert the values given to variables without a unit, and those in degC for K."""
     for index, each in enumerate(variables):
         if each.quantity is not None and each.value is not None:
             try:
@@ -155,7 +216,7 @@ def check_port_units(variables: Sequence[Variable], joined: Sequence[tuple[list[
     for members, origin in joined:
         units = seen[networks[members[0]]]
         before = len(units)
-        units.update({unit: variables[each].path for each in members if (unit := variables[each].unit)})
+        units.update({unit.unlabelled: variables[each].path for each in members if (unit := variables[each].unit)})
         if before < 2 <= len(units) and len({unit.dimensions for unit in units}) == 1:
             bare_path = next(variables[each].path for each in members if not variables[each].unit)
             ends = listing(f"{path} in {unit}" for unit, path in units.items())

@@ -3,20 +3,23 @@
 import functools
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import networkx as nx
 from networkx.utils import UnionFind
 
-from plantwire.blocks.errors import ModelError, located
+from plantwire.blocks.errors import InputError, ModelError, located
 from plantwire.blocks.expressions import Expr, number
+from plantwire.blocks.labels import can_be_added
 from plantwire.blocks.units import Unit
 from plantwire.compose import algebra
 from plantwire.compose.borrowed_units import Signals, check_port_units
 from plantwire.compose.dimensions import converted, difference
 from plantwire.compose.forms import Form, slot
 from plantwire.compose.system import Equation, Origin, Variable
-from plantwire.compose.templates import PortInstance, Template
+from plantwire.compose.templates import PortInstance, Template, Wire
+from plantwire.compose.wired_units import WiredUnits
 
 SMALL_FLOW = 1e-10
 """Below this share of its nominal flow, a junction blends towards the plain mean of its streams."""
@@ -69,8 +72,11 @@ def connect_ports(template: Template) -> tuple[str, ...]:
     return tuple(ends[0].port.path for ends, origin in sets if origin.text.endswith(NOT_CONNECTED))
 
 
-def connect_signals(template: Template) -> None:
-    """Add an equation for each wire, converting units. A signal without a unit takes that of what feeds it."""
+def connect_signals(template: Template) -> WiredUnits:
+    """Add an equation for each wire, converting units. A signal without a unit takes that of what feeds it.
+
+    Returns those units for the blocks whose own equations they change.
+    """
     variables = template.variables
     groups = UnionFind()
     for pair in template.shared_units:
@@ -87,8 +93,12 @@ def connect_signals(template: Template) -> None:
         stack, seen = [index], set()
         while stack:
             found = variables[each := stack.pop()].unit or units.get(groups[each])
-            if found:
-                return found
+            if found:  # what is made of a difference need not be one
+                return (
+                    found
+                    if each == index or found.temperature == "absolute"
+                    else replace(found, temperature="absolute")
+                )
             if groups[each] not in seen:
                 seen.add(groups[each])
                 stack.extend(reversed(feeders.get(groups[each], ())))
@@ -106,21 +116,37 @@ def connect_signals(template: Template) -> None:
             units.setdefault(groups[index], upstream)
     unitless = Signals(template, groups, inferred)
     unitless.check_scales()
+    wired = unitless.wired_units()
     unitless.lend_units()
-    for source, target, origin in template.wires:
-        given, wanted = inferred[source], inferred[target]
-        if given and wanted and given.dimensions != wanted.dimensions:
-            if variables[source].unit and variables[target].unit:
-                fault = f"{variables[source].path} is in {given}, but {variables[target].path} in {wanted}"
-                message = f"{origin.block}: in {origin.text}: the units do not match: {fault}"
-                raise ModelError(located(message, origin.source))
-            given = None
-        template.statements.equations.append(Equation(_copy(wanted, given), (target, source), origin))
+    for wire in template.wires:
+        source, target, origin = wire
+        form = _wire(variables, wire, inferred[source], inferred[target])
+        template.statements.equations.append(Equation(form, (target, source), origin))
         if variables[target].role == "input":
             variables[target] = variables[target]._replace(role="driven", value=None)
     for index, found in inferred.items():
         if found and not variables[index].unit and variables[index].role != "parameter":
             variables[index] = variables[index]._replace(unit=found)
+    return wired
+
+
+def _wire(variables: Sequence[Variable], wire: Wire, given: Unit | None, wanted: Unit | None) -> Form:
+    """The equation of a wire, whose ends have these units of their own or from their blocks' other signals."""
+    source, target, origin = variables[wire.source], variables[wire.target], wire.origin
+    if not given or not wanted:
+        return _copy(wanted, given)
+    is_a_term = not target.unit and given.dimensions == wanted.dimensions and can_be_added(given.labels, wanted.labels)
+    try:
+        if not given.fits(wanted) and not is_a_term:
+            fault = f"{source.path} is in {given}, but {target.path} in {wanted}"
+            reason = "" if target.unit else ", which is the unit of the other terms in its block"
+            raise InputError(f"the units do not match: {fault}{reason}{given.advice(wanted)}")
+        if given.offset and wanted.temperature != "absolute":
+            given.conversion(wanted)  # refuses what may be a difference or not
+            given = difference(given)
+    except InputError as error:
+        raise ModelError(located(f"{origin.block}: in {origin.text}: {error}", origin.source)) from None
+    return _copy(wanted, given)
 
 
 def _settle_temperatures(template: Template, unit_of: Callable[[int], Unit | None]) -> None:
@@ -138,7 +164,7 @@ def _settle_temperatures(template: Template, unit_of: Callable[[int], Unit | Non
         fed = [unit for each in terms if each in source_of and (unit := unit_of(source_of[each]))]
         if len(fed) != 2 or fed[0].dimensions != fed[1].dimensions or not (fed[0].offset or fed[1].offset):
             continue
-        unit = fed[0] if fed[1].offset else difference(fed[0])
+        unit = replace(fed[0] if fed[1].offset else difference(fed[0]), temperature="absolute")
         for index in terms:
             variables[index] = variables[index]._replace(unit=unit)
         target = slots[result.payload]

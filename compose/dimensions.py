@@ -7,12 +7,17 @@ from typing import NamedTuple
 
 from plantwire.blocks.errors import InputError, listing
 from plantwire.blocks.expressions import COMPARISONS, LOGIC, Expr, fold, number
-from plantwire.blocks.units import ONE, Unit
+from plantwire.blocks.labels import can_be_added
+from plantwire.blocks.units import KELVIN, ONE, Unit
 from plantwire.compose import algebra
 from plantwire.compose.system import NO_TIME_UNIT, Variable
 
 _KELVIN_ONLY = (
     "a bare number beside a temperature in {} is ambiguous here. Give it a unit, or declare the variable in K"
+)
+_FROM_ABSOLUTE_ZERO = (
+    "a temperature in degC or degF counts from absolute zero in a product, so a number without a unit is ambiguous "
+    "beside it. Give the number a unit, or write (T - 0) for the degrees above the scale's zero"
 )
 _READINGS = (
     "temperatures in degC or degF are readings, which count from absolute zero when they are added or scaled, so the "
@@ -41,6 +46,8 @@ class Measured(NamedTuple):
     unitless: tuple[int, ...] = ()  # variables without a unit that are terms of this sum
     partial: Unit | None = None  # where it is unchecked: what its factors that have a unit amount to
     absolutes: float | None = None  # a temperature: how many readings in degC or degF it adds up, where that is known
+    is_shifted: bool = False  # a product in K that was made of a reading in degC or degF
+    is_product: bool = False  # a factor may have turned what its labels count into something else
 
 
 @dataclass(eq=False)
@@ -52,15 +59,19 @@ class UnitCheck:
     shared: list[tuple[int, int]] = field(default_factory=list)
     met: list[tuple[int, Unit]] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)  # what follows the rules, but is hardly meant
+    statements: list[tuple[str, tuple[Expr, ...]]] = field(default_factory=list)  # each method called, and with what
     _seen: dict[Expr, Measured] = field(default_factory=dict)
     _readings: dict[int, str] = field(default_factory=dict)  # how each variable in degC or degF has been used
 
     def measure(self, expr: Expr) -> Measured:
-        return fold(expr, self._visit, self._seen)
+        """A condition, or another expression that stands alone."""
+        self.statements.append(("measure", (expr,)))
+        return self._measure(expr)
 
     def in_unit_of(self, target: Expr, value: Expr) -> tuple[Expr, Expr]:
         """Two sides of an equation or an assignment, both in the unit of the first."""
-        sides = [self.measure(target), self.measure(value)]
+        self.statements.append(("in_unit_of", (target, value)))
+        sides = [self._measure(target), self._measure(value)]
         for one, other in (sides, sides[::-1]):
             if other.degrees == "difference":
                 self._read_as("difference", one)
@@ -69,15 +80,28 @@ class UnitCheck:
 
     def given_to(self, target: Expr, value: Expr) -> Expr:
         """A default or a start value in its variable's unit. Without one, a duration is in the variable's time unit."""
-        variable, given = self.variables[target.payload], self.measure(value)
+        variable, given = self.variables[target.payload], self._measure(value)
         unit = given.unit or given.partial
         if not variable.unit and unit and unit.dimensions == variable.time_unit.dimensions:
             return converted(given.expr, unit, variable.time_unit)
-        return self.in_unit_of(target, value)[1]
+        if variable.unit and given.unit and not given.is_product and given.unit.dimensions == variable.unit.dimensions:
+            given.unit.conversion(variable.unit)  # refuses labels that conflict
+        result = self.in_unit_of(target, value)[1]
+        self.statements[-1] = ("given_to", (target, value))
+        return result
 
     def duration(self, expr: Expr) -> Expr:
         """A period, an offset or a delay, in the model's time unit."""
-        return self._duration(self.measure(expr))
+        self.statements.append(("duration", (expr,)))
+        return self._duration(self._measure(expr))
+
+    def unitless(self) -> list[int]:
+        """The variables without a unit that the statements have read."""
+        slots = {node.payload for node in self._seen if node.op == "slot"}
+        return [index for index in sorted(slots) if self.variables[index].path and not self.variables[index].unit]
+
+    def _measure(self, expr: Expr) -> Measured:
+        return fold(expr, self._visit, self._seen)
 
     def _duration(self, given: Measured) -> Expr:
         if given.bare and algebra.constant(given.expr) != 0 and not self.timescale.takes_bare_times:
@@ -103,7 +127,7 @@ class UnitCheck:
             case "der":
                 rate = converted(Expr("der", args[0].expr), block, model)
                 if args[0].unit:
-                    return Measured(rate, args[0].unit / block)
+                    return Measured(rate, args[0].unit / block, is_product=args[0].is_product)
                 return Measured(rate, partial=(args[0].partial or ONE) / block)
             case "delay":
                 return args[0]._replace(expr=Expr("delay", args[0].expr, self._duration(args[1])))
@@ -116,13 +140,16 @@ class UnitCheck:
                 absolutes = factor.absolutes and factor.absolutes * (-1 if node.op == "neg" else 1)
                 return factor._replace(expr=algebra.tidied(node, [factor.expr]), absolutes=absolutes)
             case "add" | "sub":
-                return self._sum(node, args)._replace(absolutes=_absolutes(node, *args))
+                total, absolutes = self._sum(node, args), _absolutes(node, *args)
+                return total._replace(absolutes=absolutes, is_shifted=total.is_shifted and absolutes != 0)
             case "mul" | "div":
-                if all(each.unit or each.bare for each in args):
-                    for each in args:
-                        self._read_as("absolute", each)
-                a, b = _factors(args)
-                return _product(node, a, b)._replace(absolutes=_absolutes(node, a, b))
+                a, b = _factors(self._as_factors(args))
+                product = _product(node, a, b)._replace(absolutes=_absolutes(node, a, b), is_product=True)
+                if not _is_temperature(product):
+                    return product
+                # A share of a difference is a difference.
+                is_difference = not product.unit and any(each.degrees == "difference" for each in (a, b))
+                return product._replace(is_shifted=a.is_shifted or b.is_shifted, degrees="difference" * is_difference)
             case "pow" | "sqrt":
                 return _power(node, _factors(args))
             case "min" | "max" | "mod" | "where":
@@ -141,6 +168,8 @@ class UnitCheck:
         a, b = args
         degrees = ""
         if _is_offset(a) or _is_offset(b):
+            # A term in K with a factor that has no unit is added like any other in K.
+            a, b = args = [_as_checked(each) if each.is_shifted else each for each in args]
             scale, other = (a, b) if _is_offset(a) else (b, a)
             assert scale.unit
             if not other.unit:
@@ -151,7 +180,9 @@ class UnitCheck:
             elif other.degrees == "difference" and (node.op == "add" or other is b):
                 degrees = scale.degrees
             else:
-                args = [_in_kelvin(each) for each in args]
+                args = [
+                    _in_kelvin(each)._replace(is_shifted=each.is_shifted or all(map(_is_offset, args))) for each in args
+                ]
         for one, share in (args, args[::-1]):
             if one.bare and algebra.constant(one.expr) == 1 and share.unit and _is_share(share.unit):
                 self.doubts.append(f"1 means 1 {share.unit} here. For the whole, write quantity('100 %')")
@@ -165,6 +196,18 @@ class UnitCheck:
         expr = algebra.tidied(node, terms)
         return result._replace(expr=expr, has_bare_term=has_bare_term, has_mixed_terms=has_mixed_terms, degrees=degrees)
 
+    def _as_factors(self, args: list[Measured]) -> list[Measured]:
+        """Note the readings in a product. Beside a factor without a unit, one that holds a difference is one."""
+        is_checked = all(each.unit or each.bare for each in args)
+        factors = []
+        for each in args:
+            if not is_checked and each.expr.op == "slot" and self._readings.get(each.expr.payload) == "difference":
+                factors.append(Measured(each.expr, each.unit and difference(each.unit), degrees="difference"))
+            else:
+                self._read_as("absolute", each)
+                factors.append(each)
+        return factors
+
     def _read_as(self, use: str, given: Measured) -> None:
         """A variable in degC that holds a difference would be off by 273.15 in a product."""
         if given.expr.op == "slot" and _is_offset(given) and self._readings.setdefault(given.expr.payload, use) != use:
@@ -173,6 +216,11 @@ class UnitCheck:
 
     def _compared(self, args: list[Measured]) -> tuple[list[Expr], Measured]:
         """Like `_aligned`, for terms that stand for one another and so must count from the same zero."""
+        if any(each.unit for each in args):
+            args = [
+                _as_checked(each) if _is_temperature(each) and not (each.unitless or each.has_bare_term) else each
+                for each in args
+            ]
         counts = {round(each.absolutes, 9) for each in args if each.absolutes is not None}
         if len(counts) > 1 and not any(each.degrees == "difference" for each in args):
             raise InputError(_READINGS)
@@ -183,21 +231,28 @@ class UnitCheck:
     def _aligned(self, args: list[Measured]) -> tuple[list[Expr], Measured]:
         """The terms in one unit, and what is known of a result in that unit."""
         unitless = tuple(index for each in args for index in each.unitless)
-        self.shared += [(unitless[0], index) for index in unitless[1:]]
         checked = [each for each in args if each.unit]
+        is_shifted = any(each.is_shifted for each in args)
+        if is_shifted and (
+            any(map(_is_bare_term, args)) or any(self.variables[i].role == "parameter" for i in unitless)
+        ):
+            raise InputError(_FROM_ABSOLUTE_ZERO)
         if not checked:
+            self.shared += [(unitless[0], index) for index in unitless[1:]]
             bare = all(each.bare for each in args)
             partials = [each.partial for each in args if each.partial]
             partial = next((each for each in partials if each.dimensions), ONE if partials else None)
+            if set(partials) == {ONE} and len(partials) < len(args):  # as in bias + gain * pH, which may be in %
+                partial = None
             terms = [_partly_converted(each, partial) for each in args]
-            return terms, Measured(algebra.ZERO, bare=bare, unitless=unitless[:1], partial=partial)
+            result = Measured(algebra.ZERO, bare=bare, unitless=unitless[:1], partial=partial, is_shifted=is_shifted)
+            return terms, result
         lead = checked[0]
         if lead.degrees == "difference":
             lead = next((each for each in checked if _is_offset(each)), lead)
         unit = lead.unit
         assert unit
-        if any(each.unit and each.unit.dimensions != unit.dimensions for each in checked):
-            raise InputError(f"the units do not match: {listing(str(each.unit) for each in checked)}")
+        _check_match(checked)
         if any(map(_is_bare_term, args)):
             if any(each.has_mixed_terms for each in checked):
                 raise _ambiguous(args)
@@ -207,7 +262,12 @@ class UnitCheck:
             for each in checked:
                 if each.has_bare_term or each.degrees in ("added", "subtracted"):
                     raise InputError(_KELVIN_ONLY.format(next(one.unit for one in checked if _is_offset(one))))
-        self.met += [(index, unit) for index in unitless[:1]]
+        for each in args:
+            # In b + q * opening, b is converted along with the term beside it, and so counts in that term's unit.
+            own = each.partial if each.partial and each.partial.dimensions == unit.dimensions else unit
+            self.met += [(index, unit if own == unit or unit.offset else own) for index in each.unitless]
+        alike = [index for each in args if not each.partial for index in each.unitless]
+        self.shared += [(alike[0], index) for index in alike[1:]]
         terms = [
             converted(each.expr, each.unit, difference(unit) if each.degrees == "difference" else unit)
             if each.unit
@@ -216,23 +276,39 @@ class UnitCheck:
         ]
         mixed = any(term is not each.expr for term, each in zip(terms, args, strict=True))
         is_time = all(each.is_time for each in checked)
-        return terms, Measured(algebra.ZERO, unit, has_mixed_terms=mixed, is_time=is_time)
+        result = Measured(algebra.ZERO, unit, has_mixed_terms=mixed, is_time=is_time, is_product=lead.is_product)
+        return terms, result._replace(is_shifted=is_shifted and not unit.offset)
+
+
+def _check_match(terms: list[Measured]) -> None:
+    """Refuse terms that cannot be brought to the unit of the first."""
+    lead = terms[0].unit
+    for each in terms[1:]:
+        assert lead and each.unit
+        is_as_declared = not (each.is_product or terms[0].is_product)
+        if not each.unit.fits(lead) and (
+            each.unit.dimensions != lead.dimensions
+            or (is_as_declared and not can_be_added(each.unit.labels, lead.labels))
+        ):
+            raise InputError(f"the units do not match: {lead} and {each.unit}{each.unit.advice(lead)}")
 
 
 def converted(expr: Expr, unit: Unit, target: Unit) -> Expr:
     """An expression in one unit, expressed in another; the same object where they are equal."""
+    if not unit.fits(target):  # a yield may stand between the labels
+        unit = unit.unlabelled
     factor, shift = unit.conversion(target)
     if expr.op == "number" and (factor, shift) != (1, 0):
         return number(unit.convert(expr.payload, target))
-    divisor = target.conversion(unit)[0]
+    divisor = replace(target, offset=0.0).conversion(unit)[0]
     scaled = algebra.div(expr, number(divisor)) if divisor.is_integer() else algebra.mul(expr, number(factor))
     return expr if (factor, shift) == (1, 0) else algebra.add(scaled, number(shift))
 
 
 def _partly_converted(given: Measured, target: Unit | None) -> Expr:
     """Where an unchecked term's declared units already have the dimension that is needed, they are converted."""
-    if given.partial and target and given.partial.dimensions == target.dimensions and not target.offset:
-        return converted(given.expr, given.partial, target)
+    if given.partial and target and given.partial.dimensions == target.dimensions:
+        return converted(given.expr, given.partial, difference(target))
     return given.expr
 
 
@@ -255,12 +331,12 @@ def _product(node: Expr, a: Measured, b: Measured) -> Measured:
         return Measured(expr, bare=True)
     first, second = a.unit or a.partial or ONE, b.unit or b.partial or ONE
     unit = first * second if node.op == "mul" else first / second
+    if not a.unit or not b.unit:  # the number may be a molar mass
+        unit = unit.unlabelled
     if not all(each.unit or each.bare for each in (a, b)):
-        if unit.dimensions:
-            return Measured(expr, partial=None if first.offset or second.offset else unit)
-        if first.dimensions:
-            return Measured(converted(expr, unit, ONE))
-        return Measured(expr, partial=None if unit == ONE else unit)
+        if not unit.dimensions and first.dimensions:
+            return Measured(converted(expr, unit, ONE), partial=ONE)
+        return Measured(expr, partial=unit if any(each.unit or each.partial for each in (a, b)) else None)
     if a.unit and b.unit and not unit.dimensions:
         expr, unit = converted(expr, unit, ONE), ONE
     return Measured(expr, unit, is_time=all(each.bare or each.is_time for each in (a, b)))
@@ -292,15 +368,27 @@ def _function(node: Expr, args: list[Measured]) -> Measured:
 
 
 def _factors(args: list[Measured]) -> list[Measured]:
-    """Temperatures as they enter a product: from absolute zero, or as a difference. Unchecked products stay as is."""
-    if not all(each.unit or each.bare for each in args):
-        return args
-    return [
-        Measured(each.expr, difference(each.unit), degrees="difference")
-        if each.unit and each.degrees == "subtracted"
-        else _in_kelvin(each)
-        for each in args
-    ]
+    """Temperatures as they enter a product: from absolute zero, or as a difference."""
+    is_checked = all(each.unit or each.bare for each in args)
+    factors = []
+    for each in args:
+        if each.unit and each.degrees == "subtracted":
+            factors.append(Measured(each.expr, difference(each.unit), degrees="difference"))
+        elif not is_checked and _is_made_absolute(each):
+            factors.append(Measured(each.expr, each.unit and difference(each.unit)))
+        elif not is_checked and _is_offset(each) and each.expr.op == "add" and each.absolutes is None:
+            raise InputError(_KELVIN_ONLY.format(each.unit))  # a rise, or the constant of a fit such as Antoine's
+        else:
+            factors.append(_in_kelvin(each)._replace(is_shifted=each.is_shifted or _is_offset(each)))
+    return factors
+
+
+def _is_made_absolute(given: Measured) -> bool:
+    """Whether this is T + 273.15, or the like in degF."""
+    if not given.unit or given.degrees != "added" or given.expr.op != "add":
+        return False
+    zero = given.unit.offset / given.unit.scale
+    return any(abs((algebra.constant(each) or 0) - zero) < 0.7 for each in given.expr.args)
 
 
 def _in_kelvin(given: Measured) -> Measured:
@@ -308,8 +396,15 @@ def _in_kelvin(given: Measured) -> Measured:
         return given
     if given.degrees:
         raise InputError(_KELVIN_ONLY.format(given.unit))
-    kelvin = Unit("K", 1.0, given.unit.dimensions)
-    return Measured(converted(given.expr, given.unit, kelvin), kelvin, has_mixed_terms=True, absolutes=given.absolutes)
+    return Measured(converted(given.expr, given.unit, KELVIN), KELVIN, has_mixed_terms=True, absolutes=given.absolutes)
+
+
+def _is_temperature(given: Measured) -> bool:
+    return (given.unit or given.partial or ONE).dimensions == KELVIN.dimensions
+
+
+def _as_checked(given: Measured) -> Measured:
+    return given._replace(unit=given.unit or given.partial, partial=None)
 
 
 def difference(unit: Unit) -> Unit:

@@ -9,12 +9,15 @@ from plantwire.blocks.block import Block
 from plantwire.blocks.errors import ModelError, located
 from plantwire.compose.borrowed_units import convert_quantities
 from plantwire.compose.connections import connect_ports, connect_signals
+from plantwire.compose.dimensions import Timescale
 from plantwire.compose.forms import Form, Formula, slot
 from plantwire.compose.graphs import name_of
 from plantwire.compose.lowering import moving_parts
 from plantwire.compose.system import Equation, Origin, System, Variable, made
+from plantwire.compose.temperatures import mark_differences
 from plantwire.compose.templates import Template
 from plantwire.compose.tracing import trace
+from plantwire.compose.wired_units import WiredUnits
 
 _WORDS = {"derivative": "der", "in_stream": "in_stream", "pre": "pre"}
 
@@ -22,11 +25,9 @@ _WORDS = {"derivative": "der", "in_stream": "in_stream", "pre": "pre"}
 def flat_system(block: Block, params: Mapping[str, object]) -> System:
     """All variables and statements of a plant, with connections written out."""
     name = name_of(block)
-    template, timescale = trace(block, name, params)
-    _starts_to_equations(template)
-    _check_opaque_starts(template, name)
-    unconnected = connect_ports(template)
-    connect_signals(template)
+    template, timescale, unconnected, wired = _connected(block, name, params, {})
+    if wired:
+        template, timescale, unconnected, _ = _connected(block, name, params, wired)
     convert_quantities(template.variables, name)
 
     variables, statements = template.variables, template.statements
@@ -57,6 +58,17 @@ def flat_system(block: Block, params: Mapping[str, object]) -> System:
     times = timescale.model, timescale.takes_bare_times
     rest: dict[str, Any] = {"unconnected": unconnected, "opaque": tuple(template.opaque)}
     return System(name, template.graph, *times, variables, published, statements, {}, **rest)
+
+
+def _connected(
+    block: Block, name: str, params: Mapping[str, object], wired: WiredUnits
+) -> tuple[Template, Timescale, tuple[str, ...], WiredUnits]:
+    """A plant's template with its connections written out, its unconnected ports, and the units from its wires."""
+    template, timescale = trace(block, name, params, wired)
+    mark_differences(template.variables, template.temperatures, (wire[:2] for wire in template.wires), name)
+    _starts_to_equations(template)
+    _check_opaque_starts(template, name)
+    return template, timescale, connect_ports(template), connect_signals(template)
 
 
 def _starts_to_equations(template: Template) -> None:

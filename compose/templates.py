@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 
 from plantwire.blocks.errors import Source, users_line
 from plantwire.blocks.units import Unit
+from plantwire.compose.dimensions import UnitCheck
 from plantwire.compose.forms import Form, Formula
 from plantwire.compose.system import OpaquePart, Origin, Statements, Variable, made
+from plantwire.compose.temperatures import Relation
 
 
 class PortInstance(NamedTuple):
@@ -45,6 +47,15 @@ class PendingValue(NamedTuple):
     source: Source | None
 
 
+class OpenCheck(NamedTuple):
+    """The unit check of the block at `path`, with those of its variables that have no unit, counted from `base`."""
+
+    path: str
+    base: int
+    check: UnitCheck
+    unitless: list[int]
+
+
 @dataclass(eq=False)
 class Template:
     """Variables and statements of a block and all that is inside it. Connections are not yet equations."""
@@ -63,6 +74,8 @@ class Template:
     bindings: list[PendingValue] = field(default_factory=list)
     shared_units: list[tuple[int, int]] = field(default_factory=list)
     met_units: list[tuple[int, Unit]] = field(default_factory=list)
+    checks: list[OpenCheck] = field(default_factory=list)
+    temperatures: list[Relation] = field(default_factory=list)
     opaque: list[OpaquePart] = field(default_factory=list)
 
     def declare(self, variable: Variable) -> int:
@@ -110,6 +123,8 @@ class Template:
         self.bindings += [each._replace(target=each.target + base) for each in part.bindings]
         self.shared_units += [(a + base, b + base) for a, b in part.shared_units]
         self.met_units += [(index + base, unit) for index, unit in part.met_units]
+        self.checks += [made(OpenCheck, (f".{name}{each.path}", each.base + base, *each[2:])) for each in part.checks]
+        self.temperatures += [each.shifted(base) for each in part.temperatures]
         self.opaque += [each._replace(prefix=prefix + each.prefix) for each in part.opaque]
         return base
 

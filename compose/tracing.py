@@ -5,6 +5,7 @@ import math
 import re
 import traceback
 import warnings
+from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Any
 
@@ -27,15 +28,19 @@ from plantwire.compose.lowering import Lowering
 from plantwire.compose.sharing import Kinds
 from plantwire.compose.strays import check_no_strays
 from plantwire.compose.system import OpaquePart, Variable
-from plantwire.compose.templates import PendingValue, PortInstance, Template
+from plantwire.compose.temperatures import is_kelvin, relations
+from plantwire.compose.templates import OpenCheck, PendingValue, PortInstance, Template
+from plantwire.compose.wired_units import WiredCheck, WiredUnits
 from plantwire.compose.wiring import read_edges
 
 _PORT_ROLES = ("potential", "flow", "stream")
 
 
-def trace(block: Block, name: str, params: Mapping[str, object]) -> tuple[Template, Timescale]:
+def trace(
+    block: Block, name: str, params: Mapping[str, object], wired: WiredUnits | None = None
+) -> tuple[Template, Timescale]:
     """The template of a whole plant, with `params` set as if its constructor had been given them."""
-    tracer = _Tracer(block, name)
+    tracer = _Tracer(block, name, wired or {})
     template = tracer.template(block, tracer.timescale, name)
     lowering = Lowering(block, template, tracer.timescale, name)
     for path, (value, is_start) in block._values.items():
@@ -53,7 +58,13 @@ def trace(block: Block, name: str, params: Mapping[str, object]) -> tuple[Templa
 
 
 class _Tracer:
-    def __init__(self, top: Block, name: str) -> None:
+    def __init__(self, top: Block, name: str, wired: WiredUnits) -> None:
+        self.wired = {name + path: units for path, units in wired.items()}
+        # Blocks of one kind share a template only if all that is inside them is wired alike.
+        self.wired_inside: dict[str, list[Hashable]] = defaultdict(list)
+        for path, units in self.wired.items():
+            for end in (end for end in range(len(name), len(path) + 1) if path[end : end + 1] in "."):
+                self.wired_inside[path[:end]].append((path[end:], *units.items()))
         self.top, self.kinds = top, Kinds()
         self.templates: dict[Hashable, Template] = {}
         self.surveys: dict[Hashable, tuple[frozenset[Unit], bool]] = {}
@@ -81,7 +92,7 @@ class _Tracer:
     def template(self, block: Component, outer: Timescale, path: str) -> Template:
         own = _time_unit(block, path)
         timescale = Timescale(own, outer.model, True) if own else outer
-        key = self.kinds.of(block), timescale
+        key = self.kinds.of(block), timescale, *self.wired_inside.get(path, ())
         if key not in self.templates:
             self.templates[key] = self._traced(block, timescale, path)
         return self.templates[key]
@@ -108,9 +119,17 @@ class _Tracer:
                 hint = suggest(member.path, template.index)
                 raise ModelError(located(f"{path}: {name} stands for {member.path}, which is not there.{hint}", None))
         lowering = Lowering(block, template, timescale, path)
+        if path in self.wired:
+            wired = {template.index[name]: unit for name, unit in self.wired[path].items()}
+            lowering.units = WiredCheck(
+                template.variables, timescale, template.shared_units, template.met_units, wired=wired
+            )
         _bind(lowering)
         if isinstance(block, Block):
             _read_statements(block, lowering)
+        if unitless := lowering.units.unitless():
+            template.checks.append(OpenCheck("", 0, lowering.units, unitless))
+        template.temperatures += relations(lowering.units.statements, template.variables)
         return template
 
 
@@ -289,13 +308,26 @@ def _set(template: Template, members: dict[str, int], attribute: str, value: obj
             template.variables[target] = template.variables[target]._replace(steady="", quantity=None)
         if template.bindings:
             template.bindings = [one for one in template.bindings if one[:2] != (target, attribute)]
+        if (
+            isinstance(each, Expr)
+            and each.op == "quantity"
+            and each.payload[1].offset
+            and is_kelvin(template.variables[target].unit)
+        ):
+            each = "{!r} {}".format(*each.payload)
         if isinstance(each, Expr):
             template.bindings.append(PendingValue(target, attribute, each, source))
         else:
             variable = template.variables[target]
             changes: dict[str, Any]
-            if attribute == "value" and not variable.unit and each is not None and (typed := quantity_of(each))[1]:
-                changes = {"value": typed[0], "quantity": f"{typed[0]!r} {typed[1]}"}
+            waits = attribute == "value" and each is not None and (not variable.unit or is_kelvin(variable.unit))
+            number, typed = quantity_of(each) if waits else (0.0, None)
+            if typed and not variable.unit:
+                changes = {"value": number, "quantity": f"{number!r} {typed}"}
+            elif typed and typed.offset:
+                # It may be a difference. The value that it replaces stays until that is known, as a hint.
+                hint = variable.value if isinstance(variable.value, float) else 0.0
+                changes = {"value": hint, "quantity": f"{number!r} {typed}"}
             else:
                 changes = {attribute: None if each is None else variable.number(each)}
             template.variables[target] = variable._replace(**changes, source=source or variable.source)

@@ -78,7 +78,11 @@ def _source(block: Block, template: Template, group: list[int], path: str, origi
     offered = [template.index.get(name) for name, each in block._members.items() if isinstance(each, Published)]
     chosen = min(group, key=lambda index: (index not in offered, variables[index].value is None))
     alike = [each for index in group if (each := variables[index]).unit == variables[chosen].unit]
-    if chosen not in offered and len({each.value for each in alike if isinstance(each.value, float)}) > 1:
+    if (
+        chosen not in offered
+        and len({each.value for each in alike if isinstance(each.value, float) and not (each.unit and each.quantity)})
+        > 1
+    ):
         fault = f"the inputs have different defaults, and that of {variables[chosen].path} counts for all"
         warnings.warn(located(f"{path}: in {origin.text}: {fault}", origin.source), PlantwireWarning, stacklevel=2)
     return chosen
@@ -100,6 +104,7 @@ def _mismatch(first: Template, second: Template, ends: list[str]) -> str:
         other = b[name]
         if one.role != other.role:
             return f"{name} is a {one.role} in {ends[0]}, but a {other.role} in {ends[1]}"
-        if one.unit and other.unit and one.unit.dimensions != other.unit.dimensions:
-            return f"the units do not match: {name} is in {one.unit} in {ends[0]}, but in {other.unit} in {ends[1]}"
+        if one.unit and other.unit and not one.unit.fits(other.unit):
+            units = f"{name} is in {one.unit} in {ends[0]}, but in {other.unit} in {ends[1]}"
+            return f"the units do not match: {units}{one.unit.advice(other.unit)}"
     return ""

@@ -1,5 +1,6 @@
 """The balance audit: what went into each block of a run, what came out, and what stayed."""
 
+import contextlib
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 from plantwire.blocks import Block, InputError, Species, actual_stream, der, quantity, var
 from plantwire.blocks.errors import listing, suggest
 from plantwire.blocks.expressions import Expr
+from plantwire.blocks.units import parse_unit
 from plantwire.compose import Flowsheet, flatten
 from plantwire.compose.graphs import name_of
 from plantwire.compose.tracing import trace
@@ -245,19 +247,27 @@ class _Term(NamedTuple):
 
 def _balances(books: _Books, result: Any, rtol: float, atol: float) -> Iterator[Balance]:
     accounts: dict[tuple[str, str, str], list[_Term]] = defaultdict(list)
+    units: dict[str, list[str]] = defaultdict(list)
     for entry, tables in zip(books.entries, books.tables, strict=True):
         nominals = {each.name: each.nominal or 1.0 for each in entry.medium}
         for conserved, table in tables.items():
+            unit, factor = _common_unit(units[conserved.name], conserved.unit)
             amount = error = 0.0
             for name in sorted(table.keys() & entry.paths.keys()):
                 content, values = table[name], result[entry.paths[name]]
-                weight = result[content][0] if isinstance(content, str) else content
+                weight = factor * (result[content][0] if isinstance(content, str) else content)
                 amount += weight * (values[-1] - values[0])
                 error += abs(weight) * (rtol * (abs(values[0]) + abs(values[-1])) + atol * nominals.get(name, 1.0))
             term = _Term(entry, float(-amount if entry.kind == "removal" else amount), _SLACK * float(error))
             owners = {entry.block} if entry.kind == "port" else {entry.block, ""}
             for owner in owners if error else ():
-                accounts[owner, conserved.name, conserved.unit].append(term)
+                accounts[owner, conserved.name, unit].append(term)
+    for owner, name, unit in accounts:
+        if owner and (other := next((u for u in units[name] if u != unit and (owner, name, u) in accounts), None)):
+            raise InputError(
+                f"{owner} joins media that count {name} in {unit} and in {other}, which cannot be converted. Give both "
+                "Conserved units that can, such as kg N and kmol N, or different names"
+            )
     for key, terms in sorted(accounts.items(), key=lambda item: not item[0][0]):
         passing = [each for each in terms if each.entry.kind != "holdup"]
         flows = [each.amount for each in passing] if key[0] else _across_the_boundary(passing)
@@ -268,6 +278,15 @@ def _balances(books: _Books, result: Any, rtol: float, atol: float) -> Iterator[
             accumulated=math.fsum(each.amount for each in terms if each.entry.kind == "holdup"),
             tolerance=math.fsum(each.error for each in terms),
         )
+
+
+def _common_unit(known: list[str], unit: str) -> tuple[str, float]:
+    """The first of a quantity's `known` units that `unit` converts to, and the factor. Else it joins them."""
+    for each in known:
+        with contextlib.suppress(InputError):
+            return each, 1.0 if each == unit else parse_unit(unit).conversion(parse_unit(each))[0]
+    known.append(unit)
+    return unit, 1.0
 
 
 def _across_the_boundary(terms: list[_Term]) -> list[float]:

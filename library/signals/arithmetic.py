@@ -1,4 +1,4 @@
-"""Arithmetic on signals, and the simplest dynamics. Sums keep their signals' unit; products are plain numbers."""
+"""Arithmetic on signals, and the simplest dynamics. Sums keep their signals' unit; products are converted to `unit`."""
 
 import math
 
@@ -17,7 +17,7 @@ class Gain(Transfer):
     """y = k u."""
 
     icon = "gain"
-    unit: str | None = option(default=None, doc="of the output; else it counts in the unit of what it drives")
+    unit: str | None = option(default=None, doc="to convert the output to; else it counts in that of what it drives")
     k: Param = param()
     y = Output(unit)
 
@@ -40,7 +40,7 @@ class Integrator(Transfer):
     """y' = u, per time unit of the plant. It starts from 0."""
 
     icon = "integrator"
-    unit: str | None = option(default=None, doc="of the output; else it counts in the unit of what it drives")
+    unit: str | None = option(default=None, doc="to convert the output to; else it counts in that of what it drives")
     y = Output(unit, start=0)
 
     def equations(self) -> Equations:
@@ -97,7 +97,7 @@ class Product(_Pair):
     """y = a b."""
 
     icon = "product"
-    unit: str | None = option(default=None, doc="of the output; else it counts in the unit of what it drives")
+    unit: str | None = option(default=None, doc="to convert the output to; else it counts in that of what it drives")
     y = Output(unit)
 
     def equations(self) -> Equations:
@@ -108,7 +108,7 @@ class Quotient(_Pair):
     """y = a / b."""
 
     icon = "quotient"
-    unit: str | None = option(default=None, doc="of the output; else it counts in the unit of what it drives")
+    unit: str | None = option(default=None, doc="to convert the output to; else it counts in that of what it drives")
     y = Output(unit)
 
     def equations(self) -> Equations:

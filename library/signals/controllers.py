@@ -1,4 +1,7 @@
-"""Feedback controllers. Gains are plain numbers, between the units of the measurement and of what is driven."""
+"""Feedback controllers. Gains are plain numbers, between the units of the measurement and of what is driven.
+
+Where a controller's `unit` has the dimension of its measurement, `kp` is a pure number and the output is converted.
+"""
 
 import math
 from typing import TYPE_CHECKING, Any
@@ -24,6 +27,7 @@ from plantwire.blocks import (
     when,
     where,
 )
+from plantwire.blocks.functions import plain
 
 _HUGE = 1e300  # a limit beyond this is none
 
@@ -83,7 +87,7 @@ class PID(_Controller):
         yield self.y == self.limited(demand)
         # With no integral time to go by, the integral is drawn back as fast as the error drives it.
         drive, excess = self.ki * self.error, demand - self.limited(demand)
-        braking = where((self.kp == 0) & (self.tracking == 0), excess / self.overrun, 0)
+        braking = where((self.kp == 0) & (self.tracking == 0), plain(excess) / self.overrun, 0)
         yield der(self.integral) == drive - self.tracking * excess - abs(drive) * braking
 
 

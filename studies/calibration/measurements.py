@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from plantwire.blocks.errors import InputError, PlantwireWarning, listing, suggest
-from plantwire.blocks.units import SECOND
+from plantwire.blocks.units import SECOND, convert_column
 from plantwire.compose import Model
 from plantwire.compose.binding import refuse_result
 from plantwire.compose.model import Array
@@ -133,9 +133,7 @@ def _from_column(model: Model, table: Table, path: str, name: str) -> Series:
         raise InputError(f"{table.origin}: the times need a unit. Head their column 'time [h]'")
     values, unit, target = table[name], table.unit(name), model.entry(path).variable.unit
     if unit and target:
-        if unit.dimensions != target.dimensions:
-            raise InputError(f"{table.origin}: the column {name!r} is in {unit}, but {path} is in {target}")
-        values = unit.convert(values, target)
+        values = convert_column(values, unit, target, f"{table.origin}: the column {name!r}", path)
     series = _series(path, (table.time_unit or model.time_unit).convert(table.time, model.time_unit), values)
     # A table is sorted by time, and a noise or a weight for each row is in the order that the user sees.
     return series if table.rows is None else series._replace(places=table.rows.argsort().argsort()[series.places])

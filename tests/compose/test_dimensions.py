@@ -1,5 +1,7 @@
 """The rules of units and of time units. Expected values are worked out by hand."""
 
+import math
+
 import pytest
 
 from plantwire.blocks import (
@@ -22,6 +24,7 @@ from plantwire.blocks import (
 )
 from plantwire.compose import flatten
 from plantwire.compose.start_point import start_point
+from plantwire.engine import simulate
 
 KNOWN = {
     "length": ("m", 2),
@@ -39,6 +42,10 @@ KNOWN = {
     "boiling": ("degF", 212),
     "ua": ("W/K", 10),
     "opening": (None, 0.5),
+    "solids": ("g VS/L", 4),
+    "total": ("g TS/L", 5),
+    "ammonium": ("mg N/L", 1400.7),
+    "rate": ("1/s", 2),
 }
 
 
@@ -94,6 +101,23 @@ def value(block, first):
         ("1", lambda s: exp(s.opening * s.share - 0.1) + s.opening * s.share, 1.1),
         ("1", lambda s: s.hot / s.room, 308.15 / 293.15),
         ("1", lambda s: where(s.cold > s.room, 1, 2), 2),
+        ("K", lambda s: s.opening * s.hot + (1 - s.opening) * s.cold, 298.15),
+        ("degF", lambda s: s.opening * s.hot + (1 - s.opening) * s.cold, 77),
+        ("degC", lambda s: s.cold - s.opening * s.cold + s.opening * s.hot, 25),
+        ("degC", lambda s: s.cold + s.opening * (s.boiling - s.hot), 47.5),
+        ("degF", lambda s: s.boiling - s.opening * s.rise, 207.5),
+        ("degC", lambda s: 20 + s.opening * s.rise, 22.5),
+        ("1", lambda s: exp(s.opening * s.hot / s.room), math.exp(0.5 * 308.15 / 293.15)),
+        ("1", lambda s: where(s.opening * s.hot > s.cold, 1, 2), 2),
+        ("1", lambda s: where(s.opening * s.boiling > s.opening * s.room, 1, 2), 1),
+        (None, lambda s: s.opening * (s.hot - 20), 7.5),
+        (None, lambda s: s.opening * (s.hot + 273.15), 154.075),
+        ("%", lambda s: s.opening * s.short / s.length, 12.5),
+        ("kmol N/m3", lambda s: s.ammonium, 0.1),
+        ("kmol N/s", lambda s: s.q * s.ammonium, 2e-4),
+        ("kg N/m3", lambda s: 0.08 * s.cod, 0.24),
+        ("kg COD/(m3 s)", lambda s: s.rate * s.solids, 8),
+        ("kg/m3", lambda s: s.total - s.solids, 1),
     ],
 )
 def test_declared_units_are_converted(value, unit, formula, expected):
@@ -113,6 +137,13 @@ def test_declared_units_are_converted(value, unit, formula, expected):
         ("1", lambda s: where(s.cold > s.hot - s.band / 2, 1, 0), "Declare a difference"),
         ("degC", lambda s: maximum(s.hot - s.cold, 0), "Declare a difference"),
         ("degC", lambda s: 2 * s.hot, "Declare a difference"),
+        ("1", lambda s: where((s.hot + s.cold) / 2 > 30, 1, 0), "counts from absolute zero"),
+        ("1", lambda s: where(s.opening * s.hot > 30, 1, 0), "counts from absolute zero"),
+        (None, lambda s: s.opening + s.opening * s.hot, "counts from absolute zero"),
+        (None, lambda s: s.opening / (s.opening + s.hot), "ambiguous"),
+        ("kg COD/m3", lambda s: s.solids, "VS and COD count different things"),
+        ("kg/m3", lambda s: s.cod + s.ammonium, "N and COD count different things"),
+        ("kmol N/m3", lambda s: s.ammonium / 14000, "do not match"),
     ],
 )
 def test_what_has_no_clear_unit_is_refused(value, unit, formula, words):
@@ -130,6 +161,21 @@ def test_a_difference_kept_in_celsius_cannot_enter_a_product(block):
     plant = block(lambda s: [s.gap == s.a - s.b, s.heat == s.ua * s.gap], gap=var("degC"), heat=var("W"), **known)
     with pytest.raises(ModelError, match="gap is a difference of temperatures"):
         flatten(plant)
+
+
+def test_a_variable_without_a_unit_does_not_carry_a_number_from_one_unit_to_another(block, first):
+    members = {"q": param("m3/h", default=2), "z": var(), "y": var("m3/d")}
+    assert first(block(lambda s: [s.z == s.q, s.y == s.z], **members), "y") == pytest.approx(48)
+
+
+def test_actions_and_their_timing_are_converted_beside_a_factor_without_a_unit(block):
+    members = {"k": param(default=0.5), "T": param("degC", default=20), "wait": param("h", default=12)}
+
+    def equations(s):
+        yield every(1, offset=s.k * s.wait).do(s.y.set(s.k * s.T))
+
+    plant = block(equations, y=discrete("K", start=0), time_unit="d", **members)
+    assert simulate(plant, times=[0.24, 0.26], engine="casadi")["y"] == pytest.approx([0, 293.15 / 2])
 
 
 def test_a_rate_constant_is_converted_for_a_state_without_a_unit(block, first):

@@ -47,7 +47,7 @@ def test_a_product_that_differs_in_scale_from_what_it_drives_is_pointed_out(bloc
     ("given", "block", "wanted", "into", "expected"),
     [
         ("m3/h", Gain(k=3, unit="m3/h"), "m3/d", "u", 144),
-        ("m3/h", Gain(k=24, unit="m3/d"), "m3/d", "u", 48),
+        ("m3/h", Gain(k=1, unit="m3/d"), "m3/d", "u", 48),
         ("m3/h", Gain(k=3), "W", "u", 6),
         ("m", PID(kp=10, setpoint=3, unit="%"), "1", "measurement", 0.1),
         ("K", PID(kp=1, setpoint="30 degC"), "W", "measurement", 301.15),
