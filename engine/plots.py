@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from plantwire.blocks.errors import InputError, PlantwireWarning
+from plantwire.blocks.errors import InputError, PlantwireWarning, listing
 from plantwire.compose.model import Array, Model
+from plantwire.engine.course import Course, thinned
 from plantwire.engine.requests import output_paths, plainest
 
 if TYPE_CHECKING:
@@ -19,18 +20,20 @@ if TYPE_CHECKING:
 MOST_CHOSEN = 12
 MOST_CURVES = 60
 MOST_IN_A_PANEL = 6
+MOST_POINTS = 8000
 SQUEEZE = 4
 """A curve shares a panel only if that makes it no more than this many times flatter."""
 
 
 class Curve(NamedTuple):
-    """A variable over time. One that is `stepped` changes at events only."""
+    """A variable over time. One that is `stepped` changes at events only. With a `doubt`, it has only the rows."""
 
     path: str
     unit: str
     time: Array
     values: Array
     stepped: bool
+    doubt: str
 
 
 def plot_result(result: "Result", model: Model, paths: Sequence[str], file: "FilePath | None") -> Any:
@@ -43,13 +46,16 @@ def plot_result(result: "Result", model: Model, paths: Sequence[str], file: "Fil
     if len(paths) > MOST_CURVES:
         message = f"the plot shows the first {MOST_CURVES} of {len(paths)} variables. Name fewer to see the others"
         warnings.warn(message, PlantwireWarning, stacklevel=3)
-    panels = _panels(curves(result, model, paths[:MOST_CURVES], 4000))
+    drawn = curves(result, model, paths[:MOST_CURVES], MOST_POINTS)
+    panels = _panels(drawn)
     columns = min(math.ceil(len(panels) / 6), 4)
     figure, axes = new_figure(len(panels), columns=columns, title=model.name, sharex=True)
     for each, panel in zip(axes, panels, strict=True):
         _fill(each, panel)
     for each in axes[-columns:]:
         each.set_xlabel(labelled("time", model.time_unit.text), fontsize=9)
+    if note := caution(drawn):
+        figure.supxlabel(note, fontsize=8, wrap=True)
     figure.align_ylabels()
     return finish(figure, file)
 
@@ -66,26 +72,27 @@ def main_paths(result: "Result", model: Model, most: int | None = MOST_CHOSEN) -
 
 
 def curves(result: "Result", model: Model, paths: Sequence[str], most: int) -> list[Curve]:
-    """The variables' curves, in about `most` points each."""
+    """The variables' curves, in about `most` points each. They are those of the rows where these tell the truth."""
     moving = ca.vertcat(model.t, model.x, model.z, model.u)
     moves = ca.which_depends(ca.vcat([ca.SX(0, 1), *map(model.expression, paths)]), moving, 1, True)
     columns = result._columns(paths)
-    return [
-        Curve(path, model.unit(path), *thinned(result.time, columns[path], most), not moved)
-        for path, moved in zip(paths, moves, strict=True)
-    ]
+    courses = result._courses(paths, most) if len(result.time) else {}
+    found = []
+    for path, moved in zip(paths, moves, strict=True):
+        rows = Course(result.time, columns[path])
+        course = courses.get(path, rows)
+        time, values, _ = rows if course.is_shown_by(rows, stepped=not moved) else course
+        found.append(Curve(path, model.unit(path), *thinned(time, values, most), not moved, course.doubt))
+    return found
 
 
-def thinned(time: Array, values: Array, most: int) -> tuple[Array, Array]:
-    """The ends of a curve, and the highest and the lowest point of each stretch, so that no peak is lost."""
-    if len(time) > most:
-        width = math.ceil(2 * len(time) / most)
-        buckets = np.pad(values, (0, -len(values) % width), mode="edge").reshape(-1, width)
-        starts = np.arange(len(buckets)) * width
-        extremes = [starts + buckets.argmin(axis=1), starts + buckets.argmax(axis=1), [0, len(time) - 1]]
-        kept = np.unique(np.minimum(np.concatenate(extremes), len(time) - 1))
-        time, values = time[kept], values[kept]
-    return time, values
+def caution(curves: Sequence[Curve]) -> str:
+    """What a reader must know if some curves join the rows, whatever happened between them."""
+    doubtful = [each for each in curves if each.doubt]
+    if not doubtful:
+        return ""
+    which = "" if len(doubtful) == len(curves) else f" of {listing([each.path for each in doubtful], 3)}"
+    return f"Only the rows{which} are drawn, not what happened between them, since {doubtful[0].doubt}."
 
 
 def _panels(curves: list[Curve]) -> list[list[Curve]]:

@@ -2,24 +2,28 @@
 
 import functools
 import importlib.metadata
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from plantwire.blocks.errors import InputError, PlantwireError, suggest
+from plantwire.blocks.units import ONE, parse_unit
 from plantwire.compose import Model
 from plantwire.compose.dependence import reads
 from plantwire.compose.forms import rows_of
 from plantwire.compose.model import Array
-from plantwire.engine.protocol import Request, Statistics, Trace
-from plantwire.engine.requests import output_paths, variable_paths
+from plantwire.engine.course import Course, courses, follows_rows
+from plantwire.engine.protocol import Engine, Request, Statistics, Trace
+from plantwire.engine.quadrature import integral_paths, integrals, scales_of, with_integrals
+from plantwire.engine.requests import instant, output_paths, variable_paths
 
 if TYPE_CHECKING:
     from plantwire.engine.files import FilePath
 
 _POINT = ("x", "z", "u", "d", "m")
+_DETACHED = "this result was pickled, and so has lost the solver that made it"
 
 
 class Event(NamedTuple):
@@ -29,6 +33,21 @@ class Event(NamedTuple):
     kind: str
     block: str
     text: str
+
+
+class ErrorEstimate(NamedTuple):
+    """A variable's largest error in any row: in its own unit, as a fraction of its range, and that row's time."""
+
+    absolute: float
+    relative: float
+    time: float
+
+
+class Solver(NamedTuple):
+    """What made a run, and so can repeat it: its engine, and a way to one of that kind for a derived model."""
+
+    engine: Engine
+    engine_for: Callable[[Model], Engine]
 
 
 class UnknownPath(InputError, KeyError):
@@ -43,6 +62,11 @@ class Result(Mapping[str, Array]):
 
     Unless the run named its outputs, every variable can be asked for, and is computed when it first is.
     """
+
+    errors: Mapping[str, ErrorEstimate] | None = None
+    """Each variable's estimated error, after a run with `confirm=True`."""
+
+    _solver: Solver | None = None
 
     def __init__(self, model: Model, request: Request, trace: Trace, engine: str) -> None:
         self.time: Array = request.times[: len(trace.rows)].copy()
@@ -114,10 +138,45 @@ class Result(Mapping[str, Array]):
         if self._request.outputs is None:
             rates = [f"der({path})" for path in paths]
             paths += tuple(path for path in rates if path in model.entries)
-        kept = {name: getattr(self, name) for name in ("events", "units", "params", "_paths")}
+        kept = {name: getattr(self, name) for name in ("events", "units", "params", "_paths")} | {"_solver": None}
         kept["_computed"] = self._columns(paths) | self._computed
         kept["_request"] = self._request._replace(outputs=(), feeds=())
         return vars(self) | kept | {"_trace": self._trace._replace(rows=np.empty(0), happenings=list)}
+
+    def integral(
+        self, path: str, *, start: float | str | None = None, stop: float | str | None = None, unit: str | None = None
+    ) -> Any:
+        """The integral over time of a variable, or of each element of a vector, from `start` to `stop`.
+
+        These are by default the times of the first and the last row. The value is in `unit`, or else in the variable's
+        unit times the plant's time unit. The run is repeated with the integral as a state, so the rows do not matter.
+        """
+        paths = self._expanded([path])
+        found = self._integrals(paths, *self._interval(start, stop))
+        for k, each in enumerate(paths if unit else ()):
+            own = (self._model.entry(each).variable.unit or ONE) * self._model.time_unit
+            try:
+                found[k] = own.convert(found[k], parse_unit(str(unit), self._model.time_unit))
+            except InputError as error:
+                raise InputError(f"the integral of {each}: {error}") from None
+        return float(found[0]) if paths == (path,) else found
+
+    def mean(self, path: str, *, start: float | str | None = None, stop: float | str | None = None) -> Any:
+        """The mean over time of a variable, in its own unit: its `integral` over the time from `start` to `stop`."""
+        paths, (first, last) = self._expanded([path]), self._interval(start, stop)
+        if first == last:
+            raise InputError(f"a mean needs a span of time, but this one starts and stops at {first:g}")
+        found = self._integrals(paths, first, last) / (last - first)
+        return float(found[0]) if paths == (path,) else found
+
+    def extremes(self, path: str) -> tuple[Any, Any]:
+        """The lowest and the highest value of a variable, between the rows too. The run is repeated for that."""
+        paths = self._expanded([path])
+        found = self._courses(paths, 16)
+        if doubt := next((each.doubt for each in found.values() if each.doubt), ""):
+            raise InputError(f"the extremes of {path} between the rows are unknown, since {doubt}")
+        lowest, highest = np.transpose([each.extremes for each in found.values()])
+        return (float(lowest[0]), float(highest[0])) if paths == (path,) else (lowest, highest)
 
     def to_frame(self, *paths: str) -> Any:
         """A pandas DataFrame with a column for each path, or for every variable, indexed by time."""
@@ -153,6 +212,70 @@ class Result(Mapping[str, Array]):
     def _paths(self) -> tuple[str, ...]:
         outputs = self._request.outputs
         return tuple(variable_paths(self._model)) if outputs is None else outputs
+
+    def _interval(self, start: object, stop: object) -> tuple[float, float]:
+        if not len(self.time):
+            raise InputError("the result has no rows, so it has no mean and no integral")
+        times, unit = self._request.times, self._model.time_unit
+        end = float(times[len(self.time) - 1])
+        first = float(times[0]) if start is None else instant(self._model, "start", start)
+        last = end if stop is None else instant(self._model, "stop", stop)
+        if not first <= last <= end * (1 + 1e-12):
+            fault = f"start and stop must be in order, and within the run's {end:g} {unit}"
+            raise InputError(f"{fault}, but are {first:g} and {last:g} {unit}")
+        return first, last
+
+    def _integrals(self, paths: Sequence[str], first: float, last: float) -> Array:
+        columns = self._columns(paths)
+        if not self._solver:
+            raise InputError(f"a mean or an integral repeats the run, but {_DETACHED}. Run the plant again")
+        model = with_integrals(self._model, scales_of(self._model, columns, last))
+        outputs = integral_paths(model, paths)
+        request = self._request._replace(times=np.array([first, last]), outputs=outputs)
+        trace = self._solver.engine_for(model).run(request)
+        if trace.failure:
+            from plantwire.engine.diagnosis import explain
+
+            reason = explain(model, request.p, trace.failure)
+            raise SimulationError(f"the run that integrates {paths[0]} failed. {reason}", trace.failure.time, self)
+        rows = dict(zip(outputs, trace.rows.T, strict=True))
+        return np.array([integrals(rows, path, request.times) for path in paths])
+
+    def _courses(self, paths: Sequence[str], most: int) -> dict[str, Course]:
+        """How each variable went, in about `most` points. Where that cannot be known: its rows, and the reason."""
+        times = self._request.times[: len(self.time)]
+        if not len(times):
+            raise InputError("the result has no rows")
+        rows = {path: Course(times, values) for path, values in self._columns(paths).items()}
+        if times[0] == times[-1] or not paths:
+            return rows
+        if not self._solver:
+            return {path: each._replace(doubt=_DETACHED) for path, each in rows.items()}
+        request = self._request._replace(times=times, outputs=tuple(rows))
+        found = courses(self._solver.engine, request, self._trace, most)
+        if found is None:
+            return {path: each._replace(doubt="a repeat of the run failed") for path, each in rows.items()}
+        for path, course in zip(rows, found, strict=True):
+            noise = 1e3 * request.atol * self._model.entry(path).variable.nominal
+            rows[path] = follows_rows(course, rows[path], request.rtol, noise)
+        return rows
+
+    def _swings(self, paths: Sequence[str]) -> list[str] | None:
+        """The variables of which one instant gives a false picture. None where that cannot be known."""
+        found = self._courses(paths, 1000)
+        if any(each.doubt for each in found.values()):
+            return None
+        noise = {path: 10 * self._request.atol * self._model.entry(path).variable.nominal for path in found}
+        return [path for path, each in found.items() if each.swings and np.ptp(each.extremes) > noise[path]]
+
+    def _means(self, paths: Sequence[str]) -> dict[str, float]:
+        """Empty where the repeat fails, as it may just before a failure of the run itself."""
+        first, last = self._interval(None, None)
+        try:
+            found = self._integrals(paths, first, last) / (last - first) if paths else np.zeros(0)
+        except SimulationError:
+            return {}
+        return dict(zip(paths, found.tolist(), strict=True))
 
     def _units_of(self, paths: Iterable[str]) -> dict[str, str]:
         units = {"time": self._model.time_unit.text} | {path: self._model.unit(path) for path in paths}

@@ -16,15 +16,16 @@ from plantwire.compose.binding import bind
 from plantwire.compose.model import Array
 from plantwire.compose.steady_start import populations
 from plantwire.engine import requests
+from plantwire.engine.confirmation import estimate_errors
 from plantwire.engine.ensembles.results import Ensemble
 from plantwire.engine.ensembles.running import run_many
 from plantwire.engine.feeds import Feeds
 from plantwire.engine.input_faults import inputs_at_fault
 from plantwire.engine.native.engine import NativeEngine
 from plantwire.engine.native.toolchain import CompilerError
-from plantwire.engine.progress import reporting
+from plantwire.engine.progress import part_of, reporting
 from plantwire.engine.protocol import Engine, Progress, Request, Status, Trace
-from plantwire.engine.results import Result, SimulationError
+from plantwire.engine.results import Result, SimulationError, Solver
 from plantwire.engine.validity import ParameterRanges, switches, watched_run
 
 if TYPE_CHECKING:
@@ -42,6 +43,7 @@ class Simulator:
             raise InputError(f"engine is 'native' or 'casadi', not {engine!r}.{suggest(str(engine), ENGINES)}")
         self.model = block if isinstance(block, Model) else flatten(block)
         self._engine = _engine(self.model, engine)
+        self._solver = Solver(self._engine, functools.partial(_engine, name=self._engine.name))
         self._feeds = Feeds(self.model)
         self._has_gaps = bool(np.isnan(self.model.defaults).any())
         self._point_size = sum(getattr(self.model, name).numel() for name in "xzudm")
@@ -75,6 +77,7 @@ class Simulator:
         max_step: float | str | None = None,
         method: str = "auto",
         progress: Progress | bool | None = False,
+        confirm: bool = False,
     ) -> Result:
         """Run from time zero to `stop`, with a row at each multiple of `step`; or with a row at each of `times`.
 
@@ -83,10 +86,15 @@ class Simulator:
         set. `outputs` keeps only some variables. `atol` is multiplied by each variable's nominal value. `method` is
         "auto", "rodas5p" or "dopri5". `progress` is True for a bar once the work is long, or a function that is told
         the share that is done. A failed run raises `SimulationError`, which has the result so far.
+
+        With `confirm` the run is repeated in an independent way, and `result.errors` has each variable's estimated
+        error. One above 1e-3 of the variable's range gets a warning.
         """
         simulator, request = self._request(
             stop, step, times, params, inputs, hold, outputs, rtol, atol, max_step, method
         )
+        if confirm:
+            return simulator._confirmed(request, progress)
         if progress is False:
             return simulator._result(request, simulator._run(request))
         with reporting(progress, self.model.name) as report:
@@ -189,8 +197,16 @@ class Simulator:
             self._simulators[model] = Simulator(model, engine=self.engine)
         return self._simulators[model], p
 
+    def _confirmed(self, request: Request, progress: Progress | bool | None) -> Result:
+        self.model.require_equations("confirming a run")
+        with reporting(progress, self.model.name) as report:
+            result = self._result(request, self._run(request, part_of(report, 0, 0.1)))
+            result.errors = estimate_errors(result, part_of(report, 0.1, 1))
+        return result
+
     def _result(self, request: Request, trace: Trace) -> Result:
         result = Result(self.model, request, trace, self._engine.name)
+        result._solver = self._solver
         if trace.failure:
             from plantwire.engine.diagnosis import explain
 

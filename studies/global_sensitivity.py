@@ -55,8 +55,9 @@ def sobol_indices(
 
     `bounds` has a pair (low, high) or a `scipy.stats` distribution for each parameter, and `log` is as in `sample`.
     `measure` makes a number of each run: "final", "mean", "min", "max", "integral", a function of one run, or a dict
-    of such functions. None gives indices for each row. It takes `samples * (len(bounds) + 2)` runs, and nearly twice
-    that with `second_order`. The other options are `engine`, and those of `Simulator.run_many`.
+    of such functions. The named ones are of the whole run, and a function sees its rows. None gives indices for each
+    row. It takes `samples * (len(bounds) + 2)` runs, and nearly twice that with `second_order`.
+    The other options are `engine`, and those of `Simulator.run_many`.
     """
     problem, salib = _problem(bounds, confidence, seed), _salib()
     count = len(bounds)
@@ -155,8 +156,8 @@ def _study(
     share = 0.9 if measure is not None else 0.5
     with reporting(progress, model.name) as report:
         runs, analysis = part_of(report, 0, share), part_of(report, share, 1)
-        ensemble = simulator.run_many(params=shared | varied, outputs=paths_in("of", of), progress=runs, **options)
-        values = measured(ensemble, measure)
+        options |= {"params": shared | varied, "outputs": paths_in("of", of), "progress": runs}
+        ensemble, values = measured(simulator, measure, **options)
         indices = _indices(method, ensemble, values, measure is None, options.get("rtol", 1e-6), analysis)
     kind = "" if not isinstance(measure, str) else measure
     return GlobalSensitivities(method.name, ensemble, list(values), kind, measure is None, indices, confidence)

@@ -7,22 +7,12 @@ import numpy as np
 
 from plantwire.blocks.errors import InputError, listing, suggest
 from plantwire.compose.model import Array
-from plantwire.engine import Ensemble
+from plantwire.engine import Ensemble, Simulator
+from plantwire.engine.ensembles.measuring import run_measured
 
 Measure = str | Callable[[Any], float] | Mapping[str, Callable[[Any], float]] | None
 
-
-def _integral(time: Array, rows: Array) -> Array:
-    return np.asarray((rows[:, 1:] + rows[:, :-1]) @ np.diff(time) / 2)
-
-
-NAMED: dict[str, Callable[[Array, Array], Array]] = {
-    "final": lambda time, rows: rows[:, -1],
-    "mean": lambda time, rows: _integral(time, rows) / np.ptp(time) if np.ptp(time) else rows[:, -1],
-    "min": lambda time, rows: rows.min(axis=1),
-    "max": lambda time, rows: rows.max(axis=1),
-    "integral": _integral,
-}
+NAMED = ("final", "mean", "min", "max", "integral")
 
 
 class Run(Mapping[str, Array]):
@@ -52,12 +42,23 @@ def check_measure(measure: Measure) -> None:
     raise InputError(f"measure is one of {choice}. It is {measure!r}.{suggest(str(measure), NAMED)}")
 
 
-def measured(ensemble: Ensemble, measure: Measure) -> dict[str, Array]:
-    """For each label, a row for each run: one number, or with no measure all its values. A failed run has NaN."""
+def measured(simulator: Simulator, measure: Measure, **options: Any) -> tuple[Ensemble, dict[str, Array]]:
+    """The runs, and for each label a row for each: one number, or with no measure all its values. A failed run has NaN.
+
+    The options are those of `Simulator.run_many`.
+    """
+    if isinstance(measure, str) and measure != "final":
+        ensemble, found = run_measured(simulator, measure, **options)
+        return ensemble, {path: values[:, None] for path, values in found.items()}
+    ensemble = simulator.run_many(**options)
+    return ensemble, _of_rows(ensemble, measure)
+
+
+def _of_rows(ensemble: Ensemble, measure: Measure) -> dict[str, Array]:
     if measure is None:
         return dict(ensemble)
     if isinstance(measure, str):
-        return {path: NAMED[measure](ensemble.time, rows)[:, None] for path, rows in ensemble.items()}
+        return {path: rows[:, -1:] for path, rows in ensemble.items()}
     name = getattr(measure, "__name__", "")
     functions = measure if isinstance(measure, Mapping) else {name if name.isidentifier() else "measure": measure}
     values = {label: np.full((ensemble.runs, 1), np.nan) for label in functions}

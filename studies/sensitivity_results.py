@@ -42,12 +42,12 @@ class Sensitivities:
         self.time: Array = request.times.copy()
         self.of, self.wrt, self.array, self.exact = request.outputs or (), wrt, array, exact
         self._model, self._engine, self._request, self._trace = simulator.model, simulator.engine, request, trace
-        self._values, self._raw = values, array
+        self._values, self._raw, self._run = values, array, simulator._result(request, trace)
 
     @functools.cached_property
     def result(self) -> Result:
         """The run itself, with the variables `of`."""
-        return Result(self._model, self._request, self._trace, self._engine)
+        return self._run
 
     @property
     def params(self) -> dict[str, float]:

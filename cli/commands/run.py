@@ -1,5 +1,6 @@
 """`plantwire run`: simulate a plant, and save or show the result."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
@@ -13,6 +14,7 @@ from plantwire.cli.targets import load_target
 if TYPE_CHECKING:
     from plantwire.compose import Model
     from plantwire.engine import Result
+    from plantwire.engine.results import ErrorEstimate
 
 Report = Annotated[
     str | None, Option("--report", metavar="FILE", help="Save an .html page: click a block to see its curves.")
@@ -21,8 +23,12 @@ MaxStep = Annotated[
     Any, Option("--max-step", parser=options.number_or_text, metavar="TIME", help="The solver's longest step.")
 ]
 Method = Annotated[str, Option("--method", metavar="NAME", help="auto, rodas5p (stiff) or dopri5 (explicit).")]
+Confirm = Annotated[
+    bool, Option("--confirm", help="Repeat the run in an independent way, and show each variable's estimated error.")
+]
 
 MOST_SHOWN = 30
+MOST_ERRORS_SHOWN = 10
 
 
 def run(
@@ -42,6 +48,7 @@ def run(
     engine: options.Engine = "native",
     method: Method = "auto",
     max_step: MaxStep = None,
+    confirm: Confirm = False,
     table: options.TableFlags,
 ) -> None:
     """Simulate a plant.
@@ -56,7 +63,7 @@ def run(
         (out, TABLE), (plot, PICTURE), (report, [".html", ".htm"]), reading=[input_file, params.params_file]
     )
     settings: dict[str, Any] = {"params": params.read(), "inputs": table.read(input_file), "hold": hold}
-    settings |= {"rtol": rtol, "atol": atol, "method": method, "max_step": max_step}
+    settings |= {"rtol": rtol, "atol": atol, "method": method, "max_step": max_step, "confirm": confirm}
     simulator = Simulator(load_target(target), engine=engine)
     paths = _kept(simulator.model, options.listed(outputs))
     _check_room(simulator.model, out, stop, step, paths)
@@ -70,6 +77,8 @@ def run(
         raise
     _save(result, paths, out, plot, report)
     _summarise(result, simulator.model, paths)
+    if result.errors is not None:
+        _show_errors(result.errors, simulator.model)
     if input_file is not None:
         _name_undriven(result, input_file)
 
@@ -127,14 +136,39 @@ def _summarise(result: "Result", model: "Model", paths: tuple[str, ...]) -> None
     say(f"{model.name} ran to {_end(result)}: {count(len(result.time), 'row')}, {work}.\n")
     shown = list(paths) or main_paths(result, model)
     columns = result._columns(shown[:MOST_SHOWN])
+    courses = result._courses(list(columns), 100)
     rows = [
-        (path, *map(float, (values[0], values[-1], np.fmin.reduce(values), np.fmax.reduce(values))), model.unit(path))
+        (path, float(values[0]), float(values[-1]), *courses[path].extremes, model.unit(path))
         for path, values in columns.items()
     ]
     show_table(["variable", "first", "last", "lowest", "highest", "unit"], rows)
+    if doubts := [each.doubt for each in courses.values() if each.doubt]:
+        say(f"Some lowest and highest values are only those of the rows, since {doubts[0]}")
     if more := len(paths or main_paths(result, model, most=None)) - len(rows):
         say(f"and {more:,} more. --outputs chooses what to show, plot and save")
     for path, values in columns.items():
         if undefined := int(np.isnan(values).sum()):
             doc = model.entry(path).variable.doc
             say(f"{path} is undefined (nan) in {undefined:,} of the rows{f': {doc}' if doc else ''}")
+
+
+def _show_errors(errors: "Mapping[str, ErrorEstimate]", model: "Model") -> None:
+    import math
+
+    from plantwire.engine.confirmation import ACCEPTED, worst_first
+
+    paths = worst_first(model, errors.items())
+    if not paths:
+        return
+    largest = errors[paths[0]].relative
+    if math.isnan(largest):
+        say("\nNot confirmed: the repeat failed, so the errors are unknown.")
+        return
+    verdict = "Confirmed: no error is" if largest <= ACCEPTED else "Not confirmed: some errors are"
+    say(f"\n{verdict} above {ACCEPTED:g} of the variable's range. The largest:\n")
+    rows = [
+        (path, float(f"{error:.2g}"), model.unit(path), float(f"{relative:.2g}"), time)
+        for path in paths[:MOST_ERRORS_SHOWN]
+        for error, relative, time in [errors[path]]
+    ]
+    show_table(["variable", "error", "unit", "of its range", f"at time [{model.time_unit}]"], rows)

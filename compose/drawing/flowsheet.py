@@ -59,7 +59,8 @@ def draw(
 
     Nested plants are open, to `depth` levels if that is given; those whose paths are in `fold` are one box each. With
     the `result` of a run, each pipe shows its flow and what it carries, in the last row or at `time`. `species` names
-    what to show of that, in place of the four largest concentrations.
+    what to show of that, in place of the four largest concentrations. A flow that swings, as a dosed one does, also
+    shows its mean over the run.
     """
     plant = block.block if isinstance(block, Model) else block
     if not isinstance(plant, Block):

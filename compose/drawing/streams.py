@@ -1,6 +1,6 @@
 """The flows and concentrations of a run, as the texts that stand on pipes."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -21,6 +21,8 @@ class Run(Protocol):
     @property
     def units(self) -> dict[str, str]: ...
     def _columns(self, paths: Iterable[str]) -> Mapping[str, Any]: ...
+    def _swings(self, paths: Sequence[str]) -> list[str] | None: ...
+    def _means(self, paths: Sequence[str]) -> Mapping[str, float]: ...
 
 
 class _Stream(NamedTuple):
@@ -30,10 +32,14 @@ class _Stream(NamedTuple):
     unit: str
     carried: dict[str, tuple[float, str]]
     species: list[str]
+    paths: dict[str, str]  # of what is carried, and under "" of the flow
 
 
 def add_values(scheme: Scheme, result: Run, time: float | str | None, species: Iterable[str] | None) -> str:
-    """Give each pipe its values and the direction of its flow, and return the words for the time that they are of."""
+    """Give each pipe its values and the direction of its flow, and return the words for the time that they are of.
+
+    A value that swings in the run, as a dosed flow does, is marked "now", and such a flow gets its mean as well.
+    """
     row = _row(result, time)
     wanted = None if species is None else [species] if isinstance(species, str) else list(species)
     ends = dict.fromkeys(end for link in scheme.links for end in link.net)
@@ -44,10 +50,17 @@ def add_values(scheme: Scheme, result: Run, time: float | str | None, species: I
     known = [name for stream in streams.values() for name in stream.carried]
     if unknown := [name for name in wanted or () if name not in known]:
         raise InputError(f"no line of {scheme.name} carries {unknown[0]!r}.{suggest(str(unknown[0]), known)}")
+    swings = result._swings([path for stream in streams.values() for path in stream.paths.values()])
+    swinging = set(swings or ())
+    means = result._means([path for each in streams.values() if (path := each.paths[""]) in swinging])
     for link in scheme.links:
         if link.net and all(end in streams for end in link.net):
-            _describe(scheme, link, streams, wanted)
-    return f"at time {result.time[row]:.6g} {result.units['time']}".strip()
+            _describe(scheme, link, streams, wanted, swinging, means)
+    instant = f"at time {result.time[row]:.6g} {result.units['time']}".strip()
+    if swings is None:
+        return f"{instant}: one instant, whatever happened before"
+    span = f"from {result.time[0]:.6g} to {result.time[-1]:.6g} {result.units['time']}".strip()
+    return f"{instant}; means {span}" if means else instant
 
 
 def _row(result: Run, time: float | str | None) -> int:
@@ -80,10 +93,19 @@ def _stream(scheme: Scheme, end: End, values: dict[str, tuple[float, str]]) -> _
     vectors = {name: species_of(each.over) for name, each in streams.items() if each.over is not None}
     species = {one.name: read(f"{name}.{one.name}") for name, each in vectors.items() for one in each}
     singles = {name: read(name) for name in streams if name not in vectors}
-    return _Stream(*read(flows[0]), singles | species, list(species if vectors else singles))
+    paths = {"": f"{path}.{flows[0]}"} | {name: f"{path}.{name}" for name in singles}
+    paths |= {one.name: f"{path}.{name}.{one.name}" for name, each in vectors.items() for one in each}
+    return _Stream(*read(flows[0]), singles | species, list(species if vectors else singles), paths)
 
 
-def _describe(scheme: Scheme, link: Link, streams: dict[End, _Stream], wanted: list[str] | None) -> None:
+def _describe(
+    scheme: Scheme,
+    link: Link,
+    streams: dict[End, _Stream],
+    wanted: list[str] | None,
+    swinging: set[str],
+    means: Mapping[str, float],
+) -> None:
     def inflow(end: End) -> float:
         """Into the pipe. The plant's own port counts its flow into the plant, which is into the pipe."""
         return streams[end].flow * (-1 if scheme.nodes[end.node].is_part else 1)
@@ -91,9 +113,14 @@ def _describe(scheme: Scheme, link: Link, streams: dict[End, _Stream], wanted: l
     end = link.source if link.source in streams else link.target
     entering = inflow(end)
     stream = streams[end]
-    link.values = (_shown("", abs(entering), stream.unit),)
-    link.is_directed = entering != 0
-    link.is_backward = (entering < 0) == (end == link.source)
+    link.values = (_shown("", abs(entering), stream.unit) + " now" * (stream.paths[""] in swinging),)
+    direction = entering
+    if stream.paths[""] in means:
+        mean = means[stream.paths[""]] * (-1 if scheme.nodes[end.node].is_part else 1)
+        direction = entering or mean
+        link.values += (_shown("mean", -mean if direction < 0 else mean, stream.unit),)
+    link.is_directed = direction != 0
+    link.is_backward = (direction < 0) == (end == link.source)
     suppliers = [end] if entering > 0 else [each for each in link.net if inflow(each) > 0]
     if not entering or not suppliers or not all(scheme.nodes[each.node].is_part for each in suppliers):
         return
@@ -103,7 +130,9 @@ def _describe(scheme: Scheme, link: Link, streams: dict[End, _Stream], wanted: l
     if wanted is None:
         largest = sorted(filter(carried.get, stream.species), key=lambda name: -carried[name])[:MOST_SPECIES]
         wanted = [name for name in stream.species if name in largest]
-    link.values += tuple(_shown(name, carried[name], stream.carried[name][1]) for name in wanted if name in carried)
+    for name in filter(carried.__contains__, wanted):
+        swings = any(streams[each].paths[name] in swinging for each in suppliers)
+        link.values += (_shown(name, carried[name], stream.carried[name][1]) + " now" * swings,)
 
 
 def _mixed(name: str, unit: str, suppliers: list[_Stream]) -> float:

@@ -115,7 +115,7 @@ def _packed(simulator: "Simulator") -> bytes:
     """The plant, with the classes and functions that are in the user's own files, since workers cannot import those."""
     import cloudpickle
 
-    model = simulator.model
+    make, (model,) = simulator.__reduce__()
     registered = cloudpickle.list_registry_pickle_by_value()
     modules = [
         module for name, module in list(sys.modules.items()) if name not in registered and _is_users(name, module)
@@ -123,7 +123,7 @@ def _packed(simulator: "Simulator") -> bytes:
     try:
         for module in modules:
             cloudpickle.register_pickle_by_value(module)
-        return bytes(cloudpickle.dumps((model.block, model.params, simulator.engine, fingerprint(model))))
+        return bytes(cloudpickle.dumps((model.block, model.params, make, fingerprint(simulator.model))))
     except (TypeError, pickle.PicklingError) as error:
         raise InputError(f"{model.name} cannot be sent to the workers: {error}") from error
     finally:
@@ -158,13 +158,11 @@ def _work(plant: bytes, request: bytes, rows: list[int], values: Array) -> tuple
 
 @functools.lru_cache(4)
 def _unpacked(plant: bytes) -> "Simulator":
-    from plantwire.engine.simulator import Simulator
-
-    block, params, engine, expected = pickle.loads(plant)
-    model = flatten(block, params=params)
-    if fingerprint(model) != expected:
+    block, params, make, expected = pickle.loads(plant)
+    simulator: Simulator = make(flatten(block, params=params))
+    if fingerprint(model := simulator.model) != expected:
         raise PlantwireError(
             f"a worker makes other equations of {model.name} than this machine does. Install the same versions of "
             "plantwire and casadi on both"
         )
-    return Simulator(model, engine=engine)
+    return simulator

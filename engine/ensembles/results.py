@@ -12,7 +12,7 @@ from plantwire.blocks.units import show
 from plantwire.compose import Model
 from plantwire.compose.model import Array
 from plantwire.engine.ensembles.plan import Outcomes, Plan, refusal
-from plantwire.engine.protocol import Request
+from plantwire.engine.protocol import Engine, Request
 from plantwire.engine.requests import output_paths
 from plantwire.engine.results import UnknownPath, provenance
 
@@ -72,6 +72,8 @@ class Ensemble(Mapping[str, Array]):
     has the reason for each of the others, whose rows are NaN from the failure on.
     """
 
+    _source: tuple[Engine, Plan] | None = None  # what can repeat the runs
+
     def __init__(
         self,
         model: Model,
@@ -119,6 +121,9 @@ class Ensemble(Mapping[str, Array]):
         runs = f"{self.runs} runs" + (f" ({len(self.failures)} failed)" if self.failures else "")
         return f"<Ensemble of {self._model.name}: {runs}, {len(self.time)} rows, {len(self)} variables>"
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_source": None}
+
     def quantiles(self, path: str, levels: ArrayLike = (0.05, 0.5, 0.95)) -> Array:
         """A row over time for each level from 0 to 1, taken over the runs that reached their end."""
         shares = np.asarray(levels)
@@ -154,6 +159,9 @@ class Ensemble(Mapping[str, Array]):
         from plantwire.engine.ensembles.bands import plot_bands
 
         return plot_bands(self, self._model, self._expanded(paths), file)
+
+    def _keep_only(self, paths: Iterable[str]) -> None:
+        self._rows = {path: self._rows[path] for path in paths}
 
     def _expanded(self, paths: Iterable[str]) -> tuple[str, ...]:
         found: list[str] = []

@@ -63,7 +63,9 @@ def run_many(
         first = next(iter(failures))
         message = f"{len(failures)} of {len(plan.values)} runs failed; their rows are NaN from there on. Run {first}: "
         warnings.warn(message + failures[first], PlantwireWarning, stacklevel=3)
-    return Ensemble(simulator.model, plan.request, simulator.engine, varied, out, failures)
+    ensemble = Ensemble(simulator.model, plan.request, simulator.engine, varied, out, failures)
+    ensemble._source = simulator._solver.engine, plan
+    return ensemble
 
 
 def _plan(

@@ -13,7 +13,7 @@ from plantwire.compose import Model, equations
 from plantwire.compose.drawing.svg import path_text
 from plantwire.compose.graphs import declared, name_of
 from plantwire.compose.model import Array
-from plantwire.engine.plots import Curve, curves, main_paths
+from plantwire.engine.plots import Curve, caution, curves, main_paths
 from plantwire.engine.results import Result, variables_at
 
 MOST_CURVES = 10_000
@@ -104,13 +104,15 @@ def _add_curves(result: Result, model: Model, sections: dict[str, Any]) -> dict[
         data = {"time": number(curve.time), "values": number(curve.values), "stepped": curve.stepped}
         return _described(model, curve.path, name) | data
 
-    for curve in curves(result, model, wanted, min(max(POINTS // max(len(wanted), 1), 100), 1000)):
+    drawn = curves(result, model, wanted, min(max(POINTS // max(len(wanted), 1), 100), 2000))
+    for curve in drawn:
         owner, name = named.get(curve.path, ("", ""))
         if curve.path in chosen and not owner == "" != name:
             sections[""]["curves"].append(row(curve, curve.path))
         if name:
             sections[owner]["curves"].append(row(curve, name))
-    return {"lists": [_rounded(values) for _, values in lists.values()], "left_out": len(named) - len(kept)}
+    rounded = [_rounded(values) for _, values in lists.values()]
+    return {"lists": rounded, "left_out": len(named) - len(kept), "caution": caution(drawn)}
 
 
 def _rounded(values: Array) -> list[float | None]:

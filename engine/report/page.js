@@ -102,6 +102,7 @@ function show() {
     ...listed(element("div", { class: "charts" }), curves.filter((each) => "values" in each), chart, AT_FIRST.curves),
     ...(constants.length ? [element("h2", {}, ["Constant in this run"]), ...constants] : []),
     ...(data.left_out ? [element("p", {}, [`The run is large, so ${data.left_out} variables are left out.`])] : []),
+    ...(data.caution ? [element("p", {}, [data.caution])] : []),
   ]);
   fill("parameters", listed(element("table"), part.parameters.filter(fits), tableRow, AT_FIRST.rows));
   fill("equations", listed(element("div"), part.equations.filter(fits), equation, AT_FIRST.rows));

@@ -6,6 +6,9 @@
 /* This many rows are written column by column. More would leave the processor's cache. */
 #define LONGEST_BLOCK 64
 
+/* A sample lies this fraction of the time before or after an instant: just too far to count as that instant. */
+#define BESIDE (20 * PW_SAME)
+
 void pw_write_row(pw_run *run, const pw_recorder *recorder, double *row)
 {
     if (!recorder->columns) {
@@ -114,6 +117,34 @@ static void write_values(pw_job *job)
 }
 
 pw_status pw_simulate(pw_job *job) { return pw_work_on(job, NULL, write_values); }
+
+static double next_sample(const pw_run *run, int parts, double stop)
+{
+    const pw_state *state = &run->state;
+    const double end = state->in_step ? state->t_end : state->t, before_end = (1 - BESIDE) * end;
+    if (state->in_step && state->t < before_end)
+        return pw_min(before_end, state->t + pw_max((end - run->step.t) / parts, BESIDE * end));
+    return pw_max((1 + BESIDE) * end, 1e-3 * BESIDE * stop);
+}
+
+pw_status pw_sample(pw_job *job, pw_samples *samples)
+{
+    const pw_recorder *recorder = &job->recorder;
+    const double stop = recorder->times[recorder->nrows - 1];
+    if (!job->run && pw_open(job, NULL))
+        return PW_NO_MEMORY;
+    pw_status status = PW_OK;
+    for (long long budget = job->budget; job->rows_done < recorder->nrows;) {
+        const double row = recorder->times[job->rows_done], t = pw_min(row, next_sample(job->run, samples->parts, stop));
+        if ((status = samples->count < samples->room ? pw_advance(job->run, t, true, &budget) : PW_PAUSED))
+            break;
+        pw_write_row(job->run, recorder, recorder->out + samples->count * recorder->row_stride);
+        samples->times[samples->count++] = t;
+        job->rows_done += t == row;
+    }
+    pw_report(job);
+    return status;
+}
 
 void pw_release(pw_job *job)
 {

@@ -51,6 +51,18 @@ double pw_upcoming(const pw_run *run);
 pw_status pw_work_on(pw_job *job, const pw_tangents *tangents, void (*write)(pw_job *job));
 
 pw_status pw_simulate(pw_job *job);
+
+/* Like pw_simulate, with further rows that follow the solver: `parts` in each step, and one just inside each of its
+ * ends, and so at both sides of every event. It pauses once it has written `room` rows, and their times.
+ */
+typedef struct {
+    double *times;
+    ptrdiff_t room, count;
+    int parts;
+} pw_samples;
+
+pw_status pw_sample(pw_job *job, pw_samples *samples);
+
 void pw_release(pw_job *job);
 
 /* Copy the present values of some columns. */

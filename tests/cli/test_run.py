@@ -197,3 +197,21 @@ def test_a_result_too_long_for_a_sheet_is_refused_before_the_run(plantwire):
     status, _, err = plantwire("run vat.py --step 1e-6 --set brim=1 --out r.xlsx")
     assert status == 2
     assert "a sheet holds 1,048,575 rows" in err
+
+
+def test_the_summary_has_the_extremes_between_the_rows(plantwire):
+    Path("dose.csv").write_text("time,inflow\n0,0\n0.1,0\n0.2,7\n0.3,0\n2,0\n")
+    _, out, _ = plantwire("run vat.py:Vat --input dose.csv --outputs inflow")
+    assert re.search(r"inflow +0 +0 +0 +7 +m3/h", out)
+
+
+def test_confirm_shows_the_errors_and_warns_of_a_large_one(plantwire):
+    status, out, err = plantwire("run vat.py:Vat --confirm")
+    assert (status, err) == (0, "")
+    assert "Confirmed: no error is above 0.001" in out
+    status, out, err = plantwire("run vat.py:Vat --confirm --stop 20 --step 5 --rtol 0.5 --atol 1 --out r.csv")
+    table = pd.read_csv("r.csv")
+    true = (table["volume"] - 8 * np.exp(-0.5 * table["time"])).abs().max()
+    assert status == 0
+    assert "warning: Vat: the run is not confirmed" in err
+    assert re.search(rf"Not confirmed(?s:.*)volume +{true:.2g} +m3", out)

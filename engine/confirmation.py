@@ -1,0 +1,222 @@
+"""Estimate the error of a run, by repeating it in another way and by putting its rows into the written equations.
+
+The repeat has the other engine's stepping code, far tighter tolerances and short steps. It shares the compiled
+equations with the run, so those are checked apart, against the equations as the user wrote them.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import TypeAlias
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+from plantwire.blocks.errors import listing, warn_user
+from plantwire.blocks.units import show
+from plantwire.compose.model import Array, Model
+from plantwire.compose.residuals import WrittenEquations
+from plantwire.compose.system import Origin
+from plantwire.engine.course import scattered
+from plantwire.engine.diagnosis import explain
+from plantwire.engine.native.engine import NativeEngine
+from plantwire.engine.native.toolchain import CompilerError
+from plantwire.engine.protocol import Engine, Happening, Progress, Request, Trace
+from plantwire.engine.reference import CasadiEngine
+from plantwire.engine.results import ErrorEstimate, Result, variables_at
+
+Mask: TypeAlias = NDArray[np.bool_]
+
+ACCEPTED = 1e-3
+"""An error above this fraction of a variable's range gets a warning."""
+
+MOST_ROWS = 5000
+MOST_ROWS_IN_EQUATIONS = 40
+STEPS = 1000
+"""The repeat has so many further rows, at scattered times, and no step much longer than they are apart."""
+
+_TOLERANCES = ((1e-9, 1e-12), (1e-8, 1e-10))
+"""rtol and atol of the repeat, and of a second try. Much tighter ones would make the solver crawl through rounding."""
+
+_LEAST_RANGE = 0.01
+"""A range counts as at least this fraction of the variable's size, or of the terms that it is a difference of."""
+
+_ZERO = 1e-10
+"""A state or an algebraic unknown that stays below this fraction of its nominal value is zero but for noise."""
+
+_ROUNDING = 1e-9
+"""No variable counts as smaller than this fraction of its nominal value, so that rounding alone is no error."""
+
+_SAME_EVENT = 1e-5
+"""Two runs have the same event if its times differ by less than this fraction of the whole time."""
+
+
+def estimate_errors(result: Result, progress: Progress | None) -> dict[str, ErrorEstimate]:
+    """The error of each variable of a result. It warns of large ones, and gives NaN where the repeat fails."""
+    request, paths = result._request, list(result)
+    model = _scaled_by_starts(result._model, request.p)
+    chosen = _spread(len(request.times), MOST_ROWS)
+    rows, stop = request.times[chosen], float(request.times[-1])
+    times = np.union1d(rows, scattered(0, stop, STEPS))
+    repeat = _repeat(model, request, result.engine, times, progress)
+    if repeat.failure:
+        fault = f"{model.name} could not be confirmed, so its errors are unknown. The more exact repeat failed"
+        warn_user(f"{fault}: {explain(model, request.p, repeat.failure)}")
+        return dict.fromkeys(paths, ErrorEstimate(math.nan, math.nan, repeat.failure.time))
+
+    at = np.searchsorted(times, rows)
+    reference = variables_at(model, paths, times, repeat.rows, request.p)
+    ranges = _ranges(model, reference, times, repeat.rows, request.p)
+    # A run that named its outputs has kept no points, but the repeat's show a fault of the compiled equations too.
+    points = result._trace.rows[chosen] if request.outputs is None else repeat.rows[at]
+    misfits, missed = _misfits(model, paths, rows, points, request.p)
+    on_a_jump = _rows_on_jumps(model, request, rows, result._trace, repeat)
+    reset = {each.row for action in model.actions for each in action.assignments if each.vector == "x"}
+    errors = {}
+    for path, values in result._columns(paths).items():
+        differences = _differences(values[chosen], reference[path][at])
+        if (entry := model.entry(path)).vector != "x" or entry.row in reset:
+            differences[on_a_jump] = 0
+        worst = int(differences.argmax())
+        error, time = max((float(differences[worst]), float(rows[worst])), misfits.get(path, (0.0, 0.0)))
+        errors[path] = ErrorEstimate(error, error / ranges[path], time)
+    is_misfit = any(error > ACCEPTED * ranges[path] for path, (error, _) in misfits.items())
+    _warn(model, errors, missed if is_misfit else None)
+    return errors
+
+
+def worst_first(model: Model, errors: Iterable[tuple[str, ErrorEstimate]]) -> list[str]:
+    """The paths by their relative errors. Of several names for one value, the plainest stands for all."""
+    plainest: dict[tuple[str, int], str] = {}
+    for path, _ in sorted(errors, key=lambda each: (-each[1].relative, each[0].count("."))):
+        plainest.setdefault(model.entry(path)[1:3], path)
+    return list(plainest.values())
+
+
+def _spread(count: int, most: int) -> NDArray[np.intp]:
+    """All rows, or the first, the last and others that no period fits."""
+    if count <= most:
+        return np.arange(count)
+    return np.unique([0, count - 1, *scattered(0, count, most - 2).astype(int)])
+
+
+def _scaled_by_starts(model: Model, p: Array) -> Model:
+    """A state that starts far below its nominal value takes its start for that, so that the repeat resolves it."""
+    starts = ca.Function("starts", [model.p], [model.initial.values])(p).full().ravel()
+    states = tuple(
+        each._replace(nominal=abs(start)) if 1e-15 < abs(start) / each.nominal < 1e-3 else each
+        for each, start in zip(model.states, starts.tolist(), strict=False)
+    )
+    return replace(model, states=states)
+
+
+def _repeat(model: Model, first: Request, first_engine: str, times: Array, progress: Progress | None) -> Trace:
+    """Where rounding keeps the tightest tolerances out of reach, looser ones are tried."""
+    engine = _other_engine(model, first_engine)
+    longest = min(first.max_step, math.sqrt(3) * float(times[-1]) / STEPS or math.inf)
+    for rtol, atol in _TOLERANCES:
+        request = Request(times, first.p, first.feeds, None, rtol, min(atol, first.atol), longest, "auto")
+        trace = engine.run(request, progress)
+        if not trace.failure:
+            break
+    return trace
+
+
+def _other_engine(model: Model, first: str) -> Engine:
+    if first == "casadi":
+        try:
+            return NativeEngine(model)
+        except CompilerError as error:
+            warn_user(f"{error}, so the casadi engine confirms its own run")
+    return CasadiEngine(model)
+
+
+def _differences(values: Array, reference: Array) -> Array:
+    """Infinite where only one of the two is a number."""
+    with np.errstate(invalid="ignore"):
+        differences = np.nan_to_num(np.abs(values - reference), nan=np.inf, posinf=np.inf)
+    differences[~np.isfinite(values) & ~np.isfinite(reference)] = 0
+    return differences
+
+
+def _ranges(model: Model, reference: dict[str, Array], times: Array, points: Array, p: Array) -> dict[str, float]:
+    """What each error is compared with. A constant, or a difference of two equal terms, has no range of its own."""
+    terms, ranges = _sizes_of_terms(model, reference, times, points, p), {}
+    for path, values in reference.items():
+        finite = values[np.isfinite(values)]
+        variable, vector, row, _ = model.entry(path)
+        nominal = (model.states[row] if vector == "x" else variable).nominal
+        size = max(np.abs(finite).max(initial=0), terms[path], _ROUNDING * nominal)
+        ranges[path] = float(max(np.ptp(finite) if len(finite) else 0, _LEAST_RANGE * size))
+    return ranges
+
+
+def _sizes_of_terms(model: Model, values: dict[str, Array], times: Array, points: Array, p: Array) -> dict[str, float]:
+    """The size of what each variable is computed from, as it shows when the unknowns and inputs are nudged."""
+    unknowns, nudge = model.states + model.algebraics, 1e-7
+    some = _spread(len(times), 64)
+    sizes = np.abs(points[some])
+    sizes[:, len(unknowns) + len(model.inputs) :] = 0
+    for row, each in enumerate(unknowns):
+        if np.abs(points[:, row]).max() < _ZERO * each.nominal:
+            sizes[:, row] = each.nominal
+    shift = nudge * sizes * np.random.default_rng(0).uniform(0, 2, sizes.shape)
+    up, down = (variables_at(model, list(values), times[some], points[some] + sign * shift, p) for sign in (1, -1))
+    changes = {path: np.nan_to_num(_differences(up[path], down[path]), posinf=0) for path in values}
+    return {path: float(np.median(each)) / (2 * nudge) for path, each in changes.items()}
+
+
+def _misfits(
+    model: Model, paths: Sequence[str], times: Array, points: Array, p: Array
+) -> tuple[dict[str, tuple[float, float]], Origin | None]:
+    """How far at most, and when, each variable is from the written equations; and an equation that does not hold."""
+    written, missed = WrittenEquations(model), None
+    misfits: dict[str, tuple[float, float]] = {}
+    for row in _spread(len(times), MOST_ROWS_IN_EQUATIONS):
+        time = float(times[row])
+        if found := written.correction(time, points[row], p, max(time, 1e-3 * times[-1]) or 1.0):
+            step, missed = np.abs(found[0]).tolist(), found[1]
+            for path in paths:
+                if (column := written.column(path)) is not None:
+                    misfits[path] = max(misfits.get(path, (0.0, 0.0)), (step[column], time))
+    return misfits, missed
+
+
+def _rows_on_jumps(model: Model, request: Request, rows: Array, first: Trace, second: Trace) -> Mask:
+    """The rows at which one run has just had an event, and the other is just about to. Either is right there."""
+    near = _SAME_EVENT * rows[-1]
+    durations = ca.Function("durations", [model.p], [ca.vcat([ca.SX(0), *(each.duration for each in model.delays)])])
+    events = _by_cause(first.happenings()), _by_cause(second.happenings())
+    disputed = np.zeros(len(rows), bool)
+    for duration in np.unique(durations(request.p).full()):  # a jump comes out of a transport delay again
+        window = (rows - duration) * (1 + 5e-12) - np.array([[near], [0]])
+        for cause in events[0].keys() | events[1].keys():
+            one, other = (np.diff(np.searchsorted(each[cause], window, side="right"), axis=0)[0] for each in events)
+            disputed |= one != other
+    return disputed
+
+
+def _by_cause(happenings: list[Happening]) -> dict[tuple[str, int], list[float]]:
+    times = defaultdict(list)
+    for time, kind, index in happenings:
+        times[kind, index].append(time)
+    return times
+
+
+def _warn(model: Model, errors: dict[str, ErrorEstimate], missed: Origin | None) -> None:
+    paths = worst_first(model, (each for each in errors.items() if each[1].relative > ACCEPTED))
+    if not paths:
+        return
+    worst = [
+        f"{path} by {show(float(f'{error:.2g}'), model.entry(path).variable.unit)} ({relative:.2g} of its "
+        f"range) at t = {show(time, model.time_unit)}"
+        for path in paths
+        for error, relative, time in [errors[path]]
+    ]
+    remedy = "Lower rtol and atol, or set max_step. If the error stays, the plant is unstable and magnifies any error"
+    if missed:
+        remedy = f"The values do not satisfy {missed}. No tolerance mends that: write the equations of its loop anew"
+    message = f"{model.name}: the run is not confirmed. It is off in {listing(worst, 3)}. {remedy}"
+    warn_user(message)

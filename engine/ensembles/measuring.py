@@ -1,0 +1,92 @@
+"""Runs that also keep a measure of each output, such as its integral, so that an ensemble finds it on any workers."""
+
+import functools
+from collections import ChainMap
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from plantwire.compose.model import Array, Model
+from plantwire.engine.course import courses
+from plantwire.engine.ensembles.results import Ensemble
+from plantwire.engine.protocol import Engine, Progress, Request, Stepper, Trace
+from plantwire.engine.quadrature import integral_paths, integrals, scales_of, with_integrals
+from plantwire.engine.simulator import Simulator
+
+_EXTREMES = ("min", "max")
+
+
+def run_measured(simulator: Simulator, measure: str, **options: Any) -> tuple[Ensemble, dict[str, Array]]:
+    """The ensemble of `run_many`, and the "mean", "integral", "min" or "max" of each output in each run.
+
+    They reach from the first row to the last, and do not depend on the rows between. A failed run has NaN.
+    """
+    ensemble = Simulator.run_many(_Planner(simulator, measure), **options)  # type: ignore[arg-type]
+    columns, time = dict(ensemble), ensemble.time
+    paths = [path for path in columns if f"{_kept(measure)}({path})" in columns]
+    ensemble._keep_only(paths)
+    if measure in _EXTREMES:
+        return ensemble, {path: columns[f"{measure}({path})"][:, -1] for path in paths}
+    span = time[-1] - time[0]
+    if measure == "mean" and not span:
+        return ensemble, {path: columns[path][:, -1] for path in paths}
+    return ensemble, {path: integrals(columns, path, time) / (span if measure == "mean" else 1) for path in paths}
+
+
+def _kept(measure: str) -> str:
+    return measure if measure in _EXTREMES else "integral"
+
+
+class _Planner:
+    """Stands in for a simulator while the runs are planned. Only then is it known which of its variants they need."""
+
+    def __init__(self, simulator: Simulator, measure: str) -> None:
+        self.model, self._simulator, self._measure = simulator.model, simulator, measure
+
+    def _request(self, **options: Any) -> tuple[Simulator, Request]:
+        simulator, request = self._simulator._request(**options)
+        paths = request.outputs or ()
+        scales = dict.fromkeys(paths, 1.0)
+        if self._measure not in _EXTREMES:
+            columns = dict(zip(paths, simulator._engine.run(request).rows.T, strict=True))
+            scales = scales_of(simulator.model, columns, request.times[-1])
+        measuring = _Measuring(simulator.model, engine=simulator.engine, measure=self._measure, scales=scales)
+        return measuring, request._replace(outputs=(*paths, *measuring.added))
+
+
+class _Measuring(Simulator):
+    """A simulator whose model has the further outputs `added`."""
+
+    def __init__(self, model: Model, *, engine: str, measure: str, scales: Mapping[str, float]) -> None:
+        self._recipe = functools.partial(_Measuring, engine=engine, measure=measure, scales=scales), (model,)
+        if measure in _EXTREMES:
+            names = {f"{measure}({path})": model.entry(path) for path in scales}
+            super().__init__(replace(model, entries=ChainMap(names, model.entries)), engine=engine)  # type: ignore[arg-type]
+            self._engine, self.added = _ExtremeEngine(self._engine, measure), tuple(names)
+        else:
+            super().__init__(with_integrals(model, scales), engine=engine)
+            self.added = integral_paths(self.model, scales)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._recipe
+
+
+class _ExtremeEngine:
+    """An engine in whose last row the outputs `min(path)` or `max(path)` are the extremes of the whole run."""
+
+    def __init__(self, engine: Engine, measure: str) -> None:
+        self.name, self._engine, self._measure = engine.name, engine, measure
+
+    def run(self, request: Request, progress: Progress | None = None) -> Trace:
+        trace, outputs = self._engine.run(request, progress), request.outputs or ()
+        columns = [k for k, path in enumerate(outputs) if path.startswith(f"{self._measure}(")]
+        if columns and not trace.failure and request.times[0] < request.times[-1]:
+            found = courses(self._engine, request._replace(outputs=tuple(outputs[k] for k in columns)), trace, 10**5)
+            end = _EXTREMES.index(self._measure)
+            trace.rows[-1, columns] = [each.extremes[end] for each in found] if found else np.nan
+        return trace
+
+    def stepper(self, request: Request) -> Stepper:
+        return self._engine.stepper(request)

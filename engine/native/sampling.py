@@ -1,0 +1,45 @@
+"""A native run that is recorded wherever the solver went, a chunk of rows at a time."""
+
+import ctypes
+from collections.abc import Iterator
+
+import numpy as np
+
+from plantwire.compose.model import Array
+from plantwire.engine.native.engine import NativeEngine
+from plantwire.engine.native.structures import Job, address
+from plantwire.engine.protocol import Request, Status
+
+_MOST_ROWS = 200_000
+_MOST_NUMBERS = 10_000_000
+
+
+class _Samples(ctypes.Structure):
+    """`pw_samples` of job.h."""
+
+    _fields_ = (
+        ("times", ctypes.c_void_p),
+        ("room", ctypes.c_ssize_t),
+        ("count", ctypes.c_ssize_t),
+        ("parts", ctypes.c_int),
+    )
+
+
+def samples(engine: NativeEngine, request: Request, parts: int) -> Iterator[tuple[Array, Array]]:
+    """Times and rows: those of the request, `parts` in each step, and both sides of each event. A failure ends them."""
+    assert request.outputs
+    columns = engine.columns(request.outputs)
+    room = max(min(_MOST_ROWS, _MOST_NUMBERS // len(request.outputs)), 1)
+    times, rows = np.empty(room), np.empty((room, len(request.outputs)))
+    job, chunk = Job(), _Samples(address(times), room, 0, parts)
+    engine.prepare(job, request, columns, rows, rows.shape[1], 1)
+    job.settings.log_events = False
+    try:
+        status = Status.PAUSED
+        while status == Status.PAUSED:
+            status = engine.library.pw_sample(ctypes.byref(job), ctypes.byref(chunk))
+            if chunk.count and (chunk.count == room or status != Status.PAUSED):
+                yield times[: chunk.count].copy(), rows[: chunk.count] * (1 if columns.signs is None else columns.signs)
+                chunk.count = 0
+    finally:
+        engine.library.pw_release(ctypes.byref(job))

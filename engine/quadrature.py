@@ -1,0 +1,73 @@
+"""Integrals over time as further states of a model, so that every engine finds them under its error control."""
+
+import math
+from collections import ChainMap
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+
+from plantwire.compose.model import Array, Entry, Model
+from plantwire.compose.system import Variable
+
+_SMALLEST = 1e-5
+"""The least size of a variable, as a fraction of its nominal value. Its rows may all be zero, or rounding noise."""
+
+_AN_INSTANT = 1e-6
+"""A variable that is undefined for less than this fraction of the time, as 0/0 at the start is, still has a mean."""
+
+
+def scales_of(model: Model, columns: Mapping[str, Array], span: float) -> dict[str, float]:
+    """A nominal value for each variable's integral. It is a round number, so that like runs share compiled code."""
+    scales = {}
+    for path, values in columns.items():
+        size = max(np.abs(values[np.isfinite(values)]).max(initial=0), _SMALLEST * model.entry(path).variable.nominal)
+        scales[path] = 1000.0 ** math.floor(math.log(size * (span or 1), 1000))
+    return scales
+
+
+def with_integrals(model: Model, scales: Mapping[str, float]) -> Model:
+    """The model with the state `integral(path)` for each path, which starts at zero and has the given nominal value.
+
+    A variable that may be undefined counts as zero meanwhile, and the state `undefined(path)` adds up that time.
+    """
+    added, rates = [], []
+    for path, scale in scales.items():
+        value, variable = model.expression(path), model.entry(path).variable
+        if variable.may_be_undefined:
+            is_defined = ca.fabs(value) < ca.inf
+            added.append(Variable(f"undefined({path})", "variable", source=variable.source))
+            rates.append(1 - is_defined)
+            value = ca.if_else(is_defined, value, 0)
+        added.append(Variable(f"integral({path})", "variable", source=variable.source, nominal=scale))
+        rates.append(value)
+    count, initial = len(model.states), model.initial
+    states, others = ca.vertsplit(initial.values, [0, count, initial.values.numel()])
+    entries = {each.path: Entry(each, "x", row, 1) for row, each in enumerate(added, count)}
+    return replace(
+        model,
+        x=ca.vertcat(model.x, ca.SX.sym("integral", len(added))),
+        states=(*model.states, *added),
+        ode=ca.densify(ca.vcat([model.ode, *rates])),
+        entries=ChainMap(entries, model.entries),  # type: ignore[arg-type]
+        initial=replace(
+            initial,
+            values=ca.vertcat(states, ca.SX.zeros(len(added)), others),
+            free=tuple(row if row < count else row + len(added) for row in initial.free),
+        ),
+    )
+
+
+def integral_paths(model: Model, paths: Iterable[str]) -> tuple[str, ...]:
+    """The outputs of a model `with_integrals` that `integrals` reads."""
+    added = (f"{kind}({path})" for path in paths for kind in ("integral", "undefined"))
+    return tuple(each for each in added if each in model.entries)
+
+
+def integrals(columns: Mapping[str, Array], path: str, times: Array) -> Array:
+    """A variable's integral from the first row to the last, of one run or of each. NaN where it was undefined."""
+    running = columns[f"integral({path})"]
+    gaps = columns.get(f"undefined({path})", np.zeros(1))
+    is_undefined = gaps[..., -1] - gaps[..., 0] > _AN_INSTANT * (times[-1] - times[0])
+    return np.where(is_undefined, np.nan, running[..., -1] - running[..., 0])
