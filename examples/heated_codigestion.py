@@ -32,5 +32,5 @@ class HeatedDigester(Block):
 
 if __name__ == "__main__":
     result = simulate(HeatedDigester())
-    gas, power = result["digester.q_gas_atm"], result["heater.power"]
-    print(f"last day: {gas[-96:].mean():.0f} m3 of gas, {power[-96:].mean() / 1000:.0f} kW of heat")
+    gas, power = (result.mean(path, start=result.time[-1] - 1) for path in ("digester.q_gas_atm", "heater.power"))
+    print(f"last day: {gas:.0f} m3 of gas, {power / 1000:.0f} kW of heat")
