@@ -18,6 +18,7 @@ from plantwire.engine.course import Course, courses, follows_rows
 from plantwire.engine.protocol import Engine, Request, Statistics, Trace
 from plantwire.engine.quadrature import integral_paths, integrals, scales_of, with_integrals
 from plantwire.engine.requests import instant, output_paths, variable_paths
+from plantwire.engine.validity import switches
 
 if TYPE_CHECKING:
     from plantwire.engine.files import FilePath
@@ -84,7 +85,7 @@ class Result(Mapping[str, Array]):
         """All that happened, in order."""
         model = self._model
         used = ca.vcat([model.ode, model.alg, model.values])
-        switches = set().union(*reads(used, model.m))  # a condition that only a `when` reads shows as that action
+        felt = set().union(*reads(used, model.m))  # a condition that only a `when` reads shows as that action
         events: list[Event] = []
         for time, kind, index in self._trace.happenings():
             if kind == "jump":
@@ -96,7 +97,7 @@ class Result(Mapping[str, Array]):
                 action = model.actions[index]
                 word = kind if kind == "arrival" else "tick" if action.trigger is None else "when"
                 events.append(Event(time, word, *action.origin[:2]))
-            elif index in switches:
+            elif index in felt:
                 events.append(Event(time, kind, *model.conditions[index].origin[:2]))
         return events
 
@@ -329,7 +330,8 @@ def provenance(model: Model, request: Request, engine: str) -> dict[str, Any]:
 
 
 def _by_path(model: Model, p: Array) -> dict[str, float]:
-    return {each.path: value for each, value in zip(model.parameters, p.tolist(), strict=True) if value == value}
+    given = model.parameters[: min(switches(model), default=len(p))]
+    return {each.path: value for each, value in zip(given, p.tolist(), strict=False) if value == value}
 
 
 def variables_at(model: Model, paths: list[str], times: Array, points: Array, p: Array) -> dict[str, Array]:

@@ -27,20 +27,31 @@ class ParameterRanges:
         self._model = model
         self._checks = [each for each in model.warnings if each.switch is None]
         holds = ca.mmin(ca.vcat([each.holds for each in self._checks]))
-        self._hold = ca.Function("ranges", [model.p], [holds])
-        self.rows = np.array(reads(holds, model.p)[0], int)
+        rows = reads(holds, model.p)[0]
+        self._rows, self._hold = np.array(rows, int), ca.Function("ranges", [model.p[rows, 0]], [holds])
         self._sound: bytes | None = None
 
     def hold(self, p: Array) -> bool:
         """Whether all hold. The last values that did are remembered, since runs seldom differ in them."""
-        values = p[self.rows].tobytes()
+        values = p[self._rows].tobytes()
         if values != self._sound:
-            if not self._hold(p):
+            if not self._hold(p[self._rows]):
                 return False
             self._sound = values
         return True
 
+    def outside(self, p: Array, rows: list[int], values: Array) -> list[int]:
+        """The runs for which some do not hold. Each has a row of `values` in the `rows` of p."""
+        _, read, varied = np.intersect1d(self._rows, rows, return_indices=True)
+        if not len(read):
+            return [] if self.hold(p) else list(range(len(values)))
+        runs = np.tile(p[self._rows], (len(values), 1))
+        runs[:, read] = values[:, varied]
+        return [run for run, holds in enumerate(self._hold.map(len(runs))(runs.T).nonzeros()) if not holds]
+
     def violations(self, p: Array) -> Iterator[str]:
+        """The warnings for a run's parameters."""
+
         def evaluate(column: SX) -> Array:
             return ca.Function("values", [self._model.p], [column])(p).full()  # type: ignore[no-any-return]
 

@@ -13,6 +13,7 @@ from plantwire.engine import requests
 from plantwire.engine.ensembles.plan import Outcome, Outcomes, Plan, refusal, refusals, split, stacked
 from plantwire.engine.ensembles.results import Ensemble, Failures
 from plantwire.engine.ensembles.threads import run_here, worker_count
+from plantwire.engine.ensembles.validity import Departures
 from plantwire.engine.progress import reporting
 from plantwire.engine.protocol import Progress, Status
 
@@ -53,8 +54,10 @@ def run_many(
     simulator, plan = _plan(simulator, shared, varied, refused, options)
     out, done = np.empty(plan.shape), np.zeros(len(plan.values), bool)
     outcomes = _resume(simulator, plan, folder, varied, all_outputs, out, done) if folder else {}
+    departures = Departures(simulator.model, simulator._engine, plan)
     with reporting(progress, simulator.model.name) as report:
-        outcomes |= _fill(simulator, plan, out, done, threads, client, folder, report)
+        outcomes |= _fill(simulator, departures, out, done, threads, client, folder, report)
+    departures.warn(simulator._ranges, refused)
     if refused:
         out[:, list(refused)] = np.nan
         outcomes |= dict.fromkeys(refused, Outcome(Status.BAD_PARAMETER, -1, 0.0))
@@ -83,7 +86,7 @@ def _plan(
     first = {path: requests.as_given(model, path, values[sound]) for path, values in varied.items()}
     outputs = options.get("outputs")
     options = {**options, "outputs": requests.variable_paths(model) if outputs is None else outputs}
-    simulator, request = simulator._request(params={**shared, **first}, **options)
+    simulator, request = simulator._request(params={**shared, **first}, warns=False, **options)
     if not request.outputs:
         raise InputError("outputs is empty. Name at least one variable")
     requests.check_size(
@@ -135,7 +138,7 @@ def _resume(
 
 def _fill(
     simulator: "Simulator",
-    plan: Plan,
+    departures: Departures,
     out: Array,
     done: NDArray[np.bool_],
     threads: int,
@@ -145,9 +148,10 @@ def _fill(
 ) -> Outcomes:
     """Make the runs that are not `done`."""
     outcomes: Outcomes = {}
-    furthest = 0
+    plan, furthest = departures.watched, 0
 
     def finish(runs: range, failed: Outcomes) -> None:
+        failed = departures.completed(runs, failed, out)
         if checkpoint:
             checkpoint.write(runs, out[:, runs.start : runs.stop], failed)
         outcomes.update({runs.start + run: outcome for run, outcome in failed.items()})

@@ -10,6 +10,7 @@ import string
 
 from plantwire.blocks import Block, InputError
 from plantwire.compose import Model, draw
+from plantwire.compose.drawing.shapes import legible
 from plantwire.engine.diagnosis import explain
 from plantwire.engine.files import FilePath, check_writable, replacing
 from plantwire.engine.report.contents import contents
@@ -26,7 +27,7 @@ def write_report(result: Result, model: Model, file: FilePath) -> None:
     style, script = _asset("page.css"), _asset("page.js")
     data = json.dumps(contents(result, model, parts) | {"time_unit": model.time_unit.text}, separators=(",", ":"))
     page = string.Template(_asset("page.html")).substitute(
-        name=html.escape(model.name),
+        name=html.escape(legible(model.name, len(model.name))),
         facts=html.escape(" · ".join(_facts(result, model))),
         failure=html.escape(explain(model, result._request.p, failure) if failure else ""),
         flowsheet=flowsheet,

@@ -14,6 +14,7 @@ from plantwire.compose.binding import bind
 from plantwire.compose.saving import FilePath, check_writable, replacing
 from plantwire.engine import requests
 from plantwire.engine.codegen.source import Source
+from plantwire.engine.validity import ParameterRanges
 from plantwire.fmus.export.binaries import binaries, toolchains
 from plantwire.fmus.export.description import build_description, heading, model_description
 from plantwire.fmus.export.documentation import documentation
@@ -76,6 +77,8 @@ def _caveats(interface: Interface) -> Iterator[str]:
     if derived := [each.name for each in inputs if each.declared.path not in model.settable]:
         fault = f"the default of {listing(derived)} follows parameters, but an FMU's input has one start value"
         yield f"{fault}. Set it along with those parameters, or give it an equation"
+    if not interface.unset and any(each.switch is None for each in model.warnings):
+        yield from ParameterRanges(model).violations(model.defaults)
 
 
 def _time_unit(model: Model, text: str) -> Unit:

@@ -4,11 +4,13 @@ import math
 import re
 import warnings
 
+import numpy as np
 import pytest
 
 from plantwire.blocks import Block, Input, ModelError, PlantwireWarning, der, param, require, sin, time, var
 from plantwire.compose import check, to_modelica
 from plantwire.engine import SimulationError, Simulator, simulate
+from plantwire.fmus import export_fmu
 from plantwire.studies import continuation, equilibria, linearise, sensitivities, steady_state
 
 
@@ -47,7 +49,7 @@ def instant(message):
 
 def test_a_run_inside_its_ranges_says_nothing_and_shows_no_switch(lag):
     result, messages = told(lambda: lag.run(5))
-    assert not messages and set(result.params) >= {"k", "u", "x"}
+    assert not messages and set(result.params) == {"k", "u", "x"}
     assert lag.model.dae.names["p"] == ["k"]
 
 
@@ -86,6 +88,29 @@ def test_a_range_that_is_left_again_and_again_in_many_blocks_warns_once():
         waves = (Wave(), Wave(), Wave())
 
     assert len(told(lambda: simulate(Waves(), 30, engine="casadi"))[1]) == 1
+
+
+def test_an_ensemble_counts_the_runs_outside_each_range_and_completes_them(lag):
+    u, k = np.array([1, 2.5, 4, 1.5, 100, 2.5, 1, 1, 1, 4]), np.array([1, 1, 1, 20, 1, 1, 30, 1, 1, 1])
+    ensemble, messages = told(lambda: lag.run_many(5, 1, params={"u": u, "k": k}, outputs="x", progress=False))
+    fitted, linear, tried, failed = messages
+    assert fitted.startswith("2 of 10 runs leave a range of validity. Run 3:") and "k = 20 1/h" in fitted
+    assert linear.startswith("5 of 10") and instant(linear) == pytest.approx(math.log(5), rel=1e-4)
+    assert tried.startswith("3 of 10") and failed.startswith("1 of 10 runs failed") and "it breaks" in failed
+    exact = u[:, None] * (1 - np.exp(-np.outer(k, ensemble.time)))
+    assert ensemble["x"][u < 50] == pytest.approx(exact[u < 50], rel=1e-4)
+    assert not told(lambda: lag.run_many(5, 1, params={"u": [0, 1]}, progress=False))[1]
+
+
+def test_a_checkpoint_keeps_whole_runs(lag, tmp_path):
+    for _ in range(2):
+        ensemble, _ = told(lambda: lag.run_many(5, 5, params={"u": [1, 4]}, checkpoint=tmp_path, progress=False))
+        assert ensemble.ok.all() and ensemble["x"][1, -1] == pytest.approx(4 * (1 - math.exp(-5)), rel=1e-4)
+
+
+def test_an_export_warns_of_its_parameters(tmp_path):
+    with pytest.warns(PlantwireWarning, match="k = 20 1/h"):
+        export_fmu(Lag(k=20), tmp_path / "lag.fmu", platforms=[])
 
 
 def test_sensitivities_warn_too(lag):
