@@ -2,7 +2,9 @@
 
 import csv
 import gzip
+import hashlib
 import io
+import itertools
 import json
 import math
 import os
@@ -16,10 +18,11 @@ import numpy as np
 from plantwire.blocks.errors import InputError
 from plantwire.compose.saving import FilePath, check_writable, replacing
 from plantwire.engine.tables.cells import split_heading
-from plantwire.engine.tables.frames import METADATA_KEY
+from plantwire.engine.tables.frames import METADATA_KEY, SEAL_MARKS
 from plantwire.engine.tables.sheet import FORMAT
 from plantwire.engine.tables.table import Floats
 from plantwire.engine.tables.workbook import FORMAT_LABEL, MOST_COLUMNS, MOST_ROWS, PROVENANCE_SHEET
+from plantwire.engine.xlsx import Page, write_xlsx
 
 __all__ = ["TABLE_SUFFIXES", "FilePath", "check_sheet_size", "check_writable", "replacing", "write_table"]
 
@@ -124,40 +127,36 @@ def _write_parquet(path: Path, columns: _Columns, units: dict[str, str], provena
     import pyarrow.parquet
 
     about = json.dumps({"format": FORMAT, "units": units, "provenance": provenance})
-    pyarrow.parquet.write_table(_arrow(columns).replace_schema_metadata({METADATA_KEY: about}), path)
+    table = _arrow(columns).replace_schema_metadata({METADATA_KEY: about})
+    pyarrow.parquet.write_table(table, path, write_page_checksum=True)
+    _seal(path)
+
+
+def _seal(path: Path) -> None:
+    """Put a checksum of the whole file before the footer, since Parquet's own cover only the values in its pages.
+
+    Readers go by the offsets in the footer, and pass over it. Unlike metadata, it is not copied into a file that
+    another tool makes from this one, where it would no longer match.
+    """
+    with path.open("rb+") as file:
+        digest = hashlib.file_digest(file, "sha256").hexdigest().encode()
+        file.seek(-8, os.SEEK_END)
+        start = file.seek(-8 - int.from_bytes(file.read(4), "little"), os.SEEK_END)
+        footer = file.read()
+        file.seek(start)
+        file.write(digest.join(SEAL_MARKS) + footer)
 
 
 def _write_workbook(path: Path, columns: _Columns, units: dict[str, str], provenance: dict[str, Any]) -> None:
-    import openpyxl
-    from openpyxl.cell import WriteOnlyCell
-
     headings = [f"{name} [{unit}]" if unit or split_heading(name)[0] != name else name for name, unit in units.items()]
-    notes = [[FORMAT_LABEL, "", FORMAT], *_provenance_rows(provenance)]
+    notes: list[list[Any]] = [[FORMAT_LABEL, "", FORMAT], *_provenance_rows(provenance)]
     texts = [headings, *notes, *(each for each in columns.values() if isinstance(each, list))]
     if any(len(str(text)) > _LONGEST_CELL for group in texts for text in group):
         raise InputError(f"cannot write {path.name}: a cell holds {_LONGEST_CELL:,} characters. Save it as .parquet")
-    book = openpyxl.Workbook(write_only=True)
-    data, about = book.create_sheet("data"), book.create_sheet(PROVENANCE_SHEET)
-
-    def cell(sheet: Any, value: Any) -> Any:
-        if value == "" or value != value:
-            return None
-        # The type is set by hand: openpyxl would round a number to 16 digits, and take =text for a formula.
-        made = WriteOnlyCell(sheet, re.sub(r"[\0-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]", "\ufffd", str(value)))
-        made.data_type = "s" if isinstance(value, str) or math.isinf(value) else "n"
-        return made
-
-    data.freeze_panes = "B2"
-    for position, heading in enumerate(headings, 1):
-        data.column_dimensions[openpyxl.utils.get_column_letter(position)].width = min(max(len(heading) + 2, 12), 60)
-    for letter in "ABC":
-        about.column_dimensions[letter].width = 28
-    data.append([cell(data, heading) for heading in headings])
-    for row in zip(*(each if isinstance(each, list) else each.tolist() for each in columns.values()), strict=True):
-        data.append([cell(data, value) for value in row])
-    for note in notes:
-        about.append([cell(about, value) for value in note])
-    book.save(path)
+    lists = [each if isinstance(each, list) else each.tolist() for each in columns.values()]
+    widths = [min(max(len(heading) + 2, 12), 60) for heading in headings]
+    data = Page("data", widths, len(lists[0]) + 1, itertools.chain([headings], zip(*lists, strict=True)), frozen=True)
+    write_xlsx(path, [data, Page(PROVENANCE_SHEET, [28, 28, 28, 8], len(notes), notes)])
 
 
 def _provenance_rows(provenance: dict[str, Any]) -> Iterator[list[Any]]:

@@ -4,6 +4,7 @@
 failures. Files appear whole or not at all. They carry checksums, so the runs of a damaged one are made again.
 """
 
+import contextlib
 import hashlib
 import json
 import os
@@ -28,7 +29,7 @@ VERSION = 1
 
 _MANIFEST, _NUMBERS = "study.json", "study.npz"
 _REMEDY = "Name another folder, or delete this one to start again"
-_UNREADABLE = (OSError, EOFError, ValueError, KeyError, NotImplementedError, zipfile.BadZipFile)
+_UNREADABLE = (OSError, EOFError, ValueError, KeyError, zipfile.BadZipFile)
 _CHUNK = re.compile(r"runs-(\d+)-(\d+)\.npz")
 
 
@@ -101,9 +102,7 @@ class Checkpoint:
         return hashlib.sha256(f"{runs.start} {runs.stop} {self._identity}".encode()).hexdigest()
 
     def _chunk(self, file: Path, runs: range, shape: tuple[int, int, int]) -> tuple[Array, Outcomes]:
-        if not zipfile.is_zipfile(file):
-            raise ValueError("it is damaged")
-        with file.open("rb") as stream, np.load(stream) as stored:
+        with _opened(file) as stored:
             if stored["mark"] != self._mark(runs) or (rows := stored["rows"]).shape != (shape[0], len(runs), shape[2]):
                 raise ValueError("it belongs to other runs")
             failures = zip(stored["failures"].tolist(), stored["statuses"].tolist(), strict=True)
@@ -126,7 +125,21 @@ class Checkpoint:
         raise InputError(f"{file} has version {version}, and this plantwire reads version {VERSION}. {_REMEDY}")
 
     def _numbers(self, file: Path) -> dict[str, Array]:
-        with file.open("rb") as stream, np.load(stream) as stored:
+        with _opened(file) as stored:
             if stored["mark"] != self._identity:
                 raise ValueError
             return {name: stored[f"arr_{k}"] for k, name in enumerate(stored["names"].tolist())}
+
+
+@contextlib.contextmanager
+def _opened(file: Path) -> Iterator[Any]:
+    """The arrays of a file whose checksums match. numpy checks one only if it reads to the array's end."""
+    try:
+        with zipfile.ZipFile(file) as archive:
+            is_sound = archive.testzip() is None
+    except Exception:  # a damaged archive may seem encrypted, or fail in any of the decompressors
+        is_sound = False
+    if not is_sound:
+        raise ValueError("it is damaged")
+    with file.open("rb") as stream, np.load(stream) as stored:
+        yield stored

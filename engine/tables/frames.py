@@ -1,5 +1,6 @@
 """DataFrames and Parquet files, whose columns have types of their own."""
 
+import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import replace
@@ -14,6 +15,9 @@ from plantwire.engine.tables.sheet import Column, Sheet, check_format
 
 # The key of our entry in a Parquet file's metadata.
 METADATA_KEY = b"plantwire"
+# Our Parquet files have a seal: the SHA-256 of all their other bytes, between these marks. Either mark is enough to
+# find it, so damage to the seal does not hide it.
+SEAL_MARKS = (b"<plantwire-sha256>", b"</plantwire-sha256>")
 
 
 def read_frame(frame: Any, origin: str = "the DataFrame") -> Sheet:
@@ -40,7 +44,8 @@ def read_parquet(data: bytes, origin: str) -> Sheet:
     import pyarrow.parquet
 
     try:
-        file = pyarrow.parquet.ParquetFile(pa.BufferReader(data))
+        _check_seal(data)
+        file = pyarrow.parquet.ParquetFile(pa.BufferReader(data), page_checksum_verification=True)
         about = file.metadata
         check_cells(about.num_rows, about.num_columns, origin)
         check_expansion(
@@ -56,6 +61,19 @@ def read_parquet(data: bytes, origin: str) -> Sheet:
     if "units" in ours:
         frame.attrs["units"] = ours["units"]
     return replace(read_frame(frame, origin), provenance=ours.get("provenance", {}))
+
+
+def _check_seal(data: bytes) -> None:
+    opening, closing = SEAL_MARKS
+    length = len(opening) + 2 * hashlib.sha256().digest_size + len(closing)
+    end = len(data) - 8 - int.from_bytes(data[-8:-4], "little")
+    seal = data[max(end - length, 0) : max(end, 0)]
+    # Where the footer's length is damaged, the seal is not in its place, and nor is the footer.
+    if seal.startswith(opening) or seal.endswith(closing):
+        digest = hashlib.sha256(memoryview(data)[: end - length])
+        digest.update(data[end:])
+        if seal != opening + digest.hexdigest().encode() + closing:
+            raise ValueError("its checksum does not match")
 
 
 def _column(label: object, series: Any, units: Mapping[str, object]) -> Column:

@@ -31,6 +31,11 @@ def read_workbook(data: bytes, origin: str, options: Options) -> Sheet:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             check_expansion(len(data), sum(member.file_size for member in archive.infolist()), origin)
+            # A sheet is read as a stream, whose checksum would be checked only if it were read to its last byte.
+            if damaged := archive.testzip():
+                raise ValueError(f"the checksum of {damaged} does not match")
+            if any(b"PK\x01\x02" in member.extra + member.comment for member in archive.infolist()):
+                raise ValueError("an entry in its list of contents runs into the next")
             if "xl/workbook.xml" not in archive.namelist():
                 raise InputError(f"{origin} is an archive but no xlsx workbook. Unpack it, or save it as xlsx or CSV")
         with warnings.catch_warnings():

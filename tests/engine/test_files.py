@@ -3,6 +3,8 @@
 import csv
 import json
 import os
+import random
+import tempfile
 import zipfile
 
 import numpy as np
@@ -136,3 +138,77 @@ def test_a_later_format_is_refused(tmp_path, monkeypatch, suffix):
     write_table(tmp_path / f"out{suffix}", {"time": [0]})
     with pytest.raises(InputError, match=r"has format 2.*Upgrade"):
         read_table(tmp_path / f"out{suffix}")
+
+
+def content_of(table):
+    return (
+        table.time.tolist(),
+        table.time_unit,
+        {n: (table[n].tolist(), table.unit(n)) for n in table},
+        table.provenance,
+    )
+
+
+def flipped(content, bit):
+    return content[: bit // 8] + bytes([content[bit // 8] ^ 1 << bit % 8]) + content[bit // 8 + 1 :]
+
+
+SMALL = {"time": [0, 1, 2], "x": [0.1, 1.27, 1 / 3]}, {"time": "d", "x": "m"}, {"seed": 1}
+
+
+def test_a_flipped_bit_in_any_byte_of_a_parquet_file_is_refused(tmp_path):
+    file, draw = tmp_path / "out.parquet", random.Random(1)
+    write_table(file, *SMALL)
+    content = file.read_bytes()
+    for byte in range(len(content)):
+        file.write_bytes(flipped(content, 8 * byte + draw.randrange(8)))
+        with pytest.raises(InputError, match="damaged"):
+            read_table(file)
+
+
+@pytest.mark.parametrize("suffix", [".csv.gz", ".xlsx"])
+def test_a_flipped_bit_in_an_archive_is_refused_or_changes_nothing(tmp_path, suffix):
+    file, draw, refusals = tmp_path / f"out{suffix}", random.Random(1), 0
+    write_table(file, *SMALL)
+    content, expected = file.read_bytes(), content_of(read_table(file))
+    # In a zip file, this bit gives the last entry but one a comment, which takes in the last.
+    hiding = [8 * (content.rindex(b"xl/worksheets/sheet1.xml") - 13)] if suffix == ".xlsx" else []
+    for bit in [*hiding, *draw.sample(range(8 * len(content)), 150)]:
+        file.write_bytes(flipped(content, bit))
+        try:
+            assert content_of(read_table(file)) == expected, bit
+        except InputError:
+            refusals += 1
+    assert refusals > 75
+
+
+def test_a_parquet_file_without_a_checksum_opens(tmp_path):
+    about = json.dumps({"format": 1, "units": {"time": "d", "x": "m"}, "provenance": {"seed": 1}})
+    pyarrow.parquet.write_table(pyarrow.table(SMALL[0], metadata={"plantwire": about}), tmp_path / "old.parquet")
+    write_table(tmp_path / "new.parquet", *SMALL)
+    assert content_of(read_table(tmp_path / "old.parquet")) == content_of(read_table(tmp_path / "new.parquet"))
+
+
+def test_a_parquet_file_that_another_tool_made_from_ours_opens(tmp_path):
+    write_table(tmp_path / "out.parquet", *SMALL)
+    pyarrow.parquet.write_table(pyarrow.parquet.read_table(tmp_path / "out.parquet")[1:], tmp_path / "cut.parquet")
+    assert read_table(tmp_path / "cut.parquet")["x"].tolist() == [1.27, 1 / 3]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a limit on the size of files")
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("suffix", TABLE_SUFFIXES)
+@pytest.mark.parametrize("room", [100, 20_000])
+def test_a_write_that_runs_out_of_room_says_so_and_keeps_the_old_file(tmp_path, monkeypatch, suffix, room):
+    import resource
+
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    file, limits = tmp_path / f"out{suffix}", resource.getrlimit(resource.RLIMIT_FSIZE)
+    file.write_text("old")
+    with pytest.raises(InputError, match=f"cannot write .*out{suffix}: .*File too large"):
+        try:
+            resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
+            write_table(file, {"time": np.arange(20_000) / 7})
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert {each.name: each.read_text() for each in tmp_path.iterdir()} == {file.name: "old"}

@@ -51,6 +51,18 @@ def test_the_runs_of_a_damaged_chunk_are_made_again(pond, tmp_path, damage):
         assert np.array_equal(pond.run_many(**STUDY, checkpoint=tmp_path)["x"], first["x"])
 
 
+def test_a_chunk_whose_rows_seem_to_begin_earlier_is_made_again(pond, tmp_path):
+    study = STUDY | {"step": 0.002}
+    first = pond.run_many(**study, checkpoint=tmp_path, workers=1)
+    file = max(tmp_path.glob("runs-*"), key=lambda each: each.stat().st_size)
+    content = bytearray(file.read_bytes())
+    # The length of the array's header: with this bit cleared, numpy stops 16 bytes before the end.
+    content[content.index(b"\x93NUMPY") + 8] ^= 16
+    file.write_bytes(content)
+    with pytest.warns(PlantwireWarning, match="made again"):
+        assert np.array_equal(pond.run_many(**study, checkpoint=tmp_path)["x"], first["x"])
+
+
 @pytest.mark.parametrize(
     ("change", "named"),
     [
