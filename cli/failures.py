@@ -17,7 +17,10 @@ FAILED = 1
 BAD_INPUT = 2
 INTERRUPTED = 130
 
-_KEYWORDS = "gaps|time|names|columns|units|select|missing|sort|delimiter|decimal|dayfirst|timezone|encoding|sheet|stop"
+_KEYWORDS = (
+    "gaps|time|names|columns|units|select|tags|missing|censored|sort|delimiter|decimal|dayfirst|timezone|encoding|sheet"
+    "|stop"
+)
 _KEYWORD = re.compile(rf"(?<= )({_KEYWORDS})=(True|False|'[^']*'|\[(?:'[^']*'|[^\]])*\]|\{{[^}}]*\}}|(?= |$))")
 _ADVICE = re.compile(r"\b(?:[Pp]ass|such as|list it in) .*")
 
@@ -65,6 +68,7 @@ def with_flags(message: str) -> str:
         if value in ("True", "False"):
             return f"--{'no-' * (value == 'False')}{name}"
         if value.startswith(("[", "{")):
+            value = value.replace(": None}", ": }")
             value = repr(value[1:-1].replace("': ", "=").replace(": ", "=").replace("', ", ",").replace("'", ""))
         return f"--{name} {value}".strip()
 

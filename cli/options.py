@@ -99,7 +99,9 @@ class TableFlags:
     columns: Annotated[list[str] | None, _table("--columns", "OLD=NEW", "rename a column; OLD= drops it.")] = None
     units: Annotated[list[str] | None, _table("--units", "COLUMN=UNIT", "give a column's unit.")] = None
     select: Annotated[list[str] | None, _table("--select", "COLUMN=VALUE", "keep only these rows.")] = None
+    tags: Annotated[str | None, _table("--tags", "COLUMN", "the column that names each row's series.")] = None
     missing: Annotated[list[str] | None, _table("--missing", "TEXT", "a further mark for a gap.")] = None
+    censored: Annotated[str | None, _table("--censored", "RULE", "what <5 is: half, limit, zero or gap.")] = None
     sort: Annotated[bool | None, _table("--sort/--no-sort", None, "sort rows out of order, or refuse them.")] = None
     delimiter: Annotated[str | None, _table("--delimiter", "MARK", "what separates cells; 'tab' is a tab.")] = None
     decimal: Annotated[str | None, _table("--decimal", "MARK", "the decimal mark, '.' or ','.")] = None

@@ -36,23 +36,24 @@ class Feeds:
             Feed(np.array(rows.times), np.array(rows.values)[:, None], np.array([row], np.intc), rows.hold)
             for row, rows in model.series.items()
         )
-        self._known: weakref.WeakKeyDictionary[Table, Supply] = weakref.WeakKeyDictionary()
+        self._known: weakref.WeakKeyDictionary[Table, list[Supply]] = weakref.WeakKeyDictionary()
 
     def of(self, inputs: Any, hold: bool, stop: float) -> tuple[Feed, ...]:
         """The feeds for a file, a table, a DataFrame, or a dict of constants and `(times, values)` pairs."""
-        supplies = self._from_mapping(inputs) if isinstance(inputs, Mapping) else [self._from_table(inputs)]
+        supplies = self._from_mapping(inputs) if isinstance(inputs, Mapping) else self._from_table(inputs)
         for feed, origin in supplies:
             if origin:
                 self._report_gaps(feed, origin, stop)
         return (*self.built_in, *(feed._replace(hold=True) if hold else feed for feed, _ in supplies))
 
-    def _from_table(self, source: Any) -> Supply:
-        from plantwire.engine.tables import match_columns, read_table
+    def _from_table(self, source: Any) -> list[Supply]:
+        from plantwire.engine.tables import by_times, match_columns, read_table
 
         table = read_table(source)
         if table not in self._known:
             columns = match_columns(table, self.model.free_inputs, self.model.system.published)
-            self._known[table] = self._supply(table, columns)
+            self._check_once([self.model.free_inputs[path] for path in columns])
+            self._known[table] = [self._supply(*each) for each in by_times(table, columns)]
         return self._known[table]
 
     def _from_mapping(self, inputs: Mapping[str, Any]) -> list[Supply]:
@@ -90,7 +91,6 @@ class Feeds:
             raise InputError(f"{table.origin}: {NO_TIME_UNIT}. In a file, head the column 'time [h]'")
         times = (table.time_unit or model.time_unit).convert(table.time, model.time_unit)
         targets = [model.free_inputs[path] for path in columns]
-        self._check_once(targets)
         values = np.empty((len(times), len(targets)))
         for k, (row, name) in enumerate(zip(targets, columns.values(), strict=True)):
             values[:, k] = self._column(table, name, model.inputs[row])

@@ -118,7 +118,8 @@ def _experiments(data: list[str], inputs: list[str], own: list[str], table: opti
         raise bad_input("--data names one file twice")
     study_options.refuse_unused("fills the gaps of an --input, and there is none", gaps=None if inputs else table.gaps)
     dialect = {
-        name: getattr(table, name) for name in ("gaps", "delimiter", "decimal", "dayfirst", "timezone", "encoding")
+        name: getattr(table, name)
+        for name in ("gaps", "censored", "delimiter", "decimal", "dayfirst", "timezone", "encoding")
     }
     feeds = [options.TableFlags(**dialect).read(file) for file in inputs] or [None]
     stems = [Path(file).name.partition(".")[0] for file in data]

@@ -89,5 +89,5 @@ def _driven(model: "Model", inputs: "Table") -> list[str]:
     """The inputs that a table drives, once its units and values are found fit for them."""
     from plantwire.engine.feeds import Feeds
 
-    feed = Feeds(model).of(inputs, hold=False, stop=0)[-1]
-    return [model.inputs[row].path for row in feed.targets]
+    feeds = Feeds(model).of(inputs, hold=False, stop=0)[len(model.series) :]
+    return [model.inputs[row].path for feed in feeds for row in feed.targets]

@@ -1,8 +1,6 @@
-"""Dates and times of day in their usual spellings, with zones and daylight saving."""
+"""Dates and times of day in their usual spellings."""
 
 import re
-import zoneinfo
-from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, time, timedelta
 from typing import NamedTuple
@@ -11,17 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from plantwire.blocks.errors import InputError
-from plantwire.engine.tables.cells import WEEKDAY, Cell
-from plantwire.engine.tables.sheet import warn
-
-# Microseconds: from 1970 for a date, from 0:00 for a time of day.
-Ticks = NDArray[np.int64]
-Place = Callable[[int], str]
-
-SECOND = 10**6
-HOUR = 3600 * SECOND
-DAY = 24 * HOUR
-EPOCH = datetime(1970, 1, 1)
+from plantwire.engine.tables import zones
+from plantwire.engine.tables.cells import WEEKDAY, YEAR_LAST, Cell
+from plantwire.engine.tables.zones import DAY, EPOCH, SECOND, Place, Ticks
 
 _MONTH_NAMES = (
     "january januar jänner|february februar|march märz mrz|april|may mai|june juni|july juli|august|september"
@@ -33,9 +23,6 @@ _MONTHS = {
     for name in names.split()
     for length in (3, 4, len(name))
 }
-# Only abbreviations that mean one thing: CST, IST and BST each stand for several zones.
-_ZONES = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2}
-_ZONES |= {"EEST": 3, "EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 _CLOCK = r"(\d{1,6}):([0-5]\d)(?::([0-5]\d)(?:[.,](\d+))?)?(?: ?([AaPp])\.?[Mm]\.?)?"
 _WORD = r"[^\W\d_]{3,9}"
 _STAMP = re.compile(
@@ -79,16 +66,27 @@ def clock_ticks(cell: Cell) -> int | None:
 
 def is_date(cell: Cell) -> bool:
     """Whether the cell is a date, or is spelt like one."""
-    if isinstance(cell, str):
-        return _STAMP.fullmatch(" ".join(cell.split())) is not None
-    return isinstance(cell, date | np.datetime64)
+    return _match(cell) is not None if isinstance(cell, str) else isinstance(cell, date | np.datetime64)
 
 
-def read_dates(cells: list[Cell], dayfirst: bool | None, place: Place) -> Stamps:
+def is_whole_day(cell: Cell) -> bool:
+    """Whether the cell is a date with no time of day, or with midnight."""
+    if isinstance(cell, np.datetime64):
+        return bool(cell == cell.astype("datetime64[D]"))
+    match = _match(str(cell))
+    return match is not None and not clock_ticks(match[2] or "0:00")
+
+
+def is_day_first(cells: list[Cell], place: Place) -> bool:
+    """Whether the day comes before the month, as the dates among these cells tell together."""
+    texts = [match[1] if isinstance(cell, str) and (match := _match(cell)) else "" for cell in cells]
+    return _is_day_first({i: _fields(text, place(i)) for text, i in _first_uses(texts).items()}, cells, place)
+
+
+def read_dates(cells: list[Cell], dayfirst: bool | None, timezone: str | None, place: Place) -> Stamps:
     """Read a column of dates. One order of day and month holds for all of it."""
     parts = [_split(cell, place, index) for index, cell in enumerate(cells)]
-    first_use = {text: index for index, (text, _, _) in reversed(list(enumerate(parts)))}
-    days = {index: _fields(text, place(index)) for text, index in sorted(first_use.items(), key=lambda item: item[1])}
+    days = {index: _fields(text, place(index)) for text, index in _first_uses([each[0] for each in parts]).items()}
     if dayfirst is None:
         dayfirst = _is_day_first(days, cells, place)
     midnights = {}
@@ -98,19 +96,29 @@ def read_dates(cells: list[Cell], dayfirst: bool | None, place: Place) -> Stamps
             raise InputError(f"{place(index)}: {cells[index]!r} is not a date of the calendar{order}")
         midnights[parts[index][0]] = (found - EPOCH.date()).days * DAY
     ticks = np.array([midnights[text] + clock for text, clock, _ in parts], dtype=np.int64)
-    return Stamps(ticks, np.array([offset for _, _, offset in parts]))
+    names = _first_uses([zone if isinstance(zone, str) else "" for _, _, zone in parts])
+    offsets = zones.offsets_of(names, _year(ticks), timezone, place)
+    return Stamps(ticks, np.array([offsets[zone] if isinstance(zone, str) else zone for _, _, zone in parts]))
 
 
-def elapsed(stamps: Stamps, timezone: str | None, place: Place) -> tuple[NDArray[np.float64], datetime]:
-    """The seconds that really passed since the earliest date, and that date."""
-    unsaid = np.isnan(stamps.offsets)
-    zone = _zone(timezone) if timezone else None
-    ticks = stamps.ticks - np.nan_to_num(stamps.offsets).astype(np.int64)
+def elapsed(stamps: Stamps, heading: str, timezone: str | None, place: Place) -> tuple[NDArray[np.float64], datetime]:
+    """The seconds that really passed since the earliest date, and that date.
+
+    A date's own zone comes first, then one in the heading, then `timezone`.
+    """
+    offsets, stated = stamps.offsets, zones.in_heading(heading, _year(stamps.ticks), timezone)
+    if isinstance(stated, str):
+        timezone = stated
+    elif stated is not None:
+        offsets = np.where(np.isnan(offsets), stated, offsets)
+    unsaid = np.isnan(offsets)
+    zone = zones.zone_named(timezone) if timezone else None
+    ticks = stamps.ticks - np.nan_to_num(offsets).astype(np.int64)
     if zone and unsaid.any():
         indices = np.flatnonzero(unsaid)
-        ticks[indices] = _to_utc(ticks[indices], zone, lambda index: place(indices[index]))
+        ticks[indices] = zones.to_utc(ticks[indices], zone, lambda index: place(indices[index]))
     elif unsaid.all():
-        _doubt_daylight_saving(ticks, place)
+        zones.doubt_daylight_saving(ticks, place)
     elif unsaid.any():
         raise InputError(
             f"{place(int(unsaid.argmax()))}: this date has no zone, while others have. Pass timezone= to read_table"
@@ -121,22 +129,41 @@ def elapsed(stamps: Stamps, timezone: str | None, place: Place) -> tuple[NDArray
     return (ticks - ticks.min()) / SECOND, start
 
 
-def _split(cell: Cell, place: Place, index: int) -> tuple[str, int, float]:
-    """The text of the day, the time of day, and the offset from UTC."""
+def _year(ticks: Ticks) -> int:
+    return (EPOCH + timedelta(microseconds=int(ticks[0]))).year
+
+
+def _first_uses(texts: list[str]) -> dict[str, int]:
+    """The index at which each text first appears. Empty ones are left out."""
+    found: dict[str, int] = {}
+    for index, text in enumerate(texts):
+        if text:
+            found.setdefault(text, index)
+    return found
+
+
+def _match(text: str) -> re.Match[str] | None:
+    text = " ".join(text.split())
+    return _STAMP.fullmatch(text) or _STAMP.fullmatch(YEAR_LAST.sub(r"\1 \3 \2", text))
+
+
+def _split(cell: Cell, place: Place, index: int) -> tuple[str, int, float | str]:
+    """The text of the day, the time of day, and the offset from UTC or the abbreviation of the zone."""
     if isinstance(cell, datetime):
         offset = cell.utcoffset()
         ahead = np.nan if offset is None else offset.total_seconds() * SECOND
         return cell.date().isoformat(), clock_ticks(cell.time()) or 0, ahead
-    match = _STAMP.fullmatch(" ".join(str(cell).split()))
+    match = _match(str(cell))
     clock = clock_ticks(match[2] or "0:00") if match else None
     if not match or clock is None or clock > DAY:
-        raise InputError(f"{place(index)}: {str(cell)[:60]!r} is not a date. Write dates like 2024-01-31 14:30")
+        raise InputError(
+            f"{place(index)}: {str(cell)[:60]!r} is not a date. Write dates like 2024-01-31 14:30, or list it in "
+            "missing=[...] to leave the row out"
+        )
     name, sign, hours, minutes = match.groups()[-4:]
     if sign:
         return match[1], clock, int(sign + "1") * (int(hours) * 60 + int(minutes or 0)) * 60 * SECOND
-    if name and name not in _ZONES:
-        raise InputError(f"{place(index)}: the zone {name!r} is not known. Write an offset such as +01:00")
-    return match[1], clock, _ZONES[name] * HOUR if name else np.nan
+    return match[1], clock, name or np.nan
 
 
 def _fields(text: str, place: str) -> _Day:
@@ -189,55 +216,3 @@ def _is_day_first(days: dict[int, _Day], cells: list[Cell], place: Place) -> boo
 
 def _span(days: list[date]) -> timedelta:
     return max(days) - min(days)
-
-
-def _zone(name: str) -> zoneinfo.ZoneInfo:
-    try:
-        return zoneinfo.ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
-        raise InputError(f"the timezone {name!r} is not known. Use a name such as 'Europe/Berlin' or 'UTC'") from None
-
-
-def _to_utc(ticks: Ticks, zone: zoneinfo.ZoneInfo, place: Place) -> Ticks:
-    import pandas as pd
-
-    if ticks[0] > ticks[-1] and np.median(np.diff(ticks)) < 0:
-        return _to_utc(ticks[::-1], zone, lambda index: place(len(ticks) - 1 - index))[::-1]
-    local = pd.DatetimeIndex(ticks.astype("datetime64[us]"))
-    both = [local.tz_localize(zone, ambiguous=np.full(len(ticks), flag), nonexistent="NaT") for flag in (True, False)]
-    if (skipped := np.flatnonzero(both[0].isna())).size:
-        raise InputError(
-            f"{place(skipped[0])}: there is no {local[skipped[0]]} in {zone}, where the clocks skip that hour. "
-            "If this clock knows no daylight saving, pass timezone='UTC'"
-        )
-    early, late = np.sort([each.as_unit("us").asi8 for each in both], axis=0)
-    twice = np.flatnonzero(early != late)
-    for night in np.split(twice, np.flatnonzero(np.abs(np.diff(ticks[twice])) > DAY) + 1) if twice.size else []:
-        steps = np.diff(ticks[night])
-        if steps.size and steps.min() <= 0:
-            second_pass = night[steps.argmin() + 1 :]
-            early[second_pass] = late[second_pass]
-        else:
-            warn(f"{place(night[0])}: the clocks of {zone} show {local[night[0]]} twice. It is taken as the first")
-    return np.asarray(early, dtype=np.int64)
-
-
-def _doubt_daylight_saving(ticks: Ticks, place: Place) -> None:
-    """Notice an hour that is skipped or repeated on a Sunday night in spring or autumn, when clocks change."""
-    if len(ticks) < 3:
-        return
-    steps = np.diff(ticks)
-    usual = np.sort(steps)[len(steps) // 2]
-    if usual < 0:
-        steps, usual = -steps, -usual
-    backwards = (steps < 0) & (steps >= -HOUR)
-    for index in np.flatnonzero(backwards | ((np.abs(steps - usual) == HOUR) & (0 < usual <= HOUR))):
-        moment = EPOCH + timedelta(microseconds=int(ticks[index + 1]))
-        if moment.weekday() == 6 and moment.hour <= 4 and moment.month in (3, 4, 9, 10, 11):
-            message = (
-                f"{place(int(index) + 1)}: the clock seems to change for daylight saving at {moment}. Pass the zone to "
-                "read_table, as in timezone='Europe/Berlin', or timezone='UTC' to take the times as they stand"
-            )
-            if steps[index] <= 0:
-                raise InputError(message)
-            warn(message)

@@ -8,9 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from plantwire.blocks.errors import InputError
-from plantwire.engine.tables.cells import BLANKS, Cells, is_comment, is_gap, is_value
+from plantwire.engine.tables.cells import BLANKS, Cells, is_comment, is_gap, is_summary, is_value
 from plantwire.engine.tables.decoding import MIB, check_cells, decode
-from plantwire.engine.tables.layout import Header, Row, find_header, head_of, is_summary, tabulate
+from plantwire.engine.tables.headers import Header
+from plantwire.engine.tables.layout import Row, find_header, head_of, notes_among, tabulate
 from plantwire.engine.tables.numbers import PLAIN, marks_shown
 from plantwire.engine.tables.options import Options
 from plantwire.engine.tables.sheet import Sheet, warn
@@ -58,7 +59,9 @@ def _sniff(text: str, origin: str, options: Options) -> str:
         header = find_header(head, options)
         rows = [row for row in head[header.start :][:50] if len(row) > 1 and not is_comment(row)] if header else []
         covered = sum(len(cell) + 1 for row in rows for cell in row if is_value(cell))
-        merits[delimiter] = (bool(header and header.time is not None and covered), covered)
+        # A heading such as "Hours of run time" falls into the name of a time column at its spaces.
+        rivalled = delimiter == " " and any(other >= covered for _, other in merits.values())
+        merits[delimiter] = (bool(header and header.time is not None and covered and not rivalled), covered)
     best = max(merits, key=lambda delimiter: merits[delimiter], default=",")
     return best if best != " " or merits[best][1] else ","
 
@@ -158,7 +161,8 @@ def _read_clean(
         replace(column, zoned=bool(getattr(kind, "tz", None)))
         for column, kind in zip(header.columns(cells), kinds.values(), strict=True)
     ]
-    return Sheet(origin, columns, np.arange(count, dtype=np.int64) + header.start + 1, delimiter, "".join(shown))
+    rows, notes = np.arange(count, dtype=np.int64) + header.start + 1, notes_among(head[: header.start], header, ())
+    return Sheet(origin, columns, rows, delimiter, "".join(shown), notes=notes)
 
 
 def _kind(sample: list[str], decimal: str) -> object:

@@ -1,53 +1,35 @@
-"""Find the table among rows of cells: its header, its units, and the rows that are not data."""
+"""Find the table among rows of cells: its header, and the rows that are not data."""
 
 import itertools
 import re
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Container, Iterable
 
 import numpy as np
 
 from plantwire.blocks.errors import InputError
-from plantwire.blocks.units import parse_unit
 from plantwire.engine.tables.cells import (
     TIME_NAMES,
     Cell,
-    Cells,
     is_comment,
     is_gap,
+    is_summary,
     is_value,
     relaxed,
     split_heading,
 )
 from plantwire.engine.tables.decoding import check_cells
+from plantwire.engine.tables.headers import Header, completed, headings_of
 from plantwire.engine.tables.options import Options
-from plantwire.engine.tables.sheet import Column, Sheet, warn
+from plantwire.engine.tables.sheet import Sheet, warn
+from plantwire.engine.tables.vocabulary import speaks_of_time
 
 Row = list[Cell]
 
 _HEAD_ROWS = 1000
 _HEAD_CELLS = 20_000
 _HEADER_ROWS = 8
-_SUMMARY = re.compile(
-    r"(grand )?(totals?|sum|summe|gesamt|mean|average|avg|mittelwert|median"
-    r"|min(imum)?|max(imum)?|std|st\.? ?dev|count):?",
-    re.IGNORECASE,
-)
-
-
-@dataclass(frozen=True)
-class Header:
-    """The headings and the row of units, the index of the first row of data, and the position of the time."""
-
-    headings: list[str]
-    units: list[str]
-    start: int
-    time: int | None
-
-    def columns(self, cells: Iterable[Cells]) -> list[Column]:
-        """Each list of cells under its heading."""
-        headings, units = (itertools.chain(each, itertools.repeat("")) for each in (self.headings, self.units))
-        return [Column.headed(*each) for each in zip(headings, cells, units, strict=False)]
+_MOST_NOTES = 1000
+_LONGEST_NOTE = 500
 
 
 def head_of(rows: Iterable[Row]) -> list[Row]:
@@ -63,13 +45,21 @@ def head_of(rows: Iterable[Row]) -> list[Row]:
 
 def find_header(head: list[Row], options: Options) -> Header | None:
     """The header that names a time column, or else the text above the first numbers. None if there are no numbers."""
-    return _by_time_column(head, options) or _above_numbers(head)
+    given = options.time_column
+    wanted = [relaxed(each.strip()) for each in (given, *given.split("+"))] if given else TIME_NAMES
+    return (
+        _by_time_column(head, lambda name: relaxed(name) in wanted)
+        or _by_time_column(head, speaks_of_time)
+        or _above_numbers(head)
+    )
 
 
-def is_summary(row: Row) -> bool:
-    """Whether the row is labelled as a total, a mean or the like."""
-    label = next((cell for cell in row if cell != ""), "")
-    return isinstance(label, str) and _SUMMARY.fullmatch(label) is not None
+def notes_among(rows: list[Row], header: Header, data: Container[int]) -> tuple[tuple[int, str], ...]:
+    """The number and the text of the rows that are neither header nor data."""
+    others = (i for i in range(len(rows)) if i not in data and i not in header.rows and _filled(rows[i]))
+    return tuple(
+        (i + 1, " ".join(map(str, rows[i])).strip()[:_LONGEST_NOTE]) for i in itertools.islice(others, _MOST_NOTES)
+    )
 
 
 def tabulate(rows: list[Row], header: Header | None, origin: str, delimiter: str | None = None) -> Sheet:
@@ -96,30 +86,36 @@ def tabulate(rows: list[Row], header: Header | None, origin: str, delimiter: str
         _check_widths(body, kept, header, origin)
     cells = [list(each) for each in itertools.zip_longest(*body, fillvalue="")]
     cells += [[""] * len(body) for _ in header.headings[len(cells) :]]
-    return Sheet(origin, header.columns(cells), np.array(kept, dtype=np.int64) + 1, delimiter)
+    return Sheet(
+        origin,
+        header.columns(cells),
+        np.array(kept, dtype=np.int64) + 1,
+        delimiter,
+        notes=notes_among(rows, header, set(kept)),
+    )
 
 
-def _by_time_column(head: list[Row], options: Options) -> Header | None:
-    wanted = [relaxed(options.time_column)] if options.time_column else TIME_NAMES
+def _by_time_column(head: list[Row], is_time: Callable[[str], bool]) -> Header | None:
     best: tuple[tuple[bool, bool, int], int, Header] | None = None
     for index, row in enumerate(head):
         if best and best[0][0] and index > best[2].start and _is_data(row) and _is_data(head[index - 1]):
             break
-        headings = _headings(row)
+        headings = headings_of(row)
         below = _below(head, index) if not all(map(is_value, row)) else []
         positions = [
             position
             for position, heading in enumerate(headings)
             if any(len(head[i]) > position and _may_be_time(head[i], position) for i in below)
-            and (relaxed(split_heading(heading)[0]) in wanted or relaxed(heading) in wanted)
+            and (is_time(split_heading(heading)[0]) or is_time(heading))
         ]
         # Titles and export details may say "Date" too, but they hold values, or are comments, or are narrower.
         merit = (not any(map(is_value, row)), not is_comment(row), _filled(row))
         if positions and (best is None or merit > best[0]):
             start = next((i for i in below if _is_data(head[i])), below[-1])
-            time = next((each for each in positions if split_heading(headings[each])[0] != "T"), positions[0])
+            # A T may be a temperature, and a Tag a historian's tag.
+            time = min(positions, key=lambda each: split_heading(headings[each])[0] in ("T", "Tag", "tag", "TAG"))
             best = merit, index, Header(headings, [], start, time)
-    return _with_units(best[2], head, best[1]) if best else None
+    return _completed(best[2], head, best[1]) if best else None
 
 
 def _may_be_time(row: Row, position: int) -> bool:
@@ -131,11 +127,13 @@ def _above_numbers(head: list[Row]) -> Header | None:
     for start, row in enumerate(head):
         values = [is_value(cell) for cell in row if cell != ""]
         if values and not is_comment(row) and (values[0] or sum(values) > 1):
+            if (first := _under_numbered_header(head, start)) is not None:
+                return _completed(Header(headings_of(row), [], first, None), head, start)
             above = [i for i in range(start) if _may_head(head[i], row)][-2:]
             if not above:
                 return Header([], [], start, None)
             index = max(above, key=lambda i: (not is_comment(head[i]), _filled(head[i])))
-            return _with_units(Header(_headings(head[index]), [], start, None), head, index)
+            return _completed(Header(headings_of(head[index]), [], start, None), head, index)
     return None
 
 
@@ -144,29 +142,22 @@ def _may_head(row: Row, data: Row) -> bool:
     return (_filled(row) > 1 or (_filled(row) == 1 and row[0] == "" != data[0])) and not any(map(is_value, row))
 
 
-def _with_units(header: Header, head: list[Row], index: int) -> Header:
-    """Add what stands between the header and the data: units, or names under a row of groups."""
-    between = [_headings(head[i]) for i in _below(head, index) if i < header.start and _filled(head[i])]
-    between = [row for row in between if row != header.headings and not all(map(is_gap, row))]
-    if between:
-        pairs = list(itertools.zip_longest(header.headings, between[0], fillvalue=""))
-        if any(lower and not upper for upper, lower in pairs[1:]):
-            header = replace(header, headings=[lower or upper for upper, lower in pairs])
-            del between[0]
-    # A lone note is no row of units, but a lone unit is.
-    between = [row for row in between if _filled(row) > 1 or not row[0] or _count_units(row)]
-    return replace(header, units=max(between, key=_count_units) if between else [])
+def _under_numbered_header(head: list[Row], index: int) -> int | None:
+    """The first row of data, if this row is a header such as `Runtime,1,2,3`, with text above the first values."""
+    row, below = head[index], [i for i in _below(head, index) if _is_data(head[i])]
+    if not below or is_value(row[0]) or len(set(map(str, row))) < len(row):
+        return None
+    if is_gap(row[0]) and headings_of(row)[1:] != [str(number) for number in range(1, len(row))]:
+        return None
+    if any(_may_head(each, row) and len(each) == len(row) and each[0] for each in head[:index][-1:]):
+        return None
+    return below[0] if is_value(head[below[0]][0]) and len(head[below[0]]) == len(row) else None
 
 
-def _count_units(row: list[str]) -> int:
-    count = 0
-    for cell in filter(None, row):
-        try:
-            parse_unit(cell.strip("[]"))
-        except InputError:
-            continue
-        count += 1
-    return count
+def _completed(header: Header, head: list[Row], index: int) -> Header:
+    between = [i for i in _below(head, index) if i < header.start]
+    above = [i for i in range(index) if _filled(head[i])][-2:]
+    return completed(header, index, {i: head[i] for i in above}, {i: head[i] for i in between})
 
 
 def _below(head: list[Row], index: int) -> list[int]:
@@ -178,13 +169,6 @@ def _below(head: list[Row], index: int) -> list[int]:
 def _is_remark(row: Row) -> bool:
     """A comment with no values. Before values, the mark may belong to a label such as `#12`."""
     return is_comment(row) and not any(map(is_value, row[1:]))
-
-
-def _headings(row: Row) -> list[str]:
-    headings = [f"{cell:g}" if isinstance(cell, float) else str(cell) for cell in row]
-    if is_comment(row):
-        headings[0] = headings[0].lstrip("#%/ ") or headings[0]
-    return headings
 
 
 def _filled(row: Row) -> int:

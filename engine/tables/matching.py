@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping
 from plantwire.blocks.errors import InputError, listing, suggest
 from plantwire.engine.tables.cells import relaxed
 from plantwire.engine.tables.sheet import warn
-from plantwire.engine.tables.table import Table
+from plantwire.engine.tables.table import Table, series
 
 
 def match_columns(table: Table, paths: Iterable[str], published: Mapping[str, str] | None = None) -> dict[str, str]:
@@ -40,6 +40,14 @@ def match_columns(table: Table, paths: Iterable[str], published: Mapping[str, st
         subject = "the column {} matches nothing and is" if len(spare) == 1 else "the columns {} match nothing and are"
         warn(f"{table.origin}: {subject.format(listing(map(repr, spare)))} not used.{hints}")
     return {path: matched[path] for path in paths if path in matched}
+
+
+def by_times(table: Table, columns: Mapping[str, str]) -> list[tuple[Table, dict[str, str]]]:
+    """The matches of `match_columns` in groups, each with a table that has only the times of its columns."""
+    groups: dict[Table, dict[str, str]] = defaultdict(dict)
+    for path, name in columns.items():
+        groups[series(table, name)][path] = name
+    return list(groups.items())
 
 
 def _matches(

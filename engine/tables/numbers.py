@@ -3,14 +3,15 @@
 import math
 import numbers
 import re
-from collections.abc import Iterable
-from dataclasses import dataclass
+import sys
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, replace
 from decimal import Decimal
 
 import numpy as np
 
 from plantwire.blocks.errors import InputError
-from plantwire.engine.tables.cells import Cell, Percent, is_gap, is_value
+from plantwire.engine.tables.cells import BOUND, Cell, Percent, is_gap, is_value
 from plantwire.engine.tables.options import Options
 from plantwire.engine.tables.sheet import Column, Sheet, warn
 from plantwire.engine.tables.table import Floats
@@ -28,15 +29,37 @@ _WORDS = {"true": 1.0, "false": 0.0} | {
     sign + word: float(sign + "inf") for sign in ("", "+", "-") for word in ("inf", "infinity", "∞")
 }
 _LONGEST_NUMBER = 400
-_SENTINELS = (-999.0, -9999.0, -99999.0)
+# What loggers write for a missing value: rows of nines, and the ends of the range of a number in the machine.
+_NEGATIVE_CODES = (-999, -999.9, -999.99, -999.25, -6999, -7999, -9999, -9999.9, -32767, -32768, -99999, -999999)
+_POSITIVE_CODES = (6999, 7999, 9999, 9999.9, 32767, 65535, 99999, 999999)
+_HUGE_CODES = (
+    2.0**31,
+    2.0**32,
+    1e20,
+    1e30,
+    9.96921e36,
+    1e37,
+    9.9e37,
+    1e38,
+    3.4028235e38,
+    1e99,
+    1e308,
+    sys.float_info.max,
+)
+_FRACTION_OF_LIMIT = {None: 0.5, "half": 0.5, "limit": 1.0, "zero": 0.0}
 
 
 @dataclass(frozen=True)
 class Numbers:
-    """A column that was read. `percent` says that its cells carried the sign."""
+    """A column that was read. `percent` says that its cells carried the sign.
+
+    `below` and `above` hold the indices of cells such as <5 and >100.
+    """
 
     values: Floats
     percent: bool = False
+    below: tuple[int, ...] = ()
+    above: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -48,9 +71,9 @@ class Fault:
     index: int = 0
 
 
-def read_numbers(sheet: Sheet, time: Column, options: Options) -> dict[Column, Numbers | Fault]:
+def read_numbers(sheet: Sheet, time: Collection[Column], options: Options) -> dict[Column, Numbers | Fault]:
     """Read each column with both decimal marks. Where both fit and differ, the other columns decide."""
-    missing = {str(each).casefold() for each in options.missing if isinstance(each, str)}
+    missing = options.gap_marks
     marks = options.decimal or ".,"
     readings = {column: {mark: _read(column, mark, missing) for mark in marks} for column in sheet.columns}
     fits = {
@@ -69,8 +92,14 @@ def read_numbers(sheet: Sheet, time: Column, options: Options) -> dict[Column, N
             mark = _settle(sheet, column, shown)
         if not options.decimal:
             _doubt_thousands(sheet, column, mark)
-        values = fit[mark].values if column is time else _without_sentinels(sheet, column, fit[mark].values, options)
-        result[column] = Numbers(values, fit[mark].percent)
+        read = fit[mark]
+        if column not in time:
+            values = _without_codes(sheet, column, _uncensored(sheet, column, read, options.censored), options)
+            result[column] = replace(read, values=values)
+        elif bounds := read.below + read.above:
+            result[column] = Fault(f"{sheet.place(column, min(bounds))}: a time cannot be a limit", False, min(bounds))
+        else:
+            result[column] = read
     return result
 
 
@@ -86,6 +115,8 @@ def _read(column: Column, mark: str, missing: set[str]) -> Numbers | int:
         return Numbers(column.cells.astype(np.float64, copy=False)) if column.cells.dtype.kind in "fiub" else 0
     values: list[float] = []
     plain, percents = PLAIN[mark].fullmatch, []
+    below: list[int] = []
+    above: list[int] = []
     for cell in column.cells:
         if type(cell) is str and len(cell) < _LONGEST_NUMBER and plain(cell):
             values.append(float(cell.replace(",", ".")))
@@ -95,6 +126,8 @@ def _read(column: Column, mark: str, missing: set[str]) -> Numbers | int:
             return len(values)
         if isinstance(value, Percent):
             percents.append(len(values))
+        if isinstance(cell, str) and BOUND.match(cell) and not math.isnan(value):
+            (below if cell[0] in "<≤" else above).append(len(values))
         values.append(value)
     array = np.array(values, dtype=np.float64)
     if percents and "%" not in column.units:
@@ -102,7 +135,7 @@ def _read(column: Column, mark: str, missing: set[str]) -> Numbers | int:
         bare = np.setdiff1d(np.flatnonzero(np.nan_to_num(array) != 0), percents)
         if bare.size:
             return max(int(bare[0]), percents[0])
-    return Numbers(array, bool(percents))
+    return Numbers(array, bool(percents), tuple(below), tuple(above))
 
 
 def _number(cell: Cell, mark: str) -> float | None:
@@ -112,7 +145,7 @@ def _number(cell: Cell, mark: str) -> float | None:
         return float(Decimal(int(cell)) if isinstance(cell, int) else cell) if _is_real(cell) else None
     if is_gap(cell):
         return math.nan
-    text = cell.translate(_TYPOGRAPHY)
+    text = cell[bound.end() if (bound := BOUND.match(cell)) else 0 :].translate(_TYPOGRAPHY)
     kind = Percent if text.endswith("%") else float
     text = text.removesuffix("%").rstrip()
     if len(text) >= _LONGEST_NUMBER:
@@ -130,7 +163,7 @@ def _ambiguous(column: Column, separators: str) -> int | None:
     """The index of the first cell like 1,234, with one of these separators."""
     for index, cell in enumerate(column.cells if isinstance(column.cells, list) else []):
         if isinstance(cell, str) and len(cell) > 4:
-            text = (cell if cell.isascii() else cell.translate(_TYPOGRAPHY)).rstrip("% ")
+            text = (cell if cell.isascii() else cell.translate(_TYPOGRAPHY)).strip("<>≤≥=% ")
             if text[-4:-3] in separators and _AMBIGUOUS.fullmatch(text):
                 return index
     return None
@@ -166,15 +199,55 @@ def _doubt_thousands(sheet: Sheet, column: Column, mark: str) -> None:
         )
 
 
-def _without_sentinels(sheet: Sheet, column: Column, values: Floats, options: Options) -> Floats:
-    listed = [_number(each, ".") for each in options.missing]
-    if codes := [code for code in listed if code is not None]:
-        values = np.where(np.isin(values, codes), np.nan, values)
-    found = np.flatnonzero(np.isin(values, _SENTINELS))
-    if found.size and not np.any((values < -500) & ~np.isin(values, _SENTINELS)):
-        code = f"{values[found[0]]:g}"
-        warn(f"{sheet.place(column, found[0])}: {code} is taken as a value. If it marks a gap, pass missing=[{code}]")
+def _uncensored(sheet: Sheet, column: Column, read: Numbers, rule: str | None) -> Floats:
+    """The values, with a number or a gap for each cell that gives only a limit."""
+    below, bounds = list(read.below), sorted(read.below + read.above)
+    if not bounds:
+        return read.values
+    values = read.values.copy()
+    if rule == "gap":
+        values[bounds] = np.nan
+    else:
+        # A fraction of a limit below zero would lie on the wrong side of it.
+        values[below] = np.minimum(values[below], values[below] * _FRACTION_OF_LIMIT[rule])
+    if rule is None:
+        more = f", like {len(bounds) - 1} more" if len(bounds) > 1 else ""
+        warn(
+            f"{sheet.place(column, bounds[0])}: {column.cells[bounds[0]]!r} gives only a limit{more}, and is taken as "
+            f"{values[bounds[0]]:g}: half the limit for '<', and the limit for '>'. Pass censored='half' to confirm, "
+            "or else 'limit', 'zero' or 'gap'"
+        )
     return values
+
+
+def _without_codes(sheet: Sheet, column: Column, values: Floats, options: Options) -> Floats:
+    """The values with gaps for the codes that are listed. Another that looks like a code gives a warning."""
+    for code in (_number(each, ".") for each in options.missing):
+        if code is not None:
+            # The largest single-precision number is printed with 7 to 17 digits.
+            values = np.where(np.isclose(values, code, rtol=1e-6 * (abs(code) > 1e20), atol=0), np.nan, values)
+    if not sheet.provenance and (index := _first_code(values)) is not None:
+        code = repr(float(values[index])).removesuffix(".0")
+        warn(f"{sheet.place(column, index)}: {code} is taken as a value. If it marks a gap, pass missing=[{code}]")
+    return values
+
+
+def _first_code(values: Floats) -> int | None:
+    """The index of the first usual code for a gap that lies far from the other values."""
+    sizes = np.abs(values)
+    large = np.flatnonzero(sizes >= 999)
+    negative, positive = (large[np.isin(values[large], codes)] for codes in (_NEGATIVE_CODES, _POSITIVE_CODES))
+    large = large[sizes[large] > 2e9]
+    huge = large[np.isclose(sizes[large, None], _HUGE_CODES, rtol=1e-3).any(axis=1)]
+    codes = np.concatenate([negative, positive, huge])
+    if not codes.size:
+        return None
+    others = np.delete(values, codes)
+    largest = np.nanmax(np.abs(others), initial=0)
+    found = [*negative[:1]] if not (others < -500).any() else []
+    found += [*positive[values[positive] > 10 * largest][:1]] if largest else []
+    found += [*huge[sizes[huge] / 1e4 > largest][:1]] if largest else [*huge[sizes[huge] > 1e21][:1]]
+    return int(min(found)) if found else None
 
 
 def _fault(sheet: Sheet, column: Column, index: int, options: Options) -> Fault:

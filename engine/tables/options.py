@@ -15,7 +15,9 @@ class Options:
     columns: Mapping[str, str | None] | None = None
     units: Mapping[str, str | None] | None = None
     select: Mapping[str, str | float] | None = None
+    tags: str | None = None
     missing: Sequence[str | float] = ()
+    censored: str | None = None
     sort: bool | None = None
     delimiter: str | None = None
     decimal: str | None = None
@@ -31,6 +33,8 @@ class Options:
             "columns": (_maps(self.columns, str, type(None)), "a dict such as {'Flow': 'feed.Q'}"),
             "units": (_maps(self.units, str, type(None)), "a dict such as {'Q': 'm3/h'}"),
             "select": (_maps(self.select, object), "a dict such as {'reactor': 1}"),
+            "tags": (isinstance(self.tags, str | None), "the name of a column"),
+            "censored": (self.censored in (None, "half", "limit", "zero", "gap"), "'half', 'limit', 'zero' or 'gap'"),
             "missing": (_holds(self.missing, str, int, float), "a list such as ['offline', -9999]"),
             "sort": (self.sort in (None, True, False), "True or False"),
             "delimiter": (self.delimiter in (None, *",;\t| "), "',', ';', '\\t', '|' or ' '"),
@@ -43,6 +47,11 @@ class Options:
         for name, (holds, expected) in rules.items():
             if not holds:
                 raise InputError(f"{name} must be {expected}, but is {getattr(self, name)!r}")
+
+    @property
+    def gap_marks(self) -> set[str]:
+        """The texts of `missing`, in small letters."""
+        return {each.casefold() for each in self.missing if isinstance(each, str)}
 
     @property
     def time_column(self) -> str | None:

@@ -13,13 +13,21 @@ from plantwire.blocks.errors import InputError
 from plantwire.blocks.units import Unit, parse_unit
 from plantwire.engine.tables.decoding import read_bytes, unzipped
 from plantwire.engine.tables.delimited import read_delimited
+from plantwire.engine.tables.flags import flagged
 from plantwire.engine.tables.frames import read_frame, read_parquet
-from plantwire.engine.tables.naming import named, with_units
+from plantwire.engine.tables.joining import Part, joined
+from plantwire.engine.tables.labels import check_one_series
+from plantwire.engine.tables.naming import check_names, named, renamed, with_units
+from plantwire.engine.tables.notes import doubt_notes
 from plantwire.engine.tables.numbers import Fault, Numbers, read_numbers
 from plantwire.engine.tables.options import Options
+from plantwire.engine.tables.pieces import with_whole_dates
+from plantwire.engine.tables.qualifiers import in_one_unit, subjects, with_qualifiers
 from plantwire.engine.tables.sheet import Column, Sheet, warn
-from plantwire.engine.tables.table import Floats, Table
-from plantwire.engine.tables.times import Times, read_times, time_column
+from plantwire.engine.tables.splitting import headings_of_lone_tag, split, with_shared_spelling
+from plantwire.engine.tables.table import Table, without_gaps
+from plantwire.engine.tables.time_columns import doubt_other_times, time_columns, with_times
+from plantwire.engine.tables.times import Times, read_times
 from plantwire.engine.tables.workbook import read_workbook
 
 
@@ -33,7 +41,9 @@ def read_table(
     columns: Mapping[str, str | None] | None = None,
     units: Mapping[str, str | None] | None = None,
     select: Mapping[str, str | float] | None = None,
+    tags: str | None = None,
     missing: Sequence[str | float] = (),
+    censored: Literal["half", "limit", "zero", "gap"] | None = None,
     sort: bool | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
@@ -50,12 +60,14 @@ def read_table(
         source: A path, a pandas DataFrame, or a `Table`.
         hold: Keep each row's value until the next row, in place of a straight line between them.
         gaps: Keep empty cells as NaN, which an input refuses, or fill them from their neighbours.
-        time: The time column, if it has none of the usual names.
+        time: The time column, if it has none of the usual names. "Day+Hour" names several that give it together.
         names: A name for each column, as in `["time", "Q [m3/d]", None]`. None leaves a column out.
-        columns: New names for some columns, as in `{"FT-101": "feed.Q"}`. None leaves a column out.
+        columns: New names for some columns or tags, as in `{"FT-101": "feed.Q"}`. None leaves a column out.
         units: Units for some columns, in place of the file's. None makes a column bare numbers.
         select: Keep only the rows with these values, as in `{"reactor": 1}`.
-        missing: Further texts or numbers that mark a gap.
+        tags: The column that says to which series each row belongs. Each series becomes a column, on its own times.
+        missing: Further texts or numbers that mark a gap, and quality flags that mark a bad value.
+        censored: What `<5` stands for. Without this option it is half the limit, with a warning.
         sort: Rows out of order are sorted with a warning. True sorts without one, and False refuses them.
         delimiter: What separates the cells of a text file.
         decimal: "." or ",". The other may then separate thousands.
@@ -72,7 +84,9 @@ def read_table(
         columns=columns,
         units=units,
         select=select,
+        tags=tags,
         missing=missing,
+        censored=censored,
         sort=sort,
         delimiter=delimiter,
         decimal=decimal,
@@ -85,7 +99,7 @@ def read_table(
         raise InputError(f"{source.origin} is read already, so only hold= and gaps= apply. Pass the file itself")
     table = source if isinstance(source, Table) else _understand(_open(source, options), options)
     if gaps != "keep":
-        table = replace(table, columns={name: _filled(table.time, each, gaps) for name, each in table.columns.items()})
+        table = without_gaps(table, gaps)
     return replace(table, hold=True) if hold and not table.hold else table
 
 
@@ -101,7 +115,7 @@ def _open(source: Any, options: Options) -> Sheet:
     data = unzipped(read_bytes(source), origin)
     if data.startswith(b"PK\x03\x04"):
         return read_workbook(data, origin, options)
-    if data.startswith(b"PAR1\x15"):
+    if data.startswith(b"PAR1\x15") or data.endswith(b"\0PAR1"):
         return read_parquet(data, origin)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{origin} is an old .xls workbook, or has a password. Save it as plain xlsx, or as CSV")
@@ -109,29 +123,62 @@ def _open(source: Any, options: Options) -> Sheet:
 
 
 def _understand(sheet: Sheet, options: Options) -> Table:
-    sheet = named(sheet, options)
-    time = time_column(sheet, options)
-    position = sheet.columns.index(time)
-    sheet = with_units(sheet, options, time)
-    time = sheet.columns[position]
+    sheet, new_names = named(sheet, options)
+    sheet = with_qualifiers(with_whole_dates(sheet, options), options)
+    sheets = split(sheet, options)
+    check_names(sheets, new_names, "columns")
+    sheets = [renamed(each, new_names) for each in sheets]
+    check_names([sheet, *sheets], [name for name in options.units or () if name != "time"], "units")
+    if len(sheets) > 1:
+        sheets = [each for each in sheets if not all(column.is_time or column.qualifies for column in each.columns)]
+        options, sheets = with_shared_spelling(sheets, options)
+    parts = [part for each in sheets if (part := _read_part(each, options))]
+    if not parts:
+        raise InputError(f"{sheet.origin}: no row has a time and a value")
+    table = joined(parts)
+    if not options.units:
+        doubt_notes(sheet, table)
+    aliases = headings_of_lone_tag(sheet, sheets)
+    return replace(table, _aliases=aliases) if aliases else table
+
+
+def _read_part(sheet: Sheet, options: Options) -> Part | None:
+    """The columns that share their times. None where no row has a time."""
+    sheet = with_times(sheet, time_columns(sheet, options), options)
+    if not len(sheet.rows):
+        return None
+    sheet = with_units(sheet, options, time_columns(sheet, options)[-1])
+    bad = flagged(sheet, subjects(sheet), options)
+    sheet = sheet.replacing({each: each.blanked(bad[each.name]) for each in sheet.columns if each.name in bad})
+    time = time_columns(sheet, options)
     numbers = read_numbers(sheet, time, options)
     times = read_times(sheet, time, numbers, options)
+    doubt_other_times(sheet, time, options)
+    check_one_series(sheet, times.values)
     order = _order(sheet, times, options.sort)
-    data = {column: read for column, read in numbers.items() if column not in times.columns}
-    counts = Counter(column.name for column in numbers)
+    return Part(_table(sheet, times, numbers, order), {name: rows[order] for name, rows in bad.items()})
+
+
+def _table(
+    sheet: Sheet, times: Times, numbers: dict[Column, Numbers | Fault], order: slice | NDArray[np.intp]
+) -> Table:
+    about, counts = subjects(sheet), Counter(column.name for column in sheet.columns)
     values, units, unreadable, unknown_units = {}, {}, {}, {}
-    for column, read in data.items():
+    for column, read in numbers.items():
+        if column.is_time or (column.qualifies and (sheet.is_part or counts[column.name] > 1)):
+            continue
         if counts[column.name] > 1:
             message = f"{sheet.origin} has {counts[column.name]} columns named {column.name!r}. Rename or remove one"
             read = Fault(message, text=isinstance(read, Fault))
         if isinstance(read, Fault):
-            if not read.text and column.name not in unreadable:
+            if not read.text and not column.qualifies and column.name not in unreadable:
                 warn(f"{read.message}. As it is, the column cannot be used")
             unreadable[column.name] = read.message
             continue
-        values[column.name] = read.values[order]
+        values[column.name] = read.values
         try:
-            units[column.name] = _unit(column, read)
+            values[column.name], stated = in_one_unit(sheet, column, read.values, about)
+            units[column.name] = _unit(column.units + stated, read)
         except InputError as error:
             unknown_units[column.name] = (
                 f"{sheet.origin}, column {column.name!r}: {error}. Correct the file, or pass "
@@ -140,7 +187,7 @@ def _understand(sheet: Sheet, options: Options) -> Table:
     return Table(
         times.values[order],
         times.unit,
-        values,
+        {name: each[order] for name, each in values.items()},
         units,
         origin=sheet.origin,
         start=times.start,
@@ -151,8 +198,8 @@ def _understand(sheet: Sheet, options: Options) -> Table:
     )
 
 
-def _unit(column: Column, read: Numbers) -> Unit | None:
-    units = [parse_unit(text) for text in column.units + ("%",) * read.percent]
+def _unit(texts: tuple[str, ...], read: Numbers) -> Unit | None:
+    units = [parse_unit(text) for text in texts + ("%",) * read.percent]
     if read.percent and units[0].text in ("1", "-"):
         return units[-1]
     if len(set(units)) > 1:
@@ -176,18 +223,3 @@ def _order(sheet: Sheet, times: Times, sort: bool | None) -> slice | NDArray[np.
             "choose one with select={column: value}"
         )
     return np.argsort(times.values, kind="stable")
-
-
-def _filled(time: Floats, values: Floats, rule: str) -> Floats:
-    """Fill from the rows on either side, so that a jump stays a jump. Nothing is extrapolated backwards."""
-    known, gaps = np.flatnonzero(~np.isnan(values)), np.flatnonzero(np.isnan(values))
-    following = np.searchsorted(known, gaps)
-    inside = (following > 0) & ((following < len(known)) | (rule == "hold"))
-    gaps, following = gaps[inside], following[inside]
-    before, filled = known[following - 1], values.copy()
-    filled[gaps] = values[before]
-    if rule == "interpolate":
-        after = known[following]
-        span = time[after] - time[before]
-        filled[gaps] += (values[after] - values[before]) * (time[gaps] - time[before]) / np.where(span > 0, span, 1)
-    return filled

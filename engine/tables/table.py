@@ -1,9 +1,9 @@
 """A table of numbers over time, with what is needed to point back into the file that it came from."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -14,6 +14,39 @@ from plantwire.blocks.units import Unit, show
 Floats = NDArray[np.float64]
 
 
+class Samples(NamedTuple):
+    """The values of one series, the index of each in its table's `time`, and the file's row for each."""
+
+    places: NDArray[np.intp]
+    values: Floats
+    rows: NDArray[np.int64]
+
+
+class OwnTimes(Mapping[str, Floats]):
+    """Columns that each have values at only some of a table's times, and NaN at the others.
+
+    A column is laid out when it is asked for: a historian's thousand tags at a million times would fill the memory.
+    """
+
+    def __init__(self, length: int, samples: Mapping[str, Samples]) -> None:
+        self.length, self.samples = length, samples
+
+    def __getitem__(self, name: str) -> Floats:
+        values = np.full(self.length, np.nan)
+        values[self.samples[name].places] = self.samples[name].values
+        values.flags.writeable = False
+        return values
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.samples
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.samples)
+
+    def __len__(self) -> int:
+        return len(self.samples)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Table:
     """Columns of numbers over time, as `read_table` returns them. `table[name]` is one column.
@@ -21,6 +54,9 @@ class Table:
     `time` never falls, and a repeated time is a jump. A unit of None means bare numbers, in the model's own unit.
     NaN marks a gap. Where the file has dates, `time` counts seconds from `start`. `hold` keeps each row until the
     next, in place of a straight line. `provenance` says what made a result file.
+
+    Where each series has its own times, as in a historian's long format, `time` holds them all. A column is NaN at
+    the times of the others, but that is no gap: an input runs from each of its own values to the next.
     """
 
     time: Floats
@@ -34,14 +70,18 @@ class Table:
     rows: NDArray[np.int64] | None = None  # the file's row for each time
     unreadable: Mapping[str, str] = field(default_factory=dict)  # columns that hold no numbers, with the reason
     unknown_units: Mapping[str, str] = field(default_factory=dict)  # columns whose unit is not understood, likewise
+    _aliases: Mapping[str, str] = field(default_factory=dict)  # the file's heading of a column that its tag names
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "time", self._sealed("time", self.time))
-        object.__setattr__(self, "columns", {name: self._sealed(name, each) for name, each in self.columns.items()})
+        given = {} if isinstance(self.columns, OwnTimes) else self.columns
+        sealed = {name: self._sealed(name, each) for name, each in given.items()}
+        if given is self.columns:
+            object.__setattr__(self, "columns", sealed)
         object.__setattr__(self, "units", {name: self.units.get(name) for name in self.columns})
         if not len(self.time):
             raise InputError(f"{self.origin} has no rows")
-        for name, values in self.columns.items():
+        for name, values in sealed.items():
             if len(values) != len(self.time):
                 raise InputError(f"{self.origin}: {name!r} has {len(values)} values for {len(self.time)} times")
         if (bad := np.flatnonzero(~np.isfinite(self.time))).size:
@@ -58,6 +98,7 @@ class Table:
         return iter(self.columns)
 
     def __getitem__(self, name: str) -> Floats:
+        name = self._aliases.get(name, name)
         if name in self.columns:
             return self.columns[name]
         if name in self.unreadable:
@@ -69,14 +110,22 @@ class Table:
 
     def unit(self, name: str) -> Unit | None:
         """The unit of a column, or None where it has none. A unit that is not understood is an error."""
-        self[name]
+        name = self._aliases.get(name, name)
+        if name not in self.columns:
+            self[name]
         if name in self.unknown_units:
             raise InputError(self.unknown_units[name])
         return self.units.get(name, self.time_unit)
 
     def complete(self, name: str) -> Floats:
         """A column that is to drive an input. A gap in it is an error."""
-        values = self[name]
+        name, values = self._aliases.get(name, name), self[name]
+        if isinstance(self.columns, OwnTimes) and name in self.columns:
+            own = series(self, name)
+            known, bridged = own.complete(name), filled(self.time, values, "hold" if self.hold else "interpolate")
+            places = self.columns.samples[name].places
+            bridged[: places[0]], bridged[places[-1] :] = known[0], known[-1]
+            return bridged
         if (bad := np.flatnonzero(~np.isfinite(values))).size:
             place = f"{self._place(bad[0])}, column {name!r}"
             if np.isinf(values[bad[0]]):
@@ -110,3 +159,38 @@ class Table:
             raise InputError(f"{self.origin}: {name!r} must be a list of numbers, but has the shape {array.shape}")
         array.flags.writeable = False
         return array
+
+
+def series(table: Table, name: str) -> Table:
+    """A table in which this column has a cell at every time: the table itself, unless its series have own times."""
+    if not isinstance(table.columns, OwnTimes):
+        return table
+    places, values, rows = table.columns.samples[name]
+    origin = f"{table.origin}, series {name!r}"
+    return replace(table, time=table.time[places], columns={name: values}, rows=rows, origin=origin)
+
+
+def without_gaps(table: Table, rule: str) -> Table:
+    """The table with the gaps of each series filled from its own values."""
+    if not isinstance(table.columns, OwnTimes):
+        return replace(table, columns={name: filled(table.time, each, rule) for name, each in table.columns.items()})
+    samples = {
+        name: each._replace(values=filled(table.time[each.places], each.values, rule))
+        for name, each in table.columns.samples.items()
+    }
+    return replace(table, columns=OwnTimes(len(table.time), samples))
+
+
+def filled(time: Floats, values: Floats, rule: str) -> Floats:
+    """Fill from the rows on either side, so that a jump stays a jump. Nothing is extrapolated backwards."""
+    known, gaps = np.flatnonzero(~np.isnan(values)), np.flatnonzero(np.isnan(values))
+    following = np.searchsorted(known, gaps)
+    inside = (following > 0) & ((following < len(known)) | (rule == "hold"))
+    gaps, following = gaps[inside], following[inside]
+    before, result = known[following - 1], values.copy()
+    result[gaps] = values[before]
+    if rule == "interpolate":
+        after = known[following]
+        span = time[after] - time[before]
+        result[gaps] += (values[after] - values[before]) * (time[gaps] - time[before]) / np.where(span > 0, span, 1)
+    return result

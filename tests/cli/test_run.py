@@ -68,6 +68,8 @@ def test_rows_are_joined_by_lines_unless_held(plantwire):
             "--time clock --columns FT-1=inflow --columns T= --units clock=min --units inflow=L/h",
         ),
         ("time,vat,inflow\n0,1,9\n0,2,2\n2,1,9\n2,2,2\n", "--select vat=2"),
+        ("time,meter,reading\n0,inflow,2\n1,other,9\n2,inflow,2\n", "--tags meter --columns other="),
+        ("time,inflow\n0,<2\n2,2\n", "--censored limit"),
         ("time,inflow\n0,2\n0.5,Bad\n1,-9999\n2,2\n", "--missing Bad --missing -9999 --gaps interpolate"),
         ("time,inflow\n0,2\n2,2\n1,2\n", "--sort"),
         ("time\tinflow\n0\t2,000\n2\t2,000\n", "--delimiter tab --decimal ,"),
@@ -94,6 +96,9 @@ def test_a_sheet_is_chosen_by_name(plantwire):
         ("time\tinflow\n0\t2,000\n2\t2,000\n", "--decimal ','"),
         ("date,inflow\n01/02/2024,2\n02/02/2024,2\n", "--no-dayfirst"),
         ("time,inflow\n0,2\n1,\n2,2\n", "--gaps 'interpolate'"),
+        ("time,vat,inflow\n0,a,2\n0,b,9\n2,a,2\n2,b,9\n", "--select 'vat=a'"),
+        ("time,inflow,Quality\n0,2,Good\n1,0,Bad\n2,2,Good\n", "--columns 'Quality='"),
+        ("time,inflow\n0,<2\n2,2\n", "--censored 'half'"),
         ("time,inflow\n0,2\n2,2\n1,2\n", "--sort"),
     ],
 )

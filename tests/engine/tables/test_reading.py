@@ -20,16 +20,6 @@ CLEAN = "time,Q,S\n0,1200.5,0.25\n1.5,900,-3\n2,1000,0.001\n"
 NAN = np.nan
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "feed.csv"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_table(path, **options)
-
-    return read
-
-
 def refused(text):
     return pytest.raises(InputError, match=text)
 
@@ -154,7 +144,7 @@ def test_other_columns_settle_the_decimal_mark_but_remarks_do_not(read):
         read("time;Q;note\n0;1,234;2.5\n1;7;ok\n2;7;ok\n")
 
 
-@pytest.mark.parametrize("cell", ["about 5", "<0.01", "(5)", "5-", "1_000", "10²", "0x10", "1.2.3", "5 m3", '"2,5"'])
+@pytest.mark.parametrize("cell", ["about 5", "<LOD", "(5)", "5-", "1_000", "10²", "0x10", "1.2.3", "5 m3", '"2,5"'])
 def test_a_bad_cell_is_reported_with_row_and_column(read, cell):
     with warned("row 4, column 'Q'"):
         table = read(f"time,Q,S\n0,1.5,1\n\n1,{cell},2\n2,3.5,3\n")
@@ -216,7 +206,6 @@ def test_a_short_row_gives_a_warning(read):
     [
         ("", "is empty"),
         ("time,Q\n", "no rows"),
-        ("time,Q\n0,1\n,2\n", "row 3, column 'time': this row has no time"),
         ("time,Q\n0,1\nnoon,2\n3,4\n", "row 3, column 'time': 'noon' is not a number"),
         ("time,Q\n0,1,5\n1,2,5\n", "row 2: there are 3 cells for 2 columns"),
         ('time,Q,note\n0,1,"open\n1,2,a\n2,3,b\n', "row 2: a quote opens"),
@@ -224,7 +213,7 @@ def test_a_short_row_gives_a_warning(read):
         ("Q,S\n1,2\n", "no time column.*time="),
         ("time [kg],Q\n0,1\n", "'kg' is not one unit of time"),
         ("Day,Hour,Q\n1,0,5\n1,12,6\n", "both 'Day' and 'Hour'"),
-        ("Year,Month,Day,Q\n2024,1,5,1\n2024,2,7,2\n", "dates in pieces"),
+        ("Month,Day,Q\n1,5,1\n2,7,2\n", "dates in pieces"),
         ("Date,Q\nweek 1 of 2024,1\n", "row 2, column 'Date': 'week 1 of 2024' is not a number or a date"),
         ("0,1\n1,2\n", "no header.*names="),
         ('{"time": [0, 1]}', "JSON"),
@@ -247,6 +236,8 @@ def test_a_faulty_file_is_refused_with_its_cause(read, content, message):
         ({"decimal": ";"}, "decimal must be"),
         ({"names": "time,Q"}, "names must be a list"),
         ({"names": ["time", "Q"]}, "3 columns, but names= lists 2"),
+        ({"censored": "third"}, "censored must be"),
+        ({"tags": "Q", "columns": {"S": None}}, "no column of values"),
         ({"gaps": "zero"}, "gaps must be"),
         ({"encoding": "klingon"}, "encoding 'klingon' is not known"),
         ({"time": "tiem"}, "Did you mean 'time'"),

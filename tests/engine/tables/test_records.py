@@ -21,6 +21,13 @@ def test_real_records_read_as_pandas_reads_them(data, name):
     assert_allclose(table.to_frame().reset_index(), expected, rtol=1e-12)
 
 
+def test_a_real_record_with_year_month_and_day_opens_as_it_is(data):
+    table, expected = (read(data / "measured_muscatine_daily.csv") for read in (read_table, pd.read_csv))
+    days = pd.to_datetime(expected[["Year", "Month", "Day"]])
+    assert (table.start, table.time.tolist()) == (days[0], (days - days[0]).dt.total_seconds().tolist())
+    assert_allclose(table.to_frame(), expected.iloc[:, 3:], rtol=1e-12)
+
+
 def test_a_real_record_with_no_header_opens_with_names(data):
     table = read_table(data / "bsm2_sludge_asm1_15min.csv.gz", names=["time", *[None] * 14, "Q", "T", *[None] * 5])
     assert (len(table.time), table["Q"][0], table["T"][0]) == (4801, 187.209337, 14.8581)
