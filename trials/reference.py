@@ -55,6 +55,7 @@ class Effort(NamedTuple):
 FIRST, TIGHT, TIGHTEST = Effort(1e-8, 1), Effort(1e-10, 4), Effort(1e-11, 9)
 
 _MOST_STEPS = 400_000
+_ECHO = -1  # in the agenda: a stop at which an earlier jump comes out of a transport delay
 _SAME_INSTANT = 1e-11  # of the run
 _NEAR_A_CROSSING = 1e-3  # of the pace: a row this close to a state event may fall on either side of it
 
@@ -124,6 +125,7 @@ class Integration:
         self.steps: list[tuple[Callable[[float], Array], list[float]]] = []
         self.seen: list[list[float]] = []
         self.crossings: list[float] = []
+        self.held: list[bool] = []  # each condition, at the end of the last step or instant
         self.first: Values = {}
         self.looking_back = False
         # Entries are (time, order, delay, assignments). The order is that of the parts, and so of the data flow.
@@ -134,6 +136,7 @@ class Integration:
         self.first = self.names["start"](0.0)
         time, end = 0.0, self.plant.stop * (1 + 100 * _SAME_INSTANT)
         now = self._evaluate(time, self.first)
+        self.held = now["conditions"]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # a solver that fails says so in its status
             while time < end:
@@ -155,7 +158,7 @@ class Integration:
 
     def _instant(self, time: float, now: Any) -> Any:
         """Make what is due, and then act on each condition that has turned true, until none does."""
-        before, due = now.get("before", now["conditions"]), []
+        before, due = self.held, []
         while self.agenda and self.agenda[0][0] <= time + _SAME_INSTANT * self.plant.stop:
             due.append(heapq.heappop(self.agenda))
         for _, order, after, assignments in sorted(due, key=lambda entry: entry[1]):
@@ -164,12 +167,13 @@ class Integration:
                 heapq.heappush(self.agenda, (time + after, order, 0, {k: repr(v) for k, v in values.items()}))
             else:
                 now = self._evaluate(time, now | values)
-        if "before" in now or any(order >= 0 for _, order, _, _ in due) or now["conditions"] != before or not time:
-            for k, delay in enumerate(self.plant.delays):  # a jump comes out of a transport delay one delay later
-                heapq.heappush(self.agenda, (time + delay, -1 - k, 0, {}))
+        if not time or now["conditions"] != before or any(order != _ECHO for _, order, _, _ in due):
+            for delay in self.plant.delays:
+                heapq.heappush(self.agenda, (time + delay, _ECHO, 0, {}))
         for _ in range(100):
             before = [was and holds for was, holds in zip(before, now["conditions"], strict=True)]
             if before == now["conditions"]:
+                self.held = before
                 return now
             turned = next(k for k, holds in enumerate(now["conditions"]) if holds and not before[k])
             before[turned] = True
@@ -177,7 +181,7 @@ class Integration:
         raise Unsettled("the events of one instant do not end")
 
     def _advance(self, start: float, end: float, now: Any) -> tuple[float, Any]:
-        """Integrate to `end`, or to where a condition turns true. The values there then have `before` too."""
+        """Integrate to `end`, or to where a condition turns true."""
         plant, rates, values = self.plant, self.names["rates"], self.names["values"]
         q, x = [now[name] for name in self.discrete], [now[name] for name in self.states]
         longest = min([plant.max_step, plant.stop / 200, *(each / 2 for each in plant.delays)]) / self.effort.division
@@ -203,17 +207,21 @@ class Integration:
                 raise Unsettled(f"scipy stops at {start + solver.t:g} s: {failure or 'too many steps'}")
             self.ends.append(start + solver.t)
             self.steps.append((_shifted(solver.dense_output(), start), q))
-            before, now = now["conditions"], values(self.ends[-1], solver.y.tolist()[:-1], q)
-            if now["conditions"] != before and _turned(before, now):
-                self.ends[-1] = self._crossing(start + solver.t_old, self.ends[-1], before)
-                return self.ends[-1], self._at(self.ends[-1]) | {"before": before}
+            now = values(self.ends[-1], solver.y.tolist()[:-1], q)
+            if self._has_turned(now):
+                self.ends[-1] = self._crossing(start + solver.t_old, self.ends[-1])
+                return self.ends[-1], self._at(self.ends[-1])
+            self.held = now["conditions"]
             self.seen.append([now[name] for name in self.judged])
         return end, now
 
-    def _crossing(self, early: float, late: float, before: list[bool]) -> float:
+    def _has_turned(self, now: Any) -> bool:
+        return any(holds and not held for held, holds in zip(self.held, now["conditions"], strict=True))
+
+    def _crossing(self, early: float, late: float) -> float:
         while late - early > 1e-14 * self.plant.stop:
             middle = (early + late) / 2
-            early, late = (early, middle) if _turned(before, self._at(middle)) else (middle, late)
+            early, late = (early, middle) if self._has_turned(self._at(middle)) else (middle, late)
         self.crossings.append(late)
         return late
 
@@ -244,7 +252,3 @@ class Integration:
 
 def _shifted(interpolant: Callable[[float], Array], start: float) -> Callable[[float], Array]:
     return lambda time: interpolant(time - start)
-
-
-def _turned(before: list[bool], now: Mapping[str, Any]) -> bool:
-    return any(holds and not was for was, holds in zip(before, now["conditions"], strict=True))
