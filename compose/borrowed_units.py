@@ -11,10 +11,10 @@ from networkx.utils import UnionFind
 from plantwire.blocks.errors import InputError, ModelError, PlantwireWarning, listing, located
 from plantwire.blocks.expressions import Expr, fold, nodes
 from plantwire.blocks.units import ONE, Unit
-from plantwire.compose.dimensions import difference
 from plantwire.compose.forms import Formula
 from plantwire.compose.system import Origin, Variable
 from plantwire.compose.templates import Template
+from plantwire.compose.terms import difference
 from plantwire.compose.wired_units import Wired, WiredUnits, has_effect
 
 

@@ -15,10 +15,10 @@ from plantwire.blocks.labels import can_be_added
 from plantwire.blocks.units import Unit
 from plantwire.compose import algebra
 from plantwire.compose.borrowed_units import Signals, check_port_units
-from plantwire.compose.dimensions import converted, difference
 from plantwire.compose.forms import Form, slot
 from plantwire.compose.system import Equation, Origin, Variable
 from plantwire.compose.templates import PortInstance, Template, Wire
+from plantwire.compose.terms import converted, difference
 from plantwire.compose.wired_units import WiredUnits
 
 SMALL_FLOW = 1e-10

@@ -13,7 +13,8 @@ from typing import NamedTuple
 from plantwire.blocks.errors import InputError, listing
 from plantwire.blocks.expressions import COMPARISONS, Expr, fold, nodes
 from plantwire.blocks.units import ONE, Unit
-from plantwire.compose.dimensions import Measured, UnitCheck
+from plantwire.compose.dimensions import UnitCheck
+from plantwire.compose.terms import Measured
 
 # A statement that has one of these numbers, or its reciprocal, converts its signals itself.
 _CONVERSIONS = (24, 60, 100, 1e3, 1e6, 1440, 3600, 86400, 3.6, 86.4, 0.024, 1.8, 273, 273.15)
@@ -56,6 +57,9 @@ class _AsDeclared(UnitCheck):
         if node.op == "add" and all(each.unit and each.unit.offset for each in args):
             raise _Unclear
         return super()._visit(node, args)
+
+    def _as_share(self, given: Measured, unit: Unit) -> Measured:
+        return given  # a gain is a pure number wherever it can be
 
     def _aligned(self, args: list[Measured]) -> tuple[list[Expr], Measured]:
         dimensions = {unit.dimensions for each in args if (unit := each.unit or each.partial)}
@@ -130,9 +134,11 @@ class WiredCheck(UnitCheck):
             return
         if all(each and each.unit and each.certain for each in signals):
             unit = self._declared.measure(value).unit or ONE
-            if not unit.unlabelled.fits(wanted) and not unit.fits(wanted):
-                units = listing(str(each.unit) for each in signals if each)
-                raise InputError(f"the units do not match: signals in {units} make {unit}, not {wanted}")
+            given = [each.unit for each in signals if each and each.unit]
+            has_yield = any(not each.dimensions and not each.labels for each in given)
+            if not unit.fits(wanted) and not (has_yield and unit.unlabelled.fits(wanted)):
+                fault = f"signals in {listing(map(str, given))} make {unit}, not {wanted}"
+                raise InputError(f"the units do not match: {fault}{unit.advice(wanted)}")
 
 
 def has_effect(check: UnitCheck, wired: Mapping[int, Wired]) -> bool:

@@ -96,7 +96,8 @@ def unit_text(unit: Unit) -> str:
     except InputError:
         return ""
     is_same = same.dimensions == unit.dimensions and math.isclose(same.scale, unit.scale) and same.offset == unit.offset
-    return text if is_same and text.isascii() else ""
+    is_normal_volume = re.search(r"N([cd]?m3|m?[Ll])", text)  # Modelica would read a newton into it
+    return text if is_same and text.isascii() and not is_normal_volume else ""
 
 
 def expression(expr: Expr, name: Callable[[int], str], *, boolean: bool = False, at_instants: bool = False) -> str:

@@ -1,6 +1,7 @@
 """Feedback controllers. Gains are plain numbers, between the units of the measurement and of what is driven.
 
 Where a controller's `unit` has the dimension of its measurement, `kp` is a pure number and the output is converted.
+Temperatures in degrees and pure numbers, such as a pH, are the exception.
 """
 
 import math

@@ -112,7 +112,9 @@ def value(block, first):
         ("1", lambda s: where(s.opening * s.boiling > s.opening * s.room, 1, 2), 1),
         (None, lambda s: s.opening * (s.hot - 20), 7.5),
         (None, lambda s: s.opening * (s.hot + 273.15), 154.075),
-        ("%", lambda s: s.opening * s.short / s.length, 12.5),
+        ("%", lambda s: 100 * s.opening * s.short / s.length, 12.5),
+        ("L/s", lambda s: s.opening * s.length + s.opening * s.q, 2),
+        ("L/s", lambda s: s.opening * s.q - s.opening * s.length + s.q * s.opening, 1),
         ("kmol N/m3", lambda s: s.ammonium, 0.1),
         ("kmol N/s", lambda s: s.q * s.ammonium, 2e-4),
         ("kg N/m3", lambda s: 0.08 * s.cod, 0.24),
@@ -154,6 +156,11 @@ def test_what_has_no_clear_unit_is_refused(value, unit, formula, words):
 def test_a_bare_one_beside_a_percentage_is_pointed_out(value):
     with pytest.warns(PlantwireWarning, match=r"1 means 1 %.*test_dimensions.py"):
         assert value("%", lambda s: 1 - s.share) == -19
+
+
+def test_a_factor_that_may_be_in_percent_itself_is_pointed_out(value):
+    with pytest.warns(PlantwireWarning, match="taken for a pure number, so its term is multiplied by 100"):
+        assert value("%", lambda s: s.opening * s.short / s.length) == pytest.approx(12.5)
 
 
 def test_a_difference_kept_in_celsius_cannot_enter_a_product(block):

@@ -66,6 +66,7 @@ def test_a_signal_block_converts_to_its_unit(block, inputs, expected):
     ("block", "inputs", "words"),
     [
         (Product(unit="kg"), {"a": "1 m3/h", "b": "500 mg/L"}, "signals in m3/h and mg/L make .*, not kg"),
+        (Product(unit="kg COD/d"), {"a": "1 m3/h", "b": "5 g VS/L"}, "VS and COD count different things"),
         (Quotient(unit="1/d"), {"a": "48 m3", "b": "1 m3/h"}, "signals in m3 and m3/h make"),
         (Integrator(unit="kg"), {"u": "1 m3/h"}, "x_u.y is in m3/h, but x.u in kg/d"),
         (Integrator(unit="m3"), {"u": "1 Nm3/h"}, "normal volume"),
@@ -180,7 +181,7 @@ def test_the_same_physics_in_any_units_gives_the_same_result(seed):
             yield self.highest == maximum(self.k * self.a, self.b)
             yield self.rate == exp(-self.E / (self.R * self.a))
             yield self.passed == self.k * self.flow * self.opening
-            yield self.fraction == self.k * self.b / self.a
+            yield self.fraction == self.opening * self.b / self.a
             yield der(self.held) == self.k * self.passed
             yield self.filled == self.lag * der(self.held)
 
@@ -198,7 +199,7 @@ def test_the_same_physics_in_any_units_gives_the_same_result(seed):
         "m.highest": max(f * hot, cold),
         "m.rate": math.exp(-5000 / (8.314 * hot)),
         "m.passed": f * q * share,
-        "m.fraction": f * cold / hot,
+        "m.fraction": share * cold / hot,
         "m.held": f * tau * q,
         "m.filled": tau * f * f * q * share,
     }
