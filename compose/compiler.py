@@ -1,11 +1,13 @@
 """The way from a block to a model, as a list of passes."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from plantwire.blocks.block import Block
 from plantwire.blocks.errors import InputError, ModelError
 from plantwire.blocks.variables import is_steady
 from plantwire.compose.aliases import remove_aliases
+from plantwire.compose.amounts import with_amounts_kept, with_factors_held
 from plantwire.compose.assembly import assemble
 from plantwire.compose.balance import check_balance, is_balanced
 from plantwire.compose.cancellation import reveal_constraints
@@ -23,23 +25,26 @@ from plantwire.compose.system import System
 def compiled(block: Block, params: Mapping[str, object], written: System) -> Model:
     """The model of a block, from its `written_system`."""
     system = remove_aliases(written)
-    if (settled := with_rings_settled(written, system)) is not written:
-        written, system = settled, remove_aliases(settled)
+    for restate in (with_factors_held, with_rings_settled):
+        if (restated := restate(written, system)) is not written:
+            written, system = restated, replace(remove_aliases(restated), restated=restated)
     check_balance(system, written)
     try:
-        return _assembled(block, params, system)
+        return _assembled(block, params, written, system)
     except ModelError:
         # Looking for hidden constraints takes time, so it is left to the plants that seem singular without them.
         revealed = reveal_constraints(system)
         if revealed is system or not is_balanced(revealed):
             raise
-    return _assembled(block, params, revealed)
+    return _assembled(block, params, written, revealed)
 
 
-def _assembled(block: Block, params: Mapping[str, object], system: System) -> Model:
+def _assembled(block: Block, params: Mapping[str, object], written: System, system: System) -> Model:
     reduced = reduce_index(system)
     stages = sort(reduced)
     check_loops(reduced, stages)
+    if reduced is not system or system.statements.balances:
+        reduced, stages = with_amounts_kept(written, system, reduced, stages)
     return clear_of_washout(assemble(block, dict(params), reduced, stages))
 
 

@@ -224,6 +224,12 @@ class Model:
         return rows | {name: rows[path] for name, path in self.system.published.items() if path in rows}
 
     @functools.cached_property
+    def state_paths(self) -> list[str]:
+        """The states as a user knows them: where the compiler has made `amount(c)` a state in place of c, that is c."""
+        former = {f"amount({path})": path for path in (self.system.variables[i].path for i in self.system.implicit)}
+        return [former.get(each.path, each.path) for each in self.states]
+
+    @functools.cached_property
     def mixtures(self) -> tuple[int, ...]:
         """The rows of z that are streams in a loop of junctions.
 

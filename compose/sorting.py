@@ -68,7 +68,7 @@ def sort(system: System) -> list[Stage]:
         if last - first > 1:
             members = [unknowns[column] for column in columns[first:last]]
             stages.append(_tear(system, [equations[row] for row in sorted(rows[first:last])], sorted(members)))
-        elif solution := equation.form.solved(equation.slots.index(target)):
+        elif target not in system.implicit and (solution := equation.form.solved(equation.slots.index(target))):
             stages.append(Stage((), (Step(target, solution.form, equation),), ()))
         else:
             stages.append(Stage((target,), (), (equation,)))
@@ -83,6 +83,8 @@ def guess_steps(system: System, stage: Stage) -> list[Step]:
 
 def _tear(system: System, equations: list[Equation], unknowns: list[int]) -> Stage:
     """Cellier's greedy tearing, with only those substitutions that lose no accuracy and hide no range or guess."""
+    if not any(each.form.can_fail for each in equations):  # without an exponential or a quotient there are none
+        return Stage(tuple(unknowns), (), tuple(equations))
     variables, chain = system.variables, _Chain(equations, unknowns)
     errors: dict[int, _Error] = {}
     guessed: dict[int, bool] = {}

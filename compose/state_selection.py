@@ -73,7 +73,7 @@ class _Selector:
             kept = system.aliases.get(index, (index, 1))[0]
             self.wanted.update([kept] * each.prefer_state)
             self.started.update([kept] * (each.value is not None))
-        self.point = _rough_start(system)
+        self.point = rough_start(system)
 
     def merit(self, index: int) -> tuple[bool, bool, bool, bool, int]:
         """Sorts the variable last that should most of all stay a state."""
@@ -87,7 +87,7 @@ class _Selector:
                 parts = algebra.linear_parts(rate.form.expr, place)
                 assert parts, "a derivative in time is linear in the derivatives of its variables"
                 found.append((row, index, filled(parts[0], rate.slots)))
-        values = _values([formula(expr) for *_, expr in found], self.point)
+        values = values_at([formula(expr) for *_, expr in found], self.point)
         rows = [_Row(each.origin, {}) for each in constraints]
         for (row, index, expr), value in zip(found, values, strict=True):
             leaves = [each for each in nodes(expr) if each.op in ("slot", "time")]
@@ -224,7 +224,7 @@ def _first_independent(matrix: np.typing.NDArray[np.float64]) -> list[int]:
     return [*kept, *(column for column in range(matrix.shape[1]) if column not in kept)][: len(matrix)]
 
 
-def _rough_start(system: System) -> dict[int, float]:
+def rough_start(system: System) -> dict[int, float]:
     """Each variable's default, start value or guess; else a number that is unlikely to be special."""
     point = {}
     for index, each in enumerate(system.variables):
@@ -235,14 +235,15 @@ def _rough_start(system: System) -> dict[int, float]:
     settled: dict[int, Formula] = {}
     for index, value in formulas.items():
         if not settled.keys().isdisjoint(value.slots):
-            point.update(zip(settled, _values(list(settled.values()), point), strict=True))
+            point.update(zip(settled, values_at(list(settled.values()), point), strict=True))
             settled = {}
         settled[index] = value
-    point.update(zip(settled, _values(list(settled.values()), point), strict=True))
+    point.update(zip(settled, values_at(list(settled.values()), point), strict=True))
     return point
 
 
-def _values(formulas: Sequence[Formula], point: Mapping[int, float]) -> list[float]:
+def values_at(formulas: Sequence[Formula], point: Mapping[int, float]) -> list[float]:
+    """The formulas' values at time zero, where variable i is `point[i]`."""
     used = {index: row for row, index in enumerate({index for each in formulas for index in each.slots})}
     column = ca.SX(ca.DM([point[index] for index in used]))
     values = evaluate([(form, [used[index] for index in slots]) for form, slots in formulas], column, ca.SX(0))

@@ -127,6 +127,14 @@ class Equation(NamedTuple):
     origin: Origin
 
 
+class Balance(NamedTuple):
+    """What an equation has under der(), before the chain rule takes it apart, and its `rate` where that is given."""
+
+    equation: Equation
+    amount: Formula
+    rate: Formula | None
+
+
 class Comparison(NamedTuple):
     """The variable `mode` is 1 while `indicator` is above zero, or at zero too unless `strict`."""
 
@@ -208,6 +216,7 @@ class Statements:
     delays: list[Delay] = field(default_factory=list)
     series: dict[int, Series] = field(default_factory=dict)
     stepwise: list[tuple[Formula, Origin]] = field(default_factory=list)  # may change at events only
+    balances: list[Balance] = field(default_factory=list)
 
     def include(
         self,
@@ -236,6 +245,9 @@ class Statements:
             self.assertions.append(Assertion(formula(*condition), message, origin(at), warns))
         for target, source, duration, at in other.delays:
             self.delays.append(Delay(variable(target)[0], formula(*source), formula(*duration), origin(at)))
+        for (form, slots, at), amount, rate in other.balances:
+            equation = Equation(*formula(form, slots), origin(at))
+            self.balances.append(Balance(equation, formula(*amount), rate and formula(*rate)))
         self.series.update({variable(index)[0]: rows for index, rows in other.series.items()})
         self.stepwise.extend([(formula(*each), origin(at)) for each, at in other.stepwise])
 
@@ -256,6 +268,9 @@ class System:
     selections: tuple[Selection, ...] = ()
     unconnected: tuple[str, ...] = ()  # the paths of ports
     opaque: tuple[OpaquePart, ...] = ()
+    implicit: frozenset[int] = frozenset()  # unknowns that are left to the solver, though a formula could give them
+    impulses: Mapping[int, str] = field(default_factory=dict)  # an input or its slope, to what a jump in it would need
+    restated: "System | None" = None  # the written system, where the compiler had to change what that says
 
     def derivatives(self) -> dict[int, int]:
         """The states, each with the variable that is its derivative."""

@@ -21,6 +21,7 @@ from plantwire.blocks.opaque import Opaque
 from plantwire.blocks.statements import noting
 from plantwire.blocks.units import SECOND, Unit, parse_unit, quantity_of
 from plantwire.blocks.variables import Attributes, Declaration, Species, axes_of, is_steady, species_of
+from plantwire.compose.balance_lowering import BalanceLowering
 from plantwire.compose.dimensions import Timescale
 from plantwire.compose.element_values import spread
 from plantwire.compose.graphs import graph_of
@@ -118,7 +119,7 @@ class _Tracer:
             if isinstance(member, Published) and not template.publish(name, member.path):
                 hint = suggest(member.path, template.index)
                 raise ModelError(located(f"{path}: {name} stands for {member.path}, which is not there.{hint}", None))
-        lowering = Lowering(block, template, timescale, path)
+        lowering = BalanceLowering(block, template, timescale, path)
         if path in self.wired:
             wired = {template.index[name]: unit for name, unit in self.wired[path].items()}
             lowering.units = WiredCheck(

@@ -13,6 +13,7 @@ from plantwire.compose import Model
 from plantwire.compose.binding import checked_value
 from plantwire.compose.model import Array
 from plantwire.compose.system import NO_TIME_UNIT, Variable
+from plantwire.engine.impulses import report_impulses
 from plantwire.engine.protocol import Feed
 from plantwire.engine.requests import duration
 
@@ -44,7 +45,10 @@ class Feeds:
         for feed, origin in supplies:
             if origin:
                 self._report_gaps(feed, origin, stop)
-        return (*self.built_in, *(feed._replace(hold=True) if hold else feed for feed, _ in supplies))
+        feeds = [feed._replace(hold=True) if hold else feed for feed, _ in supplies]
+        if self.model.system.impulses:
+            report_impulses(self.model, feeds, stop)
+        return (*self.built_in, *feeds)
 
     def _from_table(self, source: Any) -> list[Supply]:
         from plantwire.engine.tables import by_times, match_columns, read_table

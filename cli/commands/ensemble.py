@@ -85,7 +85,7 @@ def ensemble(
 
 def _main_outputs(model: "Model") -> list[str] | None:
     experiment = model.block.experiment
-    return list(experiment.plot if experiment else ()) or [each.path for each in model.states] or None
+    return list(experiment.plot if experiment else ()) or list(model.state_paths) or None
 
 
 def _check_room(model: "Model", out: str | None, stop: object, step: object, runs: int) -> None:

@@ -34,7 +34,8 @@ def to_modelica(block: Block, *, params: Mapping[str, object] | None = None) -> 
     """
     given = checked_params(params)
     written = written_system(block, given)
-    return "\n".join(_Writer(compiled(block, given, written), written).lines()) + "\n"
+    model = compiled(block, given, written)
+    return "\n".join(_Writer(model, model.system.restated or written).lines()) + "\n"
 
 
 class _Writer:

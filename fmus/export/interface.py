@@ -102,7 +102,7 @@ class Interface:
             return set(requests.output_paths(model, names))
         paths = {path for path, entry in model.entries.items() if entry.variable.is_output}
         paths.update(requests.output_paths(model, model.block.experiment.plot) if model.block.experiment else ())
-        return paths or {self._shortest.get(each.path, each.path) for each in model.states}
+        return paths or {self._shortest.get(path, path) for path in model.state_paths}
 
     def _check_output(self, path: str) -> None:
         model = self.model

@@ -131,6 +131,7 @@ def test_pythons_other_operators(block, first, formula, expected):
     assert first(block(lambda s: [s.y == formula(s)], y=var(), k=param(over=2, default=[5, 2])), "y") == expected
 
 
+@pytest.mark.filterwarnings("ignore:.*needs an impulse")
 def test_a_series_is_part_of_the_dae(block):
     table = series([1, 2, 2, 4], [3, 5, 0, 1])
     dae = flatten(
