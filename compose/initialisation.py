@@ -1,6 +1,7 @@
 """The initial system: which start values and initial equations fix the first state, and which may only agree."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import casadi as ca
@@ -10,7 +11,7 @@ from plantwire.blocks.errors import ModelError, listing, located
 from plantwire.compose.dependence import depends, reads
 from plantwire.compose.forms import Form, Formula, rows_of
 from plantwire.compose.matching import imbalance, match, pattern_matrix
-from plantwire.compose.model import Initial
+from plantwire.compose.model import Initial, Model
 from plantwire.compose.reselection import fitness, renewed
 from plantwire.compose.substitution import Substitution
 from plantwire.compose.system import Origin, Selection, System, Variable
@@ -67,6 +68,39 @@ def initial_system(system: System, values: Substitution, unknowns: Sequence[int]
         tuple(conditions[k][2] for k in needed),
         tuple(conditions[k] for k in sorted(set(range(len(conditions))) - set(needed))),
     )
+
+
+def without_overridden_starts(model: Model) -> System:
+    """The model's system, less each start value inside a part that one from further out takes the place of.
+
+    A plant may have its own variable for a state of one of its parts, in another unit perhaps. A start value that is
+    given to that variable is meant for the state, so the part's own becomes a guess.
+    """
+    system = model.system
+    surplus = {origin: left for left, _, origin in model.initial.surplus}
+    if not surplus:
+        return system
+    variables, states = list(system.variables), sorted(system.derivatives())
+    started: dict[int, list[int]] = {}
+    for index, each in enumerate(variables):
+        if each.value is not None:
+            started.setdefault(system.aliases.get(index, (index, 1))[0], []).append(index)
+    for outer in system.variables:
+        if not outer.start_reach or outer.steady or (left := surplus.get(start_origin(outer, system.name))) is None:
+            continue
+        read = [started.get(states[row], []) for row in reads(left, model.x)[0] if row not in model.initial.free]
+        inner = [index for index in read[0] if variables[index] is not outer] if len(read) == 1 else []
+        if all(_gives_way(system.variables[index], outer) for index in inner):
+            for index in inner:
+                variables[index] = system.variables[index]._replace(value=None, guess=system.variables[index].value)
+    is_same = all(a is b for a, b in zip(variables, system.variables, strict=True))
+    return system if is_same else replace(system, variables=variables)
+
+
+def _gives_way(inner: Variable, outer: Variable) -> bool:
+    """Whether `inner` is in a part of the block that has `outer`, and got its start value further in."""
+    depths = [each.path.count(".") - each.start_reach for each in (inner, outer)]
+    return inner.owner("").startswith(outer.owner("") + ".") and depths[0] > depths[1]
 
 
 def start_origin(variable: Variable, plant: str) -> Origin:

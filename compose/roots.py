@@ -120,8 +120,13 @@ def is_in_a_continuum(equations: Equations, y: Array) -> bool:
     if not equations.is_singular(y):
         return False
     random, sizes = np.random.default_rng(0), np.abs(y) + 0.1 * equations.scale
-    for _ in range(4):
-        other, found = newton(equations, equations.towards(y, y + 1e-3 * sizes * random.uniform(-1, 1, len(y))))
+    matrix = equations.jacobian(y)
+    solve = Factors(matrix, sizes, least=1e-10)
+    for attempt in range(4):
+        move = 1e-3 * sizes * random.uniform(-1, 1, len(y))
+        if attempt < 2:  # only along the directions that are open, since the others may be stiff
+            move -= solve(matrix @ move)
+        other, found = newton(equations, equations.towards(y, y + move))
         if found and 1e-5 < np.max(np.abs(other - y) / sizes) < 0.1:
             return True
     return False
@@ -191,7 +196,10 @@ def settle(equations: Equations, y: Array, *, rtol: float = COARSE, most: int = 
             continue
         slopes = equations.jacobian(trial)
         reached = _algebraic_factors(equations, trial, slopes)
-        if equations.safe_fraction(y, trial - y) < 1 or not (may_jump or _is_same_branch(branch, reached, mass)):
+        # A state that changes its sign against its rate has escaped to infinity, and come back from the other side.
+        escapes = (mass > 0) & (np.abs(trial - y) > sizes) & (residual * y > 0) & (found * y > 0)
+        is_on_branch = may_jump or _is_same_branch(branch, reached, mass)
+        if escapes.any() or not is_on_branch or equations.safe_fraction(y, trial - y) < 1:
             h *= 0.3
             continue
         y, residual, matrix, branch = trial, found, slopes, reached

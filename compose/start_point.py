@@ -8,6 +8,7 @@ import numpy as np
 from plantwire.blocks.functions import Series
 from plantwire.compose.equations import Equations
 from plantwire.compose.factors import Array, as_dense
+from plantwire.compose.forms import rows_of
 from plantwire.compose.roots import newton, rescale
 
 if TYPE_CHECKING:
@@ -54,6 +55,9 @@ class InitialSystem(Equations):
         variables = [everything[row] for row in rows]
         super().__init__(self.symbols, ca.densify(_at_time_zero(model, ca.vcat(column))), rows, variables, mass, base)
         self.shrink_scale(np.abs(self.guess))
+        unknowns = rows_of(self.symbols, rows)
+        may_be_linear = bool(self.at_rest) and not model.conditions
+        self.is_linear = may_be_linear and not ca.depends_on(ca.jacobian(self.column, unknowns), unknowns)
 
     @property
     def guess(self) -> Array:

@@ -14,7 +14,7 @@ from plantwire.blocks.errors import suggest, warn_user
 from plantwire.compose import Model, flatten
 from plantwire.compose.binding import bind
 from plantwire.compose.model import Array
-from plantwire.compose.steady_start import populations
+from plantwire.compose.steady_start import has_steady_start
 from plantwire.engine import requests
 from plantwire.engine.confirmation import estimate_errors
 from plantwire.engine.ensembles.results import Ensemble
@@ -30,7 +30,7 @@ from plantwire.engine.validity import ParameterRanges, switches, watched_run
 
 if TYPE_CHECKING:
     from plantwire.engine.files import FilePath
-from plantwire.engine.washout import WashoutWatch
+from plantwire.engine.steady_start import SteadyStarts
 
 ENGINES = ("native", "casadi")
 
@@ -47,7 +47,8 @@ class Simulator:
         self._feeds = Feeds(self.model)
         self._has_gaps = bool(np.isnan(self.model.defaults).any())
         self._point_size = sum(getattr(self.model, name).numel() for name in "xzudm")
-        self._washout = WashoutWatch(self.model) if populations(self.model) else None
+        alike = functools.partial(Simulator, engine=self.engine)
+        self._steady = SteadyStarts(self, alike) if has_steady_start(self.model) else None
         self._ranges = ParameterRanges(self.model) if any(each.switch is None for each in self.model.warnings) else None
         self._run: Callable[..., Trace] = self._engine.run
         if switches(self.model):
@@ -174,8 +175,8 @@ class Simulator:
         if simulator._ranges and warns and not simulator._ranges.hold(p):
             for message in simulator._ranges.violations(p):
                 warn_user(message)
-        if simulator._washout:
-            simulator._washout.check(simulator._engine, request)
+        if simulator._steady:
+            simulator = simulator._steady.simulator_for(request)
         return simulator, request
 
     def _times(self, stop: object, step: object, times: ArrayLike | None, width: int) -> Array:

@@ -16,6 +16,7 @@ from plantwire.compose import Model
 from plantwire.compose.dependence import reads
 from plantwire.compose.forms import rows_of
 from plantwire.compose.model import Array
+from plantwire.compose.steady_start import refuse_derivatives
 from plantwire.engine import Simulator
 from plantwire.engine.codegen.source import DIRECTIONS
 from plantwire.engine.native.engine import NativeEngine
@@ -177,6 +178,7 @@ def directions(model: Model, wrt: Iterable[str] | None) -> Directions:
     paths = _expanded(model, key)
     plain = [path for path in paths if path in model.settable]
     _check_starts_count(model, plain)
+    refuse_derivatives(model)
     variables = [model.parameters[model.settable[path]] for path in plain]
     delays = [each.delay for action in model.actions for each in action.assignments if each.delay is not None]
     waits = set().union(*reads(ca.vcat([ca.SX(0, 1), *delays]), model.p))

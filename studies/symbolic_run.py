@@ -10,6 +10,7 @@ import numpy as np
 from plantwire.compose import Model
 from plantwire.compose.forms import rows_of
 from plantwire.compose.model import Array, Watch
+from plantwire.compose.steady_start import refuse_derivatives
 from plantwire.engine.protocol import Happening, Request
 
 _VECTORS = ("t", "x", "z", "p", "u", "d", "m", "pre")
@@ -100,6 +101,7 @@ class SymbolicRun:
 
     def _start(self, first: Mapping[str, Array]) -> None:
         model, at = self._model, self._at
+        refuse_derivatives(model)
         unknowns = model.states + model.algebraics + model.discretes
         ends = [0, len(model.states), len(model.states) + len(model.algebraics), len(unknowns)]
         solved = [*model.initial.free, *range(ends[1], ends[2])]

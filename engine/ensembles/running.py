@@ -51,7 +51,7 @@ def run_many(
         # Another release may give a plant more variables, or list them in another order.
         outputs = folder.stored.facts["outputs"]
         options = {**options, "outputs": outputs if simulator.model.entries.keys() >= set(outputs) else None}
-    simulator, plan = _plan(simulator, shared, varied, refused, options)
+    simulator, plan = _plan_with_starts(simulator, shared, varied, refused, options)
     out, done = np.empty(plan.shape), np.zeros(len(plan.values), bool)
     outcomes = _resume(simulator, plan, folder, varied, all_outputs, out, done) if folder else {}
     departures = Departures(simulator.model, simulator._engine, plan)
@@ -69,6 +69,26 @@ def run_many(
     ensemble = Ensemble(simulator.model, plan.request, simulator.engine, varied, out, failures)
     ensemble._source = simulator._solver.engine, plan
     return ensemble
+
+
+def _plan_with_starts(
+    given: "Simulator",
+    shared: Mapping[str, Any],
+    varied: Mapping[str, Array],
+    refused: Mapping[int, str],
+    options: Mapping[str, Any],
+) -> tuple["Simulator", Plan]:
+    """Where the engine would miss the steady start of some runs, each run gets its own as start values."""
+    simulator, plan = _plan(given, shared, varied, refused, options)
+    if not simulator._steady:
+        return simulator, plan
+    starts = simulator._steady.start_values(plan)
+    if not starts or (lacking := np.isnan([*starts.values()]).any(axis=0)).all():
+        return simulator._steady.own, plan
+    unsound = {**dict.fromkeys(np.flatnonzero(lacking).tolist(), ""), **refused}
+    simulator, plan = _plan(given, shared, {**varied, **starts}, unsound, options)
+    plan.values[lacking, -len(starts) :] = np.nan  # these runs fail at their start
+    return simulator, plan
 
 
 def _plan(

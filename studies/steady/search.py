@@ -8,7 +8,8 @@ import casadi as ca
 import numpy as np
 
 from plantwire.compose.equations import Evaluator
-from plantwire.compose.model import Array
+from plantwire.compose.forms import rows_of
+from plantwire.compose.model import Action, Array
 from plantwire.compose.roots import distance, follow, newton, rescale, settle
 from plantwire.compose.system import Origin
 from plantwire.engine.protocol import Progress
@@ -17,6 +18,10 @@ from plantwire.studies.steady.populations import populations
 from plantwire.studies.steady.rest import Rest
 
 MOST_ROUNDS = 12
+_CYCLE = (
+    "A plant with doses, switching or noise keeps moving. Simulate it until the pattern repeats, and take the mean.\n"
+    "For a steady state near that mean, put a constant at the mean rate in place of what switches."
+)
 
 
 class Search:
@@ -205,7 +210,7 @@ def after_events(rest: Rest, y: Array) -> tuple[Rest, Array, str]:
         y, solved = newton(rest, point[rest.rows] if rest.free else settle(rest, point[rest.rows]))
         if not solved:
             break
-    return rest, y, f"it does not come to rest, because this keeps acting: {origin}"
+    return rest, y, f"it does not come to rest, because this keeps acting: {origin}\n{_CYCLE}"
 
 
 def violation(rest: Rest, y: Array) -> str:
@@ -222,8 +227,17 @@ def violation(rest: Rest, y: Array) -> str:
     for (action, _, row), value in zip(rest.ticks, renewed(point), strict=True):
         changes = abs(value - point[row]) > 1e-8 * (abs(value) + 1e-3 * plant.variables[row].nominal)
         if changes and (row not in rest.generators or _is_felt(rest, y, row, value)):
-            return f"{plant.variables[row].path} changes at each tick of {action.origin}"
+            return tick_fault(rest, action, row)
     return ""
+
+
+def tick_fault(rest: Rest, action: Action, row: int) -> str:
+    """That a clock keeps changing a row of a point, and what to do. Freezing it is true only if nothing reads it."""
+    path = rest.plant.variables[row].path
+    others = rows_of(rest.column, [k for k, each in enumerate(rest.rows) if each != row])
+    is_read = row in rest.plant.rows["x"] or row in rest.plant.read_by(others)
+    remedy = _CYCLE if is_read else f"Nothing depends on it, so name {path} in `frozen`."
+    return f"{path} changes at each tick of {action.origin}\n{remedy}"
 
 
 def _is_felt(rest: Rest, y: Array, row: int, value: float) -> bool:

@@ -1,6 +1,6 @@
 """A plant at given parameters, with all that its equations read gathered in one vector: a point."""
 
-import copy
+import dataclasses
 import functools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
@@ -17,6 +17,7 @@ from plantwire.compose.dependence import reads
 from plantwire.compose.equations import Evaluator
 from plantwire.compose.model import SX, Array, Check
 from plantwire.compose.start_point import start_point
+from plantwire.compose.steady_start import with_steady_start
 from plantwire.compose.system import Variable
 from plantwire.compose.validity import violations
 from plantwire.engine import Result, Simulator, requests
@@ -33,6 +34,7 @@ class Setting:
     """A point is (x, z, d, u, p, t). A free input is read from its row of p, so its row of u is not used."""
 
     def __init__(self, model: Model, params: Mapping[str, Any], p: Array, time: float) -> None:
+        model = model.unsettled or model
         self.model, self.params, self.time = model, dict(params), time
         self.symbols = ca.vertcat(model.x, model.z, model.d, model.u, model.p, model.t)
         groups = (model.states, model.algebraics, model.discretes, model.inputs, model.parameters)
@@ -47,10 +49,10 @@ class Setting:
     @functools.cached_property
     def start(self) -> Array:
         """The point at which a run begins, with the signals that are given in advance taken at `time`."""
-        model = copy.copy(self.model)
-        stand_ins = [typical(each) for each in model.parameters]
-        vars(model)["defaults"] = p = np.where(np.isnan(self.p), stand_ins, self.p)
-        point = np.concatenate([start_point(model).values, p, [self.time]])
+        p = np.where(np.isnan(self.p), [typical(each) for each in self.model.parameters], self.p)
+        given = (each._replace(value=value) for each, value in zip(self.model.parameters, p.tolist(), strict=True))
+        model = dataclasses.replace(self.model, parameters=tuple(given))
+        point = np.concatenate([start_point(with_steady_start(model)).values, p, [self.time]])
         for row, rows in model.series.items():
             passed = int(np.searchsorted(rows.times, self.time, side="right"))
             near = slice(max(passed - 1, 0), max(passed + (not rows.hold), 1))

@@ -15,7 +15,7 @@ from plantwire.studies.parameters import whole
 from plantwire.studies.steady.points import Equilibria, SteadyState, SteadyStateError
 from plantwire.studies.steady.populations import populations
 from plantwire.studies.steady.rest import Rest
-from plantwire.studies.steady.search import Search, violation
+from plantwire.studies.steady.search import Search, tick_fault, violation
 from plantwire.studies.steady.setting import Paths, Plant, Setting, names, setting
 
 ADJUSTABLE = "free inputs and parameters"
@@ -224,13 +224,14 @@ def failure(search: Search) -> SteadyStateError:
     """The error for a search that found nothing."""
     rest = search.rest
     name = rest.plant.model.name
-    if search.faults:
-        fault = search.faults[0]
-        remedy = "" if fault.startswith("at the") else "\nName in `frozen` the variables that are to keep their values."
-        return SteadyStateError(f"{name} has no steady state here: {fault}{remedy}")
+    if fault := _dosing(rest) or next(iter(search.faults), ""):
+        return SteadyStateError(f"{name} has no steady state here: {fault}")
     y = search.nearest()
     misfit = rest.misfit(y)
     worst = [k for k in np.argsort(-misfit)[:3] if misfit[k] >= 0.1 * misfit.max()]
+    for action, _, row in rest.ticks:
+        if not rest.free and row in rest.rows[worst]:
+            return SteadyStateError(f"{name}: no steady state was found: {tick_fault(rest, action, row)}")
     reached = rest.plant.values(list(rest.fix), rest.point(y)[None])[0]
     aims = (f"{path} is {got:.6g}, not {aim:g}" for (path, aim), got in zip(rest.fix.items(), reached, strict=True))
     labels = [*rest.labels, *aims]
@@ -243,6 +244,15 @@ def failure(search: Search) -> SteadyStateError:
     else:
         lines.append("Give a guess. A state that only accumulates, such as a total, belongs in `frozen`.")
     return SteadyStateError("\n".join(lines))
+
+
+def _dosing(rest: Rest) -> str:
+    """The fault of two clocks that set one variable to different constants, as a pulse's do; or else nothing."""
+    first: dict[int, float] = {}
+    for action, each, row in rest.ticks:
+        if each.value.is_constant() and first.setdefault(row, float(each.value)) != float(each.value):
+            return tick_fault(rest, action, row)
+    return ""
 
 
 def warn(plant: Setting, message: str) -> None:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from plantwire.blocks import InputError, PlantwireError, PlantwireWarning
+from plantwire.blocks import InputError, PlantwireError
 from plantwire.compose import flatten
 from plantwire.engine import Simulator, simulate
 from plantwire.library import PLANTS, TwoStagePlant, audit, plant
@@ -55,10 +55,15 @@ def test_a_steady_start_is_washout_where_there_is_nothing_else():
     assert at(result, 0, AM1) == pytest.approx([0, 0, 15, 15], abs=1e-8)
 
 
-def test_a_steady_start_on_a_washout_that_is_not_stable_is_told(engine):
-    simulator = Simulator(plant("am1", start="steady", D=3), engine=engine)
-    with pytest.warns(PlantwireWarning, match="washout of reactor.c.X1"):
-        assert simulator.run(1, 1, params={"D": 0.27})["reactor.X1"][0] == pytest.approx(0, abs=1e-8)
+def test_a_steady_start_follows_the_params_of_a_run_out_of_washout(engine):
+    result = Simulator(plant("am1", start="steady", D=3), engine=engine).run(1, 1, params={"D": 0.27})
+    assert at(result, 0, AM1) == pytest.approx([0.6691979117, 0.387360324, 0.9, 2.074494941])
+
+
+def test_the_laboratory_starts_steady_at_its_set_points():
+    result = simulate(plant("laboratory", start="steady"), times=[0, 0.1], engine="casadi")
+    assert result["reactor.T"] == pytest.approx(308.15) and result["station.liquid.pH"] == pytest.approx(6.75)
+    assert result["reactor.X2"][0] == pytest.approx(result["reactor.X2"][1]) and result["reactor.X2"][0] > 0.1
 
 
 def test_an_unknown_plant_gets_the_nearest_name():

@@ -25,7 +25,7 @@ from plantwire.blocks import (
 )
 from plantwire.compose import Flowsheet, flatten
 from plantwire.engine import Simulator, simulate
-from plantwire.library import PID, Medium, Relay, Sampler, Tank, Valve, plant
+from plantwire.library import PID, Medium, Pulse, Relay, Sampler, Tank, Valve, plant
 from plantwire.studies import SteadyStateError, continuation, equilibria, steady_state
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -135,6 +135,24 @@ def test_doses_and_noise_leave_no_steady_state(block):
     with pytest.raises(SteadyStateError, match="changes at each tick"):
         steady_state(noisy)
     assert steady_state(noisy, params={"probe.noise": 0})["x"] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("rate", [lambda self: self.dose.y - self.x, lambda self: self.dose.y - 0.1])
+def test_a_dosed_plant_is_not_advised_to_freeze_its_doses(block, rate):
+    dosed = block(lambda self: [der(self.x) == rate(self)], x=var(start=1), dose=Pulse(width=0.1, period=1))
+    with pytest.raises(SteadyStateError, match=r"(?s)dose\.on changes at each tick.*constant at the mean") as caught:
+        steady_state(dosed)
+    assert "frozen" not in str(caught.value)
+
+
+def test_a_sampled_total_that_nothing_reads_may_be_frozen(block):
+    def equations(self):
+        yield [der(self.x) == 2 - self.x, every(1).do(self.total.set(self.total + self.x))]
+
+    meter = block(equations, x=var(start=0), total=discrete(start=0))
+    with pytest.raises(SteadyStateError, match="name total in `frozen`"):
+        steady_state(meter)
+    assert steady_state(meter, frozen="total")["x"] == pytest.approx(2)
 
 
 def test_counters_and_alarms_do_not_matter(block):

@@ -1,0 +1,112 @@
+"""A steady start is compiled for the model's own parameters and inputs, and a run may have others."""
+
+import collections
+import threading
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from plantwire.blocks.errors import listing, warn_user
+from plantwire.compose.model import Array, Model
+from plantwire.compose.roots import consistent, distance
+from plantwire.compose.start_point import InitialSystem
+from plantwire.compose.steady_start import fixed_states, resting_point, settled, settled_point
+from plantwire.engine.ensembles.plan import Plan
+from plantwire.engine.protocol import Request
+
+if TYPE_CHECKING:
+    from plantwire.engine.simulator import Simulator
+
+ABSENT = 1e-6  # fraction of its scale below which a population counts as washed out
+SAMPLED_RUNS = 24  # of an ensemble, beside those in which a varied value is lowest or highest
+REMEMBERED = 256
+
+
+class _Start(NamedTuple):
+    """The initial system of one run, and the solution that an engine found for it, if any."""
+
+    system: InitialSystem
+    y: Array | None
+
+
+class SteadyStarts:
+    """Sees that each run starts where the plant comes to rest, with another compilation where that takes one."""
+
+    def __init__(self, simulator: "Simulator", build: Callable[[Model], "Simulator"]) -> None:
+        self.own, self._build, self._lock = simulator, build, threading.Lock()
+        self._system = InitialSystem(simulator.model.unsettled or simulator.model)
+        self._others: collections.deque[Simulator] = collections.deque(maxlen=4)
+        self._known: dict[bytes, tuple[Simulator, str]] = {}
+
+    def simulator_for(self, request: Request) -> "Simulator":
+        """The simulator that starts this run at the right steady state."""
+        with self._lock, np.errstate(all="ignore"):
+            is_plain = request.p is self.own.model.defaults and request.feeds is self.own._feeds.built_in
+            key = b"" if is_plain else self._start(self.own, request).system.base.tobytes()
+            if key not in self._known:
+                simulator = self.own if is_plain else self._chosen(request)
+                if len(self._known) == REMEMBERED:
+                    self._known.clear()
+                self._known[key] = simulator, _doubt(self._start(simulator, request))
+            simulator, doubt = self._known[key]
+        if doubt:
+            warn_user(f"{simulator.model.name}: {doubt}")
+        return simulator
+
+    def start_values(self, plan: Plan) -> dict[str, Array]:
+        """Each run's steady states by path, NaN where it has none. Empty if the engine finds them all by itself.
+
+        Following a plant's motion takes far longer than a run, so a sample of the runs decides that.
+        """
+        count = len(plan.values)
+        sample = {0, *np.linspace(0, count - 1, SAMPLED_RUNS).astype(int)}
+        sample |= {*plan.values.argmin(axis=0), *plan.values.argmax(axis=0)}
+        with self._lock, np.errstate(all="ignore"):
+            if all(self._is_right(self.own, plan.single(run)) for run in sample):
+                return {}
+            found = np.full((count, len(self._system.rows)), np.nan)
+            for run in range(count):
+                system, y = self._start(self.own, plan.single(run))
+                if (best := settled_point(system)) is not None or (best := y) is not None:
+                    found[run] = best
+        return {self._system.variables[k].path: found[:, k] for k in range(len(self._system.at_rest))}
+
+    def _chosen(self, request: Request) -> "Simulator":
+        for simulator in (self.own, *self._others):
+            if self._is_right(simulator, request):
+                return simulator
+        self._others.appendleft(other := self._build(settled(self._start(self.own, request).system)))
+        other._steady = self
+        return other
+
+    def _is_right(self, simulator: "Simulator", request: Request) -> bool:
+        if fixed_states(simulator.model):
+            return False
+        system, y = self._start(simulator, request)
+        target = resting_point(system)
+        if target is None:
+            return y is not None or simulator.model.unsettled is None
+        return y is not None and distance(system, target, y) < max(1e-5, request.rtol)
+
+    def _start(self, simulator: "Simulator", request: Request) -> _Start:
+        model, stepper = simulator.model, simulator._engine.stepper(request)
+        failure = stepper.advance(0, through=False)
+        ends = np.cumsum([getattr(model, name).numel() for name in "xzud"])
+        x, z, u, d, _ = np.split(failure.point if failure else stepper.point(), ends)
+        system = self._system.with_values(request.p, np.nan_to_num(u))
+        return _Start(system, None if failure else np.concatenate([x, z, d, u])[system.rows])
+
+
+def _doubt(start: _Start) -> str:
+    """What a user should know of a start that is at rest, but where no run would stay or arrive."""
+    system, y = start
+    if y is None:
+        return ""
+    if not np.array_equal(system.towards(consistent(system, system.guess)[0], y), y) and resting_point(system) is None:
+        return "the steady start lies beyond a pole of the equations, which no run from the start values can pass"
+    is_lost = (system.mass > 0) & (system.low == 0) & (y < ABSENT * system.scale) & (system.jacobian(y).diagonal() > 0)
+    if lost := [system.variables[k].path for k in np.flatnonzero(is_lost)]:
+        fault = f"the steady start is a washout of {listing(lost)}, which any trace would leave"
+        return f"{fault}. For the working point, start from params=steady_state(...).params"
+    return ""
