@@ -65,7 +65,7 @@ class Unit:
 
     def fits(self, target: "Unit") -> bool:
         """Whether a value in this unit can be expressed in `target`."""
-        if not self.labels or not target.labels:
+        if not self.labels or not target.labels or self.labels == target.labels:
             return self.dimensions == target.dimensions
         return not conflict(self.labels, target.labels) and self._weighed(target).dimensions == target.dimensions
 

@@ -75,8 +75,6 @@ def relations(statements: Iterable[tuple[str, tuple[Expr, ...]]], variables: Seq
             return {}
         return _count(node, counts, variables)
 
-    if all(_is_absolute(each) for each in variables if _in_kelvin(each)) and not any(map(_is_added_to, statements)):
-        return []
     seen: dict[Expr, Count | None] = {}
     for kind, sides in statements:
         counts = [fold(side, visit, seen) for side in sides]
@@ -85,10 +83,6 @@ def relations(statements: Iterable[tuple[str, tuple[Expr, ...]]], variables: Seq
         if len(sides) == 2 and not (kind == "given_to" and _KNOWN in (counts[1] or {})):
             equate(sides, counts)
     return [each for each in found if not (each.holds({}) and all(_is_absolute(variables[i]) for i in each.variables))]
-
-
-def _is_added_to(statement: tuple[str, tuple[Expr, ...]]) -> bool:
-    return any(side.op == "add" and all(each.op == "slot" for each in side.args) for side in statement[1])
 
 
 def _count(node: Expr, counts: list[Count | None], variables: Sequence[Variable]) -> Count | None:
