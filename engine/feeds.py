@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from plantwire.blocks.errors import InputError, PlantwireWarning
-from plantwire.blocks.units import ONE, SECOND, show
+from plantwire.blocks.units import ONE, SECOND, convert_column, show
 from plantwire.compose import Model
 from plantwire.compose.binding import checked_value
 from plantwire.compose.model import Array
@@ -102,13 +102,11 @@ class Feeds:
 
     def _column(self, table: "Table", name: str, variable: Variable) -> Array:
         values, unit = table.complete(name), table.unit(name)
-        target = variable.unit or (unit and {(): ONE, SECOND.dimensions: variable.time_unit}.get(unit.dimensions))
-        if unit and target:
-            if unit.dimensions != target.dimensions:
-                raise InputError(
-                    f"{table.origin}: the column {name!r} is in {unit}, but {variable.path} is in {target}"
-                )
-            values = unit.convert(values, target)
+        if unit:
+            plain = {(): ONE, SECOND.dimensions: variable.time_unit}.get(unit.dimensions)
+            is_borrowed = variable.borrowed and (not plain or unit.dimensions == variable.borrowed.dimensions)
+            if target := variable.unit or (variable.borrowed if is_borrowed else plain):
+                values = convert_column(values, unit, target, f"{table.origin}: the column {name!r}", variable.path)
         for row in (values.argmin(), values.argmax()):
             if fault := variable.range_fault(values[row]):
                 raise InputError(f"{table._place(int(row))}, column {name!r}: {fault}")

@@ -3,9 +3,23 @@
 import math
 import random
 
+import pandas as pd
 import pytest
 
-from plantwire.blocks import Block, Input, ModelError, Output, PlantwireWarning, der, exp, maximum, param, var, where
+from plantwire.blocks import (
+    Block,
+    Input,
+    InputError,
+    ModelError,
+    Output,
+    PlantwireWarning,
+    der,
+    exp,
+    maximum,
+    param,
+    var,
+    where,
+)
 from plantwire.compose import Flowsheet, flatten
 from plantwire.compose.start_point import start_point
 from plantwire.engine import simulate
@@ -209,3 +223,17 @@ def test_the_same_physics_in_any_units_gives_the_same_result(seed):
         scale, offset = SI[str(model.entry(path).variable.unit or "1")]
         found[path] = float(point.of(model.expression(path))) * scale + offset
     assert found == pytest.approx(expected, rel=1e-9)
+
+
+def test_columns_are_converted_by_their_labels_and_by_what_their_input_drives():
+    sheet = fed(Lag(lag=1), name="lag")
+    fed(custom(lambda s: s.y == s.c, None, q=Input("m3/d"), c=Input("kmol N/m3")), sheet, q="lag.y")
+
+    def run(heading):
+        table = pd.DataFrame({"time": [0, 1], "lag.u [m3/h]": [2, 2], heading: [1400.7, 1400.7]})
+        return simulate(sheet, stop=1, inputs=table, engine="casadi")
+
+    result = run("c [mg N/L]")
+    assert (result["x.q"][-1], result["x.y"][-1]) == pytest.approx((48, 0.1))
+    with pytest.raises(InputError, match=r"the column 'c' is in mg P/L, but x\.c is in kmol N/m3\. P and N count"):
+        run("c [mg P/L]")
