@@ -13,7 +13,7 @@ from plantwire.compose import scheduling
 from plantwire.compose.checks import model_checks, range_checks, timing_checks, warning_checks
 from plantwire.compose.dependence import depends
 from plantwire.compose.forms import Formula, rows_of
-from plantwire.compose.initialisation import initial_system
+from plantwire.compose.initialisation import initial_system, without_overridden_starts
 from plantwire.compose.loop_guesses import with_loop_guesses
 from plantwire.compose.model import Check, Delay, Entry, Model
 from plantwire.compose.reselection import selection_events
@@ -26,6 +26,13 @@ _STARTED_ROLES = UNKNOWN_ROLES | {"discrete", "opaque"}
 
 def assemble(block: Block, params: Mapping[str, object], system: System, stages: list[Stage]) -> Model:
     """The model of a sorted index-1 system."""
+    model = _model(block, params, system, stages)
+    while (system := without_overridden_starts(model)) is not model.system:
+        model = _model(block, params, system, stages)
+    return model
+
+
+def _model(block: Block, params: Mapping[str, object], system: System, stages: list[Stage]) -> Model:
     variables, statements = system.variables, system.statements
     values = substitute(system, stages)
     derivatives = system.derivatives()

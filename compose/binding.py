@@ -124,8 +124,10 @@ def _variant(model: Model, given: Mapping[str, Any], shaping: list[str], variant
     _check_paths(given)
     numbers = {path for path, value in given.items() if path in model.entries and not _is_release(value)}
     taken = set(shaping)
-    if any(map(is_steady, given.values())):  # a start value may be an exception within a part that starts steady
-        taken |= {path for path in numbers if model.entry(path).variable.role not in ("parameter", "input")}
+    starts = {path for path in numbers if model.entry(path).variable.role not in ("parameter", "input")}
+    # A start value may be an exception within a part that starts steady, or be one that another could override.
+    if any(map(is_steady, given.values())) or not starts.isdisjoint(shaping):
+        taken |= starts
     shape = {path: value for path, value in given.items() if path in taken}
     key = repr([(path, "number" if path in numbers else _plain(value)) for path, value in shape.items()])
     if key not in variants:

@@ -18,7 +18,7 @@ from plantwire.compose.model import Model
 from plantwire.compose.references import check_loops
 from plantwire.compose.rings import with_rings_settled
 from plantwire.compose.sorting import sort
-from plantwire.compose.steady_start import clear_of_washout
+from plantwire.compose.steady_start import with_steady_start
 from plantwire.compose.system import System
 
 
@@ -45,7 +45,7 @@ def _assembled(block: Block, params: Mapping[str, object], written: System, syst
     check_loops(reduced, stages)
     if reduced is not system or system.statements.balances:
         reduced, stages = with_amounts_kept(written, system, reduced, stages)
-    return clear_of_washout(assemble(block, dict(params), reduced, stages))
+    return with_steady_start(assemble(block, dict(params), reduced, stages))
 
 
 def written_system(block: Block, params: Mapping[str, object]) -> System:

@@ -190,6 +190,3 @@ def _fixing(system: InitialSystem, y: Array, open_rows: list[int]) -> Model:
     )
     check = Check(is_same, fault, written.origins[system.at_rest[min(fixed)]])
     return dataclasses.replace(model, initial=initial, parameter_checks=(*model.parameter_checks, check))
-
-
-clear_of_washout = with_steady_start

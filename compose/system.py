@@ -77,6 +77,7 @@ class Variable(NamedTuple):
     borrowed: Unit | None = None  # without a unit of its own: that of the signal that it meets or drives
     is_shift: bool = False  # it is added to that signal, so a temperature may be a rise as well as a reading
     quantity: object = None  # a value with a unit, which waits for the signals to be joined
+    start_reach: int = 0  # how many steps out along its path its start value was given; 0 in its declaration
 
     @property
     def is_element(self) -> bool:

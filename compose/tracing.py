@@ -280,7 +280,11 @@ def _assign(
         if is_start is not None and has_start != is_start:
             remedy = f"start={{{key!r}: ...}}" if has_start else f"{key}=..."
             raise InputError(f"it is {'a variable' if has_start else 'no variable with a start value'}. Give {remedy}")
+        before = [template.variables[index] for index in members.values()] if has_start else []
         _set(template, members, "value", value, source)
+        for index, earlier in zip(members.values(), before, strict=False):
+            if (now := template.variables[index]) is not earlier:
+                template.variables[index] = now._replace(start_reach=now.path.count(".") + (not prefix))
 
 
 def _refuse_option(block: Component, path: str, plant: str) -> None:

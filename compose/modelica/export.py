@@ -50,6 +50,9 @@ class _Writer:
         known = zip(unknowns + model.inputs, point.values.tolist(), strict=True)
         self.first = _computed_values(point) | {each.path: value for each, value in known}
         self.free = {unknowns[row].path for row in model.initial.free}
+        opened = self.surplus - {origin for *_, origin in (model.unsettled or model).initial.surplus}
+        self.held = {each.path for each in model.states if start_origin(each, written.name) in opened}
+        """The states that a steady start leaves open, as where a total is conserved. They get the values found here."""
         self.is_solved = point.is_solved
         self.settled = self._settled_discretes() if point.is_solved else {}
         self.independent = set(self._independent_members())
@@ -139,9 +142,9 @@ class _Writer:
 
     def _start(self, index: int, variable: Variable) -> dict[str, str]:
         """A start value that only has to agree with others is a guess here, since Modelica counts the fixed ones."""
-        if index in self.settled:
+        if index in self.settled or variable.path in self.held:
             return {"start": syntax.literal(self.first[variable.path]), "fixed": "true"}
-        if variable.value is None:
+        if variable.value is None or self.model.system.variables[index].value is None:
             # The start that was found here is the best guess, and leads another tool to the same solution.
             found = self.first.get(variable.path)
             guess = found if variable.guess is None or (self.is_solved and found is not None) else variable.guess

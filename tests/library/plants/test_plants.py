@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 
 from plantwire.blocks import InputError, PlantwireError
 from plantwire.compose import flatten
-from plantwire.engine import Simulator, simulate
+from plantwire.engine import SimulationError, Simulator, simulate
 from plantwire.library import PLANTS, TwoStagePlant, audit, plant
 
 TIGHT = {"rtol": 1e-10, "atol": 1e-12}
@@ -64,6 +64,17 @@ def test_the_laboratory_starts_steady_at_its_set_points():
     result = simulate(plant("laboratory", start="steady"), times=[0, 0.1], engine="casadi")
     assert result["reactor.T"] == pytest.approx(308.15) and result["station.liquid.pH"] == pytest.approx(6.75)
     assert result["reactor.X2"][0] == pytest.approx(result["reactor.X2"][1]) and result["reactor.X2"][0] > 0.1
+
+
+@pytest.mark.parametrize("name", ["gravity-tanks", "bioreactor", "exothermic", "isothermal"])
+def test_a_plant_s_own_name_for_a_state_takes_a_start_value(name):
+    assert simulate(plant(name, start={"x1": 0.3}), 0, engine="casadi")["x1"][0] == pytest.approx(0.3)
+    assert simulate(plant(name), 0, params={"x1": 0.4}, engine="casadi")["x1"][0] == pytest.approx(0.4)
+
+
+def test_two_start_values_that_a_user_gives_to_one_state_must_agree():
+    with pytest.raises(SimulationError, match="x1 contradicts"):
+        simulate(plant("isothermal"), 0, params={"x1": 0.4, "reactor.C_P": 0.2}, engine="casadi")
 
 
 def test_an_unknown_plant_gets_the_nearest_name():
