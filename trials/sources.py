@@ -27,7 +27,7 @@ def sine(plant: Plant, scale: Scale) -> Signal:
 def wave(plant: Plant, scale: Scale) -> Signal:
     """A sine with corners, in the block that makes it."""
     part = plant.add("wave")
-    _period(part)
+    part.at(part.ticks(_period(part) / 2, 0))  # or the reference could pass over the narrow dip of abs()
     level = plant.fraction(0, 0.95)
     shapes = ["maximum(0, {s} - {c}) / (1 - {c})", "abs({s})", "clip(3 * {s}, -{c}, 1)", "minimum({s}, -{c})"]
     return part.result(plant.random.choice(shapes).format(s="sin(2 * pi * time / $period)", c=level), scale)
@@ -131,7 +131,8 @@ def _level(plant: Plant, scale: Scale) -> float:
     return scale.middle + scale.swing * plant.fraction(-0.99, 0.99)
 
 
-def _period(part: Part) -> None:
+def _period(part: Part) -> float:
     plant = part.plant
     period = part.param("period", plant.pace * plant.random.choice([1, plant.between(0.7, 4)]), "time")
     plant.max_step = min(plant.max_step, period / 40)
+    return period
