@@ -132,8 +132,8 @@ def _with_states(written: System, system: System, chosen: Mapping[int, int]) -> 
         statements=replace(written.statements, equations=text),
     )
     # The solver keeps the former states, with their ranges and tolerances, since the size of an amount is not known.
-    changes = {"variables": variables, "implicit": frozenset(chosen.values()), "restated": written}
-    return replace(system, statements=replace(given, equations=equations, actions=actions), **changes), stated
+    system = replace(system, variables=variables, implicit=frozenset(chosen.values()), restated=written)
+    return replace(system, statements=replace(given, equations=equations, actions=actions)), stated
 
 
 def _equations(balance: Balance, amount: int) -> list[Equation]:

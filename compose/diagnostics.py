@@ -14,6 +14,7 @@ from plantwire.compose.balance import count, tally
 from plantwire.compose.binding import flatten
 from plantwire.compose.checks import SINGULAR_LOOP
 from plantwire.compose.model import Model
+from plantwire.compose.rings import LEVEL_IS_FREE
 from plantwire.compose.start_point import StartPoint, start_point
 from plantwire.compose.system import Origin, Variable, quoted
 from plantwire.compose.validity import violations
@@ -81,6 +82,7 @@ def check(block: Block, *, params: Mapping[str, object] | None = None, inputs: I
         for each in model.system.selections
         if each.weights
     ]
+    notes += [str(at) for *_, at in model.system.statements.equations if at.text.endswith(LEVEL_IS_FREE)]
     singular: list[tuple[Origin, ...]] = []
     if model.opaque:
         origins = listing(each.inside.origin for each in model.opaque)

@@ -35,7 +35,7 @@ def reached(starts: Iterable[int], edges: Edges) -> dict[int, int]:
 
 def dependents(stages: Sequence[Stage]) -> dict[int, list[int]]:
     """For each variable, those that follow from it within one instant. The first of a loop stands for all."""
-    edges = defaultdict(list)
+    edges: dict[int, list[int]] = defaultdict(list)
     for stage in stages:
         first, *others = stage.unknowns
         edges[first] += others

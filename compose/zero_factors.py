@@ -18,7 +18,8 @@ from plantwire.compose.system import Equation, System, Variable
 
 def factor_checks(system: System, stages: Sequence[Stage], values: Substitution) -> list[Check]:
     """No factor of a derivative that is made of parameters may be zero, as a time constant could be."""
-    variables, found = system.variables, {}
+    variables = system.variables
+    found: dict[Formula, tuple[Equation, Variable]] = {}
     for target, _, equation in (step for stage in stages for step in stage.steps):
         for factor in _factors(equation, target) if variables[target].role == "derivative" else ():
             read = [variables[index] for index in factor.slots]

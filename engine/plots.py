@@ -67,7 +67,7 @@ def main_paths(result: "Result", model: Model, most: int | None = MOST_CHOSEN) -
     if model.block.experiment and model.block.experiment.plot:
         return list(output_paths(model, model.block.experiment.plot))
     outputs = [path for path in result if "." not in path and model.entries[path].variable.is_output]
-    moving = [each.path for each in (*model.states, *model.discretes) if each.path in model.entries]
+    moving = [path for path in (*model.state_paths, *(each.path for each in model.discretes)) if path in model.entries]
     return list(dict.fromkeys([*outputs, *plainest(model, moving)] or result))[:most]
 
 

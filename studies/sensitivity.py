@@ -258,7 +258,7 @@ def _just_above_zero(model: Model, request: Request, row: int) -> Request:
 
 def _states(model: Model) -> list[str]:
     """The states that the user declared. A plant that has none is asked for all its variables."""
-    return plainest(model, [each.path for each in model.states if not each.path.endswith(")")]) or variable_paths(model)
+    return plainest(model, [path for path in model.state_paths if not path.endswith(")")]) or variable_paths(model)
 
 
 def _in_passes(

@@ -88,5 +88,5 @@ def main_outputs(ensemble: Ensemble, model: Model) -> list[str]:
         return list(ensemble)
     experiment = model.block.experiment
     preferred = output_paths(model, experiment.plot) if experiment else ()
-    kept = [path for path in preferred or [each.path for each in model.states] if path in ensemble]
+    kept = [path for path in preferred or model.state_paths if path in ensemble]
     return (kept or list(ensemble))[:MOST_CHOSEN]

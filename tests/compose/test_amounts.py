@@ -137,7 +137,7 @@ def test_steady_states_and_sensitivities_follow_the_amount():
     plant = Vessel(V=2, load=3, decay=0.5)
     assert steady_state(plant)["c"] == pytest.approx(3)
     assert simulate(Vessel(V=2, load=3, decay=0.5, start="steady"), stop=1, engine="casadi")["c"] == pytest.approx(3)
-    found = sensitivities(Vessel(), wrt=["c", "load"], of=["c"], inputs={"V": STEP}, **RUN)
+    found = sensitivities(Vessel(), wrt=["c", "load"], inputs={"V": STEP}, **RUN)
     assert found["c", "c"] == pytest.approx(1 / volume(found))
     assert found["c", "load"] == pytest.approx(found.time / volume(found))
 

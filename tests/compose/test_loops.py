@@ -43,6 +43,23 @@ def test_a_cascade_agrees_with_numpy_whatever_its_parameters(engine, size):
         assert run["c"][-1] == pytest.approx(inverse[:, 0] * level + back * inverse[:, -1], rel=1e-5, abs=1e-12)
 
 
+@on_both_engines
+def test_a_grid_with_nonlinear_uptake_satisfies_every_equation(block, engine):
+    side = 5
+    line = 2 * np.eye(side) - np.eye(side, k=1) - np.eye(side, k=-1)
+    outflow = np.kron(line, np.eye(side)) + np.kron(np.eye(side), line)
+
+    def equations(s):
+        for row, c in zip(outflow, s.c, strict=True):
+            yield sum(row[k] * (1 - s.c[int(k)]) for k in np.flatnonzero(row)) == s.Da * c / (0.01 + c)
+
+    simulator = Simulator(block(equations, c=var(over=side**2, ge=0), Da=param(default=1)), engine=engine)
+    for Da in (1e-3, 1, 1e5):
+        c = simulator.run(stop=1, step=1, params={"Da": Da})["c"][-1]
+        assert c.min() > 0
+        assert outflow @ (1 - c) == pytest.approx(Da * c / (0.01 + c), abs=1e-7)
+
+
 def exactly(matrix, right):
     """Gauss-Jordan elimination without rounding, for each column on the right."""
     rows = [list(map(Fraction, row)) for row in np.column_stack([matrix, right])]

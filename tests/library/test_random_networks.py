@@ -173,6 +173,8 @@ def test_a_recycle_may_return_through_the_outlet_of_a_splitter(brine, engine):
     }
     lines = "feed.outlet mixer.inlets.0", "mixer.outlet tank.inlet", "tank.outlet splitter.inlet"
     lines += "splitter.outlet mixer.inlets.1", "splitter.side sink.inlet"
-    run = simulate(written(parts, [each.split() for each in lines], random.Random(0)), engine=engine, **RUN)
+    sheet = written(parts, [each.split() for each in lines], random.Random(0))
+    assert "nothing in this ring sets or reads its level" in check(sheet).notes[0]
+    run = simulate(sheet, engine=engine, **RUN)
     assert run["tank.Q"] == pytest.approx(4 * 24)
     assert run["sink.salt"] == pytest.approx(3 * (1 - np.exp(-run.time / 2)), abs=1e-6)
