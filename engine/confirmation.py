@@ -18,7 +18,7 @@ from plantwire.blocks.errors import listing, warn_user
 from plantwire.blocks.units import show
 from plantwire.compose.model import Array, Model
 from plantwire.compose.residuals import WrittenEquations
-from plantwire.compose.system import Origin
+from plantwire.compose.system import Origin, Variable
 from plantwire.engine.course import scattered
 from plantwire.engine.diagnosis import explain
 from plantwire.engine.native.engine import NativeEngine
@@ -33,6 +33,7 @@ ACCEPTED = 1e-3
 """An error above this fraction of a variable's range gets a warning."""
 
 MOST_ROWS = 5000
+MOST_NUMBERS = 20_000_000
 MOST_ROWS_IN_EQUATIONS = 40
 STEPS = 1000
 """The repeat has so many further rows, at scattered times, and no step much longer than they are apart."""
@@ -57,7 +58,7 @@ def estimate_errors(result: Result, progress: Progress | None) -> dict[str, Erro
     """The error of each variable of a result. It warns of large ones, and gives NaN where the repeat fails."""
     request, paths = result._request, list(result)
     model = _scaled_by_starts(result._model, request.p)
-    chosen = _spread(len(request.times), MOST_ROWS)
+    chosen = _spread(len(request.times), min(MOST_ROWS, max(MOST_NUMBERS // max(len(paths), 1), STEPS)))
     rows, stop = request.times[chosen], float(request.times[-1])
     times = np.union1d(rows, scattered(0, stop, STEPS))
     repeat = _repeat(model, request, result.engine, times, progress)
@@ -69,16 +70,22 @@ def estimate_errors(result: Result, progress: Progress | None) -> dict[str, Erro
     at = np.searchsorted(times, rows)
     reference = variables_at(model, paths, times, repeat.rows, request.p)
     ranges = _ranges(model, reference, times, repeat.rows, request.p)
-    # A run that named its outputs has kept no points, but the repeat's show a fault of the compiled equations too.
-    points = result._trace.rows[chosen] if request.outputs is None else repeat.rows[at]
+    if request.outputs is None:
+        points = result._trace.rows[chosen]
+        columns = variables_at(model, paths, rows, points, request.p)
+    else:  # the run has kept no points, but those of the repeat show a fault of the compiled equations too
+        points, columns = repeat.rows[at], {path: result[path][chosen] for path in paths}
     misfits, missed = _misfits(model, paths, rows, points, request.p)
     on_a_jump = _rows_on_jumps(model, request, rows, result._trace, repeat)
     reset = {each.row for action in model.actions for each in action.assignments if each.vector == "x"}
+    idle = _idle_ports(model, times, repeat.rows, request.p)
     errors = {}
-    for path, values in result._columns(paths).items():
-        differences = _differences(values[chosen], reference[path][at])
+    for path, values in columns.items():
+        differences = _differences(values, reference[path][at])
         if (entry := model.entry(path)).vector != "x" or entry.row in reset:
             differences[on_a_jump] = 0
+        if entry.vector != "x" and entry.variable.role == "stream" and (port := _port(entry.variable)) in idle:
+            differences[idle[port][at]] = 0
         worst = int(differences.argmax())
         error, time = max((float(differences[worst]), float(rows[worst])), misfits.get(path, (0.0, 0.0)))
         errors[path] = ErrorEstimate(error, error / ranges[path], time)
@@ -196,6 +203,19 @@ def _rows_on_jumps(model: Model, request: Request, rows: Array, first: Trace, se
             one, other = (np.diff(np.searchsorted(each[cause], window, side="right"), axis=0)[0] for each in events)
             disputed |= one != other
     return disputed
+
+
+def _idle_ports(model: Model, times: Array, points: Array, p: Array) -> dict[str, Mask]:
+    """When next to nothing flows through each port. What its streams carry then is a ratio of two errors."""
+    flows = [each for each in model.system.variables if each.role == "flow" and not each.is_element]
+    sizes = {
+        path: np.abs(q) for path, q in variables_at(model, [each.path for each in flows], times, points, p).items()
+    }
+    return {_port(each): sizes[each.path] <= ACCEPTED * sizes[each.path].max() for each in flows}
+
+
+def _port(variable: Variable) -> str:
+    return variable.path.removesuffix(f".{variable.name}")
 
 
 def _by_cause(happenings: list[Happening]) -> dict[tuple[str, int], list[float]]:

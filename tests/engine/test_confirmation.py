@@ -12,6 +12,7 @@ from plantwire.blocks import (
     Block,
     Input,
     PlantwireWarning,
+    Species,
     delay,
     der,
     discrete,
@@ -23,9 +24,9 @@ from plantwire.blocks import (
     var,
     when,
 )
-from plantwire.compose import flatten
+from plantwire.compose import Flowsheet, flatten
 from plantwire.engine import Simulator, simulate
-from plantwire.library import Sampler, plant
+from plantwire.library import Medium, Sampler, Tank, Valve, plant
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -120,6 +121,17 @@ def test_rows_on_jumps_constants_and_rounding_raise_no_alarm(engine):
     result = simulate(Awkward(), 3, 0.25, inputs={"load": load}, engine=engine, confirm=True)
     assert set(result.errors) == set(result)
     assert max(each.relative for each in result.errors.values()) < 1e-4
+
+
+def test_the_mixture_in_a_junction_raises_no_alarm_once_its_flows_have_stopped():
+    brine, sheet, ends = Medium("brine", (Species("salt", "g/L"),)), Flowsheet(time_unit="h"), []
+    for k, (area, level) in enumerate([(0.1, 4), (1, 2), (5, 1), (1, 1.5)]):
+        tank = sheet.add(f"tank{k}", Tank(medium=brine, area=area, start={"level": level, "salt": k}))
+        valve = sheet.add(f"valve{k}", Valve(medium=brine, Kv=5 if k else 20))
+        sheet.connect(tank.outlet, valve.inlet)
+        ends.append(valve.outlet)
+    sheet.connect(*ends)
+    assert max(each.relative for each in simulate(sheet, 3, 0.01, confirm=True).errors.values()) < 1e-3
 
 
 @pytest.mark.parametrize("name", ["two-stage", "adm1"])
