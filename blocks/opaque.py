@@ -35,6 +35,7 @@ class Setup(NamedTuple):
     max_step: float
     rtol: float
     atol: float
+    trial_steps: int = 0  # so many calls of `take_trial_step` may follow `stop`
 
 
 class OpaqueError(PlantwireError):
@@ -53,6 +54,12 @@ class Instance(Protocol):
     takes_slopes: bool  # otherwise its inputs are constant during a step
     hides_events: bool  # they happen inside `advance`, unannounced
     repeats_events: bool  # but those of the present instant happen anew for new inputs, until `conclude`
+    may_answer_late: bool  # its outputs need not follow new inputs before its next step
+    start_inputs: Numbers  # what its inputs are until they are set
+
+    @property
+    def has_failed(self) -> bool:
+        """Whether it takes no more calls but `close`."""
 
     def reader(self, paths: Sequence[str]) -> Callable[[], Numbers]:
         """A function that gives the present values of some terminals."""
@@ -77,6 +84,9 @@ class Instance(Protocol):
 
         Unless it `takes_slopes`, the inputs climb their lines in so many `stairs`, with half a tread at each end.
         """
+
+    def take_trial_step(self) -> None:
+        """Once the run is over: compute the outputs for the present inputs in a very short step, if it can take one."""
 
     def save(self) -> None:
         """Remember the whole state, in place of the one before."""

@@ -42,7 +42,12 @@ class Coupling:
         self.read = set().union(*self._read_by_signal)
         self.coupled = np.array(sorted(self.read & self.givers.keys()), int)
         self.moves, self.is_straight = self._motion()
-        self.order, self.has_loops = self._order()
+        self.order, self.fed_back = self._order()
+        self.has_loops = bool(self.fed_back)
+        self.instant_graph = self._instant_graph() if self.has_loops else nx.DiGraph()
+        loops = (each for each in nx.strongly_connected_components(self.instant_graph) if len(each) > 1)
+        on_loops = set().union(*loops)
+        self.maybe_algebraic = [row for row in sorted(self.fed_back) if ("signal", row) in on_loops]
         self.function = self.function_of(self.signals)
         self.sample_sources = self._sample_sources()
         self._sets = [each for action in model.actions for each in action.assignments if each.vector == "d"]
@@ -84,6 +89,20 @@ class Coupling:
         at_once = {each.row for each, length in zip(self._sets, lengths, strict=True) if not length > 0}
         places += [self.d_at + each.row for each in self._sets if each.row not in at_once]
         return sorted(self.read.intersection(places))
+
+    def _instant_graph(self) -> Any:
+        """What may follow what with no state between: places, `("signal", row)` and the native algebraic equations."""
+        graph, solved = nx.DiGraph(), range(len(self.model.states), self.u_at)
+        for row, read in enumerate(reads(self.model.alg, self.symbols)):
+            graph.add_edges_from((place, ("equation", row)) for place in read)
+            graph.add_edges_from((("equation", row), place) for place in read if place in solved)
+        for row, places in enumerate(self._read_by_signal):
+            graph.add_node(("signal", row))
+            graph.add_edges_from((place, ("signal", row)) for place in places)
+        for place in self.coupled.tolist():
+            span = self.spans[self.givers[place][0]]
+            graph.add_edges_from((("signal", row), place) for row in range(span.start, span.stop))
+        return graph
 
     def _sample_sources(self) -> dict[int, list[int]]:
         """For places that clocks set and opaque parts read: the opaque places that their new values are made of.
@@ -134,19 +153,27 @@ class Coupling:
         moves = np.array([bool(places) or by_time for places, by_time in zip(moving, timed, strict=True)])
         return moves, np.array([places <= tabled for places in moving]) & ~np.array(bent, bool)
 
-    def _order(self) -> tuple[list[int], bool]:
-        """The members, each after those that it reads. In a loop the native part is first: it can always go back."""
+    def _order(self) -> tuple[list[int], set[int]]:
+        """The members, each after those that it reads, and the signals that are part of loops.
+
+        In a loop the native part is first: it can always go back.
+        """
         graph = nx.DiGraph()
         graph.add_nodes_from(range(len(self.spans)))
-        for member, span in enumerate(self.spans):
-            for place in set().union(*self._read_by_signal[span]):
-                graph.add_edge(self.givers[place][0] if place in self.givers else NATIVE, member)
+        links = [
+            (self.givers[place][0] if place in self.givers else NATIVE, member, row)
+            for member, span in enumerate(self.spans)
+            for row in range(span.start, span.stop)
+            for place in self._read_by_signal[row]
+        ]
+        graph.add_edges_from((giver, member) for giver, member, _ in links)
         groups = nx.condensation(graph)
         order: list[int] = []
         for group in nx.lexicographical_topological_sort(groups, key=lambda k: min(groups.nodes[k]["members"])):
             members = groups.nodes[group]["members"]
             order += reversed(list(nx.dfs_postorder_nodes(graph.subgraph(members), min(members))))
-        return order, not nx.is_directed_acyclic_graph(graph)
+        group_of = groups.graph["mapping"]
+        return order, {row for giver, member, row in links if group_of[giver] == group_of[member]}
 
 
 def evaluator(function: Any, point: Array, p: Array) -> Callable[[float], Array]:

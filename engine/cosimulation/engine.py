@@ -3,15 +3,18 @@
 import contextlib
 import functools
 import threading
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 
 import casadi as ca
 import numpy as np
 
+from plantwire.blocks.errors import PlantwireWarning
 from plantwire.blocks.opaque import OpaqueError
 from plantwire.compose.model import Array, Model
 from plantwire.engine.cosimulation.coupling import Coupling, evaluator
 from plantwire.engine.cosimulation.instants import Exchange
+from plantwire.engine.cosimulation.loop_checks import LoopChecks, trial_steps
 from plantwire.engine.cosimulation.master import Master
 from plantwire.engine.cosimulation.members import NativeFailure, NativeMember, OpaqueMember, is_reached
 from plantwire.engine.protocol import (
@@ -50,7 +53,7 @@ class CosimulationEngine:
         rows = np.empty((len(times), coupling.size if request.outputs is None else len(request.outputs)))
         native = NativeMember(coupling, self._native, request._replace(outputs=None))
         parts: list[OpaqueMember] = []
-        master, done, failure = None, 0, None
+        master, checks, done, failure = None, None, 0, None
         with contextlib.ExitStack() as stack:
             try:
                 for number in range(1, len(coupling.spans)):
@@ -58,11 +61,14 @@ class CosimulationEngine:
                     stack.callback(parts[-1].instance.close)
                 exchange = Exchange(coupling, [native, *parts], request)
                 master, record = Master(exchange, request, self._fixed), self._recorder(request, native, parts)
+                checks = LoopChecks(exchange, parts, request, self._fixed is not None)
                 exchange.start()
                 exchange.settle(0.0)
+                checks.note(0.0)
                 for time in times.tolist():
                     while not is_reached(time, master.time):
                         master.advance(time)
+                        checks.note(master.time, master.changes())
                         if progress and not master.steps % _STEPS_PER_REPORT:
                             progress(master.time / times[-1])
                     rows[done] = record(time)
@@ -73,8 +79,14 @@ class CosimulationEngine:
             except OpaqueError as error:
                 time = max(each.reached for each in parts) if parts else 0.0
                 failure = Failure(Status.COSIMULATION, 0, time, np.zeros(coupling.size), str(error))
-        reached = master.time if master else 0.0
-        happenings = [each for each in _happenings(request.feeds, native, parts) if is_reached(each.time, reached)]
+            reached = master.time if master else 0.0
+            happenings = [each for each in _happenings(request.feeds, native, parts) if is_reached(each.time, reached)]
+            fault = checks.verdict() if checks else None
+        if fault and failure and failure.status == Status.COSIMULATION:
+            symptom = failure.reason.partition(". ")[0]  # without its remedy, which would miss the cause
+            failure = failure._replace(reason=f"{symptom}; {fault}")
+        elif fault:
+            warnings.warn(fault, PlantwireWarning, stacklevel=3)
         work = (master.steps, master.rejected) if master else (0, 0)
         statistics = Statistics(*work, 0, 0, len({each.time for each in happenings}))
         return Trace(rows[:done], statistics, happenings.copy, failure)
@@ -99,7 +111,8 @@ class CosimulationEngine:
         values = evaluator(function, np.zeros(self._coupling.size), request.p)(0.0)
         gaps = np.diff(request.times, prepend=0.0)
         step = self._fixed or float(gaps[np.argmax(gaps > 0)])
-        return OpaqueMember(self._coupling, number, dict(zip(paths, values.tolist(), strict=True)), request, step)
+        given = dict(zip(paths, values.tolist(), strict=True))
+        return OpaqueMember(self._coupling, number, given, request, step, trial_steps(self._coupling, number))
 
     def _with_held_steps(self, feeds: Sequence[Feed]) -> Iterator[Feed]:
         """A column that drives a whole number or a switch is held, since no line joins such values."""

@@ -54,6 +54,10 @@ class Master:
         self.time, self.steps = stepping.end, self.steps + 1
         self._follows_event = self.exchange.settle(self.time)
 
+    def changes(self) -> Array:
+        """How the signals moved in the last step, without their jumps at its end."""
+        return self._stepping.last - self._stepping.first
+
     def report(self) -> None:
         """Warn of errors that were seen too late to be put right."""
         unit = self.exchange.coupling.model.time_unit

@@ -156,7 +156,7 @@ class OpaqueMember(Member):
     """An opaque part. `values` are its parameters and start values, and `step` is for one that cannot vary its own."""
 
     def __init__(
-        self, coupling: Coupling, number: int, values: Mapping[str, float], request: Request, step: float
+        self, coupling: Coupling, number: int, values: Mapping[str, float], request: Request, step: float, trials: int
     ) -> None:
         self._terminals = {place: terminal for place, (giver, terminal) in coupling.givers.items() if giver == number}
         super().__init__(coupling, number, self._terminals)
@@ -165,10 +165,11 @@ class OpaqueMember(Member):
         self.name = f"{prefix[:-1]} ({inside.origin})" if prefix else inside.origin
         self._pace = model.time_unit.conversion(inside.clock)[0]
         stop, step, max_step = (self._pace * each for each in (float(request.times[-1]), step, request.max_step))
-        setup = Setup(prefix[:-1] or inside.name, values, stop, step, max_step, request.rtol, request.atol)
+        setup = Setup(prefix[:-1] or inside.name, values, stop, step, max_step, request.rtol, request.atol, trials)
         self.instance = inside.open(setup)
         self.can_roll_back, self.takes_slopes = self.instance.can_roll_back, self.instance.takes_slopes
         self.hides_events, self.repeats_events = self.instance.hides_events, self.instance.repeats_events
+        self.stepped_with = self.inputs  # the inputs that it had at the end of its last step
         self.happenings: list[Happening] = []
         self._read = self.reader(self.places.tolist())
 
@@ -195,6 +196,7 @@ class OpaqueMember(Member):
 
     def start(self) -> None:
         self.instance.start()
+        self.stepped_with = self.inputs
 
     def settle(self) -> None:
         if self.held is not None:
@@ -211,7 +213,7 @@ class OpaqueMember(Member):
         reached = self.instance.advance(time * self._pace, slopes / self._pace, stairs) / self._pace
         reached = time if is_reached(time, reached) else reached
         self.time, self.inputs = reached, self.inputs + slopes * (reached - self.time)
-        self.settled = self.inputs
+        self.settled = self.stepped_with = self.inputs
 
     def _state(self) -> Any:
         self.instance.save()

@@ -49,6 +49,7 @@ class Component:
         self.is_plantwires = str(archive.description.generationTool).startswith("plantwire ")
         self.origin, self._archive = archive.name, archive
         self._number, self._state, self._is_fatal = next(_NUMBERS), ctypes.c_void_p(), False
+        self.has_failed = False
         self._messages: collections.deque[tuple[int, str]] = collections.deque(maxlen=20)
         if interface.canBeInstantiatedOnlyOncePerProcess:  # a copy of the library has variables of its own
             library = Path(shutil.copy(library, library.with_stem(f"{library.stem}_{os.getpid()}_{self._number}")))
@@ -81,6 +82,7 @@ class Component:
     def failure(self, function: str, status: int) -> OpaqueError:
         """The error for a call's status, with what the FMU logged."""
         self._is_fatal |= status == FATAL
+        self.has_failed |= status >= ERROR
         verb = "discarded" if status == DISCARD else "failed in"
         said = self._said().replace(f" {function}:", "")
         return OpaqueError(f"{self.origin} {verb} {function}{said}", is_step_too_long=status == DISCARD)

@@ -10,13 +10,18 @@ from plantwire.fmus.importing.instances import FmuInstance, Plan
 
 _LAST_SUCCESSFUL_TIME, _TERMINATED = 2, 3
 
+TRIAL_STEP = 1e-7
+"""As a fraction of the run: too short for a state to move, and long enough for an FMU's solver."""
+
 
 class Cosimulation(FmuInstance):
     """Takes steps of any length. With FMI 3's event mode, a step ends early at an event."""
 
     _SAVED = (*FmuInstance._SAVED, "_slopes", "_now")
 
-    def __init__(self, component: Component, interface: Any, plan: Plan, setup: Setup) -> None:
+    def __init__(self, component: Component, interface: Any, plan: Plan, setup: Setup, period: float = 0.0) -> None:
+        self.may_answer_late, self._trial_step = not component.is_plantwires, period or TRIAL_STEP * setup.stop
+        setup = setup._replace(stop=setup.stop + self.may_answer_late * setup.trial_steps * self._trial_step)
         super().__init__(component, bool(interface.canGetAndSetFMUstate), plan, setup)
         self.takes_slopes = component.is_fmi2 and bool(interface.canInterpolateInputs)
         self.hides_events = not component.has_event_mode
@@ -65,6 +70,9 @@ class Cosimulation(FmuInstance):
             self._write_flowing(self._inputs[self._flowing])
         return self.time
 
+    def take_trial_step(self) -> None:
+        self._go(self._end_of_step(self.time + self._trial_step))
+
     def _climb(self, end: float, values: Numbers, slopes: Numbers, stairs: int) -> None:
         start, tread = self.time, (end - self.time) / stairs
         for stair in range(1, stairs + 1):
@@ -110,7 +118,7 @@ class EvenCosimulation(Cosimulation):
     """Takes steps of one length only. To the plant it is a sampled block: its outputs change as each step ends."""
 
     def __init__(self, component: Component, interface: Any, plan: Plan, setup: Setup, period: float) -> None:
-        super().__init__(component, interface, plan, setup)
+        super().__init__(component, interface, plan, setup, period)
         self._period, self._count, self._latest = period, 0, self._inputs
         self.can_roll_back, self.takes_slopes = False, True
         self.hides_events = self.repeats_events = False
@@ -136,3 +144,7 @@ class EvenCosimulation(Cosimulation):
         self._end_of_step(time)
         self.time = time
         return time
+
+    def take_trial_step(self) -> None:
+        self.time = self._end_of_step((self._count + 1) * self._period)
+        self.settle()

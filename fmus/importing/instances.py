@@ -42,7 +42,7 @@ class FmuInstance:
     )
 
     takes_slopes = True
-    hides_events = repeats_events = False
+    hides_events = repeats_events = may_answer_late = False
 
     def __init__(self, component: Component, can_roll_back: bool, plan: Plan, setup: Setup) -> None:
         self.component, self.can_roll_back, self.setup = component, can_roll_back, setup
@@ -53,6 +53,7 @@ class FmuInstance:
         self._flowing_slots = [self._slots[inputs[k].path] for k in self._flowing]
         self._write_flowing = Access(component, self._flowing_slots).write
         self._write_stepwise = Access(component, [self._slots[inputs[k].path] for k in self._stepwise]).write
+        self.start_inputs = np.array([self._slots[each.path].start for each in inputs], float)
         self._inputs = np.full(len(inputs), np.nan)
         self._steps_given = self._inputs[self._stepwise]
         self.time, self._next_event, self._last_event, self._hasty_events = 0.0, math.inf, -math.inf, 0
@@ -66,6 +67,10 @@ class FmuInstance:
         except OpaqueError as error:
             self.close()
             raise InputError(str(error)) from None
+
+    @property
+    def has_failed(self) -> bool:
+        return self.component.has_failed
 
     def reader(self, paths: Sequence[str]) -> Callable[[], Numbers]:
         return Access(self.component, [self._slots[path] for path in paths]).read
@@ -84,6 +89,9 @@ class FmuInstance:
         self._is_running, self._in_event = True, self.component.has_event_mode
 
     def conclude(self) -> None:
+        pass
+
+    def take_trial_step(self) -> None:
         pass
 
     def upcoming(self) -> float:
