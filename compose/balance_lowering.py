@@ -7,17 +7,32 @@ from plantwire.blocks.expressions import Expr, fold, nodes, rebuilt
 from plantwire.compose import algebra
 from plantwire.compose.forms import Formula, slot
 from plantwire.compose.lowering import Lowering
-from plantwire.compose.system import Balance, Equation
+from plantwire.compose.system import Balance, Equation, Variable
 
 
 class BalanceLowering(Lowering):
     """A lowering that adds the `Balance`s of each equation too."""
 
     def _continuous(self, *sides: Expr) -> Formula:
+        if len(sides) < 2:
+            return super()._continuous(*sides)
+        if sum(node.op == "der" for node in nodes(*sides)) > 1:
+            seen: dict[Expr, Expr] = {}
+            sides = tuple(fold(side, self._unnested, seen) for side in sides)
         result = super()._continuous(*sides)
-        if len(sides) == 2:
-            self._note(Equation(*result, self._origin), algebra.sub(*sides))
+        self._note(Equation(*result, self._origin), algebra.sub(*sides))
         return result
+
+    def _unnested(self, node: Expr, args: list[Expr]) -> Expr:
+        """In der(der(V * c)) both the amount and its rate are continuous, so that rate becomes a variable."""
+        return rebuilt(node, [fold(args[0], self._named_rate)] if node.op == "der" else args)
+
+    def _named_rate(self, node: Expr, args: list[Expr]) -> Expr:
+        if node.op != "der" or not self._is_compound(args[0]):
+            return rebuilt(node, args)
+        rate = self._slot(self.template.declare(Variable("", "variable", source=self._origin.source)))
+        self.template.statements.equations.append(Equation(*self._continuous(rate, rebuilt(node, args)), self._origin))
+        return rate
 
     def _note(self, equation: Equation, residual: Expr) -> None:
         rates = [node for node in nodes(residual) if node.op == "der"]

@@ -97,6 +97,13 @@ def test_sums_products_and_powers_under_der_stay_too(block, engine):
 
 
 @on_both_engines
+def test_under_two_derivatives_the_amount_and_its_rate_both_stay(block, engine):
+    members = {"V": Input(default=1), "c": var(start=1), "initial_equations": lambda s: [der(s.c) == 1]}
+    run = simulate(block(lambda s: [der(der(s.V * s.c)) == 2], **members), inputs={"V": STEP}, engine=engine, **RUN)
+    assert run["c"] == pytest.approx((1 + run.time + run.time**2) / volume(run), rel=1e-5)
+
+
+@on_both_engines
 def test_an_action_still_sets_the_variable_that_it_names(block, engine):
     def equations(s):
         yield der(s.V * s.c) == 0
