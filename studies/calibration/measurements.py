@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
+from datetime import UTC
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -122,7 +123,9 @@ def _aligned(table: Table, inputs: Any) -> Table:
     if table.start is None or not isinstance(inputs, Table) or inputs.start is None:
         return table
     try:
-        lead = (table.start - inputs.start).total_seconds()
+        # Python subtracts two dates of one zone as the wall clock shows them, without daylight saving.
+        first, second = (each.astimezone(UTC) if each.tzinfo else each for each in (table.start, inputs.start))
+        lead = (first - second).total_seconds()
     except TypeError:
         raise InputError(f"of {table.origin} and {inputs.origin}, only one has a time zone. Give both one") from None
     return replace(table, time=table.time + SECOND.convert(lead, table.time_unit or SECOND))
