@@ -1,5 +1,6 @@
 """What a single cell is: a gap, a value, a comment, or a heading with a unit."""
 
+import functools
 import re
 import unicodedata
 from typing import Any
@@ -103,7 +104,7 @@ def label(cell: Cell) -> str:
         text = f"{float(cell):.15g}" if is_value(cell) else str(cell)
     except (TypeError, ValueError):
         text = str(cell)
-    return "" if is_gap(text) else text
+    return "" if is_gap(text) else unicodedata.normalize("NFC", text)
 
 
 def is_comment(row: list[Cell]) -> bool:
@@ -118,6 +119,7 @@ def is_summary(row: list[Cell]) -> bool:
     return isinstance(first, str) and _SUMMARY.fullmatch(first) is not None
 
 
+@functools.lru_cache(maxsize=2**14)
 def relaxed(name: str) -> str:
     """A name without what people vary: letter case, stray spaces, and spaces for underscores."""
     return ".".join("_".join(part.split()) for part in unicodedata.normalize("NFKC", name).casefold().split("."))

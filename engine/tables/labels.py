@@ -37,7 +37,8 @@ class Labels:
     @property
     def take_turns(self) -> bool:
         """Whether the labels are few, and one comes back after another."""
-        return 3 * len(self.names) <= 2 * len(self.codes) and np.count_nonzero(np.diff(self.codes)) >= len(self.names)
+        changes = int(np.count_nonzero(np.diff(self.codes)))
+        return 3 * len(self.names) <= 2 * len(self.codes) and changes >= len(self.names)
 
     def rows(self) -> list[NDArray[np.intp]]:
         """The indices of each label's rows."""

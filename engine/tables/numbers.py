@@ -227,8 +227,8 @@ def _without_codes(sheet: Sheet, column: Column, values: Floats, options: Option
             # The largest single-precision number is printed with 7 to 17 digits.
             values = np.where(np.isclose(values, code, rtol=1e-6 * (abs(code) > 1e20), atol=0), np.nan, values)
     if not sheet.provenance and (index := _first_code(values)) is not None:
-        code = repr(float(values[index])).removesuffix(".0")
-        warn(f"{sheet.place(column, index)}: {code} is taken as a value. If it marks a gap, pass missing=[{code}]")
+        text = repr(float(values[index])).removesuffix(".0")
+        warn(f"{sheet.place(column, index)}: {text} is taken as a value. If it marks a gap, pass missing=[{text}]")
     return values
 
 
@@ -236,7 +236,11 @@ def _first_code(values: Floats) -> int | None:
     """The index of the first usual code for a gap that lies far from the other values."""
     sizes = np.abs(values)
     large = np.flatnonzero(sizes >= 999)
-    negative, positive = (large[np.isin(values[large], codes)] for codes in (_NEGATIVE_CODES, _POSITIVE_CODES))
+    if not large.size:
+        return None
+    negative, positive = (
+        large[(values[large, None] == codes).any(axis=1)] for codes in (_NEGATIVE_CODES, _POSITIVE_CODES)
+    )
     large = large[sizes[large] > 2e9]
     huge = large[np.isclose(sizes[large, None], _HUGE_CODES, rtol=1e-3).any(axis=1)]
     codes = np.concatenate([negative, positive, huge])
@@ -252,8 +256,8 @@ def _first_code(values: Floats) -> int | None:
 
 def _fault(sheet: Sheet, column: Column, index: int, options: Options) -> Fault:
     cell, place = column.cells[index], sheet.place(column, index)
-    sample = [each for each in column.cells[:1000] if not is_gap(each)]
-    count = sum(is_value(each) and any(_number(each, mark) is not None for mark in ".,") for each in sample)
+    sample = [] if column.is_time or column.qualifies else [each for each in column.cells[:1000] if not is_gap(each)]
+    count = sum(any(_number(each, mark) is not None for mark in ".,") for each in filter(is_value, sample))
     text = count < len(sample) / 2 or not count
     if not any(_number(cell, mark) is not None for mark in ".,"):
         remedy = "Correct it, or list it in missing=[...] if it marks a gap"

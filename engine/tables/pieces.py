@@ -8,7 +8,7 @@ from plantwire.engine.tables import dates, zones
 from plantwire.engine.tables.options import Options
 from plantwire.engine.tables.sheet import Column, Sheet
 from plantwire.engine.tables.time_columns import is_clock, named_as_time
-from plantwire.engine.tables.vocabulary import CLOCK_WORDS, DATE_PIECES, squeezed
+from plantwire.engine.tables.vocabulary import CLOCK_NAMES, DATE_PIECES, squeezed
 
 Pieces = dict[str, Column]
 
@@ -46,7 +46,7 @@ def _recognised(sheet: Sheet, options: Options) -> Pieces:
     """The pieces that their names give away, unless another column holds the whole time."""
     pieces = _by_names(sheet)
     dated = [each for each in sheet.columns if dates.is_date(each.first)]
-    packed = [each for each in sheet.columns if dated and squeezed(each.name) in CLOCK_WORDS and _is_packed(each)]
+    packed = [each for each in sheet.columns if dated and squeezed(each.name) in CLOCK_NAMES and _is_packed(each)]
     if len(dated) == len(packed) == 1 and not options.time and all(map(dates.is_whole_day, dated[0].cells[:50])):
         return {"date": dated[0], "hour": packed[0]}
     if not pieces:

@@ -61,8 +61,9 @@ class Column:
     def labels(self) -> list[str]:
         """The cells as text. Such columns repeat a few words, so each is spelt only once."""
         cells = self.cells if isinstance(self.cells, list) else self.cells.tolist()
-        spelt: dict[str, str] = {}
-        return [spelt[key] if (key := str(cell)) in spelt else spelt.setdefault(key, label(cell)) for cell in cells]
+        texts = list(map(str, cells))
+        spelt = {text: label(cell) for text, cell in dict(zip(texts, cells, strict=True)).items()}
+        return [spelt[text] for text in texts]
 
     @cached_property
     def is_text(self) -> bool:

@@ -136,6 +136,8 @@ def _by_time_columns(sheet: Sheet, options: Options) -> list[Sheet]:
     for ordered in (columns, columns[::-1]):
         following = [*ordered[1:], ordered[-1]]
         stems = [_time_stem(each, beside) for each, beside in zip(ordered, following, strict=True)]
+        # Right after a time, a small t is the temperature that was measured then.
+        stems = [None if stem == "t" and before else stem for before, stem in zip([None, *stems], stems, strict=False)]
         runs = [list(run) for _, run in itertools.groupby(range(len(stems)), key=lambda i: stems[i] is None)]
         heads = [run for run in runs if stems[run[0]] is not None]
         starts = [run[0] for run in heads if [stems[i] for i in run] == [stems[i] for i in heads[0]]]

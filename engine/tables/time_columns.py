@@ -66,7 +66,7 @@ def is_clock(column: Column) -> bool:
 
 def may_be_time(column: Column) -> bool:
     """Whether the column has a name such as `time_gas`, and numbers that rise."""
-    if words(column.name)[:1] not in (["time"], ["zeit"]) or "." in column.name or column.is_text:
+    if not {"time", "zeit"}.intersection(words(column.name)[:1]) or "." in column.name or column.is_text:
         return False
     try:
         numbers = [float(each.replace(",", ".")) for each in column.labels if each]

@@ -1,5 +1,6 @@
 """The words by which historians, loggers and laboratories say what a column is for."""
 
+import functools
 import re
 import unicodedata
 from collections.abc import Container
@@ -42,7 +43,8 @@ STATUS_NAMES = _set("status state zustand estado etat")
 # What a historian keeps beside each value for its own use.
 BOOKKEEPING_NAMES = _set("id index record row no column unnamed timems millitm vvalue annotated table")
 
-CLOCK_WORDS = _set("time clock zeit uhrzeit hora heure ora orario tijd tid czas godzina hour hh mm ss of day local utc")
+CLOCK_NAMES = _set("time clock zeit uhrzeit hora heure ora orario tijd tid czas godzina hour hhmm hhmmss")
+CLOCK_WORDS = CLOCK_NAMES | _set("hh mm ss of day local utc")
 DATE_PIECES = _meanings(
     year="year yr yyyy yy jahr ano annee anno jaar",
     month="month mon mo monat mes mois mese maand",
@@ -71,10 +73,11 @@ _TIME_UNIT_WORDS = _meanings(
 _COMPOUND = re.compile(r"(.{3,}?)((?:milli)?seconds|minutes|hours|days|sekunden|minuten|stunden?|(?<=s)tage?)")
 
 
-def words(name: str) -> list[str]:
+@functools.lru_cache(maxsize=2**14)
+def words(name: str) -> tuple[str, ...]:
     """The words of `ElapsedHours`, `time.h` or `Año 2`, without capitals, accents and digits."""
-    plain = "".join(each for each in unicodedata.normalize("NFKD", name[:200]) if not unicodedata.combining(each))
-    return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", plain).casefold())
+    plain = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", name[:200]))
+    return tuple(re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", plain).casefold()))
 
 
 def squeezed(name: str) -> str:
@@ -100,11 +103,9 @@ def time_units_in(name: str) -> set[str]:
     found = words(name)
     # The capital in `Reactor D` is a label, but not in `TIME_D`.
     ends_in_unit = len(found) > 1 and (name.rstrip(" )]")[-1:].islower() or found[-2] in _TIME_WORDS)
-    found = [word for word in found if len(word) > 1] + found[-1:] * ends_in_unit
-    found = [
-        match[2] if word not in _TIME_UNIT_WORDS and (match := _COMPOUND.fullmatch(word)) else word for word in found
-    ]
-    return {_TIME_UNIT_WORDS[word] for word in found if word in _TIME_UNIT_WORDS}
+    kept = [word for word in found if len(word) > 1] + list(found[-1:]) * ends_in_unit
+    endings = [match[2] for word in kept if word not in _TIME_UNIT_WORDS and (match := _COMPOUND.fullmatch(word))]
+    return {_TIME_UNIT_WORDS[word] for word in kept + endings if word in _TIME_UNIT_WORDS}
 
 
 def speaks_of_time(name: str) -> bool:

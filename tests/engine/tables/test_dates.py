@@ -79,6 +79,11 @@ def test_a_day_and_its_hour_are_added_when_asked(read):
 def test_a_minimum_and_suspended_solids_are_no_part_of_a_date(read):
     table = read("2024-01-01;1;5;9;30", "2024-01-01;2;7;9;40", header="Date;Hour;Min;Max;SS")
     assert (hours(table), list(table)) == ([0, 1], ["Min", "Max", "SS", "Q"])
+    assert read("2024-01-01;230", "2024-01-02;145", "2024-01-03;310", header="Date;SS")["SS"].tolist() == [
+        230,
+        145,
+        310,
+    ]
 
 
 def test_a_clock_of_unknown_name_counts_if_the_dates_repeat_and_is_reported_if_not(read):

@@ -74,6 +74,30 @@ def test_each_series_of_an_export_keeps_its_own_times(read, monkeypatch, form, l
     assert series_of(read(EXPORTS[form])) == EXPECTED
 
 
+def test_a_small_t_after_its_own_time_is_a_temperature(read):
+    assert series_of(read(side_by_side("q time,q,t time,t")))["t"] == EXPECTED["T"]
+
+
+def test_two_spellings_of_an_accent_are_one_tag(read):
+    assert series_of(read("tag,time,value\nd\u00e9bit,0,1\nde\u0301bit,1,2\n")) == {"débit": {0: 1, 1: 2}}
+
+
+@pytest.mark.usefixtures("recwarn")
+def test_a_damaged_export_gives_a_table_or_an_input_error(read, seeds=range(200)):
+    refusals = 0
+    for seed in seeds:
+        draw = random.Random(seed)
+        text = draw.choice(list(EXPORTS.values()))
+        for _ in range(draw.randint(1, 4)):
+            at = draw.randrange(len(text))
+            text = text[:at] + draw.choice([*'\n,;"0 9:#-<', "", "Bad"]) + text[at + draw.choice([0, 1, 9]) :]
+        try:
+            assert len(read(text).time)
+        except InputError:
+            refusals += 1
+    assert 0 < refusals < len(seeds)
+
+
 def test_a_frame_in_long_format_is_read():
     frame = pd.DataFrame(SAMPLES, columns=["time [h]", "variable", "value"])
     assert series_of(read_table(frame)) == EXPECTED
@@ -196,6 +220,12 @@ def test_a_long_file_holds_both_the_inputs_and_the_measurements_of_a_fit(read):
     rows = [f"V,{t},{0.3 * t**2}\n" for t in (0.5, 1.5, 3.5)]
     table = read("tag,time [h],value\nQ,0,0\nQ,4,8\n" + "".join(rows))
     assert calibrate(Tank(), table, wrt=["share"]).estimates["share"] == pytest.approx(0.3, rel=1e-4)
+
+
+def test_measurements_after_a_change_of_the_clocks_keep_their_distance_from_the_inputs(read):
+    inputs = read("Date,Q\n2024-03-31 00:00,1\n2024-03-31 12:00,1\n", timezone="Europe/Berlin")
+    data = read("Date,V\n2024-03-31 05:00,2\n2024-03-31 07:00,3\n", timezone="Europe/Berlin")
+    assert calibrate(Tank(), data, inputs=inputs, wrt=["share"]).estimates["share"] == pytest.approx(0.5, rel=1e-4)
 
 
 def test_random_series_in_random_order_come_back_apart(read):
