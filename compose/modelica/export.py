@@ -144,7 +144,7 @@ class _Writer:
         """A start value that only has to agree with others is a guess here, since Modelica counts the fixed ones."""
         if index in self.settled or variable.path in self.held:
             return {"start": syntax.literal(self.first[variable.path]), "fixed": "true"}
-        if variable.value is None or self.model.system.variables[index].value is None:
+        if variable.value is None or self.events.variable(index).value is None:
             # The start that was found here is the best guess, and leads another tool to the same solution.
             found = self.first.get(variable.path)
             guess = found if variable.guess is None or (self.is_solved and found is not None) else variable.guess
