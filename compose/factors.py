@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[np.float64]
+_LU: TypeAlias = tuple[Callable[[Array], Array], Array, Callable[[], int]]
+"""What solves with a matrix, its pivots, and what gives the sign of its permutations."""
 
 SINGULAR = 1e-13
 """A pivot below this, in a matrix whose rows and columns are scaled to 1, counts as zero."""
@@ -16,16 +18,29 @@ class Factors:
     """Solves linear equations. Where they are singular, it gives the shortest of the best solutions."""
 
     def __init__(self, matrix: Any, scale: Array, least: float = SINGULAR) -> None:
-        dense = isinstance(matrix, np.ndarray)
-        self._scale, self._matrix = scale, matrix * scale
-        self._rows = _reciprocal(abs(self._matrix).max(axis=1))
-        self._matrix = self._matrix * self._rows[:, None]
-        self._columns = _reciprocal(abs(self._matrix).max(axis=0))
-        self._solve, pivots = (_dense if dense else _sparse)(self._matrix * self._columns)
-        self._pivots = pivots
-        self.is_singular = not np.abs(pivots).min() > least
-        self.sign = float(np.prod(np.sign(pivots)))
+        self._scale = scale
+        if isinstance(matrix, np.ndarray):
+            scaled = matrix * scale
+            self._rows = _reciprocal(np.abs(scaled).max(axis=1))
+            self._matrix = scaled * self._rows[:, None]
+            self._columns = _reciprocal(np.abs(self._matrix).max(axis=0))
+            self._solve, self._pivots, self._parity = _dense(self._matrix * self._columns)
+        else:  # SciPy's own arithmetic on sparse arrays takes far longer than the factorisation
+            self._matrix = scaled = matrix.tocsc(copy=True)
+            rows, columns = scaled.indices, np.repeat(np.arange(len(scale)), np.diff(scaled.indptr))
+            scaled.data *= scale[columns]
+            self._rows = _reciprocal(_largest(scaled.data, rows, len(scale)))
+            scaled.data *= self._rows[rows]
+            self._columns = _reciprocal(_largest(scaled.data, columns, len(scale)))
+            balanced = scaled.copy()
+            balanced.data *= self._columns[columns]
+            self._solve, self._pivots, self._parity = _sparse(balanced)
+        self.is_singular = not np.abs(self._pivots).min() > least
+
+    @property
+    def sign(self) -> float:
         """The sign of the determinant."""
+        return float(self._parity() * np.prod(np.sign(self._pivots)))
 
     @property
     def log_size(self) -> float:
@@ -44,31 +59,42 @@ class Factors:
         return self._scale * (self._matrix.T @ _sparse(damped)[0](right))  # type: ignore[no-any-return]
 
 
-def _reciprocal(sizes: Any) -> Array:
-    values = sizes if isinstance(sizes, np.ndarray) else sizes.toarray().ravel()
-    return 1 / np.where(values > 1e-300, values, 1)
+def _reciprocal(sizes: Array) -> Array:
+    return 1 / np.where(sizes > 1e-300, sizes, 1)
 
 
-def _dense(matrix: Array) -> tuple[Callable[[Array], Array], Array]:
+def _largest(values: Array, groups: Any, count: int) -> Array:
+    sizes = np.zeros(count)
+    np.maximum.at(sizes, groups, np.abs(values))
+    return sizes
+
+
+def _dense(matrix: Array) -> _LU:
     from scipy.linalg.lapack import dgetrf, dgetrs
 
     factors, swaps, _ = dgetrf(matrix)
-    pivots = np.where(swaps == np.arange(len(swaps)), 1, -1) * factors.diagonal()
-    return lambda right: dgetrs(factors, swaps, right)[0], pivots
+    return (
+        lambda right: dgetrs(factors, swaps, right)[0],
+        factors.diagonal(),
+        lambda: (-1) ** int((swaps != np.arange(len(swaps))).sum()),
+    )
 
 
-def _sparse(matrix: Any) -> tuple[Callable[[Array], Array], Array]:
+def _sparse(matrix: Any) -> _LU:
     from scipy.sparse import csgraph, csr_array
     from scipy.sparse.linalg import splu
 
     try:
         factors = splu(matrix.tocsc())
     except RuntimeError:  # a pivot is exactly zero
-        return np.zeros_like, np.zeros(1)
-    size, pivots = matrix.shape[0], factors.U.diagonal()
-    cycles = csgraph.connected_components(csr_array((np.ones(size), (factors.perm_r, factors.perm_c))))[0]
-    pivots[0] *= (-1) ** (size - cycles)
-    return factors.solve, pivots
+        return np.zeros_like, np.zeros(1), lambda: 1
+
+    def parity() -> int:
+        size = matrix.shape[0]
+        cycles = csgraph.connected_components(csr_array((np.ones(size), (factors.perm_r, factors.perm_c))))[0]
+        return -1 if (size - cycles) % 2 else 1
+
+    return factors.solve, factors.U.diagonal(), parity
 
 
 def plus_diagonal(matrix: Any, diagonal: Array) -> Any:

@@ -146,15 +146,19 @@ def is_on_a_fold(equations: Equations, y: Array) -> bool:
 
 def follow(equations: Equations, y: Array, *, living: Any = ()) -> Arrival:
     """Where a run from y ends. If some unknowns turn out small there, they are rescaled and the run is repeated."""
+    most = max(100, min(2000, 100_000 // max(len(y), 1)))  # close steps; a large plant goes on in coarse ones sooner
     for _ in range(3):
-        end = settle(equations, y, rtol=1e-4, most=2000, living=living)
+        end = middle = settle(equations, y, rtol=1e-4, most=most, living=living)
         if not equations.misfit(end).max(initial=0) < 1e-7:
             end = settle(equations, end, living=living)
         root, is_solved = newton(equations, end)
         if not rescale(equations, root if is_solved else end):
             break
-    is_near = (np.abs(root - end) < COARSE * (np.abs(end) + SMALL * equations.scale)).all()
-    return Arrival(root, is_solved, is_solved and bool(is_near or equations.misfit(end).max(initial=0) < 1e-6))
+    gaps = [np.abs(each - root) / (np.abs(root) + SMALL * equations.scale) for each in (y, middle, end)]
+    is_near = gaps[2].max(initial=0) < COARSE or equations.misfit(end).max(initial=0) < 1e-6
+    # A front that passes down a long line of tanks can use up all steps, while the plant draws steadily nearer.
+    is_nearing = gaps[2].sum() < 0.99 * gaps[1].sum() < 0.99**2 * gaps[0].sum()
+    return Arrival(root, is_solved, is_solved and bool(is_near or is_nearing))
 
 
 def settle(equations: Equations, y: Array, *, rtol: float = COARSE, most: int = 500, living: Any = ()) -> Array:
