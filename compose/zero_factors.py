@@ -28,11 +28,11 @@ def factor_checks(system: System, stages: Sequence[Stage], values: Substitution)
                 found.setdefault(factor, (equation, variables[target]))
     checks = []
     column = values.of(list(found))
-    for row, (factor, (equation, target)) in enumerate(found.items()):
+    for row, (factor, (equation, rate)) in enumerate(found.items()):
         name, value = _spelt(system, factor, equation), column.nz[row]
         unit = variables[factor.slots[0]].unit if factor.form.expr.op == "slot" else None
         remedy = f"Write the equation without that term, or change {name}: it must not be 0"
-        message = f"in {equation.origin.text}: {_fault(system, factor, equation, target)}. {remedy}"
+        message = f"in {equation.origin.text}: {_fault(system, factor, equation, rate)}. {remedy}"
         checks.append(Check(value != 0, message, equation.origin, value, unit))
     return checks
 
