@@ -59,6 +59,12 @@ def with_integrals(model: Model, scales: Mapping[str, float]) -> Model:
     )
 
 
+def resolving(model: Model, scales: Mapping[str, float]) -> Model:
+    """A model whose steps resolve these variables, also one that follows the time and that no state reads."""
+    timed = {path: scale for path, scale in scales.items() if ca.depends_on(model.expression(path), model.t)}
+    return with_integrals(model, timed) if timed else model
+
+
 def integral_paths(model: Model, paths: Iterable[str]) -> tuple[str, ...]:
     """The outputs of a model `with_integrals` that `integrals` reads."""
     added = (f"{kind}({path})" for path in paths for kind in ("integral", "undefined"))

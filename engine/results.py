@@ -16,7 +16,7 @@ from plantwire.compose.forms import rows_of
 from plantwire.compose.model import Array
 from plantwire.engine.course import Course, courses, follows_rows
 from plantwire.engine.protocol import Engine, Request, Statistics, Trace
-from plantwire.engine.quadrature import integral_paths, integrals, scales_of, with_integrals
+from plantwire.engine.quadrature import integral_paths, integrals, resolving, scales_of, with_integrals
 from plantwire.engine.requests import instant, output_paths, variable_paths
 from plantwire.engine.validity import switches
 
@@ -173,7 +173,9 @@ class Result(Mapping[str, Array]):
     def extremes(self, path: str) -> tuple[Any, Any]:
         """The lowest and the highest value of a variable, between the rows too. The run is repeated for that."""
         paths = self._expanded([path])
-        found = self._courses(paths, 16)
+        model = resolving(self._model, scales_of(self._model, self._columns(paths), self._request.times[-1]))
+        engine = self._solver.engine_for(model) if self._solver and model is not self._model else None
+        found = self._courses(paths, 16, engine)
         if doubt := next((each.doubt for each in found.values() if each.doubt), ""):
             raise InputError(f"the extremes of {path} between the rows are unknown, since {doubt}")
         lowest, highest = np.transpose([each.extremes for each in found.values()])
@@ -242,7 +244,7 @@ class Result(Mapping[str, Array]):
         rows = dict(zip(outputs, trace.rows.T, strict=True))
         return np.array([integrals(rows, path, request.times) for path in paths])
 
-    def _courses(self, paths: Sequence[str], most: int) -> dict[str, Course]:
+    def _courses(self, paths: Sequence[str], most: int, engine: Engine | None = None) -> dict[str, Course]:
         """How each variable went, in about `most` points. Where that cannot be known: its rows, and the reason."""
         times = self._request.times[: len(self.time)]
         if not len(times):
@@ -253,7 +255,7 @@ class Result(Mapping[str, Array]):
         if not self._solver:
             return {path: each._replace(doubt=_DETACHED) for path, each in rows.items()}
         request = self._request._replace(times=times, outputs=tuple(rows))
-        found = courses(self._solver.engine, request, self._trace, most)
+        found = courses(engine or self._solver.engine, request, self._trace, most)
         if found is None:
             return {path: each._replace(doubt="a repeat of the run failed") for path, each in rows.items()}
         for path, course in zip(rows, found, strict=True):

@@ -12,7 +12,7 @@ from plantwire.compose.model import Array, Model
 from plantwire.engine.course import courses
 from plantwire.engine.ensembles.results import Ensemble
 from plantwire.engine.protocol import Engine, Progress, Request, Stepper, Trace
-from plantwire.engine.quadrature import integral_paths, integrals, scales_of, with_integrals
+from plantwire.engine.quadrature import integral_paths, integrals, resolving, scales_of, with_integrals
 from plantwire.engine.simulator import Simulator
 
 _EXTREMES = ("min", "max")
@@ -48,10 +48,8 @@ class _Planner:
     def _request(self, **options: Any) -> tuple[Simulator, Request]:
         simulator, request = self._simulator._request(**options)
         paths = request.outputs or ()
-        scales = dict.fromkeys(paths, 1.0)
-        if self._measure not in _EXTREMES:
-            columns = dict(zip(paths, simulator._engine.run(request).rows.T, strict=True))
-            scales = scales_of(simulator.model, columns, request.times[-1])
+        columns = dict(zip(paths, simulator._engine.run(request).rows.T, strict=True))
+        scales = scales_of(simulator.model, columns, request.times[-1])
         measuring = _Measuring(simulator.model, engine=simulator.engine, measure=self._measure, scales=scales)
         return measuring, request._replace(outputs=(*paths, *measuring.added))
 
@@ -62,6 +60,7 @@ class _Measuring(Simulator):
     def __init__(self, model: Model, *, engine: str, measure: str, scales: Mapping[str, float]) -> None:
         self._recipe = functools.partial(_Measuring, engine=engine, measure=measure, scales=scales), (model,)
         if measure in _EXTREMES:
+            model = resolving(model, scales)
             names = {f"{measure}({path})": model.entry(path) for path in scales}
             super().__init__(replace(model, entries=ChainMap(names, model.entries)), engine=engine)  # type: ignore[arg-type]
             self._engine, self.added = _ExtremeEngine(self._engine, measure), tuple(names)

@@ -93,6 +93,11 @@ def test_a_mean_follows_a_steady_start_and_is_nan_where_the_variable_is_undefine
     assert math.isnan(result.mean("root"))
 
 
+def test_the_peak_of_a_signal_that_no_state_reads_is_found(block):
+    result = simulate(block(lambda self: [self.y == sin(2 * math.pi * time) + time / 1e4], y=var()), 10_000, 10_000)
+    assert result.extremes("y") == pytest.approx((-1 + 0.75e-4, 1 + 0.999925), abs=1e-3)
+
+
 def test_the_curve_of_very_many_events_is_short_and_keeps_its_one_peak(block):
     def equations(self):
         yield every(1).do(self.n.set(self.n + 1), self.y.set(self.n % 2 + 9 * exp(-9 * (self.n - 123_456) ** 2)))
