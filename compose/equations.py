@@ -133,7 +133,7 @@ class Equations:
 
     def floor(self, y: Array) -> Array:
         """For each unknown, the size below which it is small at y. Near a pole, that is its distance from the pole."""
-        return np.minimum(SMALL * self.scale, self.pole_distances(y) + 1e-21 * self.scale)
+        return np.asarray(np.minimum(SMALL * self.scale, self.pole_distances(y) + 1e-21 * self.scale))
 
     def weights(self, y: Array) -> Array:
         """What a change of each unknown is measured against."""

@@ -56,7 +56,7 @@ class Factors:
         if isinstance(self._matrix, np.ndarray):
             return self._scale * np.linalg.lstsq(self._matrix, right, rcond=SINGULAR)[0]
         damped = plus_diagonal(self._matrix @ self._matrix.T, np.full(len(right), 1e-14))
-        return self._scale * (self._matrix.T @ _sparse(damped)[0](right))  # type: ignore[no-any-return]
+        return self._scale * (self._matrix.T @ _sparse(damped)[0](right))
 
 
 def _reciprocal(sizes: Array) -> Array:

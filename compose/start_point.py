@@ -61,7 +61,7 @@ class InitialSystem(Equations):
 
     @property
     def guess(self) -> Array:
-        return self.base[self.rows]
+        return np.take(self.base, self.rows)
 
     def with_values(self, p: Array, u: Array) -> Self:
         """The system for other parameters and inputs."""

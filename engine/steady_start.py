@@ -106,7 +106,7 @@ def _doubt(start: _Start) -> str:
     if not np.array_equal(system.towards(consistent(system, system.guess)[0], y), y) and resting_point(system) is None:
         return "the steady start lies beyond a pole of the equations, which no run from the start values can pass"
     is_lost = (system.mass > 0) & (system.low == 0) & (y < ABSENT * system.scale) & (system.jacobian(y).diagonal() > 0)
-    if lost := [system.variables[k].path for k in np.flatnonzero(is_lost)]:
+    if lost := [system.variables[k].path for k in np.flatnonzero(is_lost).tolist()]:
         fault = f"the steady start is a washout of {listing(lost)}, which any trace would leave"
         return f"{fault}. For the working point, start from params=steady_state(...).params"
     return ""

@@ -10,10 +10,9 @@ import numpy as np
 from plantwire.blocks import InputError
 from plantwire.blocks.units import show
 from plantwire.compose.model import Array
-from plantwire.compose.roots import newton
+from plantwire.compose.roots import distance, newton
 from plantwire.engine.results import UnknownPath
 from plantwire.studies.steady.points import Equilibria, SteadyState, SteadyStateError, save_frame, shown_paths
-from plantwire.studies.steady.search import distance
 from plantwire.studies.steady.solving import ranked
 from plantwire.studies.steady.tracing import Node, Tracer
 
