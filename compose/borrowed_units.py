@@ -11,11 +11,12 @@ from networkx.utils import UnionFind
 from plantwire.blocks.errors import InputError, ModelError, PlantwireWarning, listing, located
 from plantwire.blocks.expressions import Expr, fold, nodes
 from plantwire.blocks.units import ONE, Unit
+from plantwire.compose import algebra
 from plantwire.compose.forms import Formula
 from plantwire.compose.system import Origin, Variable
 from plantwire.compose.templates import Template
 from plantwire.compose.terms import difference
-from plantwire.compose.wired_units import Wired, WiredUnits, has_effect
+from plantwire.compose.wired_units import Wired, WiredCheck, WiredUnits, has_effect
 
 
 class _Product(NamedTuple):
@@ -59,7 +60,8 @@ class Signals:
         if unit.offset and is_fed and is_alone:
             return Wired(difference(unit) if self._is_subtraction(group) else unit)
         # A term beside a reading may be a rise, and the gain on a pure number such as the pH may be in %.
-        return Wired(None if unit.offset or (unit == ONE and not is_alone) else unit)
+        is_error = any(each == index and expr.op == "sub" for each, expr, _ in self._definitions.get(group, ()))
+        return Wired(None if unit.offset or (unit == ONE and not is_alone) else unit, is_error=is_error)
 
     @functools.cached_property
     def _sizes(self) -> Counter[int]:
@@ -146,10 +148,45 @@ class Signals:
                 if unit.dimensions == wanted.dimensions and abs(unit.scale / wanted.scale - 1) > 1e-9:
                     fault = (
                         f"{maker.path} has no unit, so it counts in {wanted} here, although it is made of signals that "
-                        f"amount to {unit}. To have it converted, give its block unit='{wanted}', and leave the factor "
+                        f"amount to {unit}. To have it converted, give its block unit='{unit}', and leave the factor "
                         "between the two out of its gain"
                     )
                     _warn(origin, fault)
+
+    def check_gains(self) -> None:
+        """Warn where a gain equals the conversion that the units of its block's signals have put in."""
+        for _, base, check, _ in self.template.checks:
+            for conversion in check.conversions if isinstance(check, WiredCheck) else ():
+                repeated = conversion.repeats(functools.partial(self._pure_constant, base))
+                if gains := [(self.variables[base + e.payload], n) for e, n in repeated.items() if e.op == "slot"]:
+                    gain, value = gains[0]
+                    fault = (
+                        f"{gain.name} is {value:g}, and its term is also multiplied by {conversion.factor:g} to get "
+                        f"from {conversion.given} to {conversion.wanted}, so it is probably converted twice. Take the "
+                        f"conversion out of {gain.name}. If both are meant, declare the result in {conversion.given}"
+                    )
+                    message = located(f"{gain.owner(self.template.root)}: {fault}", gain.source)
+                    warnings.warn(message, PlantwireWarning, stacklevel=3)
+
+    def _pure_constant(self, base: int, factor: Expr) -> float | None:
+        """The value of a number, or of a parameter or a constant signal that is a pure number."""
+        if factor.op != "slot":
+            return algebra.constant(factor)
+        index = base + factor.payload
+        if sources := self.sources.get(self.groups[index]):
+            index = self._copies.get(sources[0], sources[0])
+        variable = self.variables[index]
+        is_constant = variable.role in ("parameter", "input") and variable.unit in (None, ONE)
+        return variable.value if is_constant and isinstance(variable.value, float) else None
+
+    @functools.cached_property
+    def _copies(self) -> dict[int, int]:
+        """What each variable is equal to, where an equation says no more than that."""
+        pairs = (
+            [slots[side.payload] for side in form.sides if side.op == "slot"]
+            for form, slots, _ in self.template.statements.equations
+        )
+        return {pair[0]: pair[1] for pair in pairs if len(pair) == 2}
 
     def _product(self, group: int) -> _Product | None:
         if group not in self._products:

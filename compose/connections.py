@@ -116,6 +116,7 @@ def connect_signals(template: Template) -> WiredUnits:
             units.setdefault(groups[index], upstream)
     unitless = Signals(template, groups, inferred)
     unitless.check_scales()
+    unitless.check_gains()
     wired = unitless.wired_units()
     unitless.lend_units()
     for wire in template.wires:

@@ -1,5 +1,6 @@
 """The unit check: work out each expression's unit, and put in the factors that make its terms agree."""
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -9,6 +10,7 @@ from plantwire.blocks.errors import InputError
 from plantwire.blocks.expressions import COMPARISONS, LOGIC, Expr, fold, number
 from plantwire.blocks.units import ONE, Unit
 from plantwire.compose import algebra
+from plantwire.compose.degrees import Zero, zero_of_readings
 from plantwire.compose.system import NO_TIME_UNIT, Variable
 from plantwire.compose.terms import (
     KELVIN_ONLY,
@@ -33,6 +35,7 @@ from plantwire.compose.terms import (
     shift_of_choice,
 )
 
+_LARGEST_RISE = 150.0  # in degrees
 _FROM_ABSOLUTE_ZERO = (
     "a temperature in degC or degF counts from absolute zero in a product, so a number without a unit is ambiguous "
     "beside it. Give the number a unit, or write (T - 0) for the degrees above the scale's zero"
@@ -61,17 +64,18 @@ class UnitCheck:
     met: list[tuple[int, Unit]] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)  # what follows the rules, but is hardly meant
     statements: list[tuple[str, tuple[Expr, ...]]] = field(default_factory=list)  # each method called, and with what
-    _seen: dict[Expr, Measured] = field(default_factory=dict)
+    _zero: Zero = field(default_factory=Zero)  # of the readings in the statement at hand
+    _seen: dict[bool, dict[Expr, Measured]] = field(default_factory=lambda: {False: {}, True: {}})  # by that zero
     _readings: dict[int, str] = field(default_factory=dict)  # how each variable in degC or degF has been used
 
     def measure(self, expr: Expr) -> Measured:
         """A condition, or another expression that stands alone."""
-        self.statements.append(("measure", (expr,)))
+        self._begin("measure", expr)
         return self._measure(expr)
 
     def in_unit_of(self, target: Expr, value: Expr) -> tuple[Expr, Expr]:
         """Two sides of an equation or an assignment, both in the unit of the first."""
-        self.statements.append(("in_unit_of", (target, value)))
+        self._begin("in_unit_of", target, value)
         sides = [self._measure(target), self._measure(value)]
         for one, other in (sides, sides[::-1]):
             if other.degrees == "difference":
@@ -81,6 +85,7 @@ class UnitCheck:
 
     def given_to(self, target: Expr, value: Expr) -> Expr:
         """A default or a start value in its variable's unit. Without one, a duration is in the variable's time unit."""
+        self._zero = self._zero_of((target, value))
         variable, given = self.variables[target.payload], self._measure(value)
         unit = given.unit or given.partial
         if not variable.unit and unit and unit.dimensions == variable.time_unit.dimensions:
@@ -93,16 +98,32 @@ class UnitCheck:
 
     def duration(self, expr: Expr) -> Expr:
         """A period, an offset or a delay, in the model's time unit."""
-        self.statements.append(("duration", (expr,)))
+        self._begin("duration", expr)
         return self._duration(self._measure(expr))
 
     def unitless(self) -> list[int]:
         """The variables without a unit that the statements have read."""
-        slots = {node.payload for node in self._seen if node.op == "slot"}
+        slots = {node.payload for seen in self._seen.values() for node in seen if node.op == "slot"}
         return [index for index in sorted(slots) if self.variables[index].path and not self.variables[index].unit]
 
+    def _begin(self, method: str, *sides: Expr) -> None:
+        self.statements.append((method, sides))
+        self._zero = self._zero_of(sides)
+
+    def _zero_of(self, sides: Sequence[Expr]) -> Zero:
+        return zero_of_readings(sides, self._unit_of) if self._has_readings else Zero()
+
+    @functools.cached_property
+    def _has_readings(self) -> bool:
+        return any(each.unit.offset for each in self.variables if each.unit)
+
+    def _unit_of(self, node: Expr) -> Unit | None:
+        if node.op == "slot":
+            return self.variables[node.payload].unit
+        return node.payload[1] if node.op == "quantity" else None
+
     def _measure(self, expr: Expr) -> Measured:
-        return fold(expr, self._visit, self._seen)
+        return fold(expr, self._visit, self._seen[self._zero.of_scale])
 
     def _duration(self, given: Measured) -> Expr:
         if given.bare and algebra.constant(given.expr) != 0 and not self.timescale.takes_bare_times:
@@ -208,25 +229,45 @@ class UnitCheck:
         for each in args:
             if not is_checked and each.expr.op == "slot" and self._readings.get(each.expr.payload) == "difference":
                 factors.append(Measured(each.expr, each.unit and difference(each.unit), degrees="difference"))
-            else:
-                self._read_as("absolute", each)
-                factors.append(each)
+                continue
+            if not is_checked and is_offset(each) and each.degrees != "subtracted":
+                if self._zero.doubt and self._zero.doubt not in self.doubts and not self._has_own_zero(each):
+                    self.doubts.append(self._zero.doubt)
+                if self._zero.of_scale:
+                    factors.append(Measured(each.expr))
+                    continue
+            self._read_as("absolute", each)
+            factors.append(each)
         return factors
+
+    def _has_own_zero(self, reading: Measured) -> bool:
+        """Whether a constant is added that moves the zero, as in T + 273.15 or in Antoine's equation."""
+        terms = reading.expr.args if reading.expr.op == "add" else ()
+        defaults = [self.variables[each.payload].value for each in terms if each.op == "slot"]
+        return reading.degrees == "added" or any(isinstance(each, float) and each > _LARGEST_RISE for each in defaults)
 
     def _as_share(self, given: Measured, unit: Unit) -> Measured:
         """A fraction times a factor without a unit, where a value in % or ppm is needed."""
         if given.partial != ONE:
             return given
+        if given.is_fraction:
+            for index in given.unitless:
+                name = self.variables[index].path
+                self.doubts.append(
+                    f"{name} has no unit, so it is taken for a fraction, not in {unit}. Declare its unit"
+                )
+            return given
         factors = given.plain_factors
         if any(each.op == "number" and math.isclose(each.payload * unit.scale, 1) for each in factors):
             return given._replace(partial=None)  # it has the factor already
         roles = {self.variables[each.payload].role for each in factors if each.op == "slot"}
-        if roles != {"input"}:  # an input gets its unit from what drives it
-            self.doubts.append(
-                "a factor without a unit is taken for a pure number, so its term is multiplied by "
-                f"{1 / unit.scale:g} to be in {unit}. Declare the factor's unit, as '1' or as '{unit}'"
-            )
-        return given
+        if roles == {"input"}:  # an input gets its unit from what drives it
+            return given
+        self.doubts.append(
+            f"a factor without a unit is taken to be in {unit}, so its term is not multiplied by {1 / unit.scale:g}. "
+            f"Declare the factor's unit, as '1' or as '{unit}'"
+        )
+        return given._replace(partial=None)
 
     def _read_as(self, use: str, given: Measured) -> None:
         """A variable in degC that holds a difference would be off by 273.15 in a product."""
@@ -236,7 +277,7 @@ class UnitCheck:
 
     def _compared(self, args: list[Measured]) -> tuple[list[Expr], Measured]:
         """Like `_aligned`, for terms that stand for one another and so must count from the same zero."""
-        if any(each.unit for each in args):
+        if any(each.unit and is_temperature(each) for each in args):
             args = [
                 as_checked(each) if is_temperature(each) and not (each.unitless or each.has_bare_term) else each
                 for each in args
@@ -266,7 +307,9 @@ class UnitCheck:
                 partial = None
             terms = [partly_converted(each, partial) for each in args]
             result = Measured(algebra.ZERO, bare=bare, unitless=unitless[:1], partial=partial, is_shifted=is_shifted)
-            return terms, result
+            return terms, result._replace(
+                is_fraction=any(each.is_fraction for each in args) or any(map(is_share, partials))
+            )
         lead = checked[0]
         if lead.degrees == "difference":
             lead = next((each for each in checked if is_offset(each)), lead)

@@ -29,6 +29,7 @@ class Measured(NamedTuple):
     absolutes: float | None = None  # a temperature: how many readings in degC or degF it adds up, where that is known
     is_shifted: bool = False  # a product in K that was made of a reading in degC or degF
     is_product: bool = False  # a factor may have turned what its labels count into something else
+    is_fraction: bool = False  # an unchecked sum whose terms in % or ppm have been made fractions
     plain_factors: tuple[Expr, ...] = ()  # of a product: the numbers, and the variables without a unit
     parts: tuple["Measured", ...] = ()  # an unchecked sum whose `partial` units differ in dimension: one part for each
 

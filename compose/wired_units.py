@@ -6,15 +6,17 @@ its statements are read again with those units. Where that puts in a factor, the
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from plantwire.blocks.errors import InputError, listing
-from plantwire.blocks.expressions import COMPARISONS, Expr, fold, nodes
+from plantwire.blocks.expressions import COMPARISONS, Expr, fold, nodes, number
 from plantwire.blocks.units import ONE, Unit
+from plantwire.compose import algebra
+from plantwire.compose.degrees import Zero, factors, needs_absolute_zero
 from plantwire.compose.dimensions import UnitCheck
-from plantwire.compose.terms import Measured
+from plantwire.compose.terms import Measured, converted, difference
 
 # A statement that has one of these numbers, or its reciprocal, converts its signals itself.
 _CONVERSIONS = (24, 60, 100, 1e3, 1e6, 1440, 3600, 86400, 3.6, 86.4, 0.024, 1.8, 273, 273.15)
@@ -23,11 +25,31 @@ _CONVERSIONS = (24, 60, 100, 1e3, 1e6, 1440, 3600, 86400, 3.6, 86.4, 0.024, 1.8,
 class Wired(NamedTuple):
     """The unit that a variable has from the plant. It is not `certain` behind a gain, which may have a unit itself.
 
-    Without a `unit`, the statements that read this variable are left as they are.
+    Without a `unit`, the statements that read this variable are left as they are. `is_error` says that its block
+    defines it as a difference, as a controller does its error.
     """
 
     unit: Unit | None
     certain: bool = True
+    is_error: bool = False
+
+
+class Conversion(NamedTuple):
+    """A product that is multiplied by `factor`, to get from the unit `given` to the one `wanted`."""
+
+    product: Expr
+    factor: float
+    given: Unit
+    wanted: Unit
+
+    def repeats(self, value_of: Callable[[Expr], float | None]) -> dict[Expr, float]:
+        """Those of its constant factors that have the conversion in them already: one alone, or all together."""
+        known = [(each, value, power) for each, power in factors(self.product) if (value := value_of(each))]
+        for some in [*([each] for each in known), known]:
+            # Conversions are often written with three digits, as 0.0167 is for 1/60.
+            if math.isclose(math.prod(abs(value) ** power for _, value, power in some), self.factor, rel_tol=5e-3):
+                return {each: value for each, value, _ in some}
+        return {}
 
 
 WiredUnits = Mapping[str, Mapping[str, Wired]]
@@ -44,6 +66,10 @@ class _AsDeclared(UnitCheck):
 
     wired: Mapping[int, Wired] = field(default_factory=dict)
     settled: dict[Expr, Measured] = field(default_factory=dict)  # comparisons and functions, each read on its own
+    conversions: list[Conversion] = field(default_factory=list)
+
+    def _zero_of(self, sides: Sequence[Expr]) -> Zero:
+        return Zero()
 
     def _visit(self, node: Expr, args: list[Measured]) -> Measured:
         if node in self.settled:
@@ -52,7 +78,7 @@ class _AsDeclared(UnitCheck):
             if not (unit := self.wired[node.payload].unit):
                 raise _Unclear
             return Measured(node, unit, absolutes=1 if unit.offset else None)
-        if node.op == "der" and not args[0].unit:
+        if node.op == "plain" or (node.op == "der" and not args[0].unit):
             raise _Unclear
         if node.op == "add" and all(each.unit and each.unit.offset for each in args):
             raise _Unclear
@@ -65,7 +91,14 @@ class _AsDeclared(UnitCheck):
         dimensions = {unit.dimensions for each in args if (unit := each.unit or each.partial)}
         if any((each.unitless and dimensions) or (each.partial and len(dimensions) > 1) for each in args):
             raise _Unclear
-        return super()._aligned(args)
+        terms, result = super()._aligned(args)
+        wanted = result.unit or result.partial
+        for each, term in zip(args, terms, strict=True):
+            if term is not each.expr and each.is_product and wanted and (given := each.unit or each.partial):
+                factor = algebra.constant(converted(number(1.0), difference(given), difference(wanted)))
+                if factor and factor != 1:
+                    self.conversions.append(Conversion(each.expr, factor, given, wanted))
+        return terms, result
 
 
 @dataclass(eq=False)
@@ -74,6 +107,7 @@ class WiredCheck(UnitCheck):
 
     wired: Mapping[int, Wired] = field(default_factory=dict)
     has_effect: bool = False
+    conversions: list[Conversion] = field(default_factory=list)  # those that the wired units have put in
 
     @functools.cached_property
     def _declared(self) -> _AsDeclared:
@@ -102,29 +136,53 @@ class WiredCheck(UnitCheck):
         """What `read` makes of the written expressions with the wired units, or else the `given` ones."""
         parts = nodes(*written)
         slots = [each.payload for each in parts if each.op == "slot"]
-        units = {self.wired[each].unit if each in self.wired else self.variables[each].unit for each in slots} - {None}
-        is_uniform = len(units) == 1 and all(unit and unit.offset for unit in units) and len(written) == 2
-        if not self.wired.keys() & slots or any(map(_is_conversion, parts)):
+        if all(self.variables[each].role == "parameter" for each in self.wired.keys() & slots):
             return given
-        if is_uniform and written[0].op == "slot":  # a gain from degC to degC
+        units = {self._wired_unit(each) for each in parts if each.op == "slot"} - {None}
+        is_in_degrees = len(units) == 1 and all(unit and unit.offset for unit in units)
+        if any(map(_is_conversion, parts)) or (is_in_degrees and not needs_absolute_zero(parts, self._wired_unit)):
             return given
+        conversions = self._declared.conversions = []
         try:
-            converted = read()
+            better = read()
         except InputError:
             return given
-        if _are_alike(converted, given):
+        if _are_alike(better, given) or any(each.repeats(algebra.constant) for each in conversions):
             return given
         self.has_effect = True
-        if unsure := [each for each in slots if each in self.wired and not self.wired[each].certain]:
-            self.doubts.append(
-                f"nothing is converted, because {self.variables[unsure[0]].path} comes from a block without a unit. "
-                f"If its gain is a pure number, give that block unit='{self.wired[unsure[0]].unit}'. Else give it the "
-                "unit that its output has"
-            )
+        if reason := self._reason_to_leave(parts):
+            self.doubts.append(f"nothing is converted, because {reason}")
             return given
+        self.conversions += conversions
         self.doubts += self._declared.doubts
         self._declared.doubts.clear()
-        return converted
+        return better
+
+    def _wired_unit(self, node: Expr) -> Unit | None:
+        wired = self.wired.get(node.payload) if node.op == "slot" else None
+        return wired.unit if wired else self._unit_of(node)
+
+    def _reason_to_leave(self, parts: Sequence[Expr]) -> str:
+        """Why a gain may have the conversion in it, and how to settle that."""
+        slots = [each.payload for each in parts if each.op == "slot"]
+        if unsure := [each for each in slots if each in self.wired and not self.wired[each].certain]:
+            return (
+                f"{self.variables[unsure[0]].path} comes from a block without a unit. If its gain is a pure number, "
+                f"give that block unit='{self.wired[unsure[0]].unit}'. Else give it the unit that its output has"
+            )
+        for product in (each for each in parts if each.op == "mul"):
+            gains = [each for each, _ in factors(product) if each.op == "slot" and not self._wired_unit(each)]
+            if gains and any(map(self._is_error, nodes(product))):
+                return (
+                    f"{self.variables[gains[0].payload].path} is taken for a controller's gain, in the output's unit "
+                    "per the error's. Declare the units of the gain and of the signals"
+                )
+        return ""
+
+    def _is_error(self, node: Expr) -> bool:
+        if node.op == "slot":
+            return node.payload in self.wired and self.wired[node.payload].is_error
+        return node.op == "sub" and all(each.op == "slot" and each.payload in self.wired for each in node.args)
 
     def _refuse_mismatch(self, target: Expr, value: Expr) -> None:
         """A product of signals alone has no gain that could make up for a missing dimension."""
@@ -156,8 +214,8 @@ def _is_conversion(node: Expr) -> bool:
     numbers = [abs(each.payload) for each in node.args if each.op == "number"]
     if node.op in ("add", "sub"):
         return any(each in (273, 273.15) for each in numbers)
-    factors = numbers if node.op in ("mul", "div") else []
-    return any(math.isclose(each, usual) or math.isclose(each * usual, 1) for each in factors for usual in _CONVERSIONS)
+    scales = numbers if node.op in ("mul", "div") else []
+    return any(math.isclose(each, usual) or math.isclose(each * usual, 1) for each in scales for usual in _CONVERSIONS)
 
 
 def _are_alike(first: tuple[Expr, ...], second: tuple[Expr, ...]) -> bool:

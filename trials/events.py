@@ -138,8 +138,7 @@ def pid(plant: Plant, signal: Signal | None = None, scale: Scale | None = None, 
     for member, level in (("low", -1), ("bias", plant.fraction(-1.5, 0.5)), ("high", 1)):
         part.param(member, scale.middle + level * scale.swing, scale.unit, bare=True)
     gain = sign * plant.between(0.3, 3) * scale.swing / signal.scale.swing
-    driven, measured = scale.unit, signal.scale.unit  # within one dimension, a gain is a pure number
-    per_gain = 1 if driven.dimension == measured.dimension else driven.factor / measured.factor
+    per_gain = scale.unit.factor / signal.scale.unit.factor
     part.param("kp", gain, Unit(None, "gain", per_gain))
     reset = plant.random.choice([0, 1, 1]) / (plant.pace * plant.between(1, 10))
     part.param("ki", gain * reset, Unit(None, "gain", per_gain / plant.time_unit.factor))

@@ -1,8 +1,4 @@
-"""Feedback controllers. Gains are plain numbers, between the units of the measurement and of what is driven.
-
-Where a controller's `unit` has the dimension of its measurement, `kp` is a pure number and the output is converted.
-Temperatures in degrees and pure numbers, such as a pH, are the exception.
-"""
+"""Feedback controllers. Gains are plain numbers, between the units of the measurement and of what is driven."""
 
 import math
 from typing import TYPE_CHECKING, Any
@@ -38,7 +34,7 @@ class _Controller(Block):
     unit: str | None = option(default=None, doc="of the output; else it counts in the unit of what it drives")
     measurement: Input = Input()  # first, since the first wired term of a sum gives it its unit
     setpoint: Input = Input(doc="in the unit of the measurement")
-    kp: Param = param(default=0, doc="proportional gain; negative where more output lowers the measurement")
+    kp: Param = param(default=0, doc="output per unit of error; negative where more output lowers the measurement")
     ki: Param = param("1/time", default=0, doc="integral gain")
     bias: Param = param(default=0, doc="output with no error and no integral")
     low: Param = param(default=-math.inf, doc="lowest output")
@@ -81,14 +77,14 @@ class PID(_Controller):
 
     def equations(self) -> Equations:
         yield from super().equations()
-        demand = self.bias + self.kp * self.error + self.integral
+        demand = self.bias + self.kp * plain(self.error) + self.integral
         if "kd" in self._members:
             yield self.filter * der(self.filtered) == self.measurement - self.filtered
-            demand -= self.kd * (self.measurement - self.filtered) / self.filter
+            demand -= self.kd * plain(self.measurement - self.filtered) / self.filter
         yield self.y == self.limited(demand)
         # With no integral time to go by, the integral is drawn back as fast as the error drives it.
-        drive, excess = self.ki * self.error, demand - self.limited(demand)
-        braking = where((self.kp == 0) & (self.tracking == 0), plain(excess) / self.overrun, 0)
+        drive, excess = self.ki * plain(self.error), demand - self.limited(demand)
+        braking = where((self.kp == 0) & (self.tracking == 0), excess / self.overrun, 0)
         yield der(self.integral) == drive - self.tracking * excess - abs(drive) * braking
 
 
@@ -119,9 +115,9 @@ class SampledPID(_Controller):
 
     def equations(self) -> Equations:
         yield from super().equations()
-        direct, memory = self.bias + self.kp * self.error, []
+        direct, memory = self.bias + self.kp * plain(self.error), []
         if "kd" in self._members:
-            direct -= self.running * self.kd / self.period * (self.measurement - self.last)
+            direct -= self.running * self.kd / self.period * plain(self.measurement - self.last)
             memory = [self.last.set(self.measurement), self.running.set(1)]
         low: Expr
         high: Expr
@@ -129,7 +125,7 @@ class SampledPID(_Controller):
             low, high = -self.integral_limit, self.integral_limit
         else:
             low, high = minimum(self.low - direct, self.integral), maximum(self.high - direct, self.integral)
-        integral = clip(self.integral + self.ki * self.period * self.error, low, high)
+        integral = clip(self.integral + self.ki * self.period * plain(self.error), low, high)
         output = self.y.set(self.limited(direct + integral), after=self.delay)
         yield every(self.period, offset=self.offset).do(self.integral.set(integral), output, *memory)
 

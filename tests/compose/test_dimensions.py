@@ -108,7 +108,8 @@ def value(block, first):
         ("degF", lambda s: s.boiling - s.opening * s.rise, 207.5),
         ("degC", lambda s: 20 + s.opening * s.rise, 22.5),
         ("1", lambda s: exp(s.opening * s.hot / s.room), math.exp(0.5 * 308.15 / 293.15)),
-        ("1", lambda s: where(s.opening * s.hot > s.cold, 1, 2), 2),
+        ("1", lambda s: where(s.opening * s.hot > s.room, 1, 2), 2),
+        ("%", lambda s: 1 - s.opening * s.share, 90),
         ("1", lambda s: where(s.opening * s.boiling > s.opening * s.room, 1, 2), 1),
         (None, lambda s: s.opening * (s.hot - 20), 7.5),
         (None, lambda s: s.opening * (s.hot + 273.15), 154.075),
@@ -141,8 +142,8 @@ def test_declared_units_are_converted(value, unit, formula, expected):
         ("degC", lambda s: 2 * s.hot, "Declare a difference"),
         ("1", lambda s: where((s.hot + s.cold) / 2 > 30, 1, 0), "counts from absolute zero"),
         ("1", lambda s: where(s.opening * s.hot > 30, 1, 0), "counts from absolute zero"),
-        (None, lambda s: s.opening + s.opening * s.hot, "counts from absolute zero"),
-        (None, lambda s: s.opening / (s.opening + s.hot), "ambiguous"),
+        ("K", lambda s: s.opening + s.opening * s.hot, "counts from absolute zero"),
+        ("K", lambda s: s.opening / (s.opening + s.hot), "ambiguous"),
         ("kg COD/m3", lambda s: s.solids, "VS and COD count different things"),
         ("kg/m3", lambda s: s.cod + s.ammonium, "N and COD count different things"),
         ("kmol N/m3", lambda s: s.ammonium / 14000, "do not match"),
@@ -159,8 +160,61 @@ def test_a_bare_one_beside_a_percentage_is_pointed_out(value):
 
 
 def test_a_factor_that_may_be_in_percent_itself_is_pointed_out(value):
-    with pytest.warns(PlantwireWarning, match="taken for a pure number, so its term is multiplied by 100"):
-        assert value("%", lambda s: s.opening * s.short / s.length) == pytest.approx(12.5)
+    with pytest.warns(PlantwireWarning, match="taken to be in %, so its term is not multiplied by 100"):
+        assert value("%", lambda s: s.opening * s.short / s.length) == pytest.approx(0.125)
+    with pytest.warns(PlantwireWarning, match="opening has no unit, so it is taken for a fraction, not in %"):
+        assert value("%", lambda s: s.opening + s.opening * s.share) == pytest.approx(60)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("unit", "formula", "expected"),
+    [
+        ("W", lambda s: s.opening * (s.hot - s.cold), 10),
+        ("W", lambda s: s.opening * (s.hot - s.room), 7.5),
+        ("W", lambda s: s.opening * (10 - s.hot), -12.5),
+        ("W", lambda s: s.opening * s.hot - s.opening * s.cold + s.opening, 10.5),
+        ("%", lambda s: s.opening * (s.hot - s.opening), 17.25),
+        (None, lambda s: s.opening * s.hot + (1 - s.opening) * s.cold, 25),
+        ("mm/d", lambda s: s.opening * (s.hot + 17.8), 26.4),
+        ("mg/L", lambda s: s.opening + s.opening * (s.hot - 0), 18),
+    ],
+)
+def test_a_coefficient_without_a_unit_on_a_difference_or_in_a_balance_needs_no_zero(value, unit, formula, expected):
+    assert value(unit, formula) == pytest.approx(expected)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_body_cools_with_a_rate_constant_that_has_no_unit(block):
+    members = {"k": param(default=0.5), "air": param("degC", default=10), "T": var("degC", start=35)}
+    body = block(lambda s: [der(s.T) == -s.k * (s.T - s.air)], time_unit="h", **members)
+    assert simulate(body, stop=2, engine="casadi")["T"][-1] == pytest.approx(10 + 25 / math.e, rel=1e-5)
+
+
+@pytest.mark.filterwarnings("error")
+def test_antoine_s_equation_gives_one_atmosphere_for_boiling_water(block, first):
+    constants = {name: param(default=each) for name, each in zip("ABC", (8.07131, 1730.63, 233.426), strict=True)}
+    water = block(
+        lambda s: [s.p == 10 ** (s.A - s.B / (s.C + s.T))], T=param("degC", default=100), p=var(), **constants
+    )
+    assert first(water, "p") == pytest.approx(760, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("unit", "formula", "expected", "taken_in"),
+    [
+        ("mg/L", lambda s: s.opening + s.opening * s.hot, 18, "degC"),
+        ("1", lambda s: exp(s.opening * s.cold), math.exp(7.5), "degC"),
+        ("degC", lambda s: s.hot - s.opening * s.cold, 27.5, "degC"),
+        ("W", lambda s: s.opening * (s.hot + s.opening), 17.75, "degC"),
+        ("J/mol", lambda s: s.opening * s.hot, 154.075, "K"),
+        ("Pa", lambda s: s.opening * s.hot / s.length, 77.0375, "K"),
+        ("degC", lambda s: s.hot * (1 + s.opening), 189.075, "K"),
+    ],
+)
+def test_where_either_zero_is_plausible_a_warning_names_the_one_taken(value, unit, formula, expected, taken_in):
+    with pytest.warns(PlantwireWarning, match=rf"is taken in {taken_in} here.*write \(T - 0\)"):
+        assert value(unit, formula) == pytest.approx(expected)
 
 
 def test_a_difference_kept_in_celsius_cannot_enter_a_product(block):

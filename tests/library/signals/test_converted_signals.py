@@ -60,6 +60,8 @@ def custom(equation, unit, **members):
         (Quotient(unit="%"), {"a": "12 m3/d", "b": "1 m3/h"}, 50),
         (Quotient(unit="%"), {"a": "1 m3/h", "b": "4 m3/h"}, 25),
         (Gain(k=2, unit="m3/d"), {"u": "1 m3/h"}, 48),
+        (Gain(k=24, unit="m3/h"), {"u": "1 m3/h"}, 24),
+        (Gain(k=0.001, unit="L/h"), {"u": "2 m3/h"}, 2),
         (Gain(k=1, unit="%"), {"u": "0.5 1"}, 50),
         (Gain(k=1, unit="K"), {"u": "20 degC"}, 293.15),
         (Gain(k=1, unit="degF"), {"u": "20 degC"}, 68),
@@ -96,10 +98,46 @@ def test_a_signal_that_cannot_be_converted_is_refused(block, inputs, words):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(("kind", "more"), [(PID, {"kd": 0.1}), (SampledPID, {"period": 0.25, "offset": 0.25})])
-def test_all_of_a_controller_s_action_is_converted_and_its_limits_are_not(kind, more):
-    controller = kind(kp=2, ki=1, setpoint=3, bias=5, high=110, unit="m3/d", **more)
-    result = simulate(fed(controller, measurement="2 m3/h"), times=[1, 4], engine="casadi")
-    assert result["x.y"] == pytest.approx([5 + 24 * (2 + 1), 110])
+@pytest.mark.parametrize(
+    ("measured", "unit"), [("m3/h", "m3/d"), ("kPa", "bar"), ("%", "1"), ("m", "%"), ("K", "degF")]
+)
+def test_a_controller_s_gains_are_in_the_unit_of_its_output_per_that_of_its_error(kind, more, measured, unit):
+    controller = kind(kp=2, ki=1, setpoint=3, bias=5, high=10, unit=unit, **more)
+    result = simulate(fed(controller, measurement=f"2 {measured}"), times=[1, 4], engine="casadi")
+    assert result["x.y"] == pytest.approx([5 + 2 + 1, 10])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("kind", "more"), [(PID, {"filter": 0.01}), (SampledPID, {"period": 0.25})])
+def test_so_is_its_derivative_gain(kind, more):
+    sheet = fed(Integrator(unit="kPa"), name="rising", u="3 kPa/d")
+    fed(kind(kd=2, setpoint=0, unit="bar", **more), sheet, measurement="rising.y")
+    assert simulate(sheet, stop=1, engine="casadi")["x.y"][-1] == pytest.approx(-2 * 3, rel=1e-4)
+
+
+@pytest.mark.parametrize("error", [lambda s: s.wanted - s.u, lambda s: s.error], ids=["written out", "by name"])
+def test_the_gain_of_a_user_s_controller_is_left_as_it_is_and_pointed_out(error):
+    members = {"u": Input(), "wanted": param(default=300), "kp": param(default=0.02), "error": Output()}
+    controller = custom(lambda s: [s.y == s.kp * error(s), s.error == s.wanted - s.u], "bar", **members)
+    with pytest.warns(PlantwireWarning, match="nothing is converted, because kp is taken for a controller's gain"):
+        assert first(fed(controller, u="200 kPa")) == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    ("block", "inputs", "gain"),
+    [
+        (Gain(k=24, unit="m3/d"), {"u": "1 m3/h"}, "k is 24"),
+        (Gain(k=-0.0167, unit="L/s"), {"u": "1 L/min"}, "k is -0.0167"),
+        (Gain(k=100, unit="%"), {"u": "0.5 1"}, "k is 100"),
+        (Product(b=24, unit="m3/d"), {"a": "1 m3/h"}, "b is 24"),
+        (Product(unit="m3/d"), {"a": "1 m3/h", "b": "24 1"}, "b is 24"),
+        (Quotient(b=1000, unit="m3/h"), {"a": "500 L/h"}, "b is 1000"),
+    ],
+)
+def test_a_gain_that_equals_the_conversion_is_pointed_out(block, inputs, gain):
+    with pytest.warns(PlantwireWarning, match=f"{gain}, .*probably converted twice. Take the conversion out") as caught:
+        flatten(fed(block, **inputs))
+    assert len(caught) == 1
 
 
 @pytest.mark.filterwarnings("error")
@@ -139,6 +177,8 @@ def test_a_source_in_kelvin_takes_its_levels_in_degrees():
     [
         ("kg/d", lambda s: s.y == 0.5 * s.q * s.c, 6),
         ("kg/d", lambda s: s.y == 24 * s.q * s.c / 1000, 12),
+        ("L/min", lambda s: s.y == 16.67 * s.q, 16.67),
+        (None, lambda s: s.y == exp(s.k * s.T / 40), math.e),
         (None, lambda s: s.y == s.k * exp(-s.E / (s.R * s.T)), 2 / math.e),
         (None, lambda s: s.y == where(s.k * s.q > s.k * s.limit, 1, 0), 1),
     ],
