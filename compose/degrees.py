@@ -7,10 +7,11 @@ whole statement has to.
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
-from plantwire.blocks.expressions import Expr, nodes
+from plantwire.blocks.expressions import Expr, fold, nodes
 from plantwire.blocks.units import KELVIN, Unit
 
 _PRODUCTS = ("mul", "div", "neg")
+_SELECTIONS = ("min", "max", "where", "pre", "delay", "no_event", "abs")  # of readings, these are readings
 _ADVICE = "Give the factor a unit to count from absolute zero, or write (T - 0) for the degrees above the scale's zero"
 _AS_WRITTEN = f"a temperature times a factor without a unit is taken in {{}} here, as in a fit. {_ADVICE}"
 _ABSOLUTE = f"a temperature in {{}} times a factor without a unit is taken in K here, as in the gas law. {_ADVICE}"
@@ -78,9 +79,10 @@ def factors(product: Expr) -> Iterator[tuple[Expr, int]]:
 
 
 def _is_reading(node: Expr, unit_of: UnitOf) -> bool:
-    if node.op in ("min", "max", "where", "pre", "delay", "no_event", "abs"):
-        return any(_is_reading(each, unit_of) for each in node.args)
-    return bool((unit := unit_of(node)) and unit.offset)
+    def visit(each: Expr, args: list[bool]) -> bool:
+        return any(args) if each.op in _SELECTIONS else bool((unit := unit_of(each)) and unit.offset)
+
+    return fold(node, visit) if node.op in _SELECTIONS else visit(node, [])
 
 
 def _has_kelvin(unit: Unit) -> bool:

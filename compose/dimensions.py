@@ -119,7 +119,8 @@ class UnitCheck:
 
     def _unit_of(self, node: Expr) -> Unit | None:
         if node.op == "slot":
-            return self.variables[node.payload].unit
+            variable: Variable = self.variables[node.payload]
+            return variable.unit
         return node.payload[1] if node.op == "quantity" else None
 
     def _measure(self, expr: Expr) -> Measured:
