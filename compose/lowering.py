@@ -8,7 +8,7 @@ from dataclasses import replace
 from plantwire.blocks import events
 from plantwire.blocks.component import Component, place_of
 from plantwire.blocks.errors import InputError, ModelError, PlantwireWarning, Source, located, suggest, users_line
-from plantwire.blocks.expressions import COMPARISONS, LOGIC, Expr, elements, fold, nodes, rebuilt
+from plantwire.blocks.expressions import COMPARISONS, LOGIC, Expr, elements, fold, rebuilt
 from plantwire.blocks.functions import Series
 from plantwire.compose import algebra, printing
 from plantwire.compose.dimensions import Timescale, UnitCheck
@@ -191,9 +191,6 @@ class Lowering:
     def _switch(self, node: Expr, args: list[Expr]) -> Expr:
         if node.op in ("eq", "ne", "floor", "mod"):
             self.template.statements.stepwise.extend((formula(each), self._origin) for each in args)
-        if node.op in ("min", "max", "abs") and self._follows_time_alone(args):
-            # Nothing reads this condition. It stops the solver at the corner, so that no step passes over a pulse.
-            self._mode(Expr("lt", *args), args[0], args[1] if node.op != "abs" else algebra.ZERO)
         if node.op not in ("lt", "le"):
             return rebuilt(node, args)
         low, high = args
@@ -204,11 +201,6 @@ class Lowering:
         if high.op == "abs":
             return Expr("or", *(self._mode(node, low, side) for side in (high.args[0], algebra.neg(high.args[0]))))
         return self._mode(node, low, high)
-
-    def _follows_time_alone(self, args: list[Expr]) -> bool:
-        parts = [node for each in args for node in nodes(each)]
-        roles = {self.template.variables[node.payload].role for node in parts if node.op == "slot"}
-        return any(node.op == "time" for node in parts) and roles <= {"parameter", "discrete", "condition"}
 
     def _mode(self, comparison: Expr, low: Expr, high: Expr) -> Expr:
         variables = self.template.variables

@@ -1,5 +1,6 @@
 """Say when, where and why a run failed, from the last point that it reached."""
 
+import bisect
 import itertools
 from collections.abc import Sequence
 from typing import Any
@@ -13,6 +14,7 @@ from plantwire.compose import Model
 from plantwire.compose.checks import NOT_A_NUMBER, SINGULAR_LOOP
 from plantwire.compose.dependence import reads
 from plantwire.compose.model import Array, Check
+from plantwire.compose.poles import divisors
 from plantwire.compose.system import Origin
 from plantwire.engine.protocol import Failure, Status
 
@@ -64,7 +66,7 @@ class _Diagnosis:
             case Status.BAD_ASSIGNMENT:
                 fault = "a value that it sets is not a finite number, or its delay is below 0"
                 return self._no_number() or _about(model.actions[index].origin, fault)
-        return self._no_number(ahead=True) or self._runaway()
+        return self._no_number(ahead=True) or self._pole() or self._runaway()
 
     def _evaluate(self, expressions: Any, *, time: float | None = None, point: Array | None = None) -> Array:
         function = ca.Function("diagnosis", [self.model.t, self.symbols, self.model.p], [ca.densify(expressions)])
@@ -105,16 +107,36 @@ class _Diagnosis:
         rates[: len(model.states)] = np.nan_to_num(self._evaluate(model.ode))
         scale = abs(self.failure.time) or 1.0
         for distance in [0.0, *(scale * np.logspace(-15, -3, 13) if ahead else ())]:
-            values = self._evaluate(expressions, time=self.failure.time + distance, point=self.point + distance * rates)
+            point = self.point + distance * rates
+            values = self._evaluate(expressions, time=self.failure.time + distance, point=point)
             for row in itertools.filterfalse(optional.__contains__, np.flatnonzero(~np.isfinite(values))):
                 if not origins[row].text.startswith("the value of") or np.isnan(values[row]):
                     what = "not a number (NaN)" if np.isnan(values[row]) else "infinite"
-                    return _about(origins[row], f"the result is {what}{self._arguments(expressions[int(row)])}")
+                    return _about(origins[row], f"the result is {what}{self._arguments(expressions[int(row)], point)}")
         return ""
 
-    def _arguments(self, expression: Any) -> str:
+    def _pole(self) -> str:
+        """The first equation with a divisor that is about to reach zero."""
+        model = self.model
+        moving, rates = ca.vertcat(model.t, model.x), ca.vertcat(1, model.ode)
+
+        def reaches_pole(expressions: Any) -> bool:
+            factors = divisors(expressions, moving)
+            if not factors.numel():
+                return False
+            value, rate = np.split(self._evaluate(ca.vertcat(factors, ca.jtimes(factors, moving, rates))), 2)
+            return bool(((value * rate <= 0) & (np.abs(value) < 1e-9 * np.abs(rate * self.failure.time))).any())
+
+        expressions = ca.vertcat(model.values, model.alg)
+        if not reaches_pole(ca.vertcat(model.ode, model.alg)):
+            return ""
+        row = bisect.bisect_left(range(expressions.numel()), True, key=lambda k: reaches_pole(expressions[: k + 1]))
+        fault = f"it reaches a pole, where it divides by zero{self._arguments(expressions[row], self.point)}"
+        return _about((model.value_origins + model.alg_origins)[row], fault)
+
+    def _arguments(self, expression: Any, point: Array) -> str:
         rows = [row for row in reads(expression, self.symbols)[0] if row < len(self.unknowns)]
-        shown = [f"{self.unknowns[row].path} = {show(self.point[row], self.unknowns[row].unit)}" for row in rows]
+        shown = [f"{self.unknowns[row].path} = {show(point[row], self.unknowns[row].unit)}" for row in rows]
         return f", with {listing(shown, _LISTED)}" if shown else ""
 
     def _no_solution(self) -> str:
@@ -138,7 +160,7 @@ class _Diagnosis:
         speeds = np.abs(rates) / sizes * abs(self.failure.time)
         if model.algebraics and not (speeds > 1e4).any():
             lines = "\n".join(f"  {origin}" for origin in model.alg_origins[:_LISTED])
-            where = self._arguments(ca.sum1(model.alg))
+            where = self._arguments(ca.sum1(model.alg), self.point)
             return f"the algebraic equations turn singular, or have no solution from here on{where}:\n{lines}"
         if not len(rates):
             return "the solver cannot take a further step"

@@ -12,8 +12,10 @@ import casadi as ca
 from plantwire.compose import Model
 from plantwire.compose.collector import collector_paused
 from plantwire.compose.dependence import depends, reads
+from plantwire.compose.features import Features, features, follows_time, starts_steady, states_near_poles
 from plantwire.compose.forms import rows_of
 from plantwire.compose.matching import match, pattern_matrix
+from plantwire.compose.poles import divisors
 from plantwire.engine.codegen.elimination import Factors, eliminate
 from plantwire.engine.codegen.layout import Layout
 from plantwire.engine.codegen.loops import Loops, looped_function, rolled
@@ -50,7 +52,7 @@ class Source:
         model = self.model
         columns = [*self.layout.plain_functions.values(), model.ode, model.alg, model.initial.residuals]
         expressions = ca.Function("model", [self.layout.w], columns).serialize()
-        facts = (self._tables, self._facts, model.initial.free, ca.__version__)
+        facts = (self._tables, self._facts, model.initial.free, starts_steady(model), ca.__version__)
         return hashlib.sha256((expressions + repr(facts)).encode()).hexdigest()
 
     def residuals(self, problem: Literal["algebraic", "initial"]) -> Any:
@@ -63,6 +65,7 @@ class Source:
         tangents = variant == "tangents"
         tape, programs, linearised = self._programs
         names = ["rates", "jacobian"] if variant == "lanes" else list(programs)
+        names = [name for name in names if not (tangents and name == "features")]
         at, facts, matrix = self.layout.at, self._facts, linearised["jacobian"]
         sizes = {
             "N": facts["nx"] + facts["nz"],
@@ -97,11 +100,7 @@ class Source:
     def _programs(self) -> tuple[Tape, dict[str, tuple[list[int], list[int], Loops | None]], dict[str, Linearised]]:
         """For each function its outputs on the tape, the nodes that they need, and its loops if it is large."""
         model, layout = self.model, self.layout
-        algebraic = _linearised(model.alg, model.z)
-        initial = _linearised(
-            ca.vertcat(model.alg, model.initial.residuals) if model.initial.free else ca.SX(0, 1),
-            rows_of(layout.w, self._initial_unknowns),
-        )
+        algebraic, initial = (_linearised(*self._problems[name]) for name in ("algebraic", "initial"))
         matrix = _linearised(ca.vertcat(model.ode, algebraic.residuals), layout.y, ordered=True)
         rates = matrix.residuals
         time_rate = (
@@ -110,10 +109,11 @@ class Source:
             else rates
         )
         hot = {"rates": rates, "jacobian": ca.vertcat(matrix.entries, time_rate, rates)}
+        hot["features"] = self._features.column
         cold = {
             **layout.plain_functions,
-            "algebraic": ca.vertcat(algebraic.residuals, algebraic.entries),
-            "initial": ca.vertcat(initial.residuals, initial.entries),
+            "algebraic": ca.vertcat(algebraic.residuals, algebraic.entries, *self._signs["algebraic"]),
+            "initial": ca.vertcat(initial.residuals, initial.entries, *self._signs["initial"]),
         }
         tape = Tape(layout.at["p"], layout.w.numel())
         outputs = dict(zip(hot, tape.record(layout.w, list(hot.values()), reciprocals=True), strict=True))
@@ -124,6 +124,25 @@ class Source:
             needed = tape.needed(nodes)
             programs[name] = nodes, needed, rolled(tape, needed, nodes)
         return tape, programs, {"jacobian": matrix, "algebraic": algebraic, "initial": initial}
+
+    @functools.cached_property
+    def _problems(self) -> dict[str, tuple[Any, Any]]:
+        """The residuals and the unknowns of what the runtime's Newton solver solves."""
+        model = self.model
+        initial = ca.vertcat(model.alg, model.initial.residuals) if model.initial.free else ca.SX(0, 1)
+        return {"algebraic": (model.alg, model.z), "initial": (initial, rows_of(self.layout.w, self._initial_unknowns))}
+
+    @functools.cached_property
+    def _signs(self) -> dict[str, tuple[Any, Any]]:
+        """For each problem, the divisors and the determinants whose signs tell its solutions apart."""
+        return {
+            name: (divisors(*problem), self._features.determinants if name == "algebraic" else ca.SX(0, 1))
+            for name, problem in self._problems.items()
+        }
+
+    @functools.cached_property
+    def _features(self) -> Features:
+        return features(self.model)
 
     @functools.cached_property
     def _factors(self) -> Factors:
@@ -226,9 +245,16 @@ class Source:
             _, _, starts, rows = linearised[name]
             parts = {"STARTS": starts, "ROWS": rows, "ORDER": eliminate(starts, rows).order, "UNKNOWNS": unknowns}
             tables += [array("int", f"{name.upper()}_{part}", values) for part, values in parts.items()]
-            fields[name] = "{{{0}, {{{2}, {1}_STARTS, {1}_ROWS, {1}_ORDER}}, {1}_UNKNOWNS}}".format(
-                name, name.upper(), len(unknowns)
+            counts = (each.numel() for each in self._signs[name])
+            keeps_side = int(name == "initial" and starts_steady(self.model))
+            fields[name] = "{{{0}, {{{2}, {1}_STARTS, {1}_ROWS, {1}_ORDER}}, {1}_UNKNOWNS, {3}, {4}, {5}}}".format(
+                name, name.upper(), len(unknowns), *counts, keeps_side
             )
+        found, near_poles = self._features, states_near_poles(self.model, self._features)
+        edges = list(itertools.accumulate(each.numel() for each in found))[1:]
+        tables.append(array("int", "NEAR_POLES", near_poles))
+        described = ["features", *edges, int(follows_time(self.model, found)), len(near_poles), "NEAR_POLES"]
+        fields["features"] = f"{{{', '.join(map(str, described))}}}"
         lines = "".join(f"    .{name} = {value},\n" for name, value in fields.items())
         return "".join(tables) + f"\nconst pw_model pw_compiled_model = {{\n{lines}}};\n"
 

@@ -11,6 +11,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from plantwire.compose.features import starts_steady
 from plantwire.compose.model import Array, Model
 from plantwire.engine.protocol import Failure, Happening, Progress, Request, Statistics, Trace
 from plantwire.engine.reference.flow import Flow, integrator
@@ -33,9 +34,10 @@ class CasadiEngine:
         at, size = functions.at, len(functions.nominal)
         z = range(at["z"].start, at["z"].stop)
         free = [1 + row if row < size else at["d"].start + row - size for row in model.initial.free]
-        self.problems = {"algebraic": Problem(functions, model.alg, z)} if z else {}
+        self.problems = {"algebraic": Problem(functions, model.alg, z, functions.features.determinants)} if z else {}
         if free:
-            self.problems["initial"] = Problem(functions, ca.vertcat(model.alg, model.initial.residuals), [*z, *free])
+            residuals = ca.vertcat(model.alg, model.initial.residuals)
+            self.problems["initial"] = Problem(functions, residuals, [*z, *free], keeps_side=starts_steady(model))
         self.lock = threading.RLock()  # held while expressions are built
         self._integrator = functools.lru_cache(16)(functools.partial(integrator, functions))
 
@@ -55,11 +57,11 @@ class CasadiEngine:
     def stepper(self, request: Request) -> "CasadiRun":
         return CasadiRun(self, request)
 
-    def flow(self, request: Request, grid: tuple[float, ...]) -> Flow:
+    def flow(self, request: Request, grid: tuple[float, ...], clamps: bool) -> Flow:
         """An integrator for one run's leaps."""
         plugin = "erk" if request.method == "dopri5" else "rosenbrock"
         with self.lock:
-            return Flow(self._integrator(plugin, grid, request.rtol, request.atol), self.functions)
+            return Flow(self._integrator(plugin, grid, request.rtol, request.atol, clamps), self.functions)
 
 
 class CasadiRun:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from plantwire.compose.dependence import depends
+from plantwire.compose.features import features, states_near_poles
 from plantwire.compose.model import Array, Model, Watch
 
 Mask: TypeAlias = NDArray[np.bool_]
@@ -74,6 +75,8 @@ class Functions:
         on_states = depends(column(each.indicator for each in model.conditions), ca.vertcat(model.x, model.z))
         self.on_time = {k for k in self.watched if not on_states[k]}
         self.strict = np.array([each.strict for each in model.conditions], bool)
+        self.features = features(model)
+        self.near_poles = np.isin(np.arange(len(model.states)), states_near_poles(model, self.features))
         self.reading = functools.lru_cache(64)(lambda paths: self.of(map(model.expression, paths)))
 
     def of(self, expressions: Iterable[Any]) -> Any:
@@ -99,6 +102,7 @@ class Functions:
             "surplus": [side for left, right, _ in model.initial.surplus for side in (left, right)],
             "rates": [model.ode],
             "indicators": indicators,
+            "features": [self.features.column],
             "triggers": [model.actions[k].trigger for k in self.triggered],
             "remembered": [model.remembered],
             "checks": [each.holds for each in model.checks],

@@ -91,7 +91,13 @@ class Instants:
 
     def solve_algebraics(self) -> bool:
         """Find z, with the conditions as they are."""
-        return not self.model.algebraics or self._solvers["algebraic"].solve()
+        if not self.model.algebraics:
+            return True
+        solver = self._solvers["algebraic"]
+        is_solved = solver.solve(self.state.branches)
+        if is_solved:
+            self.state.branches = solver.determinants.copy()
+        return is_solved
 
     def rescale(self) -> None:
         """Fit the scales of the algebraic equations to the present point. The integrator's QR does not pivot."""
@@ -181,7 +187,7 @@ class Instants:
                 holds = not condition.strict  # the start comes before the events of its instant
             elif condition.slope:
                 holds = reached(value, now) == (condition.slope > 0)
-            elif abs(value) < self.state.crossed.get(row, 0.0):
+            elif abs(value) < self.state.crossed.get(row, self.state.resting.get(row, 0.0)):
                 continue
             else:
                 holds = value > 0 if condition.strict else value >= 0
@@ -202,11 +208,12 @@ class Instants:
         timed = self._out_of_line(self.functions.timed) if self.functions.timed else []
         for row in sorted([*state.crossed, *timed]):
             last, haste = state.switches.get(row, (-math.inf, 0))
-            pause, brief = now - last, HASTE * max(now, 1e-3 * state.reach)
+            pause, brief = now - last, max(HASTE * max(now, 1e-3 * state.reach), state.blur * (row in state.crossed))
             haste = haste + (1 if pause <= brief else 1e-3) if pause <= 100 * brief else 0
             if haste >= HASTY_SWITCHES:
                 raise Stopped(Status.CHATTERING, row)
             state.switches[row] = now, haste
+            state.resting.pop(row, None)
             self.m[row] = 1 - self.m[row]
             self._log("switch", row)
             self._is_settled = False

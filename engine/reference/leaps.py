@@ -12,6 +12,8 @@ from plantwire.engine.reference import watching
 from plantwire.engine.reference.flow import NODES, TO_POWERS, Flow
 from plantwire.engine.reference.functions import Call, Mask
 from plantwire.engine.reference.instants import Instants
+from plantwire.engine.reference.resolving import Resolution
+from plantwire.engine.reference.scales import Scales
 from plantwire.engine.reference.state import SAME, Stopped, reached
 
 EPSILON = sys.float_info.epsilon
@@ -22,6 +24,9 @@ STALL_SHARE = 1e-9
 NEARBY = 1e-3
 """The share by which an algebraic variable may change where no step follows it."""
 
+AIMED_ROUGHNESS = 0.4
+"""The next leap aims at this roughness, which leaves room for a divisor that goes on shrinking."""
+
 _NONE = np.zeros(0)
 _PROBE = 0.3
 _TO_PROBE = _PROBE ** np.arange(5) @ TO_POWERS
@@ -30,7 +35,7 @@ _TO_PROBE = _PROBE ** np.arange(5) @ TO_POWERS
 class Leaps:
     """`flows` gives the integrator for a grid; it is None for a model without states and algebraic unknowns."""
 
-    def __init__(self, run: Instants, flows: Callable[[tuple[float, ...]], Flow] | None) -> None:
+    def __init__(self, run: Instants, flows: Callable[[tuple[float, ...], bool], Flow] | None) -> None:
         self._run, self._flows = run, flows
         functions, request = run.functions, run.request
         self._y, self._u = run.at["y"], run.at["u"]
@@ -39,7 +44,11 @@ class Leaps:
         self._noise = Call(functions.noise, run.w) if functions.watched else None
         self._atol = request.atol * functions.scales
         self._has_ranges = bool(np.isfinite([functions.low, functions.high]).any())
-        self._grid = tuple(NODES[1:].tolist()) if functions.watched or run.delayed else (1.0,)
+        self._resolution = Resolution(functions.features)
+        self._scaling, self._scales = Scales(run, self._resolution.poles), functions.scales
+        self._has_features = bool(len(run.call["features"].results[0]))
+        self._has_nodes = bool(functions.watched or run.delayed or self._resolution.has_corners)
+        self._grid = tuple(NODES[1:].tolist()) if self._has_nodes else (0.5, 1.0) if self._has_features else (1.0,)
         self._steps = 0
 
     def leap(self, stop: float) -> None:
@@ -48,15 +57,28 @@ class Leaps:
         start, now = run.w.copy(), run.now
         state.reach = state.reach or self._first_reach()
         longest = min(run.request.max_step, run.history.longest_leap(now) if run.history else math.inf)
+        self._scaling.remember()
         while True:
             h = min(state.reach, longest)
             is_last = stop - now <= min(1.1 * h, longest * (1 + 1e-9))
             end = stop if is_last else now + max(min(h, (stop - now) / 2), 2 * EPSILON * now)
             self._count_attempt()
-            points = self._points(start, end, self._grid)
+            points = self._scaled_points(start, end)
             stray = -1 if points is None else self._stray(points[-1], 1.0)
-            if points is not None and stray < 0 and self._take(start, points):
-                return
+            if points is not None and stray < 0:
+                roughness, part = self._judge_features(start, points)
+                if roughness > 1 or part < 1:
+                    run.w[:] = start
+                    state.rejected += 1
+                    if roughness > 1:
+                        state.reach = (end - now) * max(AIMED_ROUGHNESS / roughness, 0.2)
+                    else:
+                        stop = now + max(part * (end - now), _shortest_leap(now))
+                    continue
+                if self._take(start, points):
+                    if roughness * state.reach > AIMED_ROUGHNESS * (end - now):
+                        state.reach = max(AIMED_ROUGHNESS * (end - now) / roughness, _shortest_leap(end))
+                    return
             run.w[:] = start
             if points is None and run.model.algebraics:
                 # Near a kink, a z that is only within its tolerance can spoil every step, however short.
@@ -65,11 +87,90 @@ class Leaps:
             state.rejected += 1
             state.reach = (end - now) * (0.2 if points is None else 0.4)
             is_stuck = state.reach <= max(2 * EPSILON * now, 1e-40 * stop)
-            if stray >= 0 and (is_stuck or self._stray(start, 0.99) == stray):
+            if stray >= 0 and (is_stuck or self._leaves_range(start, stray, end - now)):
                 raise Stopped(Status.OUT_OF_RANGE, stray)
             if is_stuck:
-                self._creep(start, stop)
+                try:
+                    self._creep(start, stop)
+                except Stopped as stopped:
+                    if stopped.status != Status.NOT_FINITE or state.clamps or not self._has_ranges:
+                        raise
+                    # The model may have no value just outside a range, as sqrt(h) has none below h = 0.
+                    state.clamps, state.reach = True, max(state.reach, 1e-6 * now)
+                    self._clamp(run.w)
                 return
+
+    def _scaled_points(self, start: Array, end: float) -> Array | None:
+        """The points of a leap, with tolerances that fit the states at both of its ends."""
+        run, h = self._run, end - start.item(0)
+        self._scales = self._scaling.here(h, ahead=True)
+        for _ in range(3):
+            points = self._points(start, end, self._grid)
+            if points is None:
+                return None
+            run.w[:] = points[-1]
+            wanted = self._scaling.here(h, ahead=False)
+            if wanted is self._scales or not (wanted < 0.03 * self._scales).any():
+                break
+            self._scales = np.minimum(self._scales, wanted)
+        return points
+
+    def _judge_features(self, start: Array, points: Array) -> tuple[float, float]:
+        """How rough the leap is, and the fraction of it that lies before the first corner."""
+        if not self._has_features:
+            return 0.0, 1.0
+        run, state, resolution = self._run, self._run.state, self._resolution
+        samples = self._along("features", np.vstack([start, points]))
+        margins = resolution.margins if state.margins is None else state.margins
+        roughness = resolution.roughness(samples, margins)
+        is_shortest = points[-1, 0] - start[0] <= 2 * _shortest_leap(start.item(0))
+        if is_shortest:
+            # This is a singular point or noise. Such changes are allowed from now on, if they cross no true pole.
+            spread = np.fmax.reduce(samples) - np.fmin.reduce(samples)
+            state.margins, roughness = np.where(roughness > 1, 10 * spread[: len(margins)], margins), 0 * roughness
+        if state.margins is not None and not (roughness > 1).any():
+            for row in np.flatnonzero((samples[0] * samples[-1])[resolution.poles] < 0).tolist():
+                self._require_bounded_rates(start, points[-1], row)
+        worst = float(roughness.max(initial=0))
+        if worst > 1 or is_shortest or not resolution.has_corners or not resolution.is_near_corner(samples):
+            return worst, 1.0
+        run.w[:] = start
+        errors = run.request.atol * np.minimum(self._scales, run.functions.nominal) + run.request.rtol * np.abs(
+            start[self._y]
+        )
+        return worst, resolution.part_before_corner(
+            samples, self._scaling.total_noise(run.call["features"], errors / 2)
+        )
+
+    def _require_bounded_rates(self, start: Array, end: Array, row: int) -> None:
+        """Stop the run if the rates are large where a divisor changes its sign between two points."""
+        run, x = self._run, self._run.at["x"]
+        side, before, after = self._along("features", start[None])[0, row], 0.0, 1.0
+        for _ in range(50):
+            middle = 0.5 * (before + after)
+            run.w[:] = start + middle * (end - start)
+            before, after = (middle, after) if run.call["features"]()[row] * side > 0 else (before, middle)
+        run.w[:] = start + before * (end - start)
+        allowed = self._atol[: x.stop - 1] + run.request.rtol * np.abs(start[x]) + 1e3 * np.abs(end[x] - start[x])
+        if (np.abs(run.call["rates"]()) * (end[0] - start[0]) > allowed).any():
+            run.w[:] = start
+            raise Stopped(Status.STEP_TOO_SMALL)
+
+    def _leaves_range(self, start: Array, row: int, h: float) -> bool:
+        """Whether a row of y stands at the end of its range, and is driven out of it."""
+        run, value = self._run, start[1 + row]
+        if not run.state.clamps or run.functions.low[row] < value < run.functions.high[row]:
+            return self._stray(start, 0.99) == row
+        if row >= len(run.model.states):
+            return True
+        outward = -1 if value <= run.functions.low[row] else 1
+        return bool(outward * h * run.call["rates"]()[row] > 0.1 * (self._atol[row] + run.request.rtol * abs(value)))
+
+    def _clamp(self, point: Array) -> bool:
+        """Move each entry of y that lies outside its range to the range's end. Returns whether there was one."""
+        y = point[self._y].copy()
+        point[self._y] = np.clip(y, self._run.functions.low, self._run.functions.high)
+        return bool((point[self._y] != y).any())
 
     def _first_reach(self) -> float:
         """A small part of the time in which a state would change by its own size."""
@@ -93,9 +194,9 @@ class Leaps:
         h = end - now
         points = self._held(start, [now + h * share for share in grid[:-1]] + [end])
         if self._flows:
-            flow = self._flows(grid)
+            flow = self._flows(grid, run.state.clamps)
             quartics = run.history.quartics(now, h) if run.history else _NONE
-            found = flow(start, h, run.state.slopes, quartics, run.state.row_sizes)
+            found = flow(start, h, run.state.slopes, quartics, run.state.row_sizes, self._scales)
             self._steps = flow.steps
             run.state.steps += flow.steps
             run.state.rejected += flow.rejected
@@ -158,14 +259,14 @@ class Leaps:
         """Move through a leap as far as its first crossing. False where it must be shorter to be sure of that."""
         run, state = self._run, self._run.state
         h = points.item(-1, 0) - start.item(0)
-        growth = min(5.0, (16 if len(self._grid) > 1 or run.model.checks else 30) / max(self._steps, 1))
+        growth = min(5.0, (16 if self._has_nodes or run.model.checks else 30) / max(self._steps, 1))
         last = points[-1]
-        if len(self._grid) > 1:
+        if self._has_nodes:
             nodes = np.vstack([start, points])
             is_shortest = h <= max(1e-13 * start[0], 1e-16 * run.request.times[-1] * (start[0] == 0))
             if run.history and not is_shortest and not self._follows_delays(nodes):
                 return False
-            growth = min(growth, 2.0)
+            growth = min(growth, 2.0 if self._noise or run.history else 5.0)
             if self._noise:
                 found = self._watch(nodes, is_shortest)
                 if found is None:
@@ -184,6 +285,8 @@ class Leaps:
             nodes = start + NODES[:, None] * (last - start) if points is None else np.vstack([start, points])
             run.history.record(last.item(0), self._along("sources", nodes))
         run.w[:] = last
+        if run.state.clamps or (self._has_ranges and not (run.call["checks"]() == 1).all()):
+            run.state.clamps |= self._clamp(run.w)
         if run.model.checks:
             try:
                 run.check()
@@ -230,7 +333,10 @@ class Leaps:
 
     def _have_crossed(self, indicators: Array) -> Mask:
         holds = np.where(self._strict, indicators > 0, indicators >= 0)
-        return np.asarray(holds != (self._run.m[self._watched] != 0))
+        crossed = holds != (self._run.m[self._watched] != 0)
+        if resting := self._run.state.resting:
+            crossed &= ~(np.abs(indicators) < [resting.get(row, 0.0) for row in self._watched.tolist()])
+        return np.asarray(crossed)
 
     def _watch(self, nodes: Array, is_shortest: bool) -> tuple[Array, bool] | None:
         """The point at which the leap ends, and whether a longer one could still be judged. None where in doubt."""
@@ -238,7 +344,7 @@ class Leaps:
         assert self._noise
         indicators = self._along("indicators", nodes)[:, self._watched]
         noise = self._noise() + 1e-14 * np.abs(indicators).max(axis=0)
-        margins = indicators * (2 * run.m[self._watched] - 1)
+        margins = indicators * (2 * run.m[self._watched] - 1) + self._bands(indicators, noise)
         crossed = self._have_crossed(indicators)
         crossed[0] = False
         node = int(crossed.any(axis=1).argmax()) or len(nodes) - 1
@@ -255,6 +361,21 @@ class Leaps:
             (self._have_crossed(last + SAME * end[0] * slopes) > self._have_crossed(last)).any()
         )
         return end, is_smooth
+
+    def _bands(self, indicators: Array, noise: Array) -> Array:
+        """Two sides that are equal but for rounding, all through a leap, do not cross while they stay so."""
+        state, rows = self._run.state, self._watched.tolist()
+        slides = [
+            haste > 0 and last > (1 - 1e-4) * self._run.now
+            for last, haste in (state.switches.get(row, (0, 0)) for row in rows)
+        ]
+        noise = np.where(slides, 0, noise)
+        bands = np.array([state.resting.get(row, 0.0) for row in rows])
+        bands = np.where(
+            np.abs(indicators).max(axis=0) < 10 * noise, 10 * noise, bands * (np.abs(indicators[0]) < bands)
+        )
+        state.resting = {row: band for row, band in zip(rows, bands.tolist(), strict=True) if band}
+        return bands
 
     def _locate(self, near: Array, far: Array, before: Array, after: Array) -> tuple[Array, Array]:
         """The point just past the first crossing between two points, and its indicators. It uses the Illinois rule."""
@@ -284,6 +405,8 @@ class Leaps:
         self._run.w[:], crossed = point, self._have_crossed(indicators)
         drift = 1e-12 * point[0] * np.abs(np.nan_to_num(slopes, posinf=0, neginf=0))
         slack = np.maximum(4 * np.abs(indicators) + 100 * self._noise() + drift, sys.float_info.min)
+        blur = np.nan_to_num(4 * self._noise() / np.abs(slopes), posinf=0)
+        self._run.state.blur = min(float(blur[crossed].max(initial=0)), 1e-6 * point.item(0))
         self._run.state.crossed = dict(zip(self._watched[crossed].tolist(), slack[crossed].tolist(), strict=True))
 
     def _creep(self, start: Array, stop: float) -> None:
@@ -317,3 +440,7 @@ class Leaps:
             raise Stopped(Status.STEP_TOO_SMALL if is_finite else Status.NOT_FINITE)
         self._arrive(start, good, None)
         run.state.reach = max(run.now - now, 1e-6 * now)
+
+
+def _shortest_leap(now: float) -> float:
+    return max(32 * EPSILON * now, 1e-30)

@@ -18,6 +18,9 @@
 #define STALL_ATTEMPTS 20000
 #define STALL_SHARE 1e-9
 
+/* The next step aims at this roughness, which leaves room for a divisor that goes on shrinking. */
+#define AIMED_ROUGHNESS 0.4
+
 static inline int count_tangents(const pw_run *run)
 {
     return run->tangents ? (pw_model_of(run)->nx + pw_model_of(run)->nz) * run->tangents->directions : 0;
@@ -48,6 +51,18 @@ static inline void evaluate_polynomial(const pw_run *run, double s, int first, i
         y[i] = pw_dense(s, y0[i], y1[i], q[i], q[size + i], q[2 * size + i]);
 }
 
+/* Move each entry of y that lies outside its range to the range's end. Returns whether there was one. */
+static bool clamp(const pw_model *model, double *y)
+{
+    bool moved = false;
+    for (int k = 0; k < model->nranged; k++) {
+        const int i = model->ranged[k];
+        moved |= y[i] < model->low[i] || y[i] > model->high[i];
+        y[i] = pw_min(pw_max(y[i], model->low[i]), model->high[i]);
+    }
+    return moved;
+}
+
 void pw_interpolate(pw_run *run, double t)
 {
     const pw_step *step = &run->step;
@@ -61,6 +76,8 @@ void pw_interpolate(pw_run *run, double t)
         if (tangents)
             evaluate_polynomial(run, s, run->stepper.size - tangents, tangents, step->dw + run->tangents->directions);
     }
+    if (run->state.clamps)
+        clamp(pw_model_of(run), run->w + 1);
     pw_set_time(run, t);
 }
 
@@ -72,6 +89,16 @@ int pw_failed_check(pw_run *run)
         if (run->out[i] != 1)
             return i;
     return -1;
+}
+
+/* The same inside a step, where y may be outside its range by the tolerance. A root, say, has no value there. */
+static inline int failed_check_in_range(pw_run *run)
+{
+    const int check = pw_failed_check(run);
+    if (check < 0 || !clamp(pw_model_of(run), run->w + 1))
+        return check;
+    run->state.clamps = true;
+    return pw_failed_check(run);
 }
 
 /* A check fails at time `bad` of the accepted step. End the step at the first time at which one does. */
@@ -98,7 +125,7 @@ static double first_step(pw_run *run, double span)
     double size = 1, rate = 0;
     model->rates(run->w, run->out);
     for (int i = 0; i < model->nx; i++) {
-        const double tolerance = run->step.atol[i] + run->step.rtol * fabs(run->w[1 + i]);
+        const double tolerance = pw_declared_tolerance(run, i, run->w[1 + i]);
         size = pw_max(size, fabs(run->w[1 + i]) / tolerance);
         rate = pw_max(rate, fabs(run->out[i]) / tolerance);
     }
@@ -106,19 +133,40 @@ static double first_step(pw_run *run, double span)
     return h > 0 && h < 1e-3 * span ? h : 1e-3 * span;
 }
 
+/* What all attempts at a step share. */
+static inline void begin_step(pw_run *run)
+{
+    const pw_model *model = pw_model_of(run);
+    pw_step *step = &run->step;
+    get_point(run, step->y0);
+    pw_copy(step->u0, run->w + model->u, model->nu);
+    step->t = run->state.t;
+    const int count = model->features.count;
+    if (count && step->carry == PW_CONTINUE)
+        pw_copy(run->samples, run->samples + 2 * count, count);
+    else if (count)
+        model->features.evaluate(run->w, run->samples);
+    int small = 0;
+    for (int i = 0; i < model->nx; i++)
+        small += fabs(step->y0[i]) < PW_SMALL * model->nominal[i];
+    if (small || !run->state.all_large)
+        pw_scale_small_states(run);
+    run->state.all_large = !small;
+    if (run->state.next_corner <= step->t)
+        run->state.next_corner = INFINITY;
+}
+
 static void plan(pw_run *run, double target)
 {
     const pw_model *model = pw_model_of(run);
     pw_state *state = &run->state;
     pw_step *step = &run->step;
-    if (!state->retrying) {
-        get_point(run, step->y0);
-        pw_copy(step->u0, run->w + model->u, model->nu);
-        step->t = state->t;
-    }
+    if (!state->retrying)
+        begin_step(run);
     if (state->near_crossing)
         target += 0.8 * PW_SAME * fabs(target);
-    const double stop = pw_min(state->next_stop, pw_max(state->horizon, target)), left = stop - state->t;
+    const double stop = pw_min(pw_min(state->next_stop, state->next_corner), pw_max(state->horizon, target));
+    const double left = stop - state->t;
     if (state->h == 0)
         state->stride = state->h = first_step(run, (isfinite(stop) ? stop : target) - state->t);
     const double longest = pw_min(run->settings.max_step, model->ndelays ? pw_delay_limit(run) : INFINITY);
@@ -143,12 +191,22 @@ static bool visit(pw_run *run, double t)
         pw_fail(run, PW_NO_SOLUTION, 0);
         return false;
     }
-    const int check = pw_checks_move(run) ? pw_failed_check(run) : -1;
+    const int check = pw_checks_move(run) ? failed_check_in_range(run) : -1;
     if (check >= 0)
         end_at_failure(run, t, check);
     else
         run->state.t = t;
     return check < 0;
+}
+
+/* A step holds z to the absolute tolerance only. Newton's method finds a small one to its own size. */
+static inline bool has_small_algebraics(const pw_run *run)
+{
+    const pw_model *model = pw_model_of(run);
+    for (int i = model->nx; i < model->nx + model->nz; i++)
+        if (run->w[1 + i] != 0 && fabs(run->w[1 + i]) < PW_SMALL * model->nominal[i])
+            return true;
+    return false;
 }
 
 pw_status pw_proceed(pw_run *run, double t, bool through)
@@ -171,7 +229,7 @@ pw_status pw_proceed(pw_run *run, double t, bool through)
         pw_interpolate(run, state->t_end);
         state->t = state->t_end;
         state->in_step = false;
-        if (state->ending & (PW_ENDS_AT_CROSSING | PW_ENDS_AT_FAILURE))
+        if (state->ending & (PW_ENDS_AT_CROSSING | PW_ENDS_AT_FAILURE) || ((state->ending || pw_reached(t, state->t)) && has_small_algebraics(run)))
             pw_solve_algebraics(run);
         if (state->ending & PW_ENDS_AT_FAILURE)
             return pw_fail(run, PW_CHECK_FAILED, state->culprit);
@@ -190,6 +248,8 @@ void pw_attempt(pw_run *run)
 {
     pw_step *step = &run->step;
     step->bad_pivots = 0;
+    step->low = run->state.clamps ? pw_model_of(run)->low : NULL;
+    step->high = pw_model_of(run)->high;
     run->stepper.attempt(step);
     if (step->bad_pivots == 0)
         return;
@@ -211,7 +271,7 @@ static inline int out_of_range(const pw_run *run, const double *y, double share)
     for (int k = 0; k < model->nranged; k++) {
         const int i = model->ranged[k];
         const double excess = pw_max(model->low[i] - y[i], y[i] - model->high[i]);
-        if (excess > 0 && excess > share * (run->step.atol[i] + run->step.rtol * fabs(y[i])))
+        if (excess > 0 && excess > share * pw_declared_tolerance(run, i, y[i]))
             return i;
     }
     return -1;
@@ -260,7 +320,7 @@ static void accept(pw_run *run)
         pw_find_crossing(run);
     if (pw_checks_move(run)) {
         pw_interpolate(run, state->t_end);
-        const int check = state->ending & PW_ENDS_AT_CROSSING ? -1 : pw_failed_check(run);
+        const int check = state->ending & PW_ENDS_AT_CROSSING ? -1 : failed_check_in_range(run);
         if (check >= 0)
             end_at_failure(run, state->t_end, check);
     }
@@ -307,6 +367,69 @@ static inline double step_factor(double error)
     return SAFETY * 0.2 * root.number * (6 - given.number * root.number * square * square);
 }
 
+/* Whether row i of y stands at the end of its range, and is driven out of it. */
+static bool leaves_range(pw_run *run, int i)
+{
+    const pw_model *model = pw_model_of(run);
+    const double *y0 = run->step.y0, outward = run->step.y1[i] < model->low[i] ? -1 : 1;
+    if (!run->state.clamps || y0[i] != (outward < 0 ? model->low[i] : model->high[i]))
+        return out_of_range(run, y0, 0.99) == i;
+    put_point(run, y0);
+    pw_set_time(run, run->state.t);
+    model->rates(run->w, run->out);
+    return i >= model->nx || outward * run->step.h * run->out[i] > 0.1 * pw_declared_tolerance(run, i, y0[i]);
+}
+
+/* The model may have no value just outside a range, as sqrt(h) has none below h = 0. Try again inside the ranges. */
+static bool start_clamping(pw_run *run)
+{
+    if (run->state.clamps || !pw_model_of(run)->nranged)
+        return false;
+    run->state.clamps = true;
+    clamp(pw_model_of(run), run->step.y0);
+    run->state.h = pw_max(run->step.h, 1e-6 * fabs(run->state.t));
+    run->step.carry = PW_FRESH;
+    return true;
+}
+
+/* Try the step again, although its error is within the tolerance. */
+static void retry(pw_run *run)
+{
+    run->state.statistics.rejected++;
+    run->state.retrying = true;
+    run->step.carry = PW_RETRY;
+    if (is_stalled(&run->state))
+        give_up(run, PW_STEP_TOO_SMALL, 0);
+}
+
+/* Whether the step resolves the features of the model, and how rough it is. If it does not, the next attempt is set up. */
+static inline bool resolves_features(pw_run *run, double *roughness)
+{
+    const pw_features *features = &pw_model_of(run)->features;
+    pw_state *state = &run->state;
+    const double h = run->step.h, shortest = pw_shortest_step(state->t);
+    *roughness = pw_roughness(run);
+    if (*roughness > 1 && h > 2 * shortest) {
+        state->h = pw_max(h * pw_max(MOST_SHRINKAGE, AIMED_ROUGHNESS / *roughness), shortest);
+        retry(run);
+        return false;
+    }
+    if (*roughness > 1) {
+        pw_allow_roughness(run);
+        *roughness = 0;
+    }
+    if (state->is_lenient && pw_crosses_pole(run)) {
+        give_up(run, PW_STEP_TOO_SMALL, 0);
+        return false;
+    }
+    const double corner = features->corners < features->count ? pw_find_corner(run, features->count) : INFINITY;
+    if (corner < state->t_end) {
+        state->next_corner = corner;
+        retry(run);
+    }
+    return !(corner < state->t_end);
+}
+
 static void reject(pw_run *run, int stray)
 {
     pw_state *state = &run->state;
@@ -324,11 +447,17 @@ static void reject(pw_run *run, int stray)
         polish(run, step->y0, state->t);
         step->carry = PW_FRESH;
     }
+    /* A corner is the likely cause of a large error, and the failed step shows roughly where it is. */
+    const pw_features *features = &pw_model_of(run)->features;
+    if (finite && state->rejections == 1 && features->corners < features->count && pw_roughness(run) <= 1)
+        state->next_corner = pw_min(state->next_corner, pw_find_corner(run, features->count));
+    if (!state->all_large)
+        pw_loosen_scales(run);
     const bool stalled = is_stalled(state);
     const bool stuck = stalled || state->h <= pw_max(4 * DBL_EPSILON * fabs(state->t), 1e-200);
-    if (stray >= 0 && (stuck || out_of_range(run, step->y0, 0.99) == stray))
+    if (stray >= 0 && (stuck || leaves_range(run, stray)))
         give_up(run, PW_OUT_OF_RANGE, stray);
-    else if (stuck && (stalled || !creep(run)))
+    else if (stuck && (stalled || !(creep(run) || (!finite && start_clamping(run)))))
         give_up(run, finite ? PW_STEP_TOO_SMALL : PW_NOT_FINITE, 0);
 }
 
@@ -347,10 +476,15 @@ void pw_judge(pw_run *run)
         give_up(run, PW_STEP_TOO_SMALL, 0);
         return;
     }
+    double roughness = 0;
+    if (pw_model_of(run)->features.count && !resolves_features(run, &roughness))
+        return;
     /* A step that a stop cut short gives no reason for a shorter one, unless its error was large all the same. */
     const bool cut_short = step->h < 0.7 * state->h;
     const double next = step->h * pw_min(step_factor(step->error), state->retrying ? 1 : MOST_GROWTH);
     state->h = cut_short && step->error <= 0.1 ? pw_max(state->h, next) : next;
+    if (roughness * state->h > AIMED_ROUGHNESS * step->h)
+        state->h = pw_max(AIMED_ROUGHNESS * step->h / roughness, pw_shortest_step(state->t_end));
     step->carry = PW_CONTINUE;
     accept(run);
     /* Crossings are found to a share of the step, so the step must not grow far past the part of it that is used. */

@@ -28,7 +28,13 @@ static inline bool is_watched(const pw_run *run, int i) { return run->model->con
 
 static inline bool has_crossed(const pw_run *run, const double *g, int i)
 {
-    return is_watched(run, i) && pw_holds(&run->model->conditions[i], g[i]) != (run->w[run->model->m + i] != 0);
+    return is_watched(run, i) && pw_holds(&run->model->conditions[i], g[i]) != (run->w[run->model->m + i] != 0) &&
+           !(fabs(g[i]) < run->bands[i]);
+}
+
+static inline bool is_followed(const pw_run *run, int i)
+{
+    return is_watched(run, i) && !(fabs(run->g[i]) < run->bands[i]);
 }
 
 static bool any_crossed(const pw_run *run, const double *g)
@@ -77,7 +83,7 @@ static double next_stride(const pw_run *run, int looks)
     if (!run->state.has_slopes)
         return pw_max(PROBE * pw_min(stride, run->step.h), 8 * DBL_EPSILON * fabs(run->state.t_end));
     for (int i = 0; i < run->model->nm; i++)
-        if (is_watched(run, i) && run->g[i] * run->slopes[i] < 0)
+        if (is_followed(run, i) && run->g[i] * run->slopes[i] < 0)
             stride = pw_min(stride, finest_stride(run, i, looks) - run->g[i] / run->slopes[i]);
     return pw_max(stride, 8 * DBL_EPSILON * fabs(run->state.t_end));
 }
@@ -86,7 +92,7 @@ static bool is_bent(const pw_run *run, double stride, int looks)
 {
     for (int i = 0; i < run->model->nm; i++) {
         const double before = run->g[i], after = run->g_far[i], expected = before + run->slopes[i] * stride;
-        if (is_watched(run, i) && stride > 4 * finest_stride(run, i, looks) &&
+        if (is_followed(run, i) && stride > 4 * finest_stride(run, i, looks) &&
             fabs(after - expected) > BEND * (fabs(before) + fabs(after)))
             return true;
     }
@@ -101,10 +107,39 @@ static bool is_about_to_cross(pw_run *run, const double *g, double t)
     return any_crossed(run, run->g_ahead);
 }
 
+/* Two sides that are equal but for rounding, all through the step, do not cross. Such a condition gets a band, inside
+ * which it keeps its value. The point w is where `run->g_far` was taken.
+ */
+static void ignore_noise(pw_run *run)
+{
+    const pw_model *model = run->model;
+    double *noise = run->g_ahead;
+    bool any = false;
+    pw_total_noise(run, model->indicators, model->nm, 0, model->conditions_read_z, noise);
+    for (int i = 0; i < model->nm; i++) {
+        run->blur[i] = pw_min(1e-6 * fabs(run->w[0]), noise[i] / fabs(run->slopes[i]));
+        const bool slides = run->haste[i] > 0 && run->last_switch[i] > run->state.t - 1e-4 * fabs(run->state.t);
+        if (has_crossed(run, run->g_far, i) && !slides && pw_max(fabs(run->g_start[i]), fabs(run->g_far[i])) < noise[i])
+            any = true;
+        else
+            noise[i] = 0;
+    }
+    if (!any)
+        return;
+    look(run, run->state.t_end, run->results);
+    for (int i = 0; i < model->nm; i++)
+        if (fabs(run->results[i]) < noise[i])
+            run->bands[i] = noise[i];
+}
+
 void pw_find_crossing(pw_run *run)
 {
     pw_state *state = &run->state;
     int looks = 0;
+    for (int i = 0; i < run->model->nm; i++) {
+        run->g_start[i] = run->g[i];
+        run->bands[i] = fabs(run->g[i]) < run->bands[i] ? run->bands[i] : 0;
+    }
     for (double a = state->t; a < state->t_end; looks++) {
         const double b = pw_min(a + next_stride(run, looks), state->t_end), stride = b - a;
         look(run, b, run->g_far);
@@ -114,6 +149,8 @@ void pw_find_crossing(pw_run *run)
         }
         for (int i = 0; i < run->model->nm; i++)
             run->slopes[i] = (run->g_far[i] - run->g[i]) / stride;
+        if (any_crossed(run, run->g_far))
+            ignore_noise(run);
         if (any_crossed(run, run->g_far)) {
             const double t = locate(run, a, b);
             state->near_crossing = is_about_to_cross(run, run->g_far, t);

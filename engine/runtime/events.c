@@ -3,8 +3,8 @@
 
 #define MOST_ROUNDS 1000
 
-/* A condition chatters once it switches this often in a row, each time within this share of the time. A switch that
- * takes up to a hundred times as long counts for a thousandth.
+/* A condition chatters once it switches this often in a row, each time within this fraction of the time, or within
+ * what noise blurs its crossing by. A switch that takes up to a hundred times as long counts for a thousandth.
  */
 #define HASTY_SWITCHES 10
 #define HASTY_ACTION 2 /* where the switch sets off an action */
@@ -38,13 +38,14 @@ static bool must_switch(const pw_run *run, int i)
         return mode == condition->strict; /* the start comes before the events of its instant */
     if (is_timed(condition))
         return mode != (pw_reached(run->g[i], run->state.t) == (condition->watch == PW_RISING));
-    return mode != pw_holds(condition, run->g[i]) && !(fabs(run->g[i]) < run->slack[i]);
+    return mode != pw_holds(condition, run->g[i]) && !(fabs(run->g[i]) < pw_max(run->slack[i], run->bands[i]));
 }
 
 static void switch_condition(pw_run *run, int i)
 {
     const pw_model *model = pw_model_of(run);
     run->w[model->m + i] = 1 - run->w[model->m + i];
+    run->bands[i] = 0;
     run->state.unsettled = true;
     if (run->state.ending)
         log_event(run, model->nactions + model->nassignments + i);
@@ -217,7 +218,8 @@ static pw_status switch_on_time(pw_run *run)
         const bool crossed = (state->ending & PW_ENDS_AT_CROSSING) && run->slack[i] > 0;
         if (!crossed && !(is_timed(&pw_model_of(run)->conditions[i]) && must_switch(run, i)))
             continue;
-        const double pause = (state->t - run->last_switch[i]) / (HASTE * pw_max(fabs(state->t), 1e-3 * run->step.h));
+        const double brief = pw_max(HASTE * pw_max(fabs(state->t), 1e-3 * run->step.h), crossed ? run->blur[i] : 0);
+        const double pause = (state->t - run->last_switch[i]) / brief;
         run->haste[i] = pause <= 100 ? run->haste[i] + (pause <= 1 ? 1 : 1e-3) : 0;
         run->last_switch[i] = state->t;
         if (run->haste[i] >= HASTY_SWITCHES)
@@ -281,6 +283,7 @@ static pw_status run_event(pw_run *run, bool jump)
         pw_echo(run, !acted && !ticking);
     state->statistics.events += acted || ticking;
     state->has_slopes = false;
+    state->next_corner = INFINITY;
     run->step.carry = PW_FRESH;
     const int check = pw_failed_check(run);
     return check < 0 ? state->status : pw_fail(run, PW_CHECK_FAILED, check);

@@ -65,11 +65,52 @@ static inline double pw_dense(double s, double y0, double y1, double q1, double 
     return y0 + s * (y1 - y0 + (1 - s) * (q1 + s * (q2 + s * q3)));
 }
 
+/* The tolerance of row i of y at a value, as the user declared it: a small state may be held to a lower one. */
+static inline double pw_declared_tolerance(const pw_run *run, int i, double y)
+{
+    return pw_max(run->step.atol[i], run->settings.atol * pw_model_of(run)->nominal[i]) + run->step.rtol * fabs(y);
+}
+
 /* run.c. A new last record, or NULL after failing the run. */
 double *pw_append(pw_run *run, pw_list *list);
 
 /* advance.c. Put w at a time inside the accepted step. */
 void pw_interpolate(pw_run *run, double t);
+
+/* features.c. A step's roughness is above 1 where it changes the argument of a sharp function by too much. */
+void pw_start_features(pw_run *run);
+double pw_roughness(pw_run *run);
+void pw_allow_roughness(pw_run *run);
+bool pw_crosses_pole(pw_run *run);
+
+/* corners.c. Where the step should end for the corners among the features up to `end`, or infinity. It needs the samples
+ * that `pw_roughness` takes.
+ */
+double pw_find_corner(pw_run *run, int end);
+
+/* The shortest step that the precision of the time allows. */
+static inline double pw_shortest_step(double t) { return pw_max(32 * DBL_EPSILON * fabs(t), 1e-30); }
+
+/* scales.c */
+void pw_start_scales(pw_run *run);
+void pw_scale_small_states(pw_run *run);
+void pw_loosen_scales(pw_run *run);
+
+/* noise.c. For each output of a function: the noise of its own rounding; and that with what it inherits from y, whose
+ * error is rounding and a fraction of its tolerance. With `solve`, z is solved for again.
+ */
+void pw_rounding_noise(pw_run *run, pw_function *function, int count, bool solve, double *noise);
+void pw_total_noise(pw_run *run, pw_function *function, int count, double of_tolerance, bool solve, double *noise);
+
+/* A number from 0.5 to 1 in size, of either sign, that follows no pattern in k. */
+static inline double pw_scattered(unsigned k)
+{
+    const unsigned bits = (k * 2654435761u ^ k >> 3) * 2246822519u;
+    return (bits >> 31 ? -1 : 1) * (0.5 + (bits >> 8 & 0xffff) / 131072.);
+}
+
+/* A state is small below this fraction of its nominal value. */
+#define PW_SMALL 1e-2
 
 /* inputs.c */
 void pw_start_inputs(pw_run *run, const double *defaults);
@@ -95,5 +136,35 @@ bool pw_creep(pw_run *run);
 
 /* newton.c */
 bool pw_newton(pw_run *run, const pw_problem *problem, pw_lu *lu);
+
+/* The features at a fraction of the step that was attempted. */
+static inline void pw_sample_features(pw_run *run, double s, double *values)
+{
+    const pw_model *model = pw_model_of(run);
+    const pw_step *step = &run->step;
+    const int n = model->nx + model->nz, size = run->stepper.size;
+    const double *y0 = step->y0, *y1 = step->y1, *q = step->q, elapsed = s * step->h;
+    double *restrict w = run->w;
+    w[0] = step->t + elapsed;
+    if (s == 1)
+        pw_copy(w + 1, y1, n);
+    for (int i = 0; s != 1 && i < n; i++)
+        w[1 + i] = pw_dense(s, y0[i], y1[i], q[i], q[size + i], q[2 * size + i]);
+    for (int i = 0; i < model->nu; i++)
+        w[model->u + i] = step->u0[i] + elapsed * w[model->du + i];
+    if (model->ndelays)
+        pw_read_delays(run, w[0], s == 0);
+    model->features.evaluate(w, values);
+}
+
+/* How much the three samples of feature j differ, and how near they come to zero. */
+static inline double pw_spread(const pw_run *run, int j, double *nearest)
+{
+    const int count = pw_model_of(run)->features.count;
+    const double a = run->samples[j], m = run->samples[count + j], b = run->samples[2 * count + j];
+    const double low = pw_min(pw_min(a, m), b), high = pw_max(pw_max(a, m), b);
+    *nearest = pw_max(pw_max(low, -high), 0);
+    return high - low;
+}
 
 #endif

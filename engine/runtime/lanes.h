@@ -49,7 +49,6 @@ static void begin_run(pw_ensemble *ensemble, lane_t *lane, step_t *step, int at)
         run->w[AT_P + ensemble->varied[k]] = ensemble->values[lane->index * ensemble->nvaried + k];
     pw_start(run, 0, job->recorder.times[job->recorder.nrows - 1]);
     gather(step->w + AT_P, at, run->w + AT_P, NW - AT_P);
-    gather(step->atol, at, run->step.atol, N);
 }
 
 /* Record rows and take up new runs until the lane needs a step. False where there is no work left for it. */
@@ -84,6 +83,7 @@ static inline void load_lane(step_t *step, int at, const pw_run *run)
     gather(&step->h, at, &run->step.h, 1);
     gather(&step->dense, at, &run->step.dense, 1);
     gather(step->y0, at, run->step.y0, N);
+    gather(step->atol, at, run->step.atol, N);
     gather(step->u0, at, run->step.u0, NU);
     gather(step->delayed, at, run->step.delayed, PW_NODES * NDELAYS);
     gather(step->w + AT_U + NU, at, run->w + AT_U + NU, AT_DU - AT_U);
@@ -92,7 +92,7 @@ static inline void load_lane(step_t *step, int at, const pw_run *run)
 static inline void store_lane(const step_t *step, int at, pw_run *run)
 {
     run->step.carry = PW_FRESH;
-    if (step->bad_pivots[at] != 0) {
+    if (step->bad_pivots[at] != 0 || run->state.clamps) {
         pw_attempt(run);
         return;
     }

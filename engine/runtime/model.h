@@ -20,12 +20,27 @@ typedef struct {
     const int *starts, *rows, *order;
 } pw_pattern;
 
-/* Equations for the entries `unknowns` of w. `evaluate` gives the residuals, and then the entries of the Jacobian. */
+/* Equations for the entries `unknowns` of w. `evaluate` gives the residuals, the entries of the Jacobian, the divisors
+ * whose zeros are the equations' poles, and the determinants of the nonlinear loops.
+ */
 typedef struct {
     pw_function *evaluate;
     pw_pattern pattern;
     const int *unknowns;
+    int ndivisors, ndeterminants;
+    bool keeps_side; /* a root beyond a pole is no solution: a state that is to start at rest could never get there */
 } pw_problem;
+
+/* The arguments of the model's sharp functions, which a step must resolve. `evaluate` gives the divisors, exponents and
+ * angles, and then the gap between the two sides of each corner. An entry is NaN while its branch is not chosen.
+ */
+typedef struct {
+    pw_function *evaluate;
+    int exponents, angles, corners, state_corners, count; /* where each kind begins. The first corners read no state */
+    bool follow_time;
+    int nstates;
+    const int *states; /* the rows of x that a divisor reads */
+} pw_features;
 
 typedef enum {
     PW_AT_EVENTS, /* only events move the indicator */
@@ -80,6 +95,7 @@ typedef struct {
     PW_STEP_FIELDS(double)
     pw_lu *pivoting; /* set where the matrix is to be factorised with pivoting */
     double *dw;      /* the tangents of w, in a run that has them */
+    const double *low, *high; /* set where the model is to be evaluated inside the ranges of y only */
 } pw_step;
 
 /* A stepper, with the length of its y arrays and of its work array. */
@@ -118,6 +134,7 @@ typedef struct {
     pw_function *sources;    /* what each transport delay is fed with. The delayed values are the last rows of u */
     pw_function *values;     /* every other variable */
     pw_problem algebraic, initial;
+    pw_features features;
     pw_pattern jacobian;
     pw_stepper stepper;
 } pw_model;

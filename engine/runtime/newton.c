@@ -1,10 +1,17 @@
-/* Solve a model's equations for some entries of w: damped Newton within bounds, then homotopy, then other guesses. */
+/* Solve a model's equations for some entries of w: damped Newton within bounds, then homotopy, then other guesses.
+ *
+ * All of these stay on the side of each pole on which the first guess lies, as long as there is a solution there.
+ */
 #include "internal.h"
 
 #define MOST_ITERATIONS 150
 #define SMALLEST_DAMPING 1e-6
 #define CONVERGED 1e-3 /* in units of the tolerance */
 #define OTHER_GUESSES 12
+
+/* An unknown that is far below its tolerance is refined until its correction is this fraction of it, or turns so often. */
+#define REFINED 1e-5
+#define MOST_TURNS 3
 
 typedef struct {
     pw_run *run;
@@ -13,7 +20,8 @@ typedef struct {
     int n;
     double *x, *correction, *next, *shift, *guess, *anchor, *scale, *residuals;
     double blend; /* the equations are residual = blend * shift */
-    bool blindly;
+    double *first_divisors, *divisors; /* at the first guess, and at x */
+    bool blindly, keeps_side, has_first_divisors;
 } solver;
 
 typedef struct {
@@ -75,45 +83,100 @@ static void move(const solver *s, double damping)
     }
 }
 
+/* The divisors of the last evaluation, and then its determinants. */
+static const double *divisors_of(const solver *s) { return s->run->out + s->n + s->problem->pattern.starts[s->n]; }
+
+/* The fraction of the way from a point to the last evaluation at which the first pole lies; 1 where there is none. */
+static double way_to_pole(const solver *s, const double *before)
+{
+    const double *after = divisors_of(s);
+    double way = 1;
+    for (int j = 0; s->keeps_side && j < s->problem->ndivisors; j++)
+        if ((before[j] > 0 && after[j] <= 0) || (before[j] < 0 && after[j] >= 0))
+            way = pw_min(way, pw_min(pw_max(before[j] / (before[j] - after[j]), 0.01), 0.999));
+    return way;
+}
+
+/* Move as far as the damping says, but at most nine tenths of the way to a pole. Leaves the residuals in `next`. */
+static double move_and_evaluate(const solver *s, double *damping)
+{
+    for (int round = 0;; round++) {
+        move(s, round < 200 ? *damping : 0);
+        const double residual = evaluate(s, s->next), way = way_to_pole(s, s->divisors);
+        if (way == 1 || round == 200)
+            return residual;
+        *damping *= 0.9 * way;
+    }
+}
+
+/* The unknown whose correction is largest beside its own size, of those that have no scale of their own; or -1. */
+static int least_refined(const solver *s)
+{
+    int worst = -1;
+    double largest = pw_max(REFINED, s->run->settings.rtol);
+    for (int k = 0; k < s->n; k++) {
+        const double size = fabs(s->x[k]) + 1e-30;
+        if (bounds_of(s, k).nominal == 1 && fabs(s->correction[k]) > largest * size) {
+            largest = fabs(s->correction[k]) / size;
+            worst = k;
+        }
+    }
+    return worst;
+}
+
 /* Deuflhard's test: a step is good if the next correction, with the same matrix, is smaller. It ignores row scales.
  * It never lets a step over a sharp kink, though. Half steps that are taken blindly get there.
  */
-static bool damped_newton(const solver *s, int iterations)
+static bool damped_newton(solver *s, int iterations)
 {
     const pw_settings *settings = &s->run->settings;
-    double residual = evaluate(s, s->correction);
+    double residual = evaluate(s, s->correction), last_refinement = 0;
+    int turns = 0;
+    bool is_solved = false;
+    if (!s->has_first_divisors)
+        pw_copy(s->first_divisors, divisors_of(s), s->problem->ndivisors);
+    s->has_first_divisors = true;
+    if (way_to_pole(s, s->first_divisors) < 1)
+        return false;
     for (int iteration = 0; iteration < iterations && isfinite(residual); iteration++) {
         if (residual == 0)
             return true;
         if (!pw_lu_factor(s->lu, s->run->out + s->n))
-            return false;
+            return is_solved;
         pw_lu_solve(s->lu, s->correction);
         get_unknowns(s, s->x);
+        pw_copy(s->divisors, divisors_of(s), s->problem->ndivisors);
         for (int k = 0; k < s->n; k++)
             s->scale[k] = settings->atol * bounds_of(s, k).nominal + settings->rtol * fabs(s->x[k]);
         const double size = scaled_size(s, s->correction);
-        if (size <= CONVERGED) {
+        const int small = size <= 1 ? least_refined(s) : -1;
+        is_solved = size <= CONVERGED;
+        /* Rounding noise makes a correction turn back, or leaves it as it was. */
+        if (small >= 0)
+            turns += s->correction[small] * last_refinement < 0 || s->correction[small] == last_refinement;
+        const bool refines = small >= 0 && turns < MOST_TURNS;
+        last_refinement = refines ? s->correction[small] : 0;
+        if (is_solved && !refines) {
             move(s, 1);
             return true;
         }
-        for (double damping = s->blindly ? 0.5 : 1;; damping *= 0.4) {
+        for (double damping = s->blindly && !refines ? 0.5 : 1;; damping *= 0.4) {
             if (!(damping >= SMALLEST_DAMPING / pw_max(1, size * settings->rtol)) || !isfinite(size)) {
                 set_unknowns(s, s->x);
-                return false;
+                return is_solved;
             }
-            move(s, damping);
-            residual = evaluate(s, s->next);
+            residual = move_and_evaluate(s, &damping);
             pw_copy(s->residuals, s->next, s->n);
             pw_lu_solve(s->lu, s->next);
             const double next_size = scaled_size(s, s->next);
-            if (s->blindly || next_size <= (1 - 0.1 * damping) * size)
+            if (s->blindly || (refines && isfinite(residual)) || next_size <= (1 - 0.1 * damping) * size)
                 break;
             if (size <= 1 && next_size <= 1) /* rounding allows no better */
                 return true;
         }
         pw_copy(s->correction, s->residuals, s->n);
     }
-    return false;
+    return is_solved && isfinite(residual);
 }
 
 /* Follow the solutions of residual = blend * (the residual at the guess), as blend goes from 1 to 0. */
@@ -140,11 +203,11 @@ static bool homotopy(solver *s)
 }
 
 /* Guesses ever further from the first, on both sides of it, and unequal so that no symmetry keeps a matrix singular. */
-static void guess_again(const solver *s, int attempt)
+static void guess_again(const solver *s, int attempt, double growth)
 {
     double distance = attempt % 2 ? -0.01 : 0.01;
     for (int i = 0; i < attempt / 2; i++)
-        distance *= 10;
+        distance *= growth;
     for (int k = 0; k < s->n; k++) {
         const double spread = 0.6180339887 * (k + 1) * (attempt + 1);
         s->x[k] = isfinite(s->guess[k]) ? s->guess[k] : 0;
@@ -154,28 +217,75 @@ static void guess_again(const solver *s, int attempt)
     move(s, 1);
 }
 
+static bool search_for_root(solver *s)
+{
+    set_unknowns(s, s->guess);
+    if (damped_newton(s, MOST_ITERATIONS))
+        return true;
+    set_unknowns(s, s->guess);
+    if (homotopy(s))
+        return true;
+    set_unknowns(s, s->guess);
+    s->blindly = true;
+    bool is_solved = damped_newton(s, MOST_ITERATIONS);
+    s->blindly = false;
+    for (int attempt = 0; !is_solved && attempt < OTHER_GUESSES; attempt++) {
+        guess_again(s, attempt, 10);
+        is_solved = damped_newton(s, MOST_ITERATIONS);
+    }
+    return is_solved;
+}
+
+/* Whether the last evaluation shows another sign of a determinant than the last solution did. */
+static bool has_turned_determinant(const solver *s)
+{
+    const double *determinants = divisors_of(s) + s->problem->ndivisors;
+    for (int j = 0; j < s->problem->ndeterminants; j++)
+        if (determinants[j] * s->run->branches[j] < 0)
+            return true;
+    return false;
+}
+
+/* After a jump, the old solution may lie nearer to another branch than to its own. Where a determinant has changed its
+ * sign, look for a solution with the old one.
+ */
+static void keep_branch(solver *s)
+{
+    bool has_moved = false;
+    get_unknowns(s, s->anchor);
+    for (int k = 0; k < s->n; k++)
+        has_moved |= fabs(s->anchor[k] - s->guess[k]) > 1e-3 * fabs(s->guess[k]);
+    if (has_moved && has_turned_determinant(s)) {
+        int attempt = 0;
+        for (; attempt < OTHER_GUESSES; attempt++) {
+            guess_again(s, attempt, 1000);
+            if (damped_newton(s, MOST_ITERATIONS) && !has_turned_determinant(s))
+                break;
+        }
+        if (attempt == OTHER_GUESSES)
+            set_unknowns(s, s->anchor);
+        evaluate(s, s->correction);
+    }
+    pw_copy(s->run->branches, divisors_of(s) + s->problem->ndivisors, s->problem->ndeterminants);
+}
+
 bool pw_newton(pw_run *run, const pw_problem *problem, pw_lu *lu)
 {
     const int n = problem->pattern.n;
     double *memory = run->newton;
     solver s = {.run = run, .problem = problem, .lu = lu, .n = n, .x = memory, .correction = memory + n,
                 .next = memory + 2 * n, .shift = memory + 3 * n, .guess = memory + 4 * n, .scale = memory + 5 * n,
-                .anchor = memory + 6 * n, .residuals = memory + 7 * n};
+                .anchor = memory + 6 * n, .residuals = memory + 7 * n, .divisors = memory + 8 * n,
+                .first_divisors = memory + 8 * n + problem->ndivisors, .keeps_side = true};
     get_unknowns(&s, s.guess);
-    if (damped_newton(&s, MOST_ITERATIONS))
+    bool is_solved = search_for_root(&s);
+    if (!is_solved && problem->ndivisors && !problem->keeps_side) {
+        s.keeps_side = false;
+        is_solved = search_for_root(&s);
+    }
+    if (is_solved) {
+        keep_branch(&s);
         return true;
-    set_unknowns(&s, s.guess);
-    if (homotopy(&s))
-        return true;
-    set_unknowns(&s, s.guess);
-    s.blindly = true;
-    if (damped_newton(&s, MOST_ITERATIONS))
-        return true;
-    s.blindly = false;
-    for (int attempt = 0; attempt < OTHER_GUESSES; attempt++) {
-        guess_again(&s, attempt);
-        if (damped_newton(&s, MOST_ITERATIONS))
-            return true;
     }
     /* End where Newton's method does, since the residuals there tell most about the fault. */
     set_unknowns(&s, s.guess);

@@ -30,7 +30,18 @@ static void lay_out(pw_run *run)
     step->delayed = take(run, PW_NODES * (size_t)model->ndelays);
     run->out = take(run, model->nout);
     run->results = take(run, model->nout);
-    run->newton = take(run, 8 * (size_t)(model->nz + model->initial.pattern.n));
+    run->newton = take(run, 8 * (size_t)(model->nz + model->initial.pattern.n) +
+                                2 * (size_t)(model->algebraic.ndivisors + model->initial.ndivisors));
+    run->branches = take(run, model->algebraic.ndeterminants);
+    run->kept = take(run, model->d);
+    run->present = take(run, model->pre);
+    run->beside = take(run, model->nout);
+    run->samples = take(run, 3 * (size_t)model->features.count);
+    run->pieces = take(run, 3 * (size_t)model->features.count + model->nx);
+    run->margins = take(run, model->features.count);
+    run->sides = take(run, model->features.count);
+    run->peaks = take(run, model->nx);
+    run->least_scales = take(run, model->nx);
     run->inputs = take(run, nu);
     run->given = take(run, nu);
     run->given_slopes = take(run, nu);
@@ -41,8 +52,9 @@ static void lay_out(pw_run *run)
     run->ticks = take(run, nclocks);
     run->due = take(run, model->nactions);
     run->triggered = take(run, model->nactions - nclocks);
-    double **per_condition[] = {&run->g,     &run->g_ahead,     &run->g_far, &run->slopes,
-                                &run->slack, &run->last_switch, &run->haste};
+    double **per_condition[] = {&run->g,     &run->g_ahead, &run->g_far,       &run->g_start, &run->slopes,
+                                &run->slack, &run->bands,   &run->last_switch, &run->haste,
+                                &run->blur};
     for (size_t i = 0; i < sizeof per_condition / sizeof *per_condition; i++)
         *per_condition[i] = take(run, nm);
 }
@@ -142,6 +154,7 @@ static void start_stepper(pw_run *run)
     step->method = model->nz || run->settings.method == PW_RODAS ? PW_RODAS : PW_DOPRI;
     step->carry = PW_FRESH;
     step->pivoting = NULL;
+    step->low = step->high = NULL;
     step->t = run->state.t;
     step->h = 0;
 }
@@ -196,6 +209,7 @@ pw_status pw_start(pw_run *run, double t, double horizon)
     pw_state *state = &run->state;
     run->w[0] = state->t = state->t_end = state->t_inputs = state->stall_start = t;
     state->horizon = horizon;
+    state->next_corner = INFINITY;
     state->started = state->starting = true;
     start_stepper(run);
     if (read_parameters(run) || solve_initial_system(run))
@@ -210,6 +224,8 @@ pw_status pw_start(pw_run *run, double t, double horizon)
     }
     for (int i = 0; i < model->nm; i++)
         run->last_switch[i] = -INFINITY;
+    pw_start_scales(run);
+    pw_start_features(run);
     model->triggers(run->w, run->triggered);
     pw_notify(run, PW_NOTE_STARTED, 0, NULL);
     pw_schedule(run);

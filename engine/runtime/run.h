@@ -54,6 +54,7 @@ typedef struct {
     double t_inputs;  /* where the inputs have the values `run->inputs` */
     double next_stop; /* the next instant that is known ahead: a table's row, a tick, an arrival, a timed condition */
     double next_event, next_row;
+    double next_corner; /* where a rejected step showed a corner */
     double horizon;
     double lookback;  /* a caller with a solver of its own may set a time this far in the past */
     double h, stride; /* the next step, and the next distance between looks at the conditions */
@@ -61,6 +62,9 @@ typedef struct {
     int ending, stall_count, rejections, votes;
     bool started, starting, in_step, retrying, to_stop, unsettled, has_slopes, inputs_changed, inputs_move;
     bool near_crossing; /* only rounding puts a crossing after t_end */
+    bool all_large;     /* no state is small beside its nominal value, so the tolerances are the declared ones */
+    bool is_lenient;    /* a feature has been allowed to change by more than its margin */
+    bool clamps;        /* the model has no value just outside a range, so y is kept inside */
     pw_status status; /* a failure stays */
     int culprit;
     pw_statistics statistics;
@@ -110,6 +114,14 @@ struct pw_run {
     double *inputs, *given, *given_slopes, *cursors, *durations;
     double *periods, *offsets, *ticks, *due, *triggered;
     double *g, *g_ahead, *g_far, *slopes, *slack, *last_switch, *haste;
+    double *g_start, *bands;  /* the indicators at the step's start; the noise of those that rest on their threshold */
+    double *blur;             /* how far noise blurs the time of each crossing */
+    double *samples, *margins, *sides; /* of the features: values in a step, the change that is always allowed, signs */
+    double *pieces;           /* room for the search for corners */
+    double *peaks, *least_scales;      /* of x: the largest size so far, and the scale that noise demands */
+    double *branches;         /* the determinants of the algebraic loops at their last solution */
+    double *present;          /* where a caller with a solver of its own stands, while w is elsewhere */
+    double *kept, *beside;    /* t, y and u while w is disturbed, and a function's values there */
 
     pw_list queue;    /* delayed assignments, in the order of arrival */
     pw_list history;  /* what the transport delays were fed with */
@@ -154,6 +166,12 @@ bool pw_solve_algebraics(pw_run *run);       /* z, with the conditions as they a
 pw_status pw_settle(pw_run *run);            /* z and the conditions */
 pw_status pw_handle_instant(pw_run *run);    /* all that `state.ending` says is due at `state.t` */
 int pw_failed_check(pw_run *run);            /* -1 where all hold */
+
+/* For such a caller, too: how far towards t its next step may go, for the signals of the time; and whether it has come
+ * across a pole since it stood at the time `from`, with `before` for y and u.
+ */
+double pw_resolved_until(pw_run *run, double t);
+bool pw_has_passed_pole(pw_run *run, double from, const double *before);
 
 /* Instants that are equal to 12 digits are one. */
 #define PW_SAME 5e-12

@@ -49,6 +49,10 @@ static inline void move_to(const step_t *step, int i, double c, const real *rest
         w[1 + j] = y[j];
     if (N > 8)
         copy(w + 1, y, N);
+#ifndef PW_LANES
+    for (int j = 0; step->low && j < N; j++)
+        w[1 + j] = r_min(r_max(w[1 + j], step->low[j]), step->high[j]);
+#endif
     int j = 0;
     for (; PACK > 1 && j + PACK <= NU - NDELAYS; j += PACK)
         *(pack *)(w + AT_U + j) = *(const pack *)(step->u0 + j) + elapsed * *(const pack *)(w + AT_DU + j);

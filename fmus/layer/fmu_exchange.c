@@ -140,9 +140,11 @@ static fmu_status warn_of_strays(fmu_instance *fmu)
 
 fmu_status fmu_complete_step(fmu_instance *fmu, bool *needs_event)
 {
+    pw_run *run = fmu->run;
+    const bool is_placed = fmu->progress.current = fmu->progress.current || fmu_place(fmu);
+    const bool passed_pole = is_placed && pw_has_passed_pole(run, fmu->progress.accepted, fmu->anchor);
     if (accept_point(fmu))
         return FMU_ERROR;
-    pw_run *run = fmu->run;
     const int missed = fmu_missed_bounce(fmu);
     if (missed >= 0) {
         pw_fail(run, PW_CHATTERING, missed);
@@ -151,6 +153,10 @@ fmu_status fmu_complete_step(fmu_instance *fmu, bool *needs_event)
     const bool crossed = has_crossings(fmu, false);
     *needs_event = crossed || pw_reached(fmu->progress.next_event, run->state.t);
     const int check = *needs_event ? -1 : pw_failed_check(run);
+    if (check < 0 && passed_pole)
+        return fmu_say(fmu, FMU_WARNING, "at t = %.10g %s: the last step crossed a pole, where an equation divides by zero. "
+                       "The values from here on are wrong. Use a tighter tolerance, or co-simulation",
+                       fmu->progress.time, fmu_exported.time_unit);
     if (check < 0)
         return warn_of_strays(fmu);
     pw_fail(run, PW_CHECK_FAILED, check);
@@ -175,12 +181,17 @@ fmu_status fmu_enter_event(fmu_instance *fmu)
     return FMU_OK;
 }
 
-/* A transport delay can only give what has been recorded, so the importer must stop once in each of its durations. */
+/* A transport delay can only give what has been recorded, so the importer must stop once in each of its durations.
+ * And its solver cannot know where a pulse, a wave or a corner of the time lies, so it must stop on the way there.
+ */
 static double next_event(const fmu_instance *fmu)
 {
-    const pw_run *run = fmu->run;
-    double next = run->state.next_stop;
-    for (int j = 0; j < fmu->model.ndelays && fmu->importer.interface == FMU_EXCHANGE; j++)
+    pw_run *run = fmu->run;
+    if (fmu->importer.interface != FMU_EXCHANGE)
+        return run->state.next_stop;
+    double next = pw_resolved_until(run, run->state.next_stop);
+    next = is_near(next, run->state.next_stop) ? run->state.next_stop : next;
+    for (int j = 0; j < fmu->model.ndelays; j++)
         if (run->state.t + run->durations[j] < next && !is_near(run->state.t + run->durations[j], next))
             next = run->state.t + run->durations[j];
     return next;
@@ -258,7 +269,10 @@ fmu_status fmu_get_nominals(fmu_instance *fmu, double *nominals, size_t count)
 {
     if (fmu_is_misfit(fmu, count, fmu->model.nx, nominals))
         return FMU_ERROR;
-    pw_copy(nominals, fmu->model.nominal, count);
+    for (size_t i = 0; i < count; i++) { /* a small start value tells more of a state's size than its nominal value */
+        const double size = fabs(fmu->run->w[1 + i]) / PW_SMALL, nominal = fmu->model.nominal[i];
+        nominals[i] = size > 1e-12 * nominal ? pw_min(size, nominal) : nominal;
+    }
     return FMU_OK;
 }
 

@@ -1,0 +1,86 @@
+/* Keep a step from passing over what its error estimate cannot see: a narrow pulse, a wave, a pole, or a corner.
+ *
+ * The arguments of the model's sharp functions are sampled at a step's start, middle and end. Near a pole or a narrow
+ * pulse such an argument goes as a power of the distance, and three samples that straddle the place differ by a factor
+ * of 3 at least. A step that keeps each factor below that must therefore approach the place, and cannot leap it.
+ */
+#include "internal.h"
+
+#define MOST_CHANGE 1.5    /* of a divisor or an exponent in one step, as a multiple of its least size there */
+#define EXPONENT_MARGIN 2. /* what an exponent may change by in addition */
+#define ANGLE_MARGIN 3.5   /* what an angle may change by */
+
+#define NO_ROUGHNESS 0.04 /* below this, a roughness limits no step */
+
+void pw_start_features(pw_run *run)
+{
+    const pw_features *features = &pw_model_of(run)->features;
+    for (int j = features->exponents; j < features->corners; j++)
+        run->margins[j] = j < features->angles ? EXPONENT_MARGIN : ANGLE_MARGIN;
+}
+
+/* The roughness of argument j, or `worst` where that is larger. */
+static inline double rougher(const pw_run *run, int j, double worst)
+{
+    const pw_features *features = &pw_model_of(run)->features;
+    double nearest;
+    const double change = pw_spread(run, j, &nearest);
+    const double allowed = run->margins[j] + (j < features->angles ? MOST_CHANGE * nearest : 0);
+    if (!(change > worst * allowed))
+        return worst;
+    /* No step, however short, changes an argument by a bounded factor where it starts from zero or infinity. */
+    return isfinite(change) && (run->samples[j] != 0 || j >= features->exponents) ? change / allowed : worst;
+}
+
+double pw_roughness(pw_run *run)
+{
+    const pw_features *features = &pw_model_of(run)->features;
+    pw_sample_features(run, 0.5, run->samples + features->count);
+    pw_sample_features(run, 1, run->samples + 2 * features->count);
+    double worst = NO_ROUGHNESS;
+    for (int j = 0; j < features->corners; j++)
+        worst = rougher(run, j, worst);
+    return worst > NO_ROUGHNESS ? worst : 0;
+}
+
+/* Whether the rates stay bounded where divisor j changes its sign, as those with sin(x)/x do. The fraction of a step
+ * has far finer digits than the time, so the place can be found even inside the shortest step.
+ */
+static bool is_removable(pw_run *run, int j)
+{
+    const pw_model *model = pw_model_of(run);
+    const pw_step *step = &run->step;
+    double before = 0, after = 1;
+    for (int round = 0; round < 50; round++) {
+        const double middle = 0.5 * (before + after);
+        pw_sample_features(run, middle, run->out);
+        *(run->out[j] * run->samples[j] > 0 ? &before : &after) = middle;
+    }
+    pw_sample_features(run, before, run->out);
+    model->rates(run->w, run->out);
+    for (int i = 0; i < model->nx; i++)
+        if (step->h * fabs(run->out[i]) > pw_declared_tolerance(run, i, step->y0[i]) + 1e3 * fabs(step->y1[i] - step->y0[i]))
+            return false;
+    return true;
+}
+
+bool pw_crosses_pole(pw_run *run)
+{
+    const pw_features *features = &pw_model_of(run)->features;
+    for (int j = 0; j < features->exponents; j++)
+        if (run->samples[j] * run->samples[2 * features->count + j] < 0 && !is_removable(run, j))
+            return true;
+    return false;
+}
+
+/* The shortest step is still too rough. It shows a singular point or rounding noise, and from now on changes of this size
+ * are allowed, as long as they cross no true pole.
+ */
+void pw_allow_roughness(pw_run *run)
+{
+    double nearest;
+    for (int j = 0; j < pw_model_of(run)->features.corners; j++)
+        if (rougher(run, j, 1) > 1)
+            run->margins[j] = 10 * pw_spread(run, j, &nearest);
+    run->state.is_lenient = true;
+}
