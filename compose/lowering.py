@@ -67,7 +67,7 @@ class Lowering:
         for condition in elements(written.condition):
             with self._reading(self._text(condition), written.source) as origin:
                 holds = self._plain(self.units.measure(self._resolved(condition)).expr)
-                self.template.statements.assertions.append(Assertion(holds, written.message, origin))
+                self.template.statements.assertions.append(Assertion(holds, written.message, origin, written.warns))
 
     def value(self, target: int, attribute: str, written: Expr, source: Source | None) -> float | Formula:
         """A default, a start value or a guess that is given as an expression, in its variable's unit."""

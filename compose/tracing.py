@@ -142,9 +142,7 @@ def _read_statements(block: Block, lowering: Lowering) -> None:
         if isinstance(each, events.Action):
             lowering.action(each)
         elif isinstance(each, events.Assertion):
-            first = len(assertions := lowering.template.statements.assertions)
             lowering.assertion(each)
-            assertions[first:] = [one._replace(warns=each.warns) for one in assertions[first:]]
         elif isinstance(each, Expr):
             lowering.equation(each)
     lowering.template.graph.graph["initial"] = initial = statements_of(block, "initial_equations", lowering.path)

@@ -16,6 +16,7 @@ from plantwire.compose.dependence import reads
 from plantwire.compose.model import Array, Check
 from plantwire.compose.poles import divisors
 from plantwire.compose.system import Origin
+from plantwire.compose.zero_factors import zero_factor
 from plantwire.engine.protocol import Failure, Status
 
 _LISTED = 5
@@ -111,6 +112,8 @@ class _Diagnosis:
             values = self._evaluate(expressions, time=self.failure.time + distance, point=point)
             for row in itertools.filterfalse(optional.__contains__, np.flatnonzero(~np.isfinite(values))):
                 if not origins[row].text.startswith("the value of") or np.isnan(values[row]):
+                    if row < len(model.value_origins) and (cause := zero_factor(model, int(row), self._evaluate)):
+                        return cause
                     what = "not a number (NaN)" if np.isnan(values[row]) else "infinite"
                     return _about(origins[row], f"the result is {what}{self._arguments(expressions[int(row)], point)}")
         return ""
