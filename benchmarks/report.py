@@ -8,8 +8,8 @@ from pathlib import Path
 
 from benchmarks.costs import Cost
 from benchmarks.measuring import Comparison, Point
-from plantwire.engine.figures import COLOURS, finish, new_figure
 from plantwire.engine.native.toolchain import processor, vector_width
+from plantwire.views.figures import COLOURS, finish, new_figure
 
 Curves = Mapping[str, Sequence[Point]]
 

@@ -11,8 +11,8 @@ from plantwire.blocks.errors import InputError, ModelError
 from plantwire.blocks.variables import is_steady
 from plantwire.compose.collector import collector_paused
 from plantwire.compose.compiler import compiled, written_system
-from plantwire.compose.model import Array, Model
-from plantwire.compose.system import Variable
+from plantwire.compose.dae.model import Array, Model
+from plantwire.compose.flat.system import Variable
 
 
 class Binding(NamedTuple):

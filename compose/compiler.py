@@ -6,20 +6,20 @@ from dataclasses import replace
 from plantwire.blocks.block import Block
 from plantwire.blocks.errors import InputError, ModelError
 from plantwire.blocks.variables import is_steady
-from plantwire.compose.aliases import remove_aliases
-from plantwire.compose.amounts import with_amounts_kept, with_factors_held
-from plantwire.compose.assembly import assemble
-from plantwire.compose.balance import check_balance, is_balanced
-from plantwire.compose.cancellation import reveal_constraints
-from plantwire.compose.flattening import flat_system
-from plantwire.compose.index_reduction import reduce_index
-from plantwire.compose.matching import drive_inputs
-from plantwire.compose.model import Model
-from plantwire.compose.references import check_loops
-from plantwire.compose.rings import with_rings_settled
-from plantwire.compose.sorting import sort
-from plantwire.compose.steady_start import with_steady_start
-from plantwire.compose.system import System
+from plantwire.compose.assembly.assembling import assemble
+from plantwire.compose.assembly.steady_start import with_steady_start
+from plantwire.compose.dae.model import Model
+from plantwire.compose.flat.system import System
+from plantwire.compose.frontend.flattening import flat_system
+from plantwire.compose.structure.aliases import remove_aliases
+from plantwire.compose.structure.amounts import with_amounts_kept, with_factors_held
+from plantwire.compose.structure.balance import check_balance, is_balanced
+from plantwire.compose.structure.cancellation import reveal_constraints
+from plantwire.compose.structure.index_reduction import reduce_index
+from plantwire.compose.structure.matching import drive_inputs
+from plantwire.compose.structure.references import check_loops
+from plantwire.compose.structure.rings import with_rings_settled
+from plantwire.compose.structure.sorting import sort
 
 
 def compiled(block: Block, params: Mapping[str, object], written: System) -> Model:

@@ -10,14 +10,14 @@ from numpy.typing import NDArray
 from plantwire.blocks.block import Block
 from plantwire.blocks.errors import InputError, ModelError, listing, located, suggest
 from plantwire.blocks.units import show
-from plantwire.compose.balance import count, tally
+from plantwire.compose.assembly.checks import SINGULAR_LOOP
 from plantwire.compose.binding import flatten
-from plantwire.compose.checks import SINGULAR_LOOP
-from plantwire.compose.model import Model
-from plantwire.compose.rings import LEVEL_IS_FREE
-from plantwire.compose.start_point import StartPoint, start_point
-from plantwire.compose.system import Origin, Variable, quoted
-from plantwire.compose.validity import violations
+from plantwire.compose.dae.model import Model
+from plantwire.compose.dae.start_point import StartPoint, start_point
+from plantwire.compose.dae.validity import violations
+from plantwire.compose.flat.system import Origin, Variable, quoted
+from plantwire.compose.structure.balance import count, tally
+from plantwire.compose.structure.rings import LEVEL_IS_FREE
 
 WORST_CONDITION = 1e13
 """A loop is singular where its Jacobian, with rows and columns scaled, has a condition number above this."""

@@ -7,11 +7,12 @@ from typing import overload
 from plantwire.blocks.block import Block
 from plantwire.blocks.errors import InputError, Source, suggest
 from plantwire.blocks.expressions import Expr
-from plantwire.compose import latex, printing
+from plantwire.compose import latex
 from plantwire.compose.compiler import written_system
-from plantwire.compose.model import Model
-from plantwire.compose.spelling import Speller
-from plantwire.compose.system import Origin
+from plantwire.compose.dae.model import Model
+from plantwire.compose.flat import printing
+from plantwire.compose.flat.spelling import Speller
+from plantwire.compose.flat.system import Origin
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ import casadi as ca
 import numpy as np
 
 from plantwire.compose.compiler import written_system
-from plantwire.compose.forms import evaluate, rows_of
-from plantwire.compose.model import Array, Model
-from plantwire.compose.system import UNKNOWN_ROLES, Origin, System
+from plantwire.compose.dae.model import Array, Model
+from plantwire.compose.flat.forms import evaluate, rows_of
+from plantwire.compose.flat.system import UNKNOWN_ROLES, Origin, System
 
 ROUNDING = 1e-9
 """An equation holds if its residual is below this fraction of its terms."""

@@ -4,6 +4,6 @@ from plantwire.engine.ensembles.results import Ensemble
 from plantwire.engine.parameter_files import read_params
 from plantwire.engine.results import Result, SimulationError
 from plantwire.engine.simulator import Simulator, simulate
-from plantwire.engine.tables import Table, read_table
+from plantwire.files.tables import Table, read_table
 
 __all__ = ["Ensemble", "Result", "SimulationError", "Simulator", "Table", "read_params", "read_table", "simulate"]

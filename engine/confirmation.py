@@ -16,15 +16,15 @@ from numpy.typing import NDArray
 
 from plantwire.blocks.errors import listing, warn_user
 from plantwire.blocks.units import show
-from plantwire.compose.model import Array, Model
+from plantwire.compose.dae.model import Array, Model
+from plantwire.compose.flat.system import Origin, Variable
 from plantwire.compose.residuals import WrittenEquations
-from plantwire.compose.system import Origin, Variable
+from plantwire.engine.casadi import CasadiEngine
 from plantwire.engine.course import scattered
 from plantwire.engine.diagnosis import explain
 from plantwire.engine.native.engine import NativeEngine
 from plantwire.engine.native.toolchain import CompilerError
 from plantwire.engine.protocol import Engine, Happening, Progress, Request, Trace
-from plantwire.engine.reference import CasadiEngine
 from plantwire.engine.results import ErrorEstimate, Result, variables_at
 
 Mask: TypeAlias = NDArray[np.bool_]

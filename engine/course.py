@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from plantwire.compose.model import Array
+from plantwire.compose.dae.model import Array
 from plantwire.engine.native.engine import NativeEngine
 from plantwire.engine.native.sampling import samples
 from plantwire.engine.protocol import Engine, Request, Trace

@@ -11,12 +11,12 @@ import numpy as np
 from plantwire.blocks.errors import listing, located
 from plantwire.blocks.units import show
 from plantwire.compose import Model
-from plantwire.compose.checks import NOT_A_NUMBER, SINGULAR_LOOP
-from plantwire.compose.dependence import reads
-from plantwire.compose.model import Array, Check
-from plantwire.compose.poles import divisors
-from plantwire.compose.system import Origin
-from plantwire.compose.zero_factors import zero_factor
+from plantwire.compose.assembly.checks import NOT_A_NUMBER, SINGULAR_LOOP
+from plantwire.compose.assembly.zero_factors import zero_factor
+from plantwire.compose.dae.dependence import reads
+from plantwire.compose.dae.model import Array, Check
+from plantwire.compose.dae.poles import divisors
+from plantwire.compose.flat.system import Origin
 from plantwire.engine.protocol import Failure, Status
 
 _LISTED = 5

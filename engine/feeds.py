@@ -11,14 +11,14 @@ from plantwire.blocks.errors import InputError, PlantwireWarning
 from plantwire.blocks.units import ONE, SECOND, convert_column, show
 from plantwire.compose import Model
 from plantwire.compose.binding import checked_value
-from plantwire.compose.model import Array
-from plantwire.compose.system import NO_TIME_UNIT, Variable
+from plantwire.compose.dae.model import Array
+from plantwire.compose.flat.system import NO_TIME_UNIT, Variable
 from plantwire.engine.impulses import report_impulses
 from plantwire.engine.protocol import Feed
 from plantwire.engine.requests import duration
 
 if TYPE_CHECKING:
-    from plantwire.engine.tables import Table
+    from plantwire.files.tables import Table
 
 
 class Supply(NamedTuple):
@@ -51,7 +51,7 @@ class Feeds:
         return (*self.built_in, *feeds)
 
     def _from_table(self, source: Any) -> list[Supply]:
-        from plantwire.engine.tables import by_times, match_columns, read_table
+        from plantwire.files.tables import by_times, match_columns, read_table
 
         table = read_table(source)
         if table not in self._known:
@@ -61,7 +61,7 @@ class Feeds:
         return self._known[table]
 
     def _from_mapping(self, inputs: Mapping[str, Any]) -> list[Supply]:
-        from plantwire.engine.tables import Table, match_columns
+        from plantwire.files.tables import Table, match_columns
 
         model, supplies = self.model, []
         for name, given in inputs.items():

@@ -5,7 +5,7 @@ import numpy as np
 
 from plantwire.blocks.units import show
 from plantwire.compose import Model
-from plantwire.compose.dependence import reads
+from plantwire.compose.dae.dependence import reads
 from plantwire.engine.protocol import Failure, Request, Status
 
 

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 from plantwire.blocks.errors import InputError
 from plantwire.blocks.units import parse_quantity
 from plantwire.compose import Model
-from plantwire.engine.files import FilePath, replacing
-from plantwire.engine.tables.decoding import MIB, decode, read_bytes
-from plantwire.engine.tables.sheet import check_format, warn
+from plantwire.files.tables.decoding import MIB, decode, read_bytes
+from plantwire.files.tables.sheet import check_format, warn
+from plantwire.files.writing import FilePath, replacing
 
 FORMAT = 1
 # No parameter can have this name, because of the hyphen.

@@ -9,13 +9,13 @@ import casadi as ca
 import numpy as np
 
 from plantwire.blocks.errors import InputError, PlantwireWarning, listing
-from plantwire.compose.model import Array, Model
+from plantwire.compose.dae.model import Array, Model
 from plantwire.engine.course import Course, thinned
 from plantwire.engine.requests import output_paths, plainest
 
 if TYPE_CHECKING:
-    from plantwire.engine.files import FilePath
     from plantwire.engine.results import Result
+    from plantwire.files.writing import FilePath
 
 MOST_CHOSEN = 12
 MOST_CURVES = 60
@@ -38,7 +38,7 @@ class Curve(NamedTuple):
 
 def plot_result(result: "Result", model: Model, paths: Sequence[str], file: "FilePath | None") -> Any:
     """A figure of the paths, or of the plant's main variables, saved to `file` if there is one."""
-    from plantwire.engine.figures import finish, labelled, new_figure
+    from plantwire.views.figures import finish, labelled, new_figure
 
     paths = paths or main_paths(result, model)
     if not paths:

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from plantwire.compose.model import Array
+from plantwire.compose.dae.model import Array
 
 Progress = Callable[[float], None]
 """Is told now and then which share of the work is done."""

@@ -8,8 +8,8 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from plantwire.compose.model import Array, Entry, Model
-from plantwire.compose.system import Variable
+from plantwire.compose.dae.model import Array, Entry, Model
+from plantwire.compose.flat.system import Variable
 
 _SMALLEST = 1e-5
 """The least size of a variable, as a fraction of its nominal value. Its rows may all be zero, or rounding noise."""

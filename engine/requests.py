@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from plantwire.blocks.errors import InputError, listing, located, suggest
 from plantwire.blocks.units import show
 from plantwire.compose import Model
-from plantwire.compose.model import Array
-from plantwire.compose.system import Variable
+from plantwire.compose.dae.model import Array
+from plantwire.compose.flat.system import Variable
 from plantwire.engine.protocol import Request
 
 METHODS = ("auto", "rodas5p", "dopri5")

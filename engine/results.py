@@ -11,9 +11,9 @@ import numpy as np
 from plantwire.blocks.errors import InputError, PlantwireError, suggest
 from plantwire.blocks.units import ONE, parse_unit
 from plantwire.compose import Model
-from plantwire.compose.dependence import reads
-from plantwire.compose.forms import rows_of
-from plantwire.compose.model import Array
+from plantwire.compose.dae.dependence import reads
+from plantwire.compose.dae.model import Array
+from plantwire.compose.flat.forms import rows_of
 from plantwire.engine.course import Course, courses, follows_rows
 from plantwire.engine.protocol import Engine, Request, Statistics, Trace
 from plantwire.engine.quadrature import integral_paths, integrals, resolving, scales_of, with_integrals
@@ -21,7 +21,7 @@ from plantwire.engine.requests import instant, output_paths, variable_paths
 from plantwire.engine.validity import switches
 
 if TYPE_CHECKING:
-    from plantwire.engine.files import FilePath
+    from plantwire.files.writing import FilePath
 
 _POINT = ("x", "z", "u", "d", "m")
 _DETACHED = "this result was pickled, and so has lost the solver that made it"
@@ -193,7 +193,7 @@ class Result(Mapping[str, Array]):
 
     def save(self, file: "FilePath", *paths: str) -> None:
         """Write the paths, or all, to .csv, .csv.gz, .xlsx or .parquet. The last two also say what made them."""
-        from plantwire.engine.files import write_table
+        from plantwire.files.writing import write_table
 
         columns = self._columns(self._expanded(paths) or self._paths)
         about = provenance(self._model, self._request, self.engine)

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from plantwire.blocks import Block, InputError, PlantwireWarning
 from plantwire.blocks.errors import suggest, warn_user
 from plantwire.compose import Model, flatten
+from plantwire.compose.assembly.steady_start import has_steady_start
 from plantwire.compose.binding import bind
-from plantwire.compose.model import Array
-from plantwire.compose.steady_start import has_steady_start
+from plantwire.compose.dae.model import Array
 from plantwire.engine import requests
 from plantwire.engine.confirmation import estimate_errors
 from plantwire.engine.ensembles.results import Ensemble
@@ -29,7 +29,7 @@ from plantwire.engine.results import Result, SimulationError, Solver
 from plantwire.engine.validity import ParameterRanges, switches, watched_run
 
 if TYPE_CHECKING:
-    from plantwire.engine.files import FilePath
+    from plantwire.files.writing import FilePath
 from plantwire.engine.steady_start import SteadyStarts
 
 ENGINES = ("native", "casadi")
@@ -234,7 +234,7 @@ def simulate(
 
 def _engine(model: Model, name: str) -> Engine:
     if model.opaque:
-        from plantwire.engine.cosimulation.engine import CosimulationEngine
+        from plantwire.engine.coupled.engine import CosimulationEngine
 
         return CosimulationEngine(model, functools.partial(_engine, name=name))
     if name == "native":
@@ -242,6 +242,6 @@ def _engine(model: Model, name: str) -> Engine:
             return NativeEngine(model)
         except CompilerError as error:
             warnings.warn(f"{error}, so the slower casadi engine runs this plant", PlantwireWarning, stacklevel=3)
-    from plantwire.engine.reference import CasadiEngine
+    from plantwire.engine.casadi import CasadiEngine
 
     return CasadiEngine(model)

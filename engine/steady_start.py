@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from plantwire.blocks.errors import listing, warn_user
-from plantwire.compose.model import Array, Model
-from plantwire.compose.roots import consistent, distance
-from plantwire.compose.start_point import InitialSystem
-from plantwire.compose.steady_start import fixed_states, resting_point, settled, settled_point
+from plantwire.compose.assembly.steady_start import fixed_states, resting_point, settled, settled_point
+from plantwire.compose.dae.model import Array, Model
+from plantwire.compose.dae.start_point import InitialSystem
+from plantwire.compose.numerics.roots import consistent, distance
 from plantwire.engine.ensembles.plan import Plan
 from plantwire.engine.protocol import Request
 

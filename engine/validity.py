@@ -14,9 +14,9 @@ import numpy as np
 from plantwire.blocks.errors import warn_user
 from plantwire.blocks.units import show
 from plantwire.compose import Model
-from plantwire.compose.dependence import reads
-from plantwire.compose.model import SX, Array
-from plantwire.compose.validity import violation, violations
+from plantwire.compose.dae.dependence import reads
+from plantwire.compose.dae.model import SX, Array
+from plantwire.compose.dae.validity import violation, violations
 from plantwire.engine.protocol import Engine, Failure, Progress, Request, Status, Trace
 
 

@@ -12,8 +12,8 @@ from plantwire.blocks.errors import listing, suggest
 from plantwire.blocks.expressions import Expr
 from plantwire.blocks.units import parse_unit
 from plantwire.compose import Flowsheet, flatten
+from plantwire.compose.frontend.tracing import trace
 from plantwire.compose.graphs import name_of
-from plantwire.compose.tracing import trace
 from plantwire.library.equipment.reactors import BatchReactor
 from plantwire.library.equipment.vessel import Vessel
 from plantwire.library.media.medium import Conserved, Medium

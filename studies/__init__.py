@@ -3,13 +3,13 @@
 from plantwire.studies.calibration.fitting import calibrate
 from plantwire.studies.calibration.measurements import Measurements
 from plantwire.studies.calibration.results import Calibration
-from plantwire.studies.differentiable import differentiable
-from plantwire.studies.global_results import GlobalSensitivities
-from plantwire.studies.global_sensitivity import morris_indices, sobol_indices
-from plantwire.studies.identifiability import Identifiability
 from plantwire.studies.sampling import around, grid, sample
-from plantwire.studies.sensitivity import sensitivities
-from plantwire.studies.sensitivity_results import Sensitivities
+from plantwire.studies.sensitivity.differentiable import differentiable
+from plantwire.studies.sensitivity.global_results import GlobalSensitivities
+from plantwire.studies.sensitivity.global_sensitivity import morris_indices, sobol_indices
+from plantwire.studies.sensitivity.identifiability import Identifiability
+from plantwire.studies.sensitivity.local import sensitivities
+from plantwire.studies.sensitivity.results import Sensitivities
 from plantwire.studies.steady.affine import ControlAffine, control_affine
 from plantwire.studies.steady.continuing import continuation
 from plantwire.studies.steady.diagram import Branch, Continuation, SpecialPoint

@@ -9,7 +9,7 @@ import numpy as np
 
 from plantwire.blocks.errors import InputError, listing, suggest
 from plantwire.compose import Model
-from plantwire.compose.model import Array
+from plantwire.compose.dae.model import Array
 from plantwire.engine.ensembles.plan import variable_of
 from plantwire.engine.results import UnknownPath
 

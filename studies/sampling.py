@@ -12,12 +12,12 @@ from plantwire.blocks import Block
 from plantwire.blocks.errors import InputError, PlantwireWarning, listing, suggest
 from plantwire.blocks.units import parse_quantity
 from plantwire.compose import Model
-from plantwire.compose.model import Array
+from plantwire.compose.dae.model import Array
 from plantwire.engine import Simulator
 from plantwire.engine.ensembles.plan import variable_of
 from plantwire.engine.requests import as_given, check_size
 from plantwire.studies.parameters import paths_in, whole
-from plantwire.studies.sensitivity import directions, values_of
+from plantwire.studies.sensitivity.local import directions, values_of
 
 DESIGNS = ("lhs", "sobol", "random")
 

@@ -52,7 +52,7 @@ def test_a_wheel_holds_all_files_and_runs_with_and_without_a_compiler(tmp_path):
     run(sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, tmp_path / "clone")
     (wheel,) = tmp_path.glob("*.whl")
     packed = run(sys.executable, "-m", "zipfile", "--list", wheel).stdout
-    folders = ["cli", "fmus", "library", "studies", "engine", "compose", "blocks"]
+    folders = ["cli", "fmus", "library", "studies", "engine", "compose", "views", "files", "blocks"]
     sources = run("git", "ls-files", *folders, cwd=tmp_path / "clone")
     assert not [path for path in sources.stdout.split() if f"plantwire/{path} " not in packed]
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
-LAYERS = ["cli", "fmus", "library", "studies", "engine", "compose", "blocks"]
+LAYERS = ["cli", "fmus", "library", "studies", "engine", "compose", "views", "files", "blocks"]
 
 
 def imported(path):

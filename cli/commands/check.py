@@ -74,8 +74,8 @@ def _model(block: "Block", values: dict[str, Any]) -> "Model":
 
 def _write_params(file: str, model: "Model", driven: list[str]) -> None:
     """The file is made to be edited, so one with other content is never replaced."""
-    from plantwire.engine.files import replacing
     from plantwire.engine.parameter_files import parameter_entries, write_params
+    from plantwire.files.writing import replacing
 
     target = Path(file).expanduser()
     with replacing(target) as temporary:

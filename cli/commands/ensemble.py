@@ -90,8 +90,8 @@ def _main_outputs(model: "Model") -> list[str] | None:
 
 def _check_room(model: "Model", out: str | None, stop: object, step: object, runs: int) -> None:
     """Refuse now a result that is too long for a workbook."""
-    from plantwire.engine.files import check_sheet_size
     from plantwire.engine.requests import output_times
+    from plantwire.files.writing import check_sheet_size
 
     if out:
         check_sheet_size(out, runs * len(output_times(model, stop, step, 1)), 3)

@@ -56,7 +56,7 @@ def export(
         raise bad_input(f"{next(iter(given))} is for an FMU, but {out} is Modelica text")
     else:
         from plantwire.compose import to_modelica
-        from plantwire.compose.saving import replacing
+        from plantwire.files.saving import replacing
 
         text = to_modelica(load_target(target), params=params.read())
         with replacing(out) as temporary:

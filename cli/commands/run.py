@@ -94,8 +94,8 @@ def _kept(model: "Model", names: list[str]) -> tuple[str, ...]:
 
 def _check_room(model: "Model", out: str | None, stop: object, step: object, paths: tuple[str, ...]) -> None:
     """Refuse now a result that is too large for a workbook."""
-    from plantwire.engine.files import check_sheet_size
     from plantwire.engine.requests import output_times, variable_paths
+    from plantwire.files.writing import check_sheet_size
 
     if out and out.lower().endswith(".xlsx"):
         check_sheet_size(out, len(output_times(model, stop, step, 1)), len(paths or variable_paths(model)) + 1)
@@ -127,7 +127,7 @@ def _name_undriven(result: "Result", file: str) -> None:
 def _summarise(result: "Result", model: "Model", paths: tuple[str, ...]) -> None:
     import numpy as np
 
-    from plantwire.compose.balance import count
+    from plantwire.compose.structure.balance import count
     from plantwire.engine.plots import main_paths
 
     work = (

@@ -63,7 +63,7 @@ def sensitivity(
     """
     from plantwire import studies
     from plantwire.engine import Simulator
-    from plantwire.studies.sensitivity_results import check_form
+    from plantwire.studies.sensitivity.results import check_form
 
     if method is None:
         global_only = {"bounds": bounds, "spread": spread, "log": log, "samples": samples, "measure": measure}

@@ -16,8 +16,8 @@ from plantwire.blocks.events import Action
 from plantwire.blocks.expressions import Expr, nodes
 from plantwire.blocks.nesting import check_depth
 from plantwire.blocks.variables import Declaration
+from plantwire.compose.frontend.tracing import statements_of
 from plantwire.compose.graphs import declared, graph_of, name_of
-from plantwire.compose.tracing import statements_of
 
 PIPES = ("liquid", "gas", "heat")
 MOST_PARTS = 1000

@@ -13,14 +13,14 @@ from typing import NamedTuple
 import casadi as ca
 
 from plantwire.blocks.expressions import Expr, number
-from plantwire.compose import algebra
-from plantwire.compose.forms import slot
-from plantwire.compose.model import Model
+from plantwire.compose.assembly.scheduling import Feeds, action_order
+from plantwire.compose.dae.model import Model
+from plantwire.compose.flat import algebra
+from plantwire.compose.flat.forms import slot
+from plantwire.compose.flat.spelling import Speller
+from plantwire.compose.flat.system import Variable
 from plantwire.compose.modelica import syntax
-from plantwire.compose.scheduling import Feeds, action_order
-from plantwire.compose.sorting import sort
-from plantwire.compose.spelling import Speller
-from plantwire.compose.system import Variable
+from plantwire.compose.structure.sorting import sort
 
 QUEUE_PLACES = 8
 """How many values can be on their way at once, where no clock and no fixed delay say how many there will be."""

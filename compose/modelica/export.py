@@ -12,17 +12,17 @@ from plantwire.blocks.block import Block
 from plantwire.blocks.expressions import Expr, fold, number, rebuilt
 from plantwire.blocks.functions import Series
 from plantwire.blocks.units import SECOND, magnitude
+from plantwire.compose.assembly.initialisation import start_origin
 from plantwire.compose.binding import checked_params
 from plantwire.compose.compiler import compiled, written_system
-from plantwire.compose.forms import Formula
+from plantwire.compose.dae.model import Model
+from plantwire.compose.dae.start_point import StartPoint, start_point
+from plantwire.compose.flat.forms import Formula
+from plantwire.compose.flat.spelling import Speller
+from plantwire.compose.flat.system import Origin, System, Variable
 from plantwire.compose.graphs import Flowsheet
-from plantwire.compose.initialisation import start_origin
-from plantwire.compose.model import Model
 from plantwire.compose.modelica import syntax
 from plantwire.compose.modelica.events import Events
-from plantwire.compose.spelling import Speller
-from plantwire.compose.start_point import StartPoint, start_point
-from plantwire.compose.system import Origin, System, Variable
 
 _OPERATIONS = ("derivative", "pre", "condition", "delay")  # these are written as what they stand for
 

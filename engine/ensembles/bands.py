@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from plantwire.compose import Model
-from plantwire.compose.model import Array
+from plantwire.compose.dae.model import Array
 from plantwire.engine.course import SCATTERED, Course, courses, scattered
 from plantwire.engine.ensembles.results import Ensemble
 from plantwire.engine.ensembles.threads import run_chunk
-from plantwire.engine.figures import COLOURS, finish, labelled, new_figure
-from plantwire.engine.files import FilePath
 from plantwire.engine.native.engine import NativeEngine
 from plantwire.engine.plots import MOST_CHOSEN, MOST_POINTS
 from plantwire.engine.requests import output_paths
+from plantwire.files.writing import FilePath
+from plantwire.views.figures import COLOURS, finish, labelled, new_figure
 
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 PROBED_RUNS = 3

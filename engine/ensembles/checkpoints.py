@@ -18,11 +18,11 @@ from typing import Any
 import numpy as np
 
 from plantwire.blocks.errors import InputError, PlantwireWarning, listing
-from plantwire.compose.model import Array
+from plantwire.compose.dae.model import Array
 from plantwire.engine.ensembles.identity import Study, differences
 from plantwire.engine.ensembles.plan import Outcome, Outcomes
-from plantwire.engine.files import FilePath, check_writable, replacing
 from plantwire.engine.protocol import Status
+from plantwire.files.writing import FilePath, check_writable, replacing
 
 FORMAT = "plantwire ensemble checkpoint"
 VERSION = 1

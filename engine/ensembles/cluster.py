@@ -21,7 +21,7 @@ import numpy as np
 
 from plantwire.blocks.errors import InputError, PlantwireError, PlantwireWarning
 from plantwire.compose import flatten
-from plantwire.compose.model import Array
+from plantwire.compose.dae.model import Array
 from plantwire.engine.ensembles.identity import fingerprint
 from plantwire.engine.ensembles.plan import Outcomes, Plan
 from plantwire.engine.ensembles.threads import Busy, Finish, run_chunk

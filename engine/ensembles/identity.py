@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from plantwire.compose import Model
-from plantwire.compose.model import Array
-from plantwire.engine.codegen.source import Source
+from plantwire.compose.dae.model import Array
 from plantwire.engine.ensembles.plan import Plan
+from plantwire.engine.native.codegen.source import Source
 from plantwire.engine.requests import tolerances
 
 if TYPE_CHECKING:
@@ -97,7 +97,7 @@ def fingerprint(model: Model) -> str:
 def release() -> str:
     """A hash of all that turns a block into equations. Two installations from git may share a version number."""
     digest, top = hashlib.sha256(ca.__version__.encode()), Path(__file__).parents[2]
-    for folder in ("blocks", "compose", "engine", "library", "fmus"):
+    for folder in ("blocks", "files", "compose", "engine", "library", "fmus"):
         for file in sorted((top / folder).rglob("*.py")):
             digest.update(file.read_bytes())
     return digest.hexdigest()

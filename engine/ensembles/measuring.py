@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from plantwire.compose.model import Array, Model
+from plantwire.compose.dae.model import Array, Model
 from plantwire.engine.course import courses
 from plantwire.engine.ensembles.results import Ensemble
 from plantwire.engine.protocol import Engine, Progress, Request, Stepper, Trace

@@ -10,8 +10,8 @@ from plantwire.blocks.errors import InputError, listing, suggest
 from plantwire.blocks.units import parse_unit
 from plantwire.compose import Model
 from plantwire.compose.binding import checked_value, refuse_result
-from plantwire.compose.model import Array
-from plantwire.compose.system import Variable
+from plantwire.compose.dae.model import Array
+from plantwire.compose.flat.system import Variable
 from plantwire.engine.protocol import Request, Status
 from plantwire.engine.requests import as_given
 

@@ -10,15 +10,15 @@ from numpy.typing import ArrayLike, NDArray
 from plantwire.blocks.errors import InputError, suggest
 from plantwire.blocks.units import show
 from plantwire.compose import Model
-from plantwire.compose.model import Array
+from plantwire.compose.dae.model import Array
 from plantwire.engine.ensembles.plan import Outcomes, Plan, refusal
 from plantwire.engine.protocol import Engine, Request
 from plantwire.engine.requests import output_paths
 from plantwire.engine.results import UnknownPath, provenance
 
 if TYPE_CHECKING:
-    from plantwire.engine.files import FilePath
     from plantwire.engine.simulator import Simulator
+    from plantwire.files.writing import FilePath
 
 
 class Failures(Mapping[int, str]):
@@ -147,7 +147,7 @@ class Ensemble(Mapping[str, Array]):
 
     def save(self, file: "FilePath", *paths: str) -> None:
         """Write the table of `to_frame` to .csv, .csv.gz, .xlsx or .parquet."""
-        from plantwire.engine.files import write_table
+        from plantwire.files.writing import write_table
 
         about = provenance(self._model, self._request, self.engine)
         varied = {self._model.parameters[self._model.settable[path]].path for path in self.params}

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from plantwire.blocks.errors import InputError, PlantwireWarning
-from plantwire.compose.model import Array
+from plantwire.compose.dae.model import Array
 from plantwire.engine import requests
 from plantwire.engine.ensembles.plan import Outcome, Outcomes, Plan, refusal, refusals, split, stacked
 from plantwire.engine.ensembles.results import Ensemble, Failures
@@ -19,8 +19,8 @@ from plantwire.engine.protocol import Progress, Status
 
 if TYPE_CHECKING:
     from plantwire.engine.ensembles.checkpoints import Checkpoint
-    from plantwire.engine.files import FilePath
     from plantwire.engine.simulator import Simulator
+    from plantwire.files.writing import FilePath
 
 _LANES = 8
 """Chunks are multiples of this, so that no vector lane idles from the start."""

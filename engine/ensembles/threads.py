@@ -8,7 +8,7 @@ from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 import numpy as np
 
 from plantwire.blocks.errors import InputError
-from plantwire.compose.model import Array
+from plantwire.compose.dae.model import Array
 from plantwire.engine.ensembles.plan import Outcome, Outcomes, Plan
 from plantwire.engine.native.engine import Batch, NativeEngine
 from plantwire.engine.protocol import Engine

@@ -6,7 +6,7 @@ import numpy as np
 
 from plantwire.blocks.errors import warn_user
 from plantwire.compose import Model
-from plantwire.compose.model import Array
+from plantwire.compose.dae.model import Array
 from plantwire.engine.ensembles.plan import Outcomes, Plan
 from plantwire.engine.ensembles.threads import run_chunk
 from plantwire.engine.protocol import Engine

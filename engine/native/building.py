@@ -11,8 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from plantwire.engine.codegen.source import Source, Variant
 from plantwire.engine.native.cache import cached
+from plantwire.engine.native.codegen.source import Source, Variant
 from plantwire.engine.native.toolchain import (
     EXACT_FLAGS,
     RUNTIME,

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from plantwire.compose import Model
-from plantwire.compose.model import Array
-from plantwire.engine.codegen.source import DIRECTIONS, Source
+from plantwire.compose.dae.model import Array
 from plantwire.engine.native import structures
 from plantwire.engine.native.building import load
+from plantwire.engine.native.codegen.source import DIRECTIONS, Source
 from plantwire.engine.native.structures import Job, address
 from plantwire.engine.protocol import Failure, Happening, Progress, Request, Statistics, Status, Stepper, Trace
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from plantwire.compose.model import Array
+from plantwire.compose.dae.model import Array
 from plantwire.engine.native.engine import NativeEngine
 from plantwire.engine.native.structures import Job, address
 from plantwire.engine.protocol import Request, Status

@@ -7,7 +7,7 @@ from ctypes import c_double, c_size_t, c_void_p
 
 import numpy as np
 
-from plantwire.compose.model import Array
+from plantwire.compose.dae.model import Array
 from plantwire.engine.native.engine import NativeEngine
 from plantwire.engine.native.structures import Job, address
 from plantwire.engine.protocol import Failure, Happening, Request, Statistics, Status

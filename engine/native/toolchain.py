@@ -14,7 +14,7 @@ from pathlib import Path
 
 from plantwire.blocks.errors import PlantwireError
 
-RUNTIME = Path(__file__).resolve().parent.parent / "runtime"
+RUNTIME = Path(__file__).resolve().parent / "runtime"
 
 EXACT_FLAGS = ("-std=gnu11", "-fno-math-errno", "-fno-trapping-math")
 """None of these changes a result: the runtime reads neither errno nor the floating-point flags."""

@@ -10,9 +10,9 @@ import numpy as np
 
 from plantwire.blocks import Block
 from plantwire.compose import Model, equations
+from plantwire.compose.dae.model import Array
 from plantwire.compose.drawing.svg import path_text
 from plantwire.compose.graphs import declared, name_of
-from plantwire.compose.model import Array
 from plantwire.engine.plots import Curve, caution, curves, main_paths
 from plantwire.engine.results import Result, variables_at
 

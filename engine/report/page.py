@@ -12,9 +12,9 @@ from plantwire.blocks import Block, InputError
 from plantwire.compose import Model, draw
 from plantwire.compose.drawing.shapes import legible
 from plantwire.engine.diagnosis import explain
-from plantwire.engine.files import FilePath, check_writable, replacing
 from plantwire.engine.report.contents import contents
 from plantwire.engine.results import Result
+from plantwire.files.writing import FilePath, check_writable, replacing
 
 SUFFIXES = (".html", ".htm")
 

@@ -11,10 +11,10 @@ from plantwire.blocks.errors import listing
 from plantwire.blocks.units import SECOND, Unit, parse_unit
 from plantwire.compose import Model
 from plantwire.compose.binding import bind
-from plantwire.compose.saving import FilePath, check_writable, replacing
 from plantwire.engine import requests
-from plantwire.engine.codegen.source import Source
+from plantwire.engine.native.codegen.source import Source
 from plantwire.engine.validity import ParameterRanges
+from plantwire.files.saving import FilePath, check_writable, replacing
 from plantwire.fmus.export.binaries import binaries, toolchains
 from plantwire.fmus.export.description import build_description, heading, model_description
 from plantwire.fmus.export.documentation import documentation

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import casadi as ca
 import networkx as nx
 
-from plantwire.compose.dependence import depends, reads
-from plantwire.compose.forms import rows_of
-from plantwire.compose.matching import match, pattern_matrix
-from plantwire.compose.model import Action
+from plantwire.compose.dae.dependence import depends, reads
+from plantwire.compose.dae.model import Action
+from plantwire.compose.flat.forms import rows_of
+from plantwire.compose.structure.matching import match, pattern_matrix
 from plantwire.fmus.export.interface import Exposed, Interface
 
 Places = frozenset[int]

@@ -11,11 +11,11 @@ import casadi as ca
 
 from plantwire.blocks.errors import InputError
 from plantwire.blocks.units import Unit
-from plantwire.compose.dependence import depends
-from plantwire.compose.model import Watch
-from plantwire.compose.system import Variable
+from plantwire.compose.dae.dependence import depends
+from plantwire.compose.dae.model import Watch
+from plantwire.compose.flat.system import Variable
 from plantwire.engine import requests
-from plantwire.engine.codegen.layout import Layout
+from plantwire.engine.native.codegen.layout import Layout
 
 _NO_TEXT = re.compile(r"[\0-\x1f\x7f\ud800-\udfff\ufffe\uffff]")
 

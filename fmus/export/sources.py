@@ -12,12 +12,12 @@ import casadi as ca
 
 from plantwire.blocks.errors import listing, located
 from plantwire.blocks.units import Unit
-from plantwire.compose.model import Check
-from plantwire.compose.system import Origin, Variable
-from plantwire.engine.codegen.loops import looped_function, rolled
-from plantwire.engine.codegen.source import Source
-from plantwire.engine.codegen.statements import array, function, parameters, statements
-from plantwire.engine.codegen.tape import Tape, literal
+from plantwire.compose.dae.model import Check
+from plantwire.compose.flat.system import Origin, Variable
+from plantwire.engine.native.codegen.loops import looped_function, rolled
+from plantwire.engine.native.codegen.source import Source
+from plantwire.engine.native.codegen.statements import array, function, parameters, statements
+from plantwire.engine.native.codegen.tape import Tape, literal
 from plantwire.engine.native.toolchain import RUNTIME
 from plantwire.fmus.export.interface import Interface, plain
 

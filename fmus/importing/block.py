@@ -9,7 +9,7 @@ from plantwire.blocks import Experiment, InputError, PlantwireWarning
 from plantwire.blocks.errors import listing, suggest
 from plantwire.blocks.opaque import Instance, Opaque, Setup
 from plantwire.blocks.units import SECOND, Unit, magnitude, parse_unit, show
-from plantwire.engine.files import FilePath
+from plantwire.files.writing import FilePath
 from plantwire.fmus.importing.archives import Archive
 from plantwire.fmus.importing.binaries import library_of
 from plantwire.fmus.importing.variables import Variables

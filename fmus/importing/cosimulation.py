@@ -4,7 +4,7 @@ import ctypes
 from typing import Any
 
 from plantwire.blocks.opaque import Numbers, OpaqueError, Setup
-from plantwire.engine.cosimulation.members import is_reached
+from plantwire.engine.coupled.members import is_reached
 from plantwire.fmus.importing.components import Component
 from plantwire.fmus.importing.instances import FmuInstance, Plan
 

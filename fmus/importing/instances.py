@@ -8,7 +8,7 @@ import numpy as np
 
 from plantwire.blocks.errors import InputError
 from plantwire.blocks.opaque import Numbers, OpaqueError, Setup
-from plantwire.engine.cosimulation.members import is_reached
+from plantwire.engine.coupled.members import is_reached
 from plantwire.fmus.importing.components import Access, Component
 from plantwire.fmus.importing.variables import Variables
 

@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 from plantwire.blocks import Block, InputError, PlantwireWarning
 from plantwire.compose import Model
 from plantwire.engine import SimulationError, Simulator, read_table
-from plantwire.engine.files import FilePath
 from plantwire.engine.progress import part_of, reporting
 from plantwire.engine.protocol import Progress
+from plantwire.files.writing import FilePath
 from plantwire.fmus.importing.archives import Archive
 from plantwire.fmus.importing.block import FMU, KINDS, kinds_of
 from plantwire.fmus.verification.references import Reference, converted, plant_reference, table_reference

@@ -9,10 +9,10 @@ from plantwire.blocks.errors import InputError, listing, suggest
 from plantwire.blocks.units import Unit
 from plantwire.compose import Model
 from plantwire.compose.binding import parameter_values
-from plantwire.compose.model import Array
+from plantwire.compose.dae.model import Array
 from plantwire.engine import Simulator, Table, requests
 from plantwire.engine.protocol import Feed, Request
-from plantwire.engine.tables import match_columns
+from plantwire.files.tables import match_columns
 
 
 class Column(NamedTuple):

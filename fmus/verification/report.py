@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from plantwire.blocks.errors import InputError, listing, suggest
-from plantwire.compose.model import Array
-from plantwire.engine.files import FilePath
+from plantwire.compose.dae.model import Array
+from plantwire.files.writing import FilePath
 
 PANELS = 4
 
@@ -87,7 +87,7 @@ class Verification:
 
     def save(self, file: FilePath) -> None:
         """Write the deviations to .csv, .csv.gz, .xlsx or .parquet."""
-        from plantwire.engine.files import write_table
+        from plantwire.files.writing import write_table
 
         columns = {name: [getattr(each, name) for each in self.deviations] for name in Deviation._fields[:-1]}
         about = {"fmu": self.name, "against": self.against, "tolerance": self.tolerance, "ok": self.ok}
@@ -95,7 +95,7 @@ class Verification:
 
     def plot(self, *paths: str, file: FilePath | None = None) -> Any:
         """A matplotlib figure of some variables, or of the worst, beside their deviations; saved to `file` if given."""
-        from plantwire.engine.figures import COLOURS, GREY, finish, labelled, new_figure
+        from plantwire.views.figures import COLOURS, GREY, finish, labelled, new_figure
 
         if unknown := [path for path in paths if path not in self._curves]:
             raise InputError(f"{unknown[0]!r} was not compared.{suggest(unknown[0], self._curves)}")

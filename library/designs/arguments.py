@@ -10,7 +10,7 @@ from plantwire.blocks import Block, InputError
 from plantwire.blocks.errors import listing, suggest
 from plantwire.compose import Model
 from plantwire.compose.binding import bind
-from plantwire.compose.model import Array
+from plantwire.compose.dae.model import Array
 from plantwire.engine import Simulator
 from plantwire.library.designs.report import AssumptionError
 

@@ -13,7 +13,7 @@ import casadi as ca
 import numpy as np
 
 from plantwire.blocks import InputError
-from plantwire.compose.model import SX, Array
+from plantwire.compose.dae.model import SX, Array
 from plantwire.library.designs.arguments import Plant, setpoint_paths
 from plantwire.library.designs.controller import Controller
 from plantwire.library.designs.formulas import Formula

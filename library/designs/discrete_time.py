@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from plantwire.blocks import PlantwireError
-from plantwire.compose.model import Array
+from plantwire.compose.dae.model import Array
 
 _MARGINAL = 1e-7  # a mode this near to the unit circle counts as lying on it
 _SINGULAR = 1e-9

@@ -16,7 +16,7 @@ import casadi as ca
 import numpy as np
 
 from plantwire.blocks.errors import listing
-from plantwire.compose.model import Array
+from plantwire.compose.dae.model import Array
 from plantwire.library.designs.report import AssumptionError
 
 _EXACT = 1e-9  # relative size of a residual that is taken for rounding

@@ -9,8 +9,8 @@ import numpy as np
 
 from plantwire.blocks import Expr, InputError
 from plantwire.blocks.expressions import as_expr, fold, nodes, rebuilt
-from plantwire.compose.forms import evaluate, formula, slot
-from plantwire.compose.model import SX
+from plantwire.compose.dae.model import SX
+from plantwire.compose.flat.forms import evaluate, formula, slot
 
 Formula: TypeAlias = Callable[..., Any]
 """A function that reads variables by path, as plain numbers: `lambda x: x["mass"] * x["speed"] ** 2 / 2`.

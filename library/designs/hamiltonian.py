@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from plantwire.compose.model import SX, Array
+from plantwire.compose.dae.model import SX, Array
 from plantwire.library.designs.arguments import Plant
 from plantwire.library.designs.formulas import Formula
 from plantwire.library.designs.plant_form import PlantForm, State

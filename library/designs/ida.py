@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from plantwire.blocks import InputError
-from plantwire.compose.model import SX, Array
+from plantwire.compose.dae.model import SX, Array
 from plantwire.library.designs.arguments import Plant, setpoint_paths
 from plantwire.library.designs.controller import Controller
 from plantwire.library.designs.formulas import Formula

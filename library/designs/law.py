@@ -12,9 +12,9 @@ from plantwire.blocks import Input, InputError, ModelError, Output, discrete, pa
 from plantwire.blocks.errors import listing, outside_caller, suggest
 from plantwire.blocks.variables import Declaration, species_of
 from plantwire.compose import Model
-from plantwire.compose.model import SX
-from plantwire.compose.start_point import start_point
-from plantwire.compose.system import Variable
+from plantwire.compose.dae.model import SX
+from plantwire.compose.dae.start_point import start_point
+from plantwire.compose.flat.system import Variable
 from plantwire.library.designs.controller import Blueprint, Controller, DerivedController, Statement
 from plantwire.library.designs.translation import Program
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from plantwire.blocks import InputError
 from plantwire.blocks.errors import listing
-from plantwire.compose.model import SX, Array
+from plantwire.compose.dae.model import SX, Array
 from plantwire.library.designs.arguments import Plant, paths_of
 from plantwire.library.designs.controller import Controller
 from plantwire.library.designs.formulas import Formula

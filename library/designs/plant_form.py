@@ -10,7 +10,7 @@ import numpy as np
 from plantwire.blocks import InputError, Species
 from plantwire.blocks.errors import listing
 from plantwire.compose import Model
-from plantwire.compose.model import SX, Array
+from plantwire.compose.dae.model import SX, Array
 from plantwire.library.designs.arguments import Plant, design_model, paths_of, range_of
 from plantwire.library.designs.formulas import trace
 from plantwire.library.designs.law import Law, Limits, flat_name, shortest_name

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from plantwire.compose.model import Array
+from plantwire.compose.dae.model import Array
 from plantwire.library.designs.discrete_time import forced, radius, transition
 
 

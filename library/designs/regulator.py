@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from plantwire.blocks import InputError, PlantwireWarning
 from plantwire.blocks.errors import listing
 from plantwire.compose import Model
-from plantwire.compose.model import Array
+from plantwire.compose.dae.model import Array
 from plantwire.engine.requests import duration
 from plantwire.library.designs import discrete_time
 from plantwire.library.designs.arguments import (

@@ -25,7 +25,7 @@ from plantwire.blocks import (
     where,
 )
 from plantwire.compose import Model
-from plantwire.compose.model import Array
+from plantwire.compose.dae.model import Array
 from plantwire.engine.requests import duration
 from plantwire.library.designs.arguments import Params, Paths, Plant, design_model, only, only_input, range_of, value_of
 from plantwire.library.designs.controller import Controller

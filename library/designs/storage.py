@@ -11,7 +11,7 @@ import numpy as np
 from plantwire.blocks import InputError
 from plantwire.blocks.errors import listing
 from plantwire.compose import Model
-from plantwire.compose.model import SX, Array
+from plantwire.compose.dae.model import SX, Array
 from plantwire.engine import Result
 from plantwire.library.designs.arguments import Plant, design_model
 from plantwire.library.designs.law import shortest_name

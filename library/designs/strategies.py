@@ -15,7 +15,7 @@ import numpy as np
 
 from plantwire.blocks import InputError, PlantwireWarning
 from plantwire.compose import Model
-from plantwire.compose.model import Array
+from plantwire.compose.dae.model import Array
 from plantwire.engine.requests import duration
 from plantwire.library.designs.arguments import (
     Params,

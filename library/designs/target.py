@@ -9,8 +9,8 @@ import numpy as np
 
 from plantwire.blocks import InputError, PlantwireError
 from plantwire.blocks.errors import listing
-from plantwire.compose.checks import RANGE_SLACK
-from plantwire.compose.model import SX, Array
+from plantwire.compose.assembly.checks import RANGE_SLACK
+from plantwire.compose.dae.model import SX, Array
 from plantwire.library.designs.law import Law, flat_name
 from plantwire.library.designs.plant_form import PlantForm, elements
 from plantwire.library.designs.report import AssumptionError, Inquiry

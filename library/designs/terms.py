@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import casadi as ca
 
-from plantwire.compose.model import SX
+from plantwire.compose.dae.model import SX
 
 Monomial: TypeAlias = frozenset[tuple[int, int]]  # the numbers of factors, each with its power
 Terms: TypeAlias = dict[Monomial, SX]

@@ -8,7 +8,7 @@ import numpy as np
 
 from plantwire.blocks import Block, InputError
 from plantwire.blocks.errors import listing, suggest
-from plantwire.compose.model import Array
+from plantwire.compose.dae.model import Array
 from plantwire.engine import Result
 from plantwire.library.papers.study import Setup
 from plantwire.library.signals.sensors import Sampler

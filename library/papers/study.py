@@ -17,7 +17,7 @@ from plantwire.blocks.errors import InputError, PlantwireError, PlantwireWarning
 
 if TYPE_CHECKING:
     from plantwire.engine import Result
-    from plantwire.engine.files import FilePath
+    from plantwire.files.writing import FilePath
 
 STATIC = "static"
 SOLVER = {"engine": "native", "rtol": 1e-10, "atol": 1e-12}
@@ -148,7 +148,7 @@ class Reproduction:
 
     def plot(self, folder: "FilePath") -> list[Path]:
         """Save the figures as STUDY-NAME.png in a folder, which is made if need be. Returns the files."""
-        from plantwire.engine.figures import finish
+        from plantwire.views.figures import finish
 
         files = []
         target = figure_folder(folder)
@@ -204,7 +204,7 @@ class Reproduction:
 
 def figure_folder(folder: "FilePath") -> Path:
     """The folder for figures, made if need be. It raises now what writing there would raise after the runs."""
-    from plantwire.engine.files import check_writable
+    from plantwire.files.writing import check_writable
 
     target = Path(os.path.expanduser(folder))
     try:

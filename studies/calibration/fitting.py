@@ -11,7 +11,7 @@ import numpy as np
 
 from plantwire.blocks import Block, InputError, PlantwireError, PlantwireWarning
 from plantwire.compose import Model
-from plantwire.compose.model import Array
+from plantwire.compose.dae.model import Array
 from plantwire.engine import Simulator
 from plantwire.engine.ensembles.threads import worker_count
 from plantwire.engine.progress import reporting
@@ -22,7 +22,7 @@ from plantwire.studies.calibration.results import Calibration
 from plantwire.studies.calibration.search import Noise, Optimum, Search
 from plantwire.studies.parameters import check_confidence, paths_in, whole
 from plantwire.studies.sampling import logarithmic_paths, stretched, unit_sample
-from plantwire.studies.sensitivity import directions, obstacle_to_tangents, simulator_of, tell_of_differences
+from plantwire.studies.sensitivity.local import directions, obstacle_to_tangents, simulator_of, tell_of_differences
 
 _REACH = 10.0
 """Without a bound, further starts lie within this factor of the guess."""

@@ -13,10 +13,10 @@ from plantwire.blocks.errors import InputError, PlantwireWarning, listing, sugge
 from plantwire.blocks.units import SECOND, convert_column
 from plantwire.compose import Model
 from plantwire.compose.binding import refuse_result
-from plantwire.compose.model import Array
+from plantwire.compose.dae.model import Array
 from plantwire.engine import Table, read_table
 from plantwire.engine.requests import as_given, instant, variable_paths
-from plantwire.engine.tables import match_columns
+from plantwire.files.tables import match_columns
 from plantwire.studies.parameters import deviation, number
 
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from plantwire.compose.model import Array
-from plantwire.engine.figures import COLOURS, GREY, finish, labelled, new_figure
-from plantwire.engine.files import FilePath
+from plantwire.compose.dae.model import Array
+from plantwire.files.writing import FilePath
 from plantwire.studies.calibration.problem import Problem
+from plantwire.views.figures import COLOURS, GREY, finish, labelled, new_figure
 
 _ROWS = 400
 

@@ -9,14 +9,14 @@ from numpy.typing import NDArray
 
 from plantwire.blocks.errors import InputError, PlantwireError, listing, suggest
 from plantwire.compose import Model
-from plantwire.compose.model import Array
+from plantwire.compose.dae.model import Array
 from plantwire.engine import Simulator
 from plantwire.engine.ensembles.plan import variable_of
 from plantwire.engine.protocol import Progress, Request
 from plantwire.engine.requests import as_given
 from plantwire.studies.calibration.measurements import Measurements, Series
 from plantwire.studies.parameters import interval, number
-from plantwire.studies.sensitivity import (
+from plantwire.studies.sensitivity.local import (
     Directions,
     check_not_driven,
     detached,

@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from plantwire.blocks.errors import InputError, PlantwireError, listing, suggest
-from plantwire.compose.model import Array
+from plantwire.compose.dae.model import Array
 from plantwire.engine.requests import as_given
 from plantwire.engine.results import provenance
 from plantwire.studies.calibration.measurements import Series, check_names, names_it
 from plantwire.studies.calibration.problem import Problem
 from plantwire.studies.calibration.search import Noise, Optimum, Scaling, influences
-from plantwire.studies.identifiability import Identifiability
+from plantwire.studies.sensitivity.identifiability import Identifiability
 
 if TYPE_CHECKING:
-    from plantwire.engine.files import FilePath
+    from plantwire.files.writing import FilePath
 
 _AT_BOUND = 1e-5
 _RIVAL = 2.0
@@ -148,7 +148,7 @@ class Calibration:
 
     def save(self, file: "FilePath") -> None:
         """Write that table to .csv, .csv.gz, .xlsx or .parquet."""
-        from plantwire.engine.files import write_table
+        from plantwire.files.writing import write_table
 
         first = self._problem.experiments[0]
         about = provenance(first.simulator.model, first.at(self._best.values), first.simulator.engine)

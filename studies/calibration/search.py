@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from plantwire.blocks.errors import InputError, PlantwireError
-from plantwire.compose.model import Array
+from plantwire.compose.dae.model import Array
 from plantwire.studies.calibration.problem import Problem, Unknown
 
 _MOST_ROUNDS = 12

@@ -11,15 +11,15 @@ import numpy as np
 from plantwire.blocks import InputError, ModelError
 from plantwire.blocks.errors import listing, located
 from plantwire.compose import Model
-from plantwire.compose.dependence import depends, reads
-from plantwire.compose.equations import Evaluator
-from plantwire.compose.forms import rows_of
-from plantwire.compose.model import SX, Array
+from plantwire.compose.dae.dependence import depends, reads
+from plantwire.compose.dae.model import SX, Array
+from plantwire.compose.flat.forms import rows_of
+from plantwire.compose.numerics.equations import Evaluator
 from plantwire.studies.steady.limits import without_limits
 from plantwire.studies.steady.setting import Paths, Plant, Setting, names, setting
 
 if TYPE_CHECKING:
-    from plantwire.engine.files import FilePath
+    from plantwire.files.writing import FilePath
 
 ASSUMPTION = "the form x' = f(x) + g(x) u assumes"
 
@@ -79,7 +79,7 @@ class ControlAffine:
 
     def save(self, file: "FilePath") -> None:
         """Write that table to .csv, .csv.gz, .xlsx or .parquet."""
-        from plantwire.engine.files import write_table
+        from plantwire.files.writing import write_table
 
         write_table(file, {name: column.tolist() for name, column in self.to_frame().reset_index().items()})
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from plantwire.blocks import InputError
 from plantwire.blocks.errors import listing
-from plantwire.compose.model import Array
+from plantwire.compose.dae.model import Array
 from plantwire.engine.progress import reporting
 from plantwire.engine.protocol import Progress
 from plantwire.studies.parameters import whole

@@ -9,15 +9,15 @@ import numpy as np
 
 from plantwire.blocks import InputError
 from plantwire.blocks.units import show
-from plantwire.compose.model import Array
-from plantwire.compose.roots import distance, newton
+from plantwire.compose.dae.model import Array
+from plantwire.compose.numerics.roots import distance, newton
 from plantwire.engine.results import UnknownPath
 from plantwire.studies.steady.points import Equilibria, SteadyState, SteadyStateError, save_frame, shown_paths
 from plantwire.studies.steady.solving import ranked
 from plantwire.studies.steady.tracing import Node, Tracer
 
 if TYPE_CHECKING:
-    from plantwire.engine.files import FilePath
+    from plantwire.files.writing import FilePath
 
 MOST_TOLD = 12
 """Of more special points than this, only those that a running plant can meet are printed."""

@@ -10,9 +10,9 @@ import numpy as np
 
 from plantwire.blocks import ModelError
 from plantwire.blocks.errors import listing
-from plantwire.compose.equations import Evaluator
-from plantwire.compose.forms import rows_of
-from plantwire.compose.model import SX, Array
+from plantwire.compose.dae.model import SX, Array
+from plantwire.compose.flat.forms import rows_of
+from plantwire.compose.numerics.equations import Evaluator
 from plantwire.studies.steady.setting import Setting
 
 _SWITCHES = (ca.OP_FMIN, ca.OP_FMAX, ca.OP_LT, ca.OP_LE)

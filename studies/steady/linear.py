@@ -10,10 +10,10 @@ import numpy as np
 
 from plantwire.blocks import InputError, ModelError, PlantwireError
 from plantwire.blocks.errors import listing
-from plantwire.compose.equations import Equations, Evaluator
-from plantwire.compose.forms import rows_of
-from plantwire.compose.model import SX, Array
-from plantwire.compose.roots import newton
+from plantwire.compose.dae.model import SX, Array
+from plantwire.compose.flat.forms import rows_of
+from plantwire.compose.numerics.equations import Equations, Evaluator
+from plantwire.compose.numerics.roots import newton
 from plantwire.engine import Result
 from plantwire.studies.parameters import whole
 from plantwire.studies.steady.points import SteadyState
@@ -23,7 +23,7 @@ from plantwire.studies.steady.solving import posed, solved, warn
 from plantwire.studies.steady.stability import Spectrum, with_delays
 
 if TYPE_CHECKING:
-    from plantwire.engine.files import FilePath
+    from plantwire.files.writing import FilePath
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,7 +68,7 @@ class Linearisation:
 
     def save(self, file: "FilePath") -> None:
         """Write that table to .csv, .csv.gz, .xlsx or .parquet."""
-        from plantwire.engine.files import write_table
+        from plantwire.files.writing import write_table
 
         columns = {name: column.tolist() for name, column in self.to_frame().items()}
         rows = {"(of)" if "of" in columns else "of": self.to_frame().index.tolist()}

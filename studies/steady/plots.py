@@ -8,10 +8,10 @@ import numpy as np
 from matplotlib.lines import Line2D
 
 from plantwire.compose import Model
-from plantwire.engine.figures import COLOURS, GREY, INK, finish, labelled, new_figure
+from plantwire.views.figures import COLOURS, GREY, INK, finish, labelled, new_figure
 
 if TYPE_CHECKING:
-    from plantwire.engine.files import FilePath
+    from plantwire.files.writing import FilePath
     from plantwire.studies.steady.diagram import Continuation
     from plantwire.studies.steady.linear import Linearisation
     from plantwire.studies.steady.points import SteadyState

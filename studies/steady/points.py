@@ -8,8 +8,8 @@ import numpy as np
 
 from plantwire.blocks import InputError, PlantwireError
 from plantwire.blocks.errors import listing
-from plantwire.compose.model import Array
-from plantwire.compose.roots import is_on_a_fold
+from plantwire.compose.dae.model import Array
+from plantwire.compose.numerics.roots import is_on_a_fold
 from plantwire.engine.requests import variable_paths
 from plantwire.engine.results import UnknownPath
 from plantwire.studies.steady.populations import populations
@@ -18,7 +18,7 @@ from plantwire.studies.steady.setting import Setting
 from plantwire.studies.steady.stability import Modes, Spectrum, Undecided, modes
 
 if TYPE_CHECKING:
-    from plantwire.engine.files import FilePath
+    from plantwire.files.writing import FilePath
 
 
 class SteadyStateError(PlantwireError, RuntimeError):
@@ -226,7 +226,7 @@ def shown_paths(rest: Rest, paths: Sequence[str]) -> list[str]:
 
 def save_frame(file: "FilePath", frame: Any, plant: Setting) -> None:
     """Write a DataFrame's columns, with its units and with what made it."""
-    from plantwire.engine.files import write_table
+    from plantwire.files.writing import write_table
 
     columns = {name: column.tolist() for name, column in frame.items()}
     write_table(file, columns, frame.attrs.get("units"), {"plant": plant.model.name, "params": plant.params})

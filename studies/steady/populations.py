@@ -5,10 +5,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from plantwire.compose.dependence import reads
-from plantwire.compose.equations import Evaluator
-from plantwire.compose.forms import rows_of
-from plantwire.compose.model import Array
+from plantwire.compose.dae.dependence import reads
+from plantwire.compose.dae.model import Array
+from plantwire.compose.flat.forms import rows_of
+from plantwire.compose.numerics.equations import Evaluator
 from plantwire.studies.steady.rest import Rest
 
 SAMPLES = 400

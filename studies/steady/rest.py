@@ -9,9 +9,9 @@ import numpy as np
 
 from plantwire.blocks import InputError
 from plantwire.blocks.errors import listing
-from plantwire.compose.dependence import reads
-from plantwire.compose.equations import Equations
-from plantwire.compose.model import SX, Action, Array, Assignment
+from plantwire.compose.dae.dependence import reads
+from plantwire.compose.dae.model import SX, Action, Array, Assignment
+from plantwire.compose.numerics.equations import Equations
 from plantwire.studies.steady.setting import Setting
 
 

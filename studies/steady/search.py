@@ -7,11 +7,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from plantwire.compose.equations import Evaluator
-from plantwire.compose.forms import rows_of
-from plantwire.compose.model import Action, Array
-from plantwire.compose.roots import distance, follow, newton, rescale, settle
-from plantwire.compose.system import Origin
+from plantwire.compose.dae.model import Action, Array
+from plantwire.compose.flat.forms import rows_of
+from plantwire.compose.flat.system import Origin
+from plantwire.compose.numerics.equations import Evaluator
+from plantwire.compose.numerics.roots import distance, follow, newton, rescale, settle
 from plantwire.engine.protocol import Progress
 from plantwire.studies.steady.points import SteadyState
 from plantwire.studies.steady.populations import populations

@@ -12,14 +12,14 @@ from plantwire.blocks import Block, InputError
 from plantwire.blocks.errors import listing, located, warn_user
 from plantwire.blocks.units import show
 from plantwire.compose import Model, flatten
+from plantwire.compose.assembly.steady_start import with_steady_start
 from plantwire.compose.binding import bind, checked_params
-from plantwire.compose.dependence import reads
-from plantwire.compose.equations import Evaluator
-from plantwire.compose.model import SX, Array, Check
-from plantwire.compose.start_point import start_point
-from plantwire.compose.steady_start import with_steady_start
-from plantwire.compose.system import Variable
-from plantwire.compose.validity import violations
+from plantwire.compose.dae.dependence import reads
+from plantwire.compose.dae.model import SX, Array, Check
+from plantwire.compose.dae.start_point import start_point
+from plantwire.compose.dae.validity import violations
+from plantwire.compose.flat.system import Variable
+from plantwire.compose.numerics.equations import Evaluator
 from plantwire.engine import Result, Simulator, requests
 from plantwire.engine.requests import plainest
 from plantwire.studies.parameters import paths_in

@@ -8,7 +8,7 @@ import numpy as np
 from plantwire.blocks import InputError
 from plantwire.blocks.errors import listing, warn_user
 from plantwire.blocks.units import show
-from plantwire.compose.roots import distance, is_in_a_continuum, newton, settle
+from plantwire.compose.numerics.roots import distance, is_in_a_continuum, newton, settle
 from plantwire.engine.progress import reporting
 from plantwire.engine.protocol import Progress
 from plantwire.studies.parameters import whole

@@ -10,9 +10,9 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from plantwire.compose.equations import Evaluator
-from plantwire.compose.forms import rows_of
-from plantwire.compose.model import Array
+from plantwire.compose.dae.model import Array
+from plantwire.compose.flat.forms import rows_of
+from plantwire.compose.numerics.equations import Evaluator
 from plantwire.studies.steady.rest import Rest
 
 Spectrum = NDArray[np.complex128]

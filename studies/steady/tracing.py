@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from plantwire.compose.factors import Factors
-from plantwire.compose.model import Array
+from plantwire.compose.dae.model import Array
+from plantwire.compose.numerics.factors import Factors
 from plantwire.studies.steady.points import SteadyState
 from plantwire.studies.steady.rest import Rest
 from plantwire.studies.steady.search import Triggers, violation

@@ -20,7 +20,7 @@ from plantwire.blocks import (
     var,
 )
 from plantwire.compose import Flowsheet, flatten
-from plantwire.compose.start_point import start_point
+from plantwire.compose.dae.start_point import start_point
 
 
 class Water(Port):

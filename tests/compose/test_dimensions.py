@@ -23,7 +23,7 @@ from plantwire.blocks import (
     where,
 )
 from plantwire.compose import flatten
-from plantwire.compose.start_point import start_point
+from plantwire.compose.dae.start_point import start_point
 from plantwire.engine import simulate
 
 KNOWN = {

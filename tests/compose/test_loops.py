@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 
 from plantwire.blocks import Block, der, exp, param, sin, time, var
 from plantwire.compose import flatten
-from plantwire.compose.start_point import start_point
+from plantwire.compose.dae.start_point import start_point
 from plantwire.engine import Simulator, simulate
 
 on_both_engines = pytest.mark.parametrize("engine", ["native", "casadi"])

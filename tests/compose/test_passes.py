@@ -29,15 +29,16 @@ from plantwire.blocks import (
     when,
     where,
 )
-from plantwire.compose import algebra, flatten
-from plantwire.compose.aliases import remove_aliases
+from plantwire.compose import flatten
 from plantwire.compose.compiler import written_system
-from plantwire.compose.forms import Form, evaluate, slot
-from plantwire.compose.index_reduction import reduce_index
-from plantwire.compose.matching import imbalance
-from plantwire.compose.model import Watch
-from plantwire.compose.sorting import sort
-from plantwire.compose.start_point import start_point
+from plantwire.compose.dae.model import Watch
+from plantwire.compose.dae.start_point import start_point
+from plantwire.compose.flat import algebra
+from plantwire.compose.flat.forms import Form, evaluate, slot
+from plantwire.compose.structure.aliases import remove_aliases
+from plantwire.compose.structure.index_reduction import reduce_index
+from plantwire.compose.structure.matching import imbalance
+from plantwire.compose.structure.sorting import sort
 
 
 def test_equal_parts_share_their_forms(parts, sheet):

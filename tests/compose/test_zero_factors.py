@@ -5,8 +5,8 @@ import pytest
 
 from plantwire.blocks import Block, Input, PlantwireError, der, param, sin, time, var
 from plantwire.compose import check, flatten
-from plantwire.compose.start_point import start_point
-from plantwire.compose.zero_factors import zero_factor
+from plantwire.compose.assembly.zero_factors import zero_factor
+from plantwire.compose.dae.start_point import start_point
 from plantwire.engine import Simulator, simulate
 
 

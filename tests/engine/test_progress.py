@@ -56,7 +56,7 @@ def test_a_study_shows_a_bar_unless_it_is_told_otherwise(lag, monkeypatch, call)
 
 def test_a_run_shows_a_bar_only_when_asked(lag, monkeypatch):
     screen = terminal(monkeypatch)
-    monkeypatch.setattr("plantwire.engine.reference.engine._PROGRESS_EVERY", -1)
+    monkeypatch.setattr("plantwire.engine.casadi.engine._PROGRESS_EVERY", -1)
     lag.run(1, 0.5)
     assert not screen.getvalue()
     lag.run(1, 0.5, progress=True)

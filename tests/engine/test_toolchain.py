@@ -12,9 +12,9 @@ import pytest
 from plantwire.blocks import Block, Input, PlantwireWarning, delay, der, discrete, every, param, sin, time, var, when
 from plantwire.compose import flatten
 from plantwire.engine import Simulator, simulate
-from plantwire.engine.codegen.source import Source
 from plantwire.engine.native import toolchain
 from plantwire.engine.native.cache import cache_folder, cached
+from plantwire.engine.native.codegen.source import Source
 
 
 class Decay(Block):

@@ -22,7 +22,7 @@ _SOUR = {"acidification": "constant input", "acidification_feedback": "methane f
 
 
 def _scenario(name: str, study: Reproduction) -> Any:
-    from plantwire.engine.figures import GREY, finish, new_figure
+    from plantwire.views.figures import GREY, finish, new_figure
 
     run, target = columns(study.runs[name].result, "plant."), study.results[name].get("equilibrium") or {}
     figure, axes = new_figure(6, columns=2, title=f"AM1: {name}", size=(10, 6.5), sharex=True)
@@ -39,7 +39,7 @@ def _scenario(name: str, study: Reproduction) -> Any:
 
 
 def _parallelograms(study: Reproduction) -> Any:
-    from plantwire.engine.figures import COLOURS, GREY, finish, new_figure
+    from plantwire.views.figures import COLOURS, GREY, finish, new_figure
 
     result, report = study.runs["bounded_open_loop"][1:]
     run = columns(result, "plant.")
@@ -61,7 +61,7 @@ def _parallelograms(study: Reproduction) -> Any:
 
 
 def _acidification(study: Reproduction) -> Any:
-    from plantwire.engine.figures import finish, new_figure
+    from plantwire.views.figures import finish, new_figure
 
     figure, axes = new_figure(3, title="From an acidified start", sharex=True, size=(8.5, 5.5))
     for name, label in _SOUR.items():
@@ -76,7 +76,7 @@ def _acidification(study: Reproduction) -> Any:
 
 
 def _seeking(name: str, study: Reproduction) -> Any:
-    from plantwire.engine.figures import GREY, finish, new_figure
+    from plantwire.views.figures import GREY, finish, new_figure
 
     run, chain = columns(study.runs[name].result, "plant.plant."), chain_of(study.setups[name])
     figure, (history, curve) = new_figure(2, columns=2, title=f"Extremum seeking: {name}", size=(9, 4))

@@ -21,7 +21,7 @@ _STEPS = {
 
 
 def _runs(title: str, labels: Mapping[str, str], found: Reproduction, *, from_the_step: bool = False) -> Any:
-    from plantwire.engine.figures import finish, new_figure
+    from plantwire.views.figures import finish, new_figure
 
     figure, axes = new_figure(6, columns=2, title=title, size=(10, 6.5), sharex=True)
     paths = {COLUMNS[key]: label for key, label in _LABELS.items()} | {"plant.S1_in": "inlet S1 [g/L]"}

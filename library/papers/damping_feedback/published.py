@@ -6,7 +6,7 @@ from typing import Any
 import casadi as ca
 
 from plantwire.blocks import Block
-from plantwire.compose.model import SX, Array
+from plantwire.compose.dae.model import SX, Array
 from plantwire.library.designs import Controller
 from plantwire.library.designs.homotopy import ray
 from plantwire.library.designs.law import flat_name

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from plantwire.blocks import Block, InputError, PlantwireWarning
-from plantwire.compose.model import Array
+from plantwire.compose.dae.model import Array
 from plantwire.engine import Simulator
 from plantwire.library.designs import Controller, close_loop, damping_feedback
 from plantwire.library.designs.law import flat_name

@@ -8,7 +8,7 @@ from plantwire.library.papers.study import Figure, Reproduction, Run
 
 
 def _label(run: Run, name: str, path: str) -> str:
-    from plantwire.engine.figures import labelled
+    from plantwire.views.figures import labelled
 
     return labelled(name, run.result.units[path] if run.details.case.valved else "")
 
@@ -18,7 +18,7 @@ def _time_label(run: Run) -> str:
 
 
 def _scenario(name: str, found: Reproduction) -> Any:
-    from plantwire.engine.figures import GREY, finish, new_figure
+    from plantwire.views.figures import GREY, finish, new_figure
 
     run = found.runs[name]
     result, (case, target, columns, _) = run.result, run.details
@@ -37,7 +37,7 @@ def _scenario(name: str, found: Reproduction) -> Any:
 
 
 def _outputs(found: Reproduction) -> Any:
-    from plantwire.engine.figures import COLOURS, GREY, finish, new_figure
+    from plantwire.views.figures import COLOURS, GREY, finish, new_figure
 
     figure, axes = new_figure(4, columns=2, title="Passivity-based control of four plants", size=(10, 6))
     laws = {"": "passivity-based", "_open_loop": "open loop", "_misprinted": "as printed"}

@@ -7,7 +7,7 @@ from typing import Any
 import casadi as ca
 
 from plantwire.blocks import InputError
-from plantwire.compose.model import Array
+from plantwire.compose.dae.model import Array
 from plantwire.library.designs import Controller
 from plantwire.library.designs.passivation import Passivity, analyse
 from plantwire.library.designs.passivity import lead

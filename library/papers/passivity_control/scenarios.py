@@ -9,7 +9,7 @@ import numpy as np
 
 from plantwire.blocks import Block, InputError
 from plantwire.compose import flatten
-from plantwire.compose.model import Array
+from plantwire.compose.dae.model import Array
 from plantwire.engine import Result, Simulator
 from plantwire.library.designs import Controller, close_loop, passivity_control
 from plantwire.library.designs.plant_form import PlantForm

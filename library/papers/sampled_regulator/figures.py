@@ -8,7 +8,7 @@ from plantwire.library.papers.study import Figure, Reproduction
 
 
 def _simulation(name: str, study: Reproduction) -> Any:
-    from plantwire.engine.figures import GREY, INK, finish, new_figure
+    from plantwire.views.figures import GREY, INK, finish, new_figure
 
     result = study.runs[name].result
     figure, (cod, rate) = new_figure(2, title=f"Sampled regulator: {name}", size=(8.5, 5), sharex=True)
@@ -23,7 +23,7 @@ def _simulation(name: str, study: Reproduction) -> Any:
 
 
 def _laboratory(study: Reproduction) -> Any:
-    from plantwire.engine.figures import INK, finish, new_figure
+    from plantwire.views.figures import INK, finish, new_figure
 
     model, rig = study.runs["lab"].result, scenarios.on_the_rig(study.setups["lab"])
     figure, axes = new_figure(4, title="The laboratory experiment", size=(8.5, 7), sharex=True)

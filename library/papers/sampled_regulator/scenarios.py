@@ -9,7 +9,7 @@ import numpy as np
 
 from plantwire.blocks import InputError, PlantwireError, PlantwireWarning
 from plantwire.blocks.errors import listing
-from plantwire.compose.model import Array
+from plantwire.compose.dae.model import Array
 from plantwire.engine import Result, simulate
 from plantwire.library.designs import AssumptionError, Controller, close_loop, sampled_regulator
 from plantwire.library.papers.sampled_regulator.plant import NOMINAL, Digester

@@ -11,7 +11,7 @@ _LABELS = {"x2": "COD, stage 1 [g/L]", "x9": "VFA, stage 2 [mmol/L]", "D1": "D1 
 
 
 def _scenario(name: str, found: Reproduction) -> Any:
-    from plantwire.engine.figures import GREY, finish, new_figure
+    from plantwire.views.figures import GREY, finish, new_figure
 
     result = found.runs[name].result
     figure, axes = new_figure(6, columns=2, title=f"Two-stage digester: {name}", size=(10, 6.5), sharex=True)
@@ -28,7 +28,7 @@ def _scenario(name: str, found: Reproduction) -> Any:
 
 
 def _laws(found: Reproduction) -> Any:
-    from plantwire.engine.figures import finish, new_figure
+    from plantwire.views.figures import finish, new_figure
 
     figure, axes = new_figure(4, columns=2, title="Two-stage digester under load steps", size=(10, 5.5), sharex=True)
     for each, (key, label) in zip(axes, _LABELS.items(), strict=True):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from plantwire.blocks import Block, Input, PlantwireWarning
-from plantwire.compose.model import Array
+from plantwire.compose.dae.model import Array
 from plantwire.engine import simulate
 from plantwire.library.designs import Controller, close_loop, damping_injection
 from plantwire.library.papers.settings import (

@@ -1,6 +1,6 @@
 import pytest
 
-from plantwire.engine.tables import read_table
+from plantwire.files.tables import read_table
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from plantwire.blocks.errors import InputError, PlantwireWarning
-from plantwire.engine.tables import read_table
+from plantwire.files.tables import read_table
 
 pytestmark = pytest.mark.filterwarnings("error::plantwire.blocks.errors.PlantwireWarning")
 

@@ -14,7 +14,7 @@ from numpy.testing import assert_array_equal
 
 from plantwire.blocks.errors import InputError
 from plantwire.blocks.units import parse_unit
-from plantwire.engine.tables import delimited, read_table
+from plantwire.files.tables import delimited, read_table
 
 UNITS = {"Q": "m³/h", "S_ac": "kg COD/m3", "T": "°C", "feed.q": "L/(g d)", "pH": None}
 DATES = {"%Y-%m-%dT%H:%M:%S": None, "%d.%m.%Y %H:%M": None, "%d/%m/%Y %H:%M": True, "%m/%d/%Y %H:%M:%S": False}

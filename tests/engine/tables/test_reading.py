@@ -12,7 +12,7 @@ from numpy.testing import assert_array_equal
 
 from plantwire.blocks.errors import InputError, PlantwireWarning
 from plantwire.blocks.units import parse_unit
-from plantwire.engine.tables import Table, decoding, delimited, match_columns, read_table
+from plantwire.files.tables import Table, decoding, delimited, match_columns, read_table
 
 pytestmark = pytest.mark.filterwarnings("error::plantwire.blocks.errors.PlantwireWarning")
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from plantwire.blocks.errors import PlantwireWarning
-from plantwire.engine.tables import read_table
+from plantwire.files.tables import read_table
 
 pytestmark = pytest.mark.filterwarnings("error::plantwire.blocks.errors.PlantwireWarning")
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 from plantwire.blocks import Block, Input, der, param, var
 from plantwire.blocks.errors import InputError, PlantwireWarning
 from plantwire.engine import Simulator
-from plantwire.engine.tables import delimited, read_table
+from plantwire.files.tables import delimited, read_table
 from plantwire.studies import calibrate
 
 pytestmark = pytest.mark.filterwarnings("error::plantwire.blocks.errors.PlantwireWarning")

@@ -9,7 +9,7 @@ import pytest
 
 from plantwire.blocks.errors import InputError
 from plantwire.blocks.units import ONE, parse_unit
-from plantwire.engine.tables import read_table
+from plantwire.files.tables import read_table
 
 pytestmark = pytest.mark.filterwarnings("error::plantwire.blocks.errors.PlantwireWarning")
 

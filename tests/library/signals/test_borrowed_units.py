@@ -4,7 +4,7 @@ import pytest
 
 from plantwire.blocks import Block, Input, InputError, ModelError, PlantwireWarning, Port, flow, potential
 from plantwire.compose import Flowsheet, flatten
-from plantwire.compose.start_point import start_point
+from plantwire.compose.dae.start_point import start_point
 from plantwire.engine import simulate
 from plantwire.library import PID, Constant, Gain, Integrator, Limiter, Product, SampledPID, Sensor, Step
 

@@ -21,7 +21,7 @@ from plantwire.blocks import (
     where,
 )
 from plantwire.compose import Flowsheet, flatten
-from plantwire.compose.start_point import start_point
+from plantwire.compose.dae.start_point import start_point
 from plantwire.engine import simulate
 from plantwire.library import PID, Constant, Difference, Gain, Integrator, Lag, Product, Quotient, SampledPID, Step, Sum
 

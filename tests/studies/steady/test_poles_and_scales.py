@@ -6,7 +6,7 @@ from scipy.optimize import brentq
 
 from plantwire.blocks import PlantwireWarning, der, param, sin, var, where
 from plantwire.compose import flatten
-from plantwire.compose.start_point import start_point
+from plantwire.compose.dae.start_point import start_point
 from plantwire.studies import continuation, equilibria, linearise, steady_state
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -1,0 +1,176 @@
+"""The last pass: gather the sorted system into a `Model`."""
+
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import casadi as ca
+
+from plantwire.blocks.block import Block
+from plantwire.blocks.errors import ModelError, located
+from plantwire.compose.assembly import scheduling
+from plantwire.compose.assembly.checks import model_checks, range_checks, timing_checks, warning_checks
+from plantwire.compose.assembly.initialisation import initial_system, without_overridden_starts
+from plantwire.compose.assembly.loop_guesses import with_loop_guesses
+from plantwire.compose.assembly.reselection import selection_events
+from plantwire.compose.assembly.substitution import Substitution, substitute
+from plantwire.compose.dae.dependence import depends
+from plantwire.compose.dae.model import Check, Delay, Entry, Model
+from plantwire.compose.flat.forms import Formula, rows_of
+from plantwire.compose.flat.system import UNKNOWN_ROLES, System, Variable
+from plantwire.compose.structure.sorting import Stage
+
+_STARTED_ROLES = UNKNOWN_ROLES | {"discrete", "opaque"}
+
+
+def assemble(block: Block, params: Mapping[str, object], system: System, stages: list[Stage]) -> Model:
+    """The model of a sorted index-1 system."""
+    model = _model(block, params, system, stages)
+    while (system := without_overridden_starts(model)) is not model.system:
+        model = _model(block, params, system, stages)
+    return model
+
+
+def _model(block: Block, params: Mapping[str, object], system: System, stages: list[Stage]) -> Model:
+    variables, statements = system.variables, system.statements
+    values = substitute(system, stages)
+    derivatives = system.derivatives()
+    roles = ("parameter", "input", "series", "delay", "rate", "opaque", "discrete", "pre")
+    by_role: dict[str, list[int]] = {role: [] for role in roles}
+    for index, each in enumerate(variables):
+        if each.role in by_role and not (each.role == "parameter" and isinstance(each.value, Formula)):
+            by_role[each.role].append(index)
+    groups = {
+        "x": sorted(derivatives),
+        "z": values.torn,
+        "p": by_role["parameter"],
+        "u": by_role["input"] + by_role["series"] + by_role["delay"] + by_role["rate"] + by_role["opaque"],
+        "d": by_role["discrete"],
+        "m": [each.mode for each in statements.comparisons] + [each.mode for each in system.selections],
+        "pre": by_role["pre"],
+    }
+    places = {index: (vector, row) for vector, group in groups.items() for row, index in enumerate(group)}
+    symbols = {vector: rows_of(values.symbols, group) for vector, group in groups.items()}
+
+    given = [
+        index
+        for index, each in enumerate(variables)
+        if each.role == "input" or (each.value is not None and each.role in _STARTED_ROLES)
+    ]
+    settable, starts, start_checks = _given_values(system, values, given)
+    symbols["p"] = ca.vcat([symbols["p"], *(starts[index] for index in settable)])
+    defaults = [starts.pop(index) for index in by_role["input"]]
+    defaults += [ca.SX(0)] * (len(groups["u"]) - len(defaults))
+    first_opaque = len(defaults) - len(by_role["opaque"])
+    defaults[first_opaque:] = [starts.pop(index, ca.SX(0)) for index in by_role["opaque"]]
+
+    moving = ca.vcat([values.t, *(symbols[vector] for vector in ("x", "z", "u", "d", "m"))])
+    actions, order_checks = scheduling.actions(system, stages, values, places)
+    delays = _delays(system, values, places, moving)
+    checks = (
+        model_checks(system, stages, values, by_role["input"]) + start_checks + timing_checks(system, actions, delays)
+    )
+    watches, renewals, choice_checks = selection_events(system, values, places)
+    checks = [each for each in checks + order_checks + choice_checks if not each.holds.is_one()]
+    varies = depends(ca.vcat([ca.SX(0, 1), *(each.holds for each in checks)]), moving)
+    warnings = warning_checks(system, values, moving, symbols["p"].numel())
+    switches = sorted({each.switch for each in warnings if each.switch is not None})
+    symbols["p"] = ca.vertcat(symbols["p"], ca.SX.sym("switch", len(switches)))
+    switched = [
+        replace(each, holds=ca.logic_or(each.holds, ca.logic_not(symbols["p"][each.switch])))
+        for each in warnings
+        if each.switch is not None
+    ]
+    places |= {index: ("v", row) for row, index in enumerate(values.computed)}
+    unknowns = groups["x"] + groups["z"] + groups["d"]
+    initial = initial_system(system, values, unknowns, starts)
+    outside = ca.vertcat(values.t, symbols["m"], symbols["u"])
+    at_start = ca.vcat([ca.SX.zeros(1 + len(groups["m"])), *defaults])
+    return Model(
+        block=block,
+        params=params,
+        system=system,
+        t=values.t,
+        **symbols,
+        states=tuple(variables[index] for index in groups["x"]),
+        algebraics=tuple(variables[index] for index in groups["z"]),
+        parameters=(
+            *(variables[index] for index in groups["p"] + settable),
+            *(Variable(f"switch({row})", "input", value=0.0) for row in switches),
+        ),
+        inputs=tuple(variables[index] for index in groups["u"]),
+        discretes=tuple(variables[index] for index in groups["d"]),
+        ode=values.variables([derivatives[index] for index in groups["x"]]),
+        alg=values.residuals,
+        alg_origins=tuple(values.residual_origins),
+        values=values.variables(values.computed),
+        value_origins=tuple(values.computed_origins),
+        entries=_Entries(system, places),
+        input_defaults=ca.vcat([ca.SX(0, 1), *defaults]),
+        series={places[index][1]: rows for index, rows in statements.series.items()},
+        delays=delays,
+        rates={places[index][1]: places[variables[index].of][1] for index in by_role["rate"]},
+        conditions=scheduling.conditions(system, values, ca.vcat([symbols[vector] for vector in "xzu"])) + watches,
+        actions=actions + renewals,
+        remembered=values.variables([variables[index].of for index in groups["pre"]]),
+        checks=(*(each for each, moves in zip(checks, varies, strict=True) if moves), *switched),
+        parameter_checks=tuple(each for each, moves in zip(checks, varies, strict=True) if not moves),
+        warnings=tuple(warnings),
+        initial=with_loop_guesses(system, values, initial, unknowns, outside, at_start),
+        loops=tuple(tuple(each.origin for each in stage.equations) for stage in stages if stage.torn),
+    )
+
+
+def _given_values(
+    system: System, values: Substitution, given: Sequence[int]
+) -> tuple[list[int], dict[int, Any], list[Check]]:
+    """Start values and inputs' defaults. A plain number becomes a parameter of its own; an expression is checked."""
+    formulas = {index: value for index in given if isinstance(value := system.variables[index].value, Formula)}
+    settable = [index for index in given if index not in formulas]
+    column = ca.vertcat(ca.SX.sym("given", len(settable)), values.of(list(formulas.values())))
+    starts = dict(zip([*settable, *formulas], ca.vertsplit(column) if given else (), strict=True))
+    checks = [
+        check for index in formulas for check in range_checks(system.variables[index], starts[index], system.name)
+    ]
+    return settable, starts, checks
+
+
+def _delays(
+    system: System, values: Substitution, places: Mapping[int, tuple[str, int]], moving: Any
+) -> tuple[Delay, ...]:
+    delays = []
+    for target, source, duration, origin in system.statements.delays:
+        delays.append(Delay(places[target][1], values.of([source]), values.of([duration]), origin))
+        if depends(delays[-1].duration, moving)[0]:
+            message = f"{origin.block}: in {origin.text}: the duration of a delay is made of parameters"
+            raise ModelError(located(message, origin.source))
+    return tuple(delays)
+
+
+class _Entries(Mapping[str, Entry]):
+    """Where each path's value is, worked out when asked for. It lists the variables that the user declared."""
+
+    def __init__(self, system: System, places: Mapping[int, tuple[str, int]]) -> None:
+        self.system, self.places = system, places
+
+    @functools.cached_property
+    def index(self) -> dict[str, int]:
+        return {each.path: index for index, each in enumerate(self.system.variables)}
+
+    def __getitem__(self, path: str) -> Entry:
+        if path.startswith("der(") and path[4:-1] in self.system.published:
+            path = f"der({self.system.published[path[4:-1]]})"
+        index = self.index[self.system.published.get(path, path)]
+        kept, sign = self.system.aliases.get(index, (index, 1))
+        vector, row = self.places[kept]
+        if vector in ("m", "pre"):
+            raise KeyError(path)
+        return Entry(self.system.variables[index], vector, row, sign)
+
+    def __iter__(self) -> Iterator[str]:
+        yield from (path for path in self.index if not path.endswith(")"))
+        yield from self.system.published
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)

@@ -1,0 +1,1 @@
+"""The compiled DAE, and what can be read from its expressions."""

@@ -1,0 +1,108 @@
+"""What a solver's step must resolve, although its error estimate may not see it.
+
+An error estimate compares values at a few points of a step, so a long step can pass over a narrow pulse, a short
+excursion past a limit, or a pole. But each of those comes from one elementary function, whose argument shows it from
+afar: the exponent of a bell, the angle of a wave, the divisor of a pole, the gap between the two sides of a corner.
+The engines therefore watch those arguments.
+"""
+
+from typing import Any, NamedTuple
+
+import casadi as ca
+
+from plantwire.compose.dae.dependence import depends, reads
+from plantwire.compose.dae.model import SX, Model, Watch
+from plantwire.compose.dae.operations import Operations
+from plantwire.compose.dae.poles import divisors_of
+from plantwire.compose.flat.forms import rows_of
+
+LARGEST_DETERMINANT = 8
+"""The determinant of a nonlinear loop is watched up to this many unknowns. Its expression grows too fast beyond."""
+
+_POWERS = (ca.OP_POW, ca.OP_CONSTPOW)
+
+
+class Features(NamedTuple):
+    """Columns of expressions. An entry is NaN while it lies in a branch that is not chosen."""
+
+    divisors: SX  # a step changes each by a bounded factor, and so never its sign
+    determinants: SX  # of nonlinear loops, which are zero where two solutions meet. They are watched as divisors are
+    exponents: SX  # as divisors, but near zero a step may change each by a bounded amount
+    angles: SX  # a step changes each by a bounded amount
+    timed_corners: SX  # gaps that follow the time, and read no state. A step ends where a gap changes its sign
+    corners: SX  # the other gaps
+
+    @property
+    def column(self) -> SX:
+        """All of them, in this order."""
+        return ca.densify(ca.vcat([ca.SX(0, 1), *self]))
+
+
+def features(model: Model) -> Features:
+    """The features of all that the solver follows in time: the equations, the conditions, and what delays are fed."""
+    followed = [each.indicator for each in model.conditions if each.watch == Watch.ALWAYS]
+    followed += [each.source for each in model.delays]
+    unknowns = ca.vertcat(model.x, model.z)
+    graph = Operations(ca.vcat([model.ode, model.alg, *followed]), ca.vertcat(model.t, unknowns, model.u))
+    reads_time, reads_unknowns = graph.reading(model.t), graph.reading(unknowns)
+    found: dict[str, dict[Any, tuple[int, SX]]] = {name: {} for name in Features._fields}
+
+    def add(name: str, user: int, *operands: int, factor: SX = 1) -> None:
+        if (key := (operands, graph.branches[user])) not in found[name]:
+            value = graph.value(operands[0]) - graph.value(operands[1]) if operands[1:] else graph.value(operands[0])
+            found[name][key] = user, factor * value
+
+    for k, (code, operands) in enumerate(zip(graph.codes, graph.operands, strict=True)):
+        if not graph.moves[k]:
+            continue
+        is_timed = reads_time[k] and not reads_unknowns[k]
+        if code in (ca.OP_FMIN, ca.OP_FMAX, ca.OP_FABS, ca.OP_LT, ca.OP_LE):
+            add("timed_corners" if is_timed else "corners", k, *operands)
+        elif code in (ca.OP_SIN, ca.OP_COS):
+            add("angles", k, *operands)
+        elif code in (ca.OP_EXP, ca.OP_EXPM1, ca.OP_TANH):
+            add("exponents", k, *operands)
+        elif code in _POWERS and graph.moves[operands[1]]:
+            add("exponents", k, operands[1], factor=ca.log(graph.value(operands[0])))
+        elif code in (ca.OP_SQRT, *_POWERS) and is_timed:
+            # Not so for a state under a root, which may rest at zero in the solver's noise.
+            add("divisors", k, operands[0])
+    columns = {
+        name: graph.while_used(
+            ca.vcat([ca.SX(0, 1), *(value for _, value in entries.values())]), [user for user, _ in entries.values()]
+        )
+        for name, entries in found.items()
+    }
+    columns["divisors"] = ca.vertcat(divisors_of(graph), columns["divisors"])
+    columns["determinants"] = _determinants(model.alg, model.z)
+    return Features(**columns)
+
+
+def _determinants(residuals: SX, unknowns: SX) -> SX:
+    if not unknowns.numel():
+        return ca.SX(0, 1)
+    jacobian = ca.jacobian(residuals, unknowns)
+    count, rows, columns, row_edges, column_edges, *_ = jacobian.sparsity().btf()
+    found = []
+    for k in range(count):
+        own_rows, own_columns = rows[row_edges[k] : row_edges[k + 1]], columns[column_edges[k] : column_edges[k + 1]]
+        if len(own_rows) == len(own_columns) <= LARGEST_DETERMINANT:
+            block = jacobian[own_rows, own_columns]
+            if block.nnz() <= 4 * LARGEST_DETERMINANT and ca.depends_on(block, rows_of(unknowns, own_columns)):
+                found.append(ca.det(block))
+    return ca.vcat([ca.SX(0, 1), *found])
+
+
+def states_near_poles(model: Model, found: Features) -> list[int]:
+    """The rows of x that a divisor reads."""
+    return sorted(set().union(*reads(found.divisors, model.x)))
+
+
+def follows_time(model: Model, found: Features) -> bool:
+    """Whether any feature reads the time itself."""
+    return any(depends(found.column, model.t))
+
+
+def starts_steady(model: Model) -> bool:
+    """Whether a state is to start at rest. It could never get to a root that lies beyond a pole."""
+    return any(model.states[row].steady for row in model.initial.free if row < len(model.states))

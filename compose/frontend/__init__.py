@@ -1,0 +1,1 @@
+"""From blocks to a flat system: tracing, units and connections."""

@@ -1,0 +1,1 @@
+"""The unit check, and the conversions that it puts into equations."""

@@ -1,0 +1,1 @@
+"""Linear and nonlinear equations in numbers, for start points and steady states."""

@@ -1,0 +1,1 @@
+"""The structural passes: aliases, matching, index reduction, sorting and tearing."""

@@ -1,0 +1,175 @@
+"""The casadi engine and its runs. It shares no code with the native one, so that each can check the other."""
+
+import copy
+import dataclasses
+import functools
+import threading
+import time as clock
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from plantwire.compose.dae.features import starts_steady
+from plantwire.compose.dae.model import Array, Model
+from plantwire.engine.casadi.flow import Flow, integrator
+from plantwire.engine.casadi.functions import Call, Functions
+from plantwire.engine.casadi.instants import Instants
+from plantwire.engine.casadi.leaps import Leaps
+from plantwire.engine.casadi.newton import Problem
+from plantwire.engine.casadi.state import SAME, State, Stopped, reached
+from plantwire.engine.protocol import Failure, Happening, Progress, Request, Statistics, Trace
+
+_PROGRESS_EVERY = 0.1  # seconds
+
+
+class CasadiEngine:
+    """Runs a model with CasADi's integrators. It keeps no state between runs, so threads may share it."""
+
+    name = "casadi"
+
+    def __init__(self, model: Model) -> None:
+        self.functions = functions = Functions(model)
+        at, size = functions.at, len(functions.nominal)
+        z = range(at["z"].start, at["z"].stop)
+        free = [1 + row if row < size else at["d"].start + row - size for row in model.initial.free]
+        self.problems = {"algebraic": Problem(functions, model.alg, z, functions.features.determinants)} if z else {}
+        if free:
+            residuals = ca.vertcat(model.alg, model.initial.residuals)
+            self.problems["initial"] = Problem(functions, residuals, [*z, *free], keeps_side=starts_steady(model))
+        self.lock = threading.RLock()  # held while expressions are built
+        self._integrator = functools.lru_cache(16)(functools.partial(integrator, functions))
+
+    def run(self, request: Request, progress: Progress | None = None) -> Trace:
+        run = CasadiRun(self, request, progress)
+        row = run.reader(request.outputs)
+        rows = np.empty((len(request.times), len(row())))
+        failure = None
+        for k, time in enumerate(request.times.tolist()):
+            if failure := run.advance(time):
+                rows = rows[:k]
+                break
+            rows[k] = row()
+        statistics, happenings = run.report()
+        return Trace(rows, statistics, happenings.copy, failure)
+
+    def stepper(self, request: Request) -> "CasadiRun":
+        return CasadiRun(self, request)
+
+    def flow(self, request: Request, grid: tuple[float, ...], clamps: bool) -> Flow:
+        """An integrator for one run's leaps."""
+        plugin = "erk" if request.method == "dopri5" else "rosenbrock"
+        with self.lock:
+            return Flow(self._integrator(plugin, grid, request.rtol, request.atol, clamps), self.functions)
+
+
+class CasadiRun:
+    """See `protocol.Stepper`. No leap goes past the time that the caller asks for."""
+
+    def __init__(self, engine: CasadiEngine, request: Request, progress: Progress | None = None) -> None:
+        self._engine, self._progress, self._told = engine, progress, clock.monotonic()
+        flows = functools.cache(functools.partial(engine.flow, request)) if len(engine.functions.nominal) else None
+        with engine.lock:
+            self._run = Instants(engine.functions, engine.problems, request)
+            self._leaps = Leaps(self._run, flows)
+        self._readers: dict[tuple[str, ...], Call] = {}
+        self._attempt(self._run.start)
+
+    def advance(self, time: float, *, through: bool = True) -> Failure | None:
+        state = self._run.state
+        if not state.failure:
+            self._attempt(functools.partial(self._advance, time, through))
+        return Failure(*state.failure, self._run.now, self.point()) if state.failure else None
+
+    def set_inputs(self, rows: Sequence[int], values: Sequence[float], slopes: Sequence[float]) -> None:
+        run, state = self._run, self._run.state
+        for row, value, slope in zip(rows, values, slopes, strict=True):
+            if row in state.given or value != run.u[row] or slope != state.slopes[row]:
+                state.given[int(row)] = float(value), float(slope)
+                state.is_pending = True
+
+    def limit(self, horizon: float) -> None:
+        self._run.state.horizon = horizon
+
+    def upcoming(self) -> float:
+        return min(self._run.state.next_event, self._run.state.next_row)
+
+    def point(self) -> Array:
+        return self.reader(None)().copy()
+
+    def read(self, paths: tuple[str, ...]) -> Array:
+        return self.reader(paths)().copy()
+
+    def reader(self, paths: tuple[str, ...] | None) -> Callable[[], Array]:
+        """What gives the present values of some variables, or the whole point, in an array that is used again."""
+        if paths is None:
+            return self._run.w[self._run.at["point"]].view
+        if paths not in self._readers:
+            with self._engine.lock:
+                self._readers[paths] = Call(self._engine.functions.reading(paths), self._run.w)
+        return self._readers[paths]
+
+    def save(self) -> object:
+        run = self._run
+        return run.w.copy(), _copied(run.state), len(run.state.log), run.history and run.history.copy()
+
+    def restore(self, state: Any) -> None:
+        run = self._run
+        w, saved, logged, history = state
+        if w.shape != run.w.shape:
+            raise ValueError("the state is not one of this model")
+        log = run.state.log[:logged]
+        run.w[:], run.state, run.history = w, _copied(saved), history and history.copy()
+        run.state.log = log
+
+    def report(self) -> tuple[Statistics, list[Happening]]:
+        state = self._run.state
+        explicit = state.steps if self._run.request.method == "dopri5" else 0
+        return Statistics(state.steps, state.rejected, explicit, 0, state.events), state.log.copy()
+
+    def _attempt(self, work: Callable[[], None]) -> None:
+        try:
+            with np.errstate(all="ignore"):
+                work()
+        except Stopped as stopped:
+            self._run.state.failure = stopped.status, stopped.culprit
+        except RuntimeError as error:
+            if str(error).endswith("KeyboardInterrupt"):  # as CasADi reports a Ctrl-C that it notices first
+                raise KeyboardInterrupt from None
+            raise
+
+    def _advance(self, time: float, through: bool) -> None:
+        run, state = self._run, self._run.state
+        while True:
+            now = run.now
+            has_arrived = reached(time, now)
+            if state.is_pending and (through or not has_arrived):
+                run.handle()
+            stop = min(state.next_event, state.next_row)
+            if not has_arrived:
+                stop = stop if reached(stop, time) else time
+            elif through and state.is_near_crossing and not reached(state.horizon, now):
+                # A crossing that only rounding puts after this instant belongs to it.
+                stop = time * (1 + SAME)
+                if stop <= now * (1 + 1e-15):
+                    return
+            else:
+                return
+            state.is_near_crossing = False
+            self._leaps.leap(stop)
+            state.is_pending = True
+            self._tell_progress()
+
+    def _tell_progress(self) -> None:
+        if self._progress and clock.monotonic() - self._told > _PROGRESS_EVERY:
+            self._told = clock.monotonic()
+            self._progress(min(1.0, self._run.now / self._run.request.times[-1]))
+
+
+def _copied(state: State) -> State:
+    """A state that shares nothing that changes with the given one. Its log is left empty."""
+    fields = {
+        each.name: copy.copy(getattr(state, each.name)) for each in dataclasses.fields(state) if each.name != "log"
+    }
+    return State(**fields)

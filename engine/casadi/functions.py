@@ -1,0 +1,128 @@
+"""A model's expressions as functions of one array, the point `w`:  t | x | z | u | d | m | pre | p."""
+
+import functools
+import itertools
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+from plantwire.compose.dae.dependence import depends
+from plantwire.compose.dae.features import features, states_near_poles
+from plantwire.compose.dae.model import Array, Model, Watch
+
+Mask: TypeAlias = NDArray[np.bool_]
+
+_VECTORS = ("t", "x", "z", "u", "d", "m", "pre", "p")
+_LARGEST_FORWARD = 400
+
+
+def column(parts: Iterable[Any]) -> Any:
+    """Expressions as one dense column."""
+    return ca.densify(ca.vcat([ca.SX(0, 1), *parts]))
+
+
+def slopes_of(expressions: Any, symbols: Any) -> Any:
+    """A Jacobian in which an infinite slope, as that of sqrt at zero, counts as none."""
+    # In forward mode a branch that is not chosen cannot spoil the result with NaN.
+    jacobian = ca.jacobian(expressions, symbols, {"allow_reverse": symbols.numel() > _LARGEST_FORWARD})
+    if not jacobian.nnz():
+        return jacobian
+    entries = jacobian.nz[:]
+    return ca.SX(jacobian.sparsity(), ca.densify(ca.if_else(ca.fabs(entries) < ca.inf, entries, 0)))
+
+
+class Call:
+    """A CasADi function that is tied to the arrays which it reads, so that a call converts nothing."""
+
+    def __init__(self, function: Any, *arguments: Array, results: int = 1) -> None:
+        self.buffer, self._evaluate = function.buffer()
+        self.results = [np.zeros(function.nnz_out(k)) for k in range(results)]
+        self._arguments = arguments  # the buffer does not keep them alive
+        for tie, arrays in ((self.buffer.set_arg, arguments), (self.buffer.set_res, self.results)):
+            for k, each in enumerate(arrays):
+                if each.size:
+                    tie(k, each.reshape(-1).data)
+
+    def __call__(self) -> Array:
+        """The first result. The next call overwrites it."""
+        self._evaluate()
+        return self.results[0]
+
+
+class Functions:
+    """What all runs of a model share. `at[name]` is the slice of w that holds a vector; y is x and z together."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        parts = [getattr(model, name) for name in _VECTORS]
+        self.w = ca.vcat(parts)
+        edges = itertools.pairwise(itertools.accumulate((each.numel() for each in parts), initial=0))
+        self.at = {name: slice(*pair) for name, pair in zip(_VECTORS, edges, strict=True)}
+        self.at |= {"y": slice(1, self.at["z"].stop), "point": slice(1, self.at["m"].stop)}
+        unknowns = model.states + model.algebraics
+        self.nominal, self.low, self.high = (
+            np.array([getattr(each, name) for each in unknowns], float) for name in ("nominal", "low", "high")
+        )
+        self.scales = self.nominal.copy()  # what the integrator's absolute tolerance is a share of
+        self.scales[[len(model.states) + row for row in model.mixtures]] *= 1e12
+        self.clocked = [k for k, each in enumerate(model.actions) if each.trigger is None]
+        self.triggered = [k for k, each in enumerate(model.actions) if each.trigger is not None]
+        self.watched = [k for k, each in enumerate(model.conditions) if each.watch == Watch.ALWAYS]
+        self.timed = [k for k, each in enumerate(model.conditions) if each.watch == Watch.AT_ITS_TIME]
+        on_states = depends(column(each.indicator for each in model.conditions), ca.vertcat(model.x, model.z))
+        self.on_time = {k for k in self.watched if not on_states[k]}
+        self.strict = np.array([each.strict for each in model.conditions], bool)
+        self.features = features(model)
+        self.near_poles = np.isin(np.arange(len(model.states)), states_near_poles(model, self.features))
+        self.reading = functools.lru_cache(64)(lambda paths: self.of(map(model.expression, paths)))
+
+    def of(self, expressions: Iterable[Any]) -> Any:
+        """The function from w to a column of expressions."""
+        return ca.Function("f", [self.w], [column(expressions)])
+
+    @functools.cached_property
+    def plain(self) -> dict[str, Any]:
+        """The functions that every run needs, by name."""
+        model = self.model
+        clocks = [model.actions[k] for k in self.clocked]
+        # A timed condition gives its instant in place of its indicator.
+        indicators = [
+            -each.slope * ca.substitute(each.indicator, model.t, ca.SX(0)) if each.slope else each.indicator
+            for each in model.conditions
+        ]
+        columns = {
+            "first": [model.initial.values],
+            "defaults": [model.input_defaults],
+            "parameter_checks": [each.holds for each in model.parameter_checks],
+            "clocks": [value for each in clocks for value in (each.period, each.offset)],
+            "durations": [each.duration for each in model.delays],
+            "surplus": [side for left, right, _ in model.initial.surplus for side in (left, right)],
+            "rates": [model.ode],
+            "indicators": indicators,
+            "features": [self.features.column],
+            "triggers": [model.actions[k].trigger for k in self.triggered],
+            "remembered": [model.remembered],
+            "checks": [each.holds for each in model.checks],
+            "sources": [each.source for each in model.delays],
+        }
+        return {name: self.of(parts) for name, parts in columns.items()}
+
+    @functools.cached_property
+    def actions(self) -> list[tuple[Any, bool]]:
+        """For each action: the function of its values and delays in turn, and whether that reads z or m."""
+        solution = ca.vertcat(self.model.z, self.model.m)
+        results = [
+            column(part for one in each.assignments for part in (one.value, 0 if one.delay is None else one.delay))
+            for each in self.model.actions
+        ]
+        return [(self.of([each]), any(depends(each, solution))) for each in results]
+
+    @functools.cached_property
+    def noise(self) -> Any:
+        """How far each watched indicator is blurred by rounding."""
+        moving = self.w[: self.at["u"].stop]
+        indicators = column(self.model.conditions[k].indicator for k in self.watched)
+        return self.of([1e-14 * ca.mtimes(ca.fabs(slopes_of(indicators, moving)), ca.fabs(moving))])

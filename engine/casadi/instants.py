@@ -1,0 +1,295 @@
+"""What happens at one instant: the start, and the events.
+
+Inputs jump; delayed values arrive; clocked actions run; and state events repeat until nothing changes.
+"""
+
+import bisect
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from plantwire.engine.casadi.functions import Call, Functions
+from plantwire.engine.casadi.history import History
+from plantwire.engine.casadi.inputs import renew_inputs
+from plantwire.engine.casadi.newton import Newton, Problem
+from plantwire.engine.casadi.state import State, Stopped, reached
+from plantwire.engine.protocol import Happening, Request, Status
+
+MOST_ROUNDS = 1000
+START_ROUNDS = 200
+AGREEMENT = 1e-6
+"""Start values that were not needed must agree with the equations to this share, or to the tolerance if wider."""
+
+HASTY_SWITCHES = 10
+HASTY_ACTION = 2  # where the switch sets off an action
+HASTE = 1e-10
+"""A condition chatters once it switches so often in a row, each time within this share of the time.
+
+A switch that takes up to a hundred times as long counts for a thousandth.
+"""
+
+_ECHO = -1
+"""In the queue in place of an action: a break in what a transport delay was fed with comes out."""
+
+
+class Instants:
+    """One run's point `w`, its state, and all that changes them while time stands still."""
+
+    def __init__(self, functions: Functions, problems: dict[str, Problem], request: Request) -> None:
+        self.functions, self.model, self.at, self.request = functions, functions.model, functions.at, request
+        self.w = np.zeros(functions.w.numel())
+        self.w[self.at["p"]] = request.p
+        self.u, self.m = self.w[self.at["u"]], self.w[self.at["m"]]
+        self.state = State(np.zeros(len(self.u)), np.ones(len(self.model.algebraics)), [0] * len(request.feeds))
+        self.call = {name: Call(each, self.w) for name, each in functions.plain.items()}
+        self.history: History | None = None
+        self.delayed = [each.row for each in self.model.delays]
+        self._solvers = {name: Newton(each, self.w, request.rtol, request.atol) for name, each in problems.items()}
+        self._actions = [(Call(function, self.w), reads_solution) for function, reads_solution in functions.actions]
+        self._clocks = self.call["clocks"]().reshape(-1, 2).tolist()
+        self._is_settled = self._is_starting = True
+
+    @property
+    def now(self) -> float:
+        return float(self.w.item(0))
+
+    def start(self) -> None:
+        """Find the first point. The events of that instant are left to `handle`."""
+        first, size = self.call["first"](), len(self.functions.nominal)
+        self.w[self.at["y"]], self.w[self.at["d"]] = first[:size], first[size:]
+        self.u[:] = self.call["defaults"]()
+        renew_inputs(self.model, self.request.feeds, self.state, 0.0, self.u)
+        self._require("parameter_checks", Status.BAD_PARAMETER)
+        self._solve_initial_system()
+        self._is_starting = False
+        for row, (left, right) in enumerate(self.call["surplus"]().reshape(-1, 2).tolist()):
+            allowed = max(AGREEMENT, self.request.rtol) * max(abs(left), abs(right)) + self.request.atol
+            if not abs(left - right) <= allowed:
+                raise Stopped(Status.CONTRADICTION, row)
+        self.state.ticks = [0] * len(self._clocks)
+        self.state.triggered = [each != 0 for each in self.call["triggers"]().tolist()]
+        self._echo(only_jumps=False)
+
+    def handle(self) -> None:
+        """Do all that is due at the present instant."""
+        state = self.state
+        has_rows = bool(state.given) or reached(state.next_row, self.now)
+        has_event = bool(state.crossed) or reached(state.next_event, self.now)
+        if has_rows and (state.crossed or state.is_near_crossing):
+            # A table's own value decides whether it is past a threshold, not the rounded line that led up to it.
+            state.crossed |= dict.fromkeys(state.crossed.keys() & self.functions.on_time, 0.0)
+            has_event, self._is_settled = True, False
+        if has_rows or has_event:
+            self._remember()
+        jumps = has_rows and renew_inputs(self.model, self.request.feeds, state, self.now, self.u)
+        if jumps or has_event:
+            self._run_event(jumps)
+        elif has_rows:
+            self._echo(only_jumps=False)
+        state.is_pending = False
+
+    def solve_algebraics(self) -> bool:
+        """Find z, with the conditions as they are."""
+        if not self.model.algebraics:
+            return True
+        solver = self._solvers["algebraic"]
+        is_solved = solver.solve(self.state.branches)
+        if is_solved:
+            self.state.branches = solver.determinants.copy()
+        return is_solved
+
+    def rescale(self) -> None:
+        """Fit the scales of the algebraic equations to the present point. The integrator's QR does not pivot."""
+        if self.model.algebraics:
+            self.state.row_sizes = self._solvers["algebraic"].row_sizes()
+
+    def check(self) -> None:
+        """Stop the run if one of the model's checks fails here."""
+        self._require("checks", Status.CHECK_FAILED)
+
+    def _require(self, name: str, status: Status) -> None:
+        holds = self.call[name]().tolist()
+        if holds.count(1.0) < len(holds):
+            raise Stopped(status, next(row for row, each in enumerate(holds) if each != 1))
+
+    def _solve_initial_system(self) -> None:
+        self._match_delays()
+        self._update_conditions(first_only=False)
+        for attempt in range(START_ROUNDS):
+            solved = self._solvers["initial"].solve() if self.model.initial.free else self.solve_algebraics()
+            matched = self._match_delays()
+            switched = self._update_conditions(first_only=attempt > 10)
+            if matched and not switched:
+                if solved:
+                    return
+                break
+        raise Stopped(Status.CHATTERING, switched[-1]) if switched else Stopped(Status.NO_START)
+
+    def _match_delays(self) -> bool:
+        """At the start each delay gives what it is fed. Returns whether that was so already."""
+        if not self.delayed:
+            return True
+        fed = np.nan_to_num(self.call["sources"](), nan=1, posinf=1, neginf=1)
+        matched = bool((np.abs(fed - self.u[self.delayed]) <= 1e-3 * self.request.rtol * np.abs(fed)).all())
+        self.u[self.delayed] = fed
+        self.history = History(fed, self.call["durations"]())
+        return matched
+
+    def _run_event(self, jumps: bool) -> None:
+        state, now = self.state, self.now
+        logged = len(state.log)
+        self._switch_on_time()
+        if jumps:
+            self._log("jump", 0)
+            self._is_settled = False
+        if self.history:
+            self.u[self.delayed] = self.history.read(now, after=True)
+        self._deliver()
+        for clock, action in enumerate(self.functions.clocked):
+            if reached(self._next_tick(clock), now):
+                self._act(action)
+                state.ticks[clock] += 1
+        self._run_state_events()
+        state.crossed.clear()
+        acted = len(state.log) > logged
+        state.events += acted
+        self._echo(only_jumps=not acted)
+        self._schedule()
+        self.rescale()
+        self.check()
+
+    def _log(self, kind: str, index: int) -> None:
+        self.state.log.append(Happening(self.now, kind, index))
+
+    def _next_tick(self, clock: int) -> float:
+        period, offset = self._clocks[clock]
+        return float(offset + self.state.ticks[clock] * period)
+
+    def _schedule(self) -> None:
+        now = self.now
+        instants = self.call["indicators"]()[self.functions.timed].tolist() if self.functions.timed else []
+        coming = [each for each in instants if each > now and not reached(each, now)]
+        arrivals = [each[0] for each in self.state.queue[:1]]
+        self.state.next_event = min([math.inf, *coming, *arrivals, *map(self._next_tick, range(len(self._clocks)))])
+
+    def _remember(self) -> None:
+        if self.model.pre.numel():
+            self.w[self.at["pre"]] = self.call["remembered"]()
+
+    def _out_of_line(self, rows: Iterable[int]) -> list[int]:
+        """The conditions that must switch. One that has just crossed keeps its value within its slack."""
+        values, modes, now = self.call["indicators"]().tolist(), self.m.tolist(), self.now
+        wrong = []
+        for row in rows:
+            condition, value = self.model.conditions[row], values[row]
+            if condition.slope and self._is_starting and value == now:
+                holds = not condition.strict  # the start comes before the events of its instant
+            elif condition.slope:
+                holds = reached(value, now) == (condition.slope > 0)
+            elif abs(value) < self.state.crossed.get(row, self.state.resting.get(row, 0.0)):
+                continue
+            else:
+                holds = value > 0 if condition.strict else value >= 0
+            if holds != bool(modes[row]):
+                wrong.append(row)
+        return wrong
+
+    def _update_conditions(self, *, first_only: bool) -> list[int]:
+        wrong = self._out_of_line(range(len(self.m))) if len(self.m) else []
+        switched = wrong[:1] if first_only else wrong
+        for row in switched:
+            self.m[row] = 1 - self.m[row]
+        return switched
+
+    def _switch_on_time(self) -> None:
+        """Switch the conditions whose own time has come: those that crossed, and the timed ones."""
+        state, now = self.state, self.now
+        timed = self._out_of_line(self.functions.timed) if self.functions.timed else []
+        for row in sorted([*state.crossed, *timed]):
+            last, haste = state.switches.get(row, (-math.inf, 0))
+            pause, brief = now - last, max(HASTE * max(now, 1e-3 * state.reach), state.blur * (row in state.crossed))
+            haste = haste + (1 if pause <= brief else 1e-3) if pause <= 100 * brief else 0
+            if haste >= HASTY_SWITCHES:
+                raise Stopped(Status.CHATTERING, row)
+            state.switches[row] = now, haste
+            state.resting.pop(row, None)
+            self.m[row] = 1 - self.m[row]
+            self._log("switch", row)
+            self._is_settled = False
+
+    def _settle(self) -> None:
+        """Bring z and the conditions into line."""
+        if self._is_settled:
+            return
+        for attempt in range(MOST_ROUNDS + len(self.m)):
+            solved = self.solve_algebraics()
+            # Switching all at once can go round in circles where switching one at a time does not (Murty's rule).
+            switched = self._update_conditions(first_only=attempt > 10)
+            for row in switched:
+                self._log("switch", row)
+            if not switched:
+                if not solved:
+                    raise Stopped(Status.NO_SOLUTION)
+                self._is_settled = True
+                return
+        raise Stopped(Status.CHATTERING, switched[-1])
+
+    def _enqueue(self, time: float, action: int, place: int = 0, value: float = 0.0) -> None:
+        queue = self.state.queue
+        position = bisect.bisect_left(queue, True, key=lambda each: not reached(each[0], time))
+        queue.insert(position, (time, action, place, value))
+
+    def _deliver(self) -> None:
+        queue = self.state.queue
+        while queue and reached(queue[0][0], self.now):
+            _, action, place, value = queue.pop(0)
+            self._is_settled = False
+            if action != _ECHO:
+                self.w[place] = value
+                self._log("arrival", action)
+
+    def _act(self, action: int) -> None:
+        call, reads_solution = self._actions[action]
+        if reads_solution:
+            self._settle()
+        self._log("action", action)
+        results, now = call().tolist(), self.now
+        if not all(map(math.isfinite, results[::2])) or not all(delay >= 0 for delay in results[1::2]):
+            raise Stopped(Status.BAD_ASSIGNMENT, action)
+        for each, value, delay in zip(self.model.actions[action].assignments, results[::2], results[1::2], strict=True):
+            place = self.at[each.vector].start + each.row
+            if reached(now + delay, now):
+                self.w[place] = value
+                self._is_settled = False
+            else:
+                self._enqueue(now + delay, action, place, value)
+
+    def _run_state_events(self) -> None:
+        actions, state = self.functions.triggered, self.state
+        for _ in range(MOST_ROUNDS):
+            self._settle()
+            if not actions:
+                return
+            before, state.triggered = state.triggered, [each != 0 for each in self.call["triggers"]().tolist()]
+            due = [action for action, was, holds in zip(actions, before, state.triggered, strict=True) if holds > was]
+            if not due:
+                return
+            # Actions that pile up, as a ball's bounces do, must stop the run before rounding makes it miss one.
+            if hasty := [row for row in state.crossed if state.switches[row][1] >= HASTY_ACTION]:
+                raise Stopped(Status.CHATTERING, hasty[0])
+            self._remember()
+            for action in due:
+                self._act(action)
+        raise Stopped(Status.ENDLESS_ACTION, due[-1])
+
+    def _echo(self, *, only_jumps: bool) -> None:
+        """A break in what a transport delay is fed with is a stop when it comes out."""
+        if not self.history:
+            return
+        last = self.history.last()
+        jumps = np.abs(self.call["sources"]() - last) > self.request.atol + self.request.rtol * np.abs(last)
+        for duration, has_jumped in zip(self.history.durations, jumps.tolist(), strict=True):
+            if has_jumped or not only_jumps:
+                self._enqueue(self.now + duration, _ECHO)
+                self.state.next_event = min(self.state.next_event, self.now + duration)

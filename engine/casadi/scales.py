@@ -1,0 +1,98 @@
+"""Scales for states that are small beside their nominal values. The absolute tolerance is a fraction of the scale.
+
+A scale is lowered to fit the largest size that the state has had, unless it started from zero and has a nominal value
+of its own; to fit its present size where zero is an equilibrium; and to fit its distance from a pole.
+"""
+
+import numpy as np
+
+from plantwire.compose.dae.model import Array
+from plantwire.engine.casadi.functions import Call
+from plantwire.engine.casadi.instants import Instants
+
+SMALL = 1e-2  # a state is small below this fraction of its nominal value
+DECAYED = 1e-3  # and has decayed at this fraction of its scale
+LEAST = 1e-16  # the least scale, as a fraction of the nominal value
+NUDGE = 1e-11  # a disturbance so small that a function is straight, and so large that it rounds in another way
+BUILT_UP = 1e-14  # the relative error that rounding builds up in a state
+
+
+class Scales:
+    """Works on one run, and leaves its point w as it was."""
+
+    def __init__(self, run: Instants, poles: slice) -> None:
+        self._run, self._poles, self._x = run, poles, run.at["x"]
+        self._nominal = run.functions.nominal[: len(run.model.states)]
+        self._moving = slice(run.at["u"].stop)
+        random = np.random.default_rng(0)
+        self._scatter = random.uniform(0.5, 1, (2, self._moving.stop)) * random.choice([-1, 1], (2, self._moving.stop))
+
+    def remember(self) -> None:
+        """The present point is part of the solution."""
+        state, x = self._run.state, self._run.w[self._x]
+        if state.peaks is None:
+            state.least_scales = np.where((x == 0) & (self._nominal != 1), self._nominal, 0)
+        state.peaks = np.abs(x) if state.peaks is None else np.maximum(state.peaks, np.abs(x))
+
+    def here(self, h: float, *, ahead: bool) -> Array:
+        """The scales of y for a leap of length h that ends at the present point, or that lies `ahead` of it."""
+        run, nominal, size = self._run, self._nominal, np.abs(self._run.w[self._x])
+        if not (size < SMALL * nominal).any() or h < 1e-12 * run.now:
+            return run.functions.scales
+        assert run.state.peaks is not None
+        peaks = np.maximum(run.state.peaks, size)
+        scales = np.where(peaks > 0, np.maximum(peaks / SMALL, run.state.least_scales), np.inf)
+        if (scales < nominal).any():
+            noise = self.rounding_noise(run.call["rates"]) * h / run.request.atol
+            if ahead:  # the end of a leap that is not yet judged may be far off
+                run.state.least_scales = np.maximum(run.state.least_scales, noise)
+                scales = np.fmax(scales, np.abs(run.call["rates"]()) * h)
+            scales = np.maximum(scales, noise)
+        scales = np.minimum(scales, nominal)
+        has_decayed = (size > 0) & (size < DECAYED * np.minimum(peaks / SMALL, nominal)) & (size < peaks)
+        if has_decayed.any():
+            stays = self._at(run.call["rates"], np.where(has_decayed, 0, run.w[self._x])) == 0
+            scales = np.where(has_decayed & stays, np.minimum(scales, size / DECAYED), scales)
+        scales = np.maximum(self._clear_of_poles(scales, size), LEAST * nominal)
+        return np.concatenate([scales, run.functions.scales[len(scales) :]])
+
+    def rounding_noise(self, call: Call) -> Array:
+        """How far a function's values are blurred by its own rounding."""
+        sizes = np.abs(self._run.w[self._moving])
+        sizes[0] = max(sizes[0], self._run.request.times[-1])
+        ahead, behind = (self._beside(call, sign * NUDGE * self._scatter[0] * sizes) for sign in (1, -1))
+        return np.asarray(np.nan_to_num(4 * np.abs(ahead - 2 * call() + behind), posinf=0))
+
+    def total_noise(self, call: Call, errors: Array) -> Array:
+        """The same, with what it inherits from errors in y of the given size."""
+        sizes = BUILT_UP * np.abs(self._run.w[self._moving])
+        sizes[self._run.at["y"]] += errors
+        changes = [self._beside(call, scatter * sizes) - call() for scatter in self._scatter]
+        return np.maximum(self.rounding_noise(call), np.nan_to_num(4 * np.abs(changes), posinf=0).max(axis=0))
+
+    def _beside(self, call: Call, shifts: Array) -> Array:
+        w = self._run.w
+        kept = w[self._moving].copy()
+        w[self._moving] += shifts
+        values = call().copy()
+        w[self._moving] = kept
+        return values
+
+    def _clear_of_poles(self, scales: Array, size: Array) -> Array:
+        """Errors within the tolerances of small states must change no divisor by much more than the relative one."""
+        run, atol = self._run, self._run.request.atol
+        near = run.functions.near_poles & (size < DECAYED * scales)
+        if not near.any():
+            return scales
+        exact = run.call["features"]()[self._poles].copy()
+        shifts = near * np.abs(self._scatter[0, self._x]) * atol * scales
+        changes = np.abs(self._at(run.call["features"], run.w[self._x] + shifts)[self._poles] / exact - 1)
+        excess = np.max(changes[np.isfinite(changes)], initial=0) * DECAYED / atol
+        return np.where(near, np.maximum(scales / max(excess, 1), size / DECAYED), scales)
+
+    def _at(self, call: Call, x: Array) -> Array:
+        w = self._run.w
+        kept, w[self._x] = w[self._x].copy(), x
+        values = call().copy()
+        w[self._x] = kept
+        return values

@@ -1,0 +1,60 @@
+"""All that changes in a run, as one copyable value."""
+
+import math
+from dataclasses import dataclass, field
+
+from plantwire.compose.dae.model import Array
+from plantwire.engine.protocol import Happening, Status
+
+SAME = 5e-12
+"""Instants that are equal to 12 digits are one."""
+
+
+def reached(instant: float, now: float) -> bool:
+    """Whether an instant is in the past or the present."""
+    return instant <= now + SAME * abs(now)
+
+
+class Stopped(Exception):
+    """The run cannot go on. It stands at its last good point."""
+
+    def __init__(self, status: Status, culprit: int = 0) -> None:
+        self.status, self.culprit = status, int(culprit)
+
+
+@dataclass
+class State:
+    """What a run knows beside its point and the history of its transport delays."""
+
+    slopes: Array  # of u
+    row_sizes: Array  # of the algebraic equations
+    cursors: list[int]  # how many rows of each feed have passed
+    given: dict[int, tuple[float, float]] = field(default_factory=dict)  # the caller's lines for rows of u
+    next_row: float = math.inf
+    next_event: float = 0.0
+    is_pending: bool = True  # the present instant has not been handled
+
+    ticks: list[int] = field(default_factory=list)
+    queue: list[tuple[float, int, int, float]] = field(default_factory=list)  # time, action, place in w, value
+    triggered: list[bool] = field(default_factory=list)
+    crossed: dict[int, float] = field(default_factory=dict)  # conditions at their threshold, with the slack of each
+    blur: float = 0.0  # how far noise blurs the time of that crossing
+    switches: dict[int, tuple[float, float]] = field(default_factory=dict)  # last time, and hasty ones in a row
+    resting: dict[int, float] = field(default_factory=dict)  # conditions whose sides are equal, with the noise of each
+    branches: Array | None = None  # the determinants of the algebraic loops at their last solution
+
+    peaks: Array | None = None  # the largest size of each state so far
+    least_scales: Array | float = 0.0  # what noise demands, or a nominal value that is to stand
+    margins: Array | None = None  # what each argument of a sharp function may always change by
+    clamps: bool = False  # the model has no value just outside a range, so y is kept inside
+
+    reach: float = 0.0  # the length of the next leap
+    is_near_crossing: bool = False
+    horizon: float = math.inf
+    stall: tuple[float, int] = (0.0, 0)  # a time, and the leaps that were tried since
+
+    steps: int = 0
+    rejected: int = 0
+    events: int = 0
+    log: list[Happening] = field(default_factory=list)
+    failure: tuple[Status, int] | None = None

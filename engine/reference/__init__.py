@@ -1,5 +1,0 @@
-"""The casadi engine: CasADi's integrators, driven from Python. It needs no compiler, and checks the native engine."""
-
-from plantwire.engine.reference.engine import CasadiEngine
-
-__all__ = ["CasadiEngine"]

@@ -1,0 +1,1 @@
+"""Files: tables, parameter files, saved results and states."""

@@ -1,0 +1,72 @@
+"""Measures: one number of each run of an ensemble."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from plantwire.blocks.errors import InputError, listing, suggest
+from plantwire.compose.dae.model import Array
+from plantwire.engine import Ensemble, Simulator
+from plantwire.engine.ensembles.measuring import run_measured
+
+Measure = str | Callable[[Any], float] | Mapping[str, Callable[[Any], float]] | None
+
+NAMED = ("final", "mean", "min", "max", "integral")
+
+
+class Run(Mapping[str, Array]):
+    """One run of an ensemble, as a measure sees it: `run.time`, and `run[path]`."""
+
+    def __init__(self, ensemble: Ensemble, index: int) -> None:
+        self.time, self._ensemble, self._index = ensemble.time, ensemble, index
+
+    def __getitem__(self, path: str) -> Array:
+        return np.asarray(self._ensemble[path][self._index])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._ensemble)
+
+    def __len__(self) -> int:
+        return len(self._ensemble)
+
+
+def check_measure(measure: Measure) -> None:
+    """Refuse what is no measure, before any run is made."""
+    functions = list(measure.values()) if isinstance(measure, Mapping) else [measure]
+    if measure is None or (
+        measure in NAMED if isinstance(measure, str) else functions and all(map(callable, functions))
+    ):
+        return
+    choice = f"{listing(map(repr, NAMED))}; or a function of a run, a dict of such, or None for each row"
+    raise InputError(f"measure is one of {choice}. It is {measure!r}.{suggest(str(measure), NAMED)}")
+
+
+def measured(simulator: Simulator, measure: Measure, **options: Any) -> tuple[Ensemble, dict[str, Array]]:
+    """The runs, and for each label a row for each: one number, or with no measure all its values. A failed run has NaN.
+
+    The options are those of `Simulator.run_many`.
+    """
+    if isinstance(measure, str) and measure != "final":
+        ensemble, found = run_measured(simulator, measure, **options)
+        return ensemble, {path: values[:, None] for path, values in found.items()}
+    ensemble = simulator.run_many(**options)
+    return ensemble, _of_rows(ensemble, measure)
+
+
+def _of_rows(ensemble: Ensemble, measure: Measure) -> dict[str, Array]:
+    if measure is None:
+        return dict(ensemble)
+    if isinstance(measure, str):
+        return {path: rows[:, -1:] for path, rows in ensemble.items()}
+    name = getattr(measure, "__name__", "")
+    functions = measure if isinstance(measure, Mapping) else {name if name.isidentifier() else "measure": measure}
+    values = {label: np.full((ensemble.runs, 1), np.nan) for label in functions}
+    for index in np.flatnonzero(ensemble.ok).tolist():
+        run = Run(ensemble, index)
+        for label, function in functions.items():
+            value = function(run)
+            if np.ndim(value) or np.asarray(value).dtype.kind not in "fiub":
+                raise InputError(f"the measure {label!r} must give one number for a run, but gives {value!r}")
+            values[label][index] = value
+    return values

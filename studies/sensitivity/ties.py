@@ -1,0 +1,59 @@
+"""Tell of derivatives that hold on one side only, because a parameter moves an event off a shared instant."""
+
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import NDArray
+
+from plantwire.blocks.errors import PlantwireWarning, listing
+from plantwire.blocks.units import show
+from plantwire.compose.dae.model import Array
+from plantwire.engine import Simulator
+from plantwire.engine.native.engine import NativeEngine
+from plantwire.engine.protocol import Request, Trace
+from plantwire.engine.requests import tolerances
+
+_NUDGE = 1e-7
+"""A change by this share parts the events of an instant, and is too small to matter otherwise."""
+
+_KINK = 0.01
+
+
+def tell_of_ties(
+    simulator: Simulator, request: Request, trace: Trace, derivatives: Array, scales: Mapping[str, float]
+) -> None:
+    """The run knows which parameters part its events. Whether that matters shows in a run just to either side."""
+    model, first = simulator.model, {}
+    for k, (path, scale) in enumerate(scales.items()):
+        if (row := model.settable[path]) in trace.ties:
+            differs = _differs_beside(simulator, request, trace.rows, derivatives[:, :, k] * scale, row, scale)
+            if differs.any():
+                first[path] = np.argwhere(differs)[0]
+    if first:
+        name, (time, output) = next(iter(first.items()))
+        where = f"d({(request.outputs or ())[output]})/d({name}) at t = {show(request.times[time], model.time_unit)}"
+        message = (
+            f"the derivatives to {listing(first)} hold on one side only, first {where}: an event moves off an instant "
+            "that it shares with another event or with a row. Change the value a little, to choose a side"
+        )
+        warnings.warn(message, PlantwireWarning, stacklevel=3)
+
+
+def _differs_beside(
+    simulator: Simulator, request: Request, values: Array, responses: Array, row: int, scale: float
+) -> NDArray[np.bool_]:
+    """Where (time, output) the value jumps or the response to a change by `scale` has a kink."""
+    model, engine = simulator.model, simulator._engine
+    assert isinstance(engine, NativeEngine)
+    noise, slopes = 100 * tolerances(model, request, values), _KINK * np.fmax.reduce(np.abs(responses), axis=0)
+    differs = np.zeros(values.shape, bool)
+    for side in (_NUDGE, -_NUDGE):
+        moved = request._replace(p=request.p.copy())
+        moved.p[row] += side * scale
+        if not model.parameters[row].range_fault(moved.p[row]):
+            trace, there = engine.sensitivities(moved, [row], [scale])
+            if not trace.failure:
+                differs |= np.abs(trace.rows - values - side * responses) > noise
+                differs |= np.abs(there[:, :, 0] * scale - responses) > noise + slopes
+    return differs

@@ -1,0 +1,81 @@
+"""Figures in the house style. They need no display, and leave pyplot and matplotlib's settings alone.
+
+Importing this loads matplotlib, so import it inside the function that draws.
+"""
+
+import io
+import math
+from typing import Any
+
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.text import Text
+
+from plantwire.files.writing import FilePath, check_writable, replacing
+
+SUFFIXES = (".png", ".svg", ".pdf")
+COLOURS = ("#1f6fb2", "#d9661f", "#2a9160", "#b8438c", "#7a5cc0", "#b38a00", "#3aa5c4", "#6b7280")
+INK = "#1f2933"
+GREY = "#9aa5b1"
+
+_DPI = 150
+
+
+class InlineFigure(Figure):
+    """A figure that a notebook shows, whether or not pyplot was ever imported."""
+
+    def _repr_png_(self) -> bytes:
+        picture = io.BytesIO()
+        self.savefig(picture, format="png", dpi=100)
+        return picture.getvalue()
+
+
+def new_figure(
+    panels: int = 1,
+    *,
+    columns: int = 1,
+    title: str = "",
+    size: tuple[float, float] | None = None,
+    sharex: bool = False,
+) -> tuple[Any, list[Any]]:
+    """A figure and a list of its axes, row by row. `size` is the whole figure's, in inches."""
+    rows = math.ceil(panels / columns)
+    size = size or (3.5 + 5 * columns, 4.5 if rows == 1 else 0.9 + 1.8 * rows)
+    figure = InlineFigure(figsize=size, layout="constrained", facecolor="white")
+    FigureCanvasAgg(figure)
+    if title:
+        figure.suptitle(title, color=INK, fontsize=12, fontweight="bold")
+    axes: list[Any] = []
+    for position in range(panels):
+        each = figure.add_subplot(rows, columns, position + 1, sharex=axes[0] if sharex and axes else None)
+        each.set_prop_cycle(color=COLOURS)
+        each.set_axisbelow(True)
+        each.grid(color="#e4e7eb", linewidth=0.7)
+        each.spines[["top", "right"]].set_visible(False)
+        each.spines[["left", "bottom"]].set_color(GREY)
+        each.tick_params(color=GREY, labelcolor=INK, labelsize=9)
+        each.tick_params(labelbottom=not sharex or position + columns >= panels)
+        each.ticklabel_format(useOffset=False)
+        each.yaxis.get_offset_text().set(x=-0.01, horizontalalignment="right", fontsize=9)  # clear of a legend above
+        axes.append(each)
+    return figure, axes
+
+
+def labelled(name: str, unit: str) -> str:
+    """An axis label: `name [unit]`, or the name alone."""
+    return f"{name} [{unit}]" if unit not in ("", "1", "-") else name
+
+
+def finish(figure: Any, file: FilePath | None = None) -> Any:
+    """Make all text so far literal, save the figure whole to `file` if there is one, and return it."""
+    for axes in figure.axes:
+        axes.get_xticklabels(), axes.get_yticklabels()  # names on an axis get their text when first asked for
+    for text in figure.findobj(Text):
+        if "$" in text.get_text() and not text.get_text().startswith(r"$\mathdefault{"):
+            text.set_parse_math(False)
+    if file is not None:
+        kind = check_writable(file, SUFFIXES).name.lower().rpartition(".")[2]
+        undated = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}.get(kind)
+        with replacing(file) as temporary:
+            figure.savefig(temporary, format=kind, dpi=_DPI, metadata=undated)
+    return figure
