@@ -10,16 +10,16 @@ from plantwire.blocks.block import Block
 from plantwire.blocks.component import Published
 from plantwire.blocks.errors import PlantwireError, caller, located, suggest
 from plantwire.blocks.units import Unit
-from plantwire.blocks.variables import Declaration
+from plantwire.blocks.variables import Declaration, Role
 
 Numbers = NDArray[np.float64]
 
 
 class Terminal(NamedTuple):
-    """One number that an opaque block takes or gives. `role` is "parameter", "input" or "opaque"."""
+    """One number that an opaque block takes or gives. It is a parameter, an input or opaque."""
 
     path: str
-    role: str
+    role: Role
     is_stepwise: bool = False  # it changes at events only
     has_start: bool = False  # it comes from the inside, but its first value can be chosen
     acts_between_events: bool = True  # of an input: rates or event conditions read it

@@ -20,7 +20,7 @@ MOST_ELEMENTS = 1_000_000
 
 
 class Role(enum.StrEnum):
-    """What kind of thing a declaration makes."""
+    """What kind of thing a variable is. A declaration gives one of the first nine, and the compiler the others."""
 
     PARAMETER = "parameter"
     VARIABLE = "variable"
@@ -31,6 +31,14 @@ class Role(enum.StrEnum):
     FLOW = "flow"
     STREAM = "stream"
     OPAQUE = "opaque"  # its value comes from the inside of an opaque block
+    DRIVEN = "driven"  # an input that an equation determines
+    DERIVATIVE = "derivative"
+    IN_STREAM = "in_stream"
+    PRE = "pre"
+    RATE = "rate"  # the derivative of a free input
+    CONDITION = "condition"
+    SERIES = "series"
+    DELAY = "delay"
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 
 from plantwire.blocks.block import Block
 from plantwire.blocks.errors import InputError, ModelError
-from plantwire.blocks.variables import is_steady
+from plantwire.blocks.variables import Role, is_steady
 from plantwire.compose.collector import collector_paused
 from plantwire.compose.compiler import compiled, written_system
 from plantwire.compose.dae.model import Array, Model
@@ -107,7 +107,7 @@ def checked_value(model: Model, variable: Variable, given: object) -> float:
         raise InputError(f"{variable.owner(model.name)}: {variable.name}: {error}") from None
     if not variable.low < value < variable.high:
         fault = variable.range_fault(value)
-        if not fault and math.isinf(value) and variable.role != "parameter":
+        if not fault and math.isinf(value) and variable.role != Role.PARAMETER:
             fault = f"{variable.name} must be finite, but is {value}"
         if fault:
             raise InputError(f"{variable.owner(model.name)}: {fault}")
@@ -124,7 +124,7 @@ def _variant(model: Model, given: Mapping[str, Any], shaping: list[str], variant
     _check_paths(given)
     numbers = {path for path, value in given.items() if path in model.entries and not _is_release(value)}
     taken = set(shaping)
-    starts = {path for path in numbers if model.entry(path).variable.role not in ("parameter", "input")}
+    starts = {path for path in numbers if model.entry(path).variable.role not in (Role.PARAMETER, Role.INPUT)}
     # A start value may be an exception within a part that starts steady, or be one that another could override.
     if any(map(is_steady, given.values())) or not starts.isdisjoint(shaping):
         taken |= starts

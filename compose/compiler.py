@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from plantwire.blocks.block import Block
 from plantwire.blocks.errors import InputError, ModelError
-from plantwire.blocks.variables import is_steady
+from plantwire.blocks.variables import Role, is_steady
 from plantwire.compose.assembly.assembling import assemble
 from plantwire.compose.assembly.steady_start import with_steady_start
 from plantwire.compose.dae.model import Model
@@ -61,7 +61,7 @@ def written_system(block: Block, params: Mapping[str, object]) -> System:
 
 def _refuse_driven(system: System, params: Mapping[str, object]) -> None:
     """A value for an input that is not free would have no effect."""
-    own = {each.path for each in system.variables if each.role == "driven"}
+    own = {each.path for each in system.variables if each.role == Role.DRIVEN}
     paths = [*own, *(name for name, path in system.published.items() if path in own)]
     driven = {path.rsplit(".", steps)[0] for path in paths for steps in range(path.count(".") + 1)}  # vectors too
     waiting = list(params.items())

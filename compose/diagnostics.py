@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from plantwire.blocks.block import Block
 from plantwire.blocks.errors import InputError, ModelError, listing, located, suggest
 from plantwire.blocks.units import show
+from plantwire.blocks.variables import Role
 from plantwire.compose.assembly.checks import SINGULAR_LOOP
 from plantwire.compose.binding import flatten
 from plantwire.compose.dae.model import Model
@@ -73,9 +74,9 @@ def check(block: Block, *, params: Mapping[str, object] | None = None, inputs: I
     will drive: by its dotted path, or the end of that.
     """
     model = flatten(block, params=params)
-    free = [each for each in model.inputs if each.role == "input"]
+    free = [each for each in model.inputs if each.role == Role.INPUT]
     _check_inputs(model, [each for each in free if each.value is None], [inputs] if isinstance(inputs, str) else inputs)
-    unset = [each for each in model.parameters if each.role == "parameter" and each.value is None]
+    unset = [each for each in model.parameters if each.role == Role.PARAMETER and each.value is None]
     faults = [_unset(model, each) for each in unset]
     notes = [
         f"The states among {listing(model.system.variables[i].path for i in each.members)} are chosen as the run goes."

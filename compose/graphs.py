@@ -15,7 +15,7 @@ from plantwire.blocks.component import Component, Published
 from plantwire.blocks.errors import ModelError, caller, located
 from plantwire.blocks.expressions import Expr
 from plantwire.blocks.opaque import Opaque
-from plantwire.blocks.variables import Declaration
+from plantwire.blocks.variables import Declaration, Role
 
 Member = TypeVar("Member", bound=Block | Port | Expr)
 
@@ -173,7 +173,7 @@ def add_edges(graph: Any, block: Component, connection: Connection) -> None:
 
 def is_source(declaration: object, *, own: bool) -> bool:
     """Whether a variable drives the signals that it is connected to: a part's output does, and a block's own input."""
-    return isinstance(declaration, Declaration) and declaration.payload.role != ("output" if own else "input")
+    return isinstance(declaration, Declaration) and declaration.payload.role != (Role.OUTPUT if own else "input")
 
 
 def declared(block: Component, path: str) -> Any:

@@ -3,6 +3,7 @@
 import casadi as ca
 import numpy as np
 
+from plantwire.blocks.variables import Role
 from plantwire.compose.compiler import written_system
 from plantwire.compose.dae.model import Array, Model
 from plantwire.compose.flat.forms import evaluate, rows_of
@@ -80,4 +81,4 @@ class WrittenEquations:
 def _is_given(system: System, index: int) -> bool:
     """Whether no equation determines a variable, as none does the derivative of an input."""
     variable = system.variables[index]
-    return _is_given(system, variable.of) if variable.role == "derivative" else variable.role not in UNKNOWN_ROLES
+    return _is_given(system, variable.of) if variable.role == Role.DERIVATIVE else variable.role not in UNKNOWN_ROLES

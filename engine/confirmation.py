@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from plantwire.blocks.errors import listing, warn_user
 from plantwire.blocks.units import show
+from plantwire.blocks.variables import Role
 from plantwire.compose.dae.model import Array, Model
 from plantwire.compose.flat.system import Origin, Variable
 from plantwire.compose.residuals import WrittenEquations
@@ -84,7 +85,7 @@ def estimate_errors(result: Result, progress: Progress | None) -> dict[str, Erro
         differences = _differences(values, reference[path][at])
         if (entry := model.entry(path)).vector != "x" or entry.row in reset:
             differences[on_a_jump] = 0
-        if entry.vector != "x" and entry.variable.role == "stream" and (port := _port(entry.variable)) in idle:
+        if entry.vector != "x" and entry.variable.role == Role.STREAM and (port := _port(entry.variable)) in idle:
             differences[idle[port][at]] = 0
         worst = int(differences.argmax())
         error, time = max((float(differences[worst]), float(rows[worst])), misfits.get(path, (0.0, 0.0)))
@@ -207,7 +208,7 @@ def _rows_on_jumps(model: Model, request: Request, rows: Array, first: Trace, se
 
 def _idle_ports(model: Model, times: Array, points: Array, p: Array) -> dict[str, Mask]:
     """When next to nothing flows through each port. What its streams carry then is a ratio of two errors."""
-    flows = [each for each in model.system.variables if each.role == "flow" and not each.is_element]
+    flows = [each for each in model.system.variables if each.role == Role.FLOW and not each.is_element]
     sizes = {
         path: np.abs(q) for path, q in variables_at(model, [each.path for each in flows], times, points, p).items()
     }

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from plantwire.blocks.errors import InputError
 from plantwire.blocks.units import parse_quantity
+from plantwire.blocks.variables import Role
 from plantwire.compose import Model
 from plantwire.files.tables.decoding import MIB, decode, read_bytes
 from plantwire.files.tables.sheet import check_format, warn
@@ -65,10 +66,10 @@ def parameter_entries(model: Model, *, leaving: Iterable[str] = ()) -> list[Para
         names[path] = min(names.get(path, path), name, key=lambda each: each.count("."))
     left = set(leaving)
     own = {each.path for each in model.parameters} | left
-    following = [each for each in model.system.variables if each.role == "parameter" and each.path not in own]
+    following = [each for each in model.system.variables if each.role == Role.PARAMETER and each.path not in own]
     entries = []
     for each in (*(one for one in model.parameters if one.path in model.entries and one.path not in left), *following):
-        note = {"parameter": "" if each.path in own else "follows other parameters", "input": "input"}.get(
+        note = {Role.PARAMETER: "" if each.path in own else "follows other parameters", Role.INPUT: "input"}.get(
             each.role, "start value"
         )
         value = each.value if isinstance(each.value, float) else None

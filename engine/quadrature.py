@@ -8,6 +8,7 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
+from plantwire.blocks.variables import Role
 from plantwire.compose.dae.model import Array, Entry, Model
 from plantwire.compose.flat.system import Variable
 
@@ -37,10 +38,10 @@ def with_integrals(model: Model, scales: Mapping[str, float]) -> Model:
         value, variable = model.expression(path), model.entry(path).variable
         if variable.may_be_undefined:
             is_defined = ca.fabs(value) < ca.inf
-            added.append(Variable(f"undefined({path})", "variable", source=variable.source))
+            added.append(Variable(f"undefined({path})", Role.VARIABLE, source=variable.source))
             rates.append(1 - is_defined)
             value = ca.if_else(is_defined, value, 0)
-        added.append(Variable(f"integral({path})", "variable", source=variable.source, nominal=scale))
+        added.append(Variable(f"integral({path})", Role.VARIABLE, source=variable.source, nominal=scale))
         rates.append(value)
     count, initial = len(model.states), model.initial
     states, others = ca.vertsplit(initial.values, [0, count, initial.values.numel()])

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from plantwire.blocks.errors import InputError, listing, located, suggest
 from plantwire.blocks.units import show
+from plantwire.blocks.variables import Role
 from plantwire.compose import Model
 from plantwire.compose.dae.model import Array
 from plantwire.compose.flat.system import Variable
@@ -30,7 +31,7 @@ def duration(model: Model, name: str, given: object, *, may_be_zero: bool = Fals
     """A time that a user gave, in the model's unit."""
     unit = model.time_unit
     try:
-        value = Variable(name, "parameter", unit, needs_unit=not model.system.takes_bare_times).number(given)
+        value = Variable(name, Role.PARAMETER, unit, needs_unit=not model.system.takes_bare_times).number(given)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
     if not math.isfinite(value) or value < 0 or (value == 0 and name != "stop" and not may_be_zero):
@@ -119,7 +120,7 @@ def check_complete(model: Model, p: Array, driven: Iterable[int]) -> None:
     """Refuse a run in which a parameter has no value, or an input neither a value nor a column (`driven` rows of u)."""
     fed = {model.inputs[row].path for row in driven}
     missing = [each for row in np.flatnonzero(np.isnan(p)) if (each := model.parameters[row]).path not in fed]
-    if inputs := [each for each in missing if each.role == "input"]:
+    if inputs := [each for each in missing if each.role == Role.INPUT]:
         remedy = "Connect a signal to it, give it a default, or give it in the run's inputs."
         fault = f"{model.name}: nothing determines {listing(each.path for each in inputs)}."
         raise InputError(located(f"{fault}\n{remedy}", inputs[0].source))
@@ -152,4 +153,4 @@ def plainest(model: Model, paths: Sequence[str]) -> list[str]:
 
 def variable_paths(model: Model) -> list[str]:
     """The path of every variable that is not a parameter, published names too."""
-    return [path for path, entry in model.entries.items() if entry.variable.role != "parameter"]
+    return [path for path, entry in model.entries.items() if entry.variable.role != Role.PARAMETER]

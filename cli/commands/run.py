@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
+from plantwire.blocks.variables import Role
 from plantwire.cli import options
 from plantwire.cli.console import progress_bar, remark, say, show_table, wrote
 from plantwire.cli.destinations import PICTURE, TABLE, check_destinations, spare_name
@@ -119,7 +120,9 @@ def _name_undriven(result: "Result", file: str) -> None:
     from plantwire.blocks.errors import listing
 
     driven = {row for feed in result._request.feeds for row in feed.targets.tolist()}
-    inputs = [each.path for row, each in enumerate(result._model.inputs) if each.role == "input" and row not in driven]
+    inputs = [
+        each.path for row, each in enumerate(result._model.inputs) if each.role == Role.INPUT and row not in driven
+    ]
     if inputs:
         say(f"\nInputs that stayed constant, since {file} has no column for them: {listing(inputs)}")
 

@@ -9,6 +9,7 @@ import casadi as ca
 
 from plantwire.blocks.block import Block
 from plantwire.blocks.errors import ModelError, located
+from plantwire.blocks.variables import Role
 from plantwire.compose.assembly import scheduling
 from plantwire.compose.assembly.checks import model_checks, range_checks, timing_checks, warning_checks
 from plantwire.compose.assembly.initialisation import initial_system, without_overridden_starts
@@ -21,7 +22,7 @@ from plantwire.compose.flat.forms import Formula, rows_of
 from plantwire.compose.flat.system import UNKNOWN_ROLES, System, Variable
 from plantwire.compose.structure.sorting import Stage
 
-_STARTED_ROLES = UNKNOWN_ROLES | {"discrete", "opaque"}
+_STARTED_ROLES = UNKNOWN_ROLES | {Role.DISCRETE, Role.OPAQUE}
 
 
 def assemble(block: Block, params: Mapping[str, object], system: System, stages: list[Stage]) -> Model:
@@ -36,19 +37,23 @@ def _model(block: Block, params: Mapping[str, object], system: System, stages: l
     variables, statements = system.variables, system.statements
     values = substitute(system, stages)
     derivatives = system.derivatives()
-    roles = ("parameter", "input", "series", "delay", "rate", "opaque", "discrete", "pre")
-    by_role: dict[str, list[int]] = {role: [] for role in roles}
+    roles = (Role.PARAMETER, Role.INPUT, Role.SERIES, Role.DELAY, Role.RATE, Role.OPAQUE, Role.DISCRETE, Role.PRE)
+    by_role: dict[Role, list[int]] = {role: [] for role in roles}
     for index, each in enumerate(variables):
-        if each.role in by_role and not (each.role == "parameter" and isinstance(each.value, Formula)):
+        if each.role in by_role and not (each.role == Role.PARAMETER and isinstance(each.value, Formula)):
             by_role[each.role].append(index)
     groups = {
         "x": sorted(derivatives),
         "z": values.torn,
-        "p": by_role["parameter"],
-        "u": by_role["input"] + by_role["series"] + by_role["delay"] + by_role["rate"] + by_role["opaque"],
-        "d": by_role["discrete"],
+        "p": by_role[Role.PARAMETER],
+        "u": by_role[Role.INPUT]
+        + by_role[Role.SERIES]
+        + by_role[Role.DELAY]
+        + by_role[Role.RATE]
+        + by_role[Role.OPAQUE],
+        "d": by_role[Role.DISCRETE],
         "m": [each.mode for each in statements.comparisons] + [each.mode for each in system.selections],
-        "pre": by_role["pre"],
+        "pre": by_role[Role.PRE],
     }
     places = {index: (vector, row) for vector, group in groups.items() for row, index in enumerate(group)}
     symbols = {vector: rows_of(values.symbols, group) for vector, group in groups.items()}
@@ -56,20 +61,22 @@ def _model(block: Block, params: Mapping[str, object], system: System, stages: l
     given = [
         index
         for index, each in enumerate(variables)
-        if each.role == "input" or (each.value is not None and each.role in _STARTED_ROLES)
+        if each.role == Role.INPUT or (each.value is not None and each.role in _STARTED_ROLES)
     ]
     settable, starts, start_checks = _given_values(system, values, given)
     symbols["p"] = ca.vcat([symbols["p"], *(starts[index] for index in settable)])
-    defaults = [starts.pop(index) for index in by_role["input"]]
+    defaults = [starts.pop(index) for index in by_role[Role.INPUT]]
     defaults += [ca.SX(0)] * (len(groups["u"]) - len(defaults))
-    first_opaque = len(defaults) - len(by_role["opaque"])
-    defaults[first_opaque:] = [starts.pop(index, ca.SX(0)) for index in by_role["opaque"]]
+    first_opaque = len(defaults) - len(by_role[Role.OPAQUE])
+    defaults[first_opaque:] = [starts.pop(index, ca.SX(0)) for index in by_role[Role.OPAQUE]]
 
     moving = ca.vcat([values.t, *(symbols[vector] for vector in ("x", "z", "u", "d", "m"))])
     actions, order_checks = scheduling.actions(system, stages, values, places)
     delays = _delays(system, values, places, moving)
     checks = (
-        model_checks(system, stages, values, by_role["input"]) + start_checks + timing_checks(system, actions, delays)
+        model_checks(system, stages, values, by_role[Role.INPUT])
+        + start_checks
+        + timing_checks(system, actions, delays)
     )
     watches, renewals, choice_checks = selection_events(system, values, places)
     checks = [each for each in checks + order_checks + choice_checks if not each.holds.is_one()]
@@ -97,7 +104,7 @@ def _model(block: Block, params: Mapping[str, object], system: System, stages: l
         algebraics=tuple(variables[index] for index in groups["z"]),
         parameters=(
             *(variables[index] for index in groups["p"] + settable),
-            *(Variable(f"switch({row})", "input", value=0.0) for row in switches),
+            *(Variable(f"switch({row})", Role.INPUT, value=0.0) for row in switches),
         ),
         inputs=tuple(variables[index] for index in groups["u"]),
         discretes=tuple(variables[index] for index in groups["d"]),
@@ -110,7 +117,7 @@ def _model(block: Block, params: Mapping[str, object], system: System, stages: l
         input_defaults=ca.vcat([ca.SX(0, 1), *defaults]),
         series={places[index][1]: rows for index, rows in statements.series.items()},
         delays=delays,
-        rates={places[index][1]: places[variables[index].of][1] for index in by_role["rate"]},
+        rates={places[index][1]: places[variables[index].of][1] for index in by_role[Role.RATE]},
         conditions=scheduling.conditions(system, values, ca.vcat([symbols[vector] for vector in "xzu"])) + watches,
         actions=actions + renewals,
         remembered=values.variables([variables[index].of for index in groups["pre"]]),

@@ -7,6 +7,7 @@ from typing import Any
 import casadi as ca
 
 from plantwire.blocks.errors import listing
+from plantwire.blocks.variables import Role
 from plantwire.compose.assembly.substitution import Substitution
 from plantwire.compose.assembly.zero_factors import factor_checks
 from plantwire.compose.dae.dependence import depends
@@ -63,7 +64,7 @@ def _assertions(system: System, *, warns: bool) -> list[Assertion]:
 
 def range_checks(variable: Variable, value: Any, plant: str) -> list[Check]:
     """A check for each end that a variable's range has."""
-    slack = 0 if variable.role == "parameter" else RANGE_SLACK * variable.nominal
+    slack = 0 if variable.role == Role.PARAMETER else RANGE_SLACK * variable.nominal
     origin = Origin(variable.owner(plant), f"the range of {variable.name}", variable.source)
     checks = []
     for end, margin in enumerate([value - (variable.low - slack), (variable.high + slack) - value]):

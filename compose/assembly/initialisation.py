@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from plantwire.blocks.errors import ModelError, listing, located
+from plantwire.blocks.variables import Role
 from plantwire.compose.assembly.reselection import fitness, renewed
 from plantwire.compose.assembly.substitution import Substitution
 from plantwire.compose.dae.dependence import depends, reads
@@ -119,7 +120,7 @@ def _first_choice(
         given[kept] = sign * value
     point = ca.SX(values.expressions)
     for index in {*selection.members, *(index for row in selection.jacobian for each in row for index in each.slots)}:
-        if system.variables[index].role != "parameter":
+        if system.variables[index].role != Role.PARAMETER:
             point.nz[index] = given[index] if index in given else _guess(system.variables[index], values)
     if not selection.weights:
         return {selection.fitness: fitness(selection, point, ca.SX(0))}, False

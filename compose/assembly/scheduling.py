@@ -9,6 +9,7 @@ import casadi as ca
 import networkx as nx
 
 from plantwire.blocks.errors import ModelError, located
+from plantwire.blocks.variables import Role
 from plantwire.compose.assembly.substitution import Substitution
 from plantwire.compose.dae.dependence import depends
 from plantwire.compose.dae.model import Action, Assignment, Check, Condition, Watch
@@ -87,7 +88,7 @@ def actions(
     checks = [
         _order_check(system, result[reader], result[writer], delay, values)
         for reader, writer, delay in order.early
-        if all(system.variables[index].role == "parameter" for index in delay.slots)
+        if all(system.variables[index].role == Role.PARAMETER for index in delay.slots)
     ]
     return tuple(result[k] for k in order.actions), checks
 
@@ -165,7 +166,7 @@ def _is_zero_by_default(system: System, value: float | Formula | None) -> bool:
     parts = [system.variables[index] for index in value.slots]
     if not parts:
         return algebra.constant(value.expr) == 0
-    return all(each.role == "parameter" and _is_zero_by_default(system, each.value) for each in parts)
+    return all(each.role == Role.PARAMETER and _is_zero_by_default(system, each.value) for each in parts)
 
 
 class Feeds:

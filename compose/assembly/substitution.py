@@ -8,6 +8,7 @@ from typing import Any
 import casadi as ca
 
 from plantwire.blocks.errors import ModelError, listing, located
+from plantwire.blocks.variables import Role
 from plantwire.compose.assembly.small_loops import LARGEST, closed_form
 from plantwire.compose.flat.forms import Form, Formula, evaluate, rows_of
 from plantwire.compose.flat.system import Origin, System, quoted
@@ -139,7 +140,7 @@ def derived_parameters(system: System) -> dict[int, Formula]:
     formulas = {
         index: each.value
         for index, each in enumerate(system.variables)
-        if each.role == "parameter" and isinstance(each.value, Formula)
+        if each.role == Role.PARAMETER and isinstance(each.value, Formula)
     }
     try:
         order = graphlib.TopologicalSorter({index: each.slots for index, each in formulas.items()}).static_order()

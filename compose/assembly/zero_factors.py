@@ -8,6 +8,7 @@ import casadi as ca
 
 from plantwire.blocks.errors import located
 from plantwire.blocks.expressions import Expr
+from plantwire.blocks.variables import Role
 from plantwire.compose.assembly.substitution import Substitution
 from plantwire.compose.dae.model import Array, Check, Model
 from plantwire.compose.flat import algebra, printing
@@ -21,9 +22,9 @@ def factor_checks(system: System, stages: Sequence[Stage], values: Substitution)
     variables = system.variables
     found: dict[Formula, tuple[Equation, Variable]] = {}
     for target, _, equation in (step for stage in stages for step in stage.steps):
-        for factor in _factors(equation, target) if variables[target].role == "derivative" else ():
+        for factor in _factors(equation, target) if variables[target].role == Role.DERIVATIVE else ():
             read = [variables[index] for index in factor.slots]
-            is_fixed = not factor.form.reads_time and all(each.role == "parameter" for each in read)
+            is_fixed = not factor.form.reads_time and all(each.role == Role.PARAMETER for each in read)
             if is_fixed and (factor.form.expr.op != "slot" or not read[0].range_fault(0)):
                 found.setdefault(factor, (equation, variables[target]))
     checks = []
@@ -88,6 +89,6 @@ def _spelt(system: System, factor: Formula, equation: Equation) -> str:
 
 def _local(system: System, variable: Variable, equation: Equation) -> str:
     """A variable's path from the block of an equation, where it lies in that block."""
-    if variable.role == "derivative":
+    if variable.role == Role.DERIVATIVE:
         return f"der({_local(system, system.variables[variable.of], equation)})"
     return variable.path.removeprefix(f"{equation.origin.block}.".removeprefix(f"{system.name}."))

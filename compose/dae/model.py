@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from plantwire.blocks.errors import InputError, PlantwireWarning, Source, suggest
 from plantwire.blocks.functions import Series
 from plantwire.blocks.units import Unit
+from plantwire.blocks.variables import Role
 from plantwire.compose.dae.start_point import start_point
 from plantwire.compose.flat.system import OpaquePart, Origin, System, Variable
 
@@ -214,7 +215,7 @@ class Model:
     @functools.cached_property
     def free_inputs(self) -> dict[str, int]:
         """The rows of `u` that a run may drive, by path, published names too."""
-        rows = {each.path: row for row, each in enumerate(self.inputs) if each.role == "input"}
+        rows = {each.path: row for row, each in enumerate(self.inputs) if each.role == Role.INPUT}
         return rows | {name: rows[path] for name, path in self.system.published.items() if path in rows}
 
     @functools.cached_property
@@ -236,7 +237,7 @@ class Model:
         They all but jump where a flow turns, although they carry nothing then, so no step could hold their error. They
         follow uniquely from the flows, so the engines solve for them after each step instead.
         """
-        variables, roles = self.system.variables, ("stream", "in_stream")
+        variables, roles = self.system.variables, (Role.STREAM, Role.IN_STREAM)
         aliases = self.system.aliases.items() if self.algebraics else ()
         streams = {variables[kept].path for index, (kept, _) in aliases if variables[index].role in roles}
         rows = [row for row, each in enumerate(self.algebraics) if each.role in roles or each.path in streams]
@@ -278,7 +279,7 @@ class Model:
         if tables:
             ode, alg = ca.substitute([ode, alg], [self.u[list(tables), 0]], [ca.vcat(list(tables.values()))])
         given = [row for row in range(len(self.inputs)) if row not in tables]
-        declared = [row for row, each in enumerate(self.parameters) if each.role == "parameter"]
+        declared = [row for row, each in enumerate(self.parameters) if each.role == Role.PARAMETER]
         u = ca.vertcat(self.u[given, 0], self.d)
         dae = Dae(t=self.t, x=self.x, z=self.z, p=self.p[declared, 0], u=u, ode=ode, alg=alg)
         groups = {"x": self.states, "z": self.algebraics, "p": self.parameters[: len(declared)]}

@@ -15,7 +15,7 @@ from plantwire.blocks.errors import InputError, ModelError, located, suggest
 from plantwire.blocks.events import Action
 from plantwire.blocks.expressions import Expr, nodes
 from plantwire.blocks.nesting import check_depth
-from plantwire.blocks.variables import Declaration
+from plantwire.blocks.variables import Declaration, Role
 from plantwire.compose.frontend.tracing import statements_of
 from plantwire.compose.graphs import declared, graph_of, name_of
 
@@ -257,7 +257,7 @@ def _alone(scheme: Scheme) -> None:
         is_own = found is member or not block.icon
         given = found.payload if isinstance(found, Declaration) and is_own else None
         role = "" if given is None else "output" if given.is_output else given.role
-        if isinstance(found, Port) or role in ("input", "output"):
+        if isinstance(found, Port) or role in (Role.INPUT, Role.OUTPUT):
             scheme.nodes[name] = Node(name, "tag", name)
             kind, way = (_kind(found), _way(name)) if isinstance(found, Port) else ("signal", role[:-3])
             ends = End("", way=way), End(name)
@@ -290,7 +290,7 @@ def _couplings(block: Block, statement: object) -> Iterator[tuple[str, list[str]
         for side, other in (statement.args, statement.args[::-1]):
             for path in _variables(block, side) if place_of(side) else ():
                 role = declared(block, path).payload.role
-                if role == "input" if "." in path else role != "input":
+                if role == Role.INPUT if "." in path else role != Role.INPUT:
                     yield path, _variables(block, other)
                     return
         yield "", _variables(block, statement)
@@ -301,7 +301,7 @@ def _variables(block: Block, *expressions: Expr) -> list[str]:
         paths = [block._path_to(place) for node in nodes(*expressions) if (place := place_of(node))]
     except LookupError as error:
         raise ModelError(located(f"{name_of(block)}: {error}", block._source)) from None
-    return [path for path in dict.fromkeys(paths) if declared(block, path).payload.role != "parameter"]
+    return [path for path in dict.fromkeys(paths) if declared(block, path).payload.role != Role.PARAMETER]
 
 
 def _caption(part: Block) -> str:

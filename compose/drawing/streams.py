@@ -7,7 +7,7 @@ import numpy as np
 
 from plantwire.blocks.errors import InputError, suggest
 from plantwire.blocks.units import magnitude, parse_unit
-from plantwire.blocks.variables import Declaration, species_of
+from plantwire.blocks.variables import Declaration, Role, species_of
 from plantwire.compose.drawing.scheme import End, Link, Scheme
 
 MOST_SPECIES = 4
@@ -86,10 +86,10 @@ def _stream(scheme: Scheme, end: End, values: dict[str, tuple[float, str]]) -> _
         return values[f"{path}.{name}"]
 
     declared = {name: each.payload for name, each in port._members.items() if isinstance(each, Declaration)}
-    flows = [name for name, each in declared.items() if each.role == "flow" and each.over is None]
+    flows = [name for name, each in declared.items() if each.role == Role.FLOW and each.over is None]
     if len(flows) != 1:
         return None
-    streams = {name: each for name, each in declared.items() if each.role == "stream" and not each.is_gate}
+    streams = {name: each for name, each in declared.items() if each.role == Role.STREAM and not each.is_gate}
     vectors = {name: species_of(each.over) for name, each in streams.items() if each.over is not None}
     species = {one.name: read(f"{name}.{one.name}") for name, each in vectors.items() for one in each}
     singles = {name: read(name) for name in streams if name not in vectors}

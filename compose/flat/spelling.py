@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 
 from plantwire.blocks.expressions import Expr, fold, rebuilt
+from plantwire.blocks.variables import Role
 from plantwire.compose.flat import algebra
 from plantwire.compose.flat.forms import Form, filled, slot
 from plantwire.compose.flat.system import Action, Origin, System
@@ -34,9 +35,9 @@ class Speller:
             return slot(index)
         variable = self.system.variables[index]
         if variable.of >= 0:
-            op = variable.role if variable.role in ("pre", "in_stream") else "der"
+            op = variable.role if variable.role in (Role.PRE, Role.IN_STREAM) else "der"
             return Expr(op, self.variable(variable.of), payload=index)
-        if variable.role == "series":
+        if variable.role == Role.SERIES:
             return Expr("series", payload=index)
         if index in self.delays:
             _, source, duration, _ = self.delays[index]

@@ -16,9 +16,12 @@ from plantwire.blocks.errors import InputError, Source, located
 from plantwire.blocks.functions import Series
 from plantwire.blocks.opaque import Inside
 from plantwire.blocks.units import SECOND, Unit, magnitude, quantity_of, show
+from plantwire.blocks.variables import Role
 from plantwire.compose.flat.forms import Form, Formula
 
-UNKNOWN_ROLES = frozenset({"variable", "output", "potential", "flow", "stream", "driven", "derivative", "in_stream"})
+UNKNOWN_ROLES = frozenset(
+    {Role.VARIABLE, Role.OUTPUT, Role.POTENTIAL, Role.FLOW, Role.STREAM, Role.DRIVEN, Role.DERIVATIVE, Role.IN_STREAM}
+)
 NO_TIME_UNIT = (
     "a bare time has no meaning in a model with units but no time unit. Write it like '8 h', or set time_unit"
 )
@@ -47,14 +50,12 @@ def quoted(origins: Iterable[Origin | str], most: int = 12) -> list[str]:
 class Variable(NamedTuple):
     """One number of the plant.
 
-    `role` is a declared one (`Role`), or "driven" for an input that an equation determines, or one of the compiler's
-    own: "derivative", "in_stream", "pre" and "rate" (each `of` another variable; a rate is the derivative of a free
-    input), "condition", "series" and "delay".
+    A derivative, an `in_stream`, a `pre` and a rate are each `of` another variable.
     `value` is the default of a parameter or an input, else the start value; `source` is the line that gave it.
     """
 
     path: str
-    role: str
+    role: Role
     unit: Unit | None = None
     value: float | Formula | None = None
     guess: float | Formula | None = None
@@ -275,13 +276,13 @@ class System:
 
     def derivatives(self) -> dict[int, int]:
         """The states, each with the variable that is its derivative."""
-        return {self.variables[index].of: index for index in self.having({"derivative"})}
+        return {self.variables[index].of: index for index in self.having({Role.DERIVATIVE})}
 
     def unknowns(self) -> list[int]:
         """The variables that the equations determine, states and derivatives included."""
         return self.having(UNKNOWN_ROLES)
 
-    def having(self, roles: Set[str]) -> list[int]:
+    def having(self, roles: Set[Role]) -> list[int]:
         """The variables that have one of some roles, without the aliases."""
         matches = map(roles.__contains__, map(operator.attrgetter("role"), self.variables))
         return list(itertools.filterfalse(self.aliases.__contains__, itertools.compress(itertools.count(), matches)))

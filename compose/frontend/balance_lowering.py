@@ -4,6 +4,7 @@ import functools
 import itertools
 
 from plantwire.blocks.expressions import Expr, fold, nodes, rebuilt
+from plantwire.blocks.variables import Role
 from plantwire.compose.flat import algebra
 from plantwire.compose.flat.forms import Formula, slot
 from plantwire.compose.flat.system import Balance, Equation, Variable
@@ -30,7 +31,7 @@ class BalanceLowering(Lowering):
     def _named_rate(self, node: Expr, args: list[Expr]) -> Expr:
         if node.op != "der" or not self._is_compound(args[0]):
             return rebuilt(node, args)
-        rate = self._slot(self.template.declare(Variable("", "variable", source=self._origin.source)))
+        rate = self._slot(self.template.declare(Variable("", Role.VARIABLE, source=self._origin.source)))
         self.template.statements.equations.append(Equation(*self._continuous(rate, rebuilt(node, args)), self._origin))
         return rate
 
@@ -61,13 +62,13 @@ class BalanceLowering(Lowering):
         """Whether it could jump in a way that the derivative of a single variable does not show."""
         moving = self._moving(amount)
         steps = [
-            node for node in moving if node.op != "slot" or self.template.variables[node.payload].role == "discrete"
+            node for node in moving if node.op != "slot" or self.template.variables[node.payload].role == Role.DISCRETE
         ]
         return len(moving) > 1 or any(node.op != "time" for node in steps)
 
     def _moving(self, expr: Expr) -> list[Expr]:
         variables = self.template.variables
-        leaves = [node for node in nodes(expr) if node.op != "slot" or variables[node.payload].role != "parameter"]
+        leaves = [node for node in nodes(expr) if node.op != "slot" or variables[node.payload].role != Role.PARAMETER]
         return [node for node in leaves if node.op in ("slot", "time", "lt", "le")]
 
 

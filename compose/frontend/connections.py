@@ -13,6 +13,7 @@ from plantwire.blocks.errors import InputError, ModelError, located
 from plantwire.blocks.expressions import Expr, number
 from plantwire.blocks.labels import can_be_added
 from plantwire.blocks.units import Unit
+from plantwire.blocks.variables import Role
 from plantwire.compose.flat import algebra
 from plantwire.compose.flat.forms import Form, slot
 from plantwire.compose.flat.system import Equation, Origin, Variable
@@ -48,7 +49,7 @@ def connect_ports(template: Template) -> tuple[str, ...]:
     for ends, _ in sets:
         for end in ends:
             for stream in end.port.template.carriers if end.sign < 0 else ():
-                template.derive("in_stream", end.port.base + stream)
+                template.derive(Role.IN_STREAM, end.port.base + stream)
     joined, rings = [], _rings(template, sets)
     for ends, origin in sets:
         port = ends[0].port.template
@@ -56,17 +57,17 @@ def connect_ports(template: Template) -> tuple[str, ...]:
         for index, variable in enumerate(_own_variables(port)):
             if variable.is_gate:
                 continue
-            members = [end.variable(variable.path) for end in ends if variable.role != "parameter"]
+            members = [end.variable(variable.path) for end in ends if variable.role != Role.PARAMETER]
             units = tuple(template.variables[member].unit for member in members)
             if not all(units):
                 joined.append((members, origin))
-            if variable.role == "flow":
+            if variable.role == Role.FLOW:
                 form = _balance(units, tuple(end.sign for end in ends))
                 template.statements.equations.append(Equation(form, tuple(members), origin))
-            elif variable.role == "potential":
+            elif variable.role == Role.POTENTIAL:
                 for member, unit in zip(members[1:], units[1:], strict=True):
                     template.statements.equations.append(Equation(_copy(unit, units[0]), (member, members[0]), origin))
-            elif variable.role == "stream":
+            elif variable.role == Role.STREAM:
                 _mix(template, ends, members, port.variables[port.carriers[index]].path, origin, rings)
     check_port_units(template.variables, joined)
     return tuple(ends[0].port.path for ends, origin in sets if origin.text.endswith(NOT_CONNECTED))
@@ -123,10 +124,10 @@ def connect_signals(template: Template) -> WiredUnits:
         source, target, origin = wire
         form = _wire(variables, wire, inferred[source], inferred[target])
         template.statements.equations.append(Equation(form, (target, source), origin))
-        if variables[target].role == "input":
-            variables[target] = variables[target]._replace(role="driven", value=None)
+        if variables[target].role == Role.INPUT:
+            variables[target] = variables[target]._replace(role=Role.DRIVEN, value=None)
     for index, found in inferred.items():
-        if found and not variables[index].unit and variables[index].role != "parameter":
+        if found and not variables[index].unit and variables[index].role != Role.PARAMETER:
             variables[index] = variables[index]._replace(unit=found)
     return wired
 
@@ -211,8 +212,8 @@ def _rings(template: Template, sets: list[tuple[list[End], Origin]]) -> set[tupl
     edges = set()
     for _, slots, _ in template.statements.equations:
         roles = [variables[each].role for each in slots]
-        if "in_stream" in roles and "derivative" not in roles:
-            received = [variables[each].of for each in slots if variables[each].role == "in_stream"]
+        if Role.IN_STREAM in roles and Role.DERIVATIVE not in roles:
+            received = [variables[each].of for each in slots if variables[each].role == Role.IN_STREAM]
             edges |= {((carriers[a], 1), (carriers[b], -1)) for a in received for b in slots if b in carriers}
     for ends, _ in sets:
         for flow in set(ends[0].port.template.carriers.values()):
@@ -227,7 +228,7 @@ def _mix(
     """For each end, what the other ends would send into it."""
     variables = template.variables
     flows = [end.variable(flow_path) for end in ends]
-    incoming = [template.derived.get(("in_stream", stream)) for stream in streams]
+    incoming = [template.derived.get((Role.IN_STREAM, stream)) for stream in streams]
     for i, end in enumerate(ends):
         target = incoming[i] if end.sign > 0 else streams[i]
         if target is None:
@@ -238,7 +239,7 @@ def _mix(
             j for j in others if (variables[flows[j]].low if ends[j].sign > 0 else -variables[flows[j]].high) < 0
         ]
         senders = [j for j in senders if ends[j].sign < 0 or not variables[flows[j]].inflow_only] or others[:1]
-        sent = [streams[j] if ends[j].sign > 0 else template.derived["in_stream", streams[j]] for j in senders]
+        sent = [streams[j] if ends[j].sign > 0 else template.derived[Role.IN_STREAM, streams[j]] for j in senders]
         slots = (target, *(sent or [streams[i]]))
         units = tuple(variables[each].unit for each in slots)
         if len(senders) < 2:
@@ -258,7 +259,7 @@ def _pass_gates(template: Template, ends: list[End], origin: Origin) -> None:
         pairs: list[tuple[int | None, int | None]] = []
         for end in ends:
             if name in end.port.template.index:
-                own, incoming = end.variable(name), template.derived.get(("in_stream", end.variable(name)))
+                own, incoming = end.variable(name), template.derived.get((Role.IN_STREAM, end.variable(name)))
                 pairs.append((own, incoming) if end.sign > 0 else (incoming, own))
         for mine, target in pairs:
             if target is not None:

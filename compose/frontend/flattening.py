@@ -7,6 +7,7 @@ from typing import Any
 
 from plantwire.blocks.block import Block
 from plantwire.blocks.errors import ModelError, located
+from plantwire.blocks.variables import Role
 from plantwire.compose.flat.forms import Form, Formula, slot
 from plantwire.compose.flat.system import Equation, Origin, System, Variable, made
 from plantwire.compose.frontend.connections import connect_ports, connect_signals
@@ -19,7 +20,7 @@ from plantwire.compose.frontend.units.temperatures import mark_differences
 from plantwire.compose.frontend.units.wired_units import WiredUnits
 from plantwire.compose.graphs import name_of
 
-_WORDS = {"derivative": "der", "in_stream": "in_stream", "pre": "pre"}
+_WORDS = {Role.DERIVATIVE: "der", Role.IN_STREAM: "in_stream", Role.PRE: "pre"}
 
 
 def flat_system(block: Block, params: Mapping[str, object]) -> System:
@@ -35,24 +36,24 @@ def flat_system(block: Block, params: Mapping[str, object]) -> System:
     for index, each in enumerate(variables):
         if each.of >= 0:
             of = variables[each.of]
-            unit = per_time(of.unit, of.unit.text) if of.unit and each.role == "derivative" else of.unit
+            unit = per_time(of.unit, of.unit.text) if of.unit and each.role == Role.DERIVATIVE else of.unit
             variables[index] = made(Variable, (f"{_WORDS[each.role]}({of.path})", each.role, unit, *each[3:]))
         elif not each.path:
             variables[index] = each._replace(path=f"{each.role}({index})")
         elif type(each.value) is float:
             fault = each.range_fault(each.value)
-            if not fault and each.role != "parameter" and math.isinf(each.value):
+            if not fault and each.role != Role.PARAMETER and math.isinf(each.value):
                 fault = f"{each.path} must be finite, but is {each.value}"
             if fault:
                 raise ModelError(located(f"{each.owner(name)}: {fault}", each.source))
     # What an action sets is a state that jumps if it has a derivative, and else discrete.
     for action in statements.actions:
         for target, *_ in action.assignments:
-            if ("derivative", target) not in template.derived:
-                variables[target] = variables[target]._replace(role="discrete")
+            if (Role.DERIVATIVE, target) not in template.derived:
+                variables[target] = variables[target]._replace(role=Role.DISCRETE)
     for index, each in enumerate(variables):
         if each.steady:
-            variables[index] = _at_rest(each, ("derivative", index) in template.derived, name)
+            variables[index] = _at_rest(each, (Role.DERIVATIVE, index) in template.derived, name)
 
     published = {path: variables[index].path for path, index in template.index.items() if path != variables[index].path}
     times = timescale.model, timescale.takes_bare_times
@@ -79,7 +80,7 @@ def _starts_to_equations(template: Template) -> None:
         if type(given := each.value) is not Formula or not moving_parts(given, variables):
             continue
         variables[index] = each._replace(value=None)
-        if each.steady and (each.steady == "itself" or ("derivative", index) in template.derived):
+        if each.steady and (each.steady == "itself" or (Role.DERIVATIVE, index) in template.derived):
             continue
         if given.form not in forms:
             forms[given.form] = Form(slot(len(given.slots)), given.form.expr)
@@ -90,7 +91,7 @@ def _starts_to_equations(template: Template) -> None:
 def _check_opaque_starts(template: Template, plant: str) -> None:
     """An opaque block finds its own start. It takes numbers for some start values, and nothing else."""
     for prefix, inside, source in template.opaque:
-        for terminal in (each for each in inside.terminals if each.role == "opaque"):
+        for terminal in (each for each in inside.terminals if each.role == Role.OPAQUE):
             variable = template.variables[template.index[prefix + terminal.path]]
             if variable.steady or (terminal.has_start and variable.value is None):
                 fault = f"{inside.origin} finds its own start, so {variable.path} cannot be steady or released"
@@ -102,7 +103,7 @@ def _check_opaque_starts(template: Template, plant: str) -> None:
 
 def _at_rest(variable: Variable, has_derivative: bool, plant: str) -> Variable:
     """A steady start turns the start value into a guess. Of a whole part, it asks only the states to be at rest."""
-    if variable.role == "discrete":
+    if variable.role == Role.DISCRETE:
         if variable.steady == "itself":
             fault = f"{variable.name} is discrete, and only a variable that moves can start steady"
             raise ModelError(located(f"{variable.owner(plant)}: {fault}", variable.source))

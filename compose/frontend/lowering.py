@@ -10,6 +10,7 @@ from plantwire.blocks.component import Component, place_of
 from plantwire.blocks.errors import InputError, ModelError, PlantwireWarning, Source, located, suggest, users_line
 from plantwire.blocks.expressions import COMPARISONS, LOGIC, Expr, elements, fold, rebuilt
 from plantwire.blocks.functions import Series
+from plantwire.blocks.variables import Role
 from plantwire.compose.flat import algebra, printing
 from plantwire.compose.flat.forms import Formula, formula, slot
 from plantwire.compose.flat.system import (
@@ -75,8 +76,8 @@ class Lowering:
         with self._reading(f"{path} = {self._text(written)}", source):
             result = self._plain(self.units.given_to(self._slot(target), self._resolved(written)))
             moving = moving_parts(result, self.template.variables)
-            if moving and (attribute != "value" or role in ("parameter", "input", "opaque")):
-                remedy = ". Connect the input, or give it an equation" if role == "input" else ""
+            if moving and (attribute != "value" or role in (Role.PARAMETER, Role.INPUT, Role.OPAQUE)):
+                remedy = ". Connect the input, or give it an equation" if role == Role.INPUT else ""
                 raise InputError(f"it may be made of parameters only, and {moving[0]} is not one{remedy}")
         return result.form.expr.payload if result.form.expr.op == "number" else result
 
@@ -84,7 +85,7 @@ class Lowering:
         with self._reading(self._text(written), written.payload):
             target, value, *after = map(self._resolved, written.args)
             role = self.template.variables[target.payload].role if target.op == "slot" else "formula"
-            if role not in ("discrete", "variable", "output"):
+            if role not in (Role.DISCRETE, Role.VARIABLE, Role.OUTPUT):
                 raise InputError(f"only a discrete variable, an output or a state can be set, and this is a {role}")
             delay = self._plain(self.units.duration(after[0]), acting=True) if after else None
             return Assignment(
@@ -129,13 +130,13 @@ class Lowering:
         if node.op in ("lt", "le") and any(map(_joins_values, args)):
             raise InputError("& and | bind before < and >. Put each comparison in brackets: (a < b) & (c < d)")
         if node.op == "series":
-            index = template.declare(Variable("", "series", node.payload.unit, source=self._origin.source))
+            index = template.declare(Variable("", Role.SERIES, node.payload.unit, source=self._origin.source))
             template.statements.series[index] = self._in_model_time(node.payload)
             return self._slot(index)
         if node.op in ("in_stream", "actual_stream"):
             if args[0].op != "slot" or args[0].payload not in template.carriers:
                 raise InputError(f"{node.op}() takes a stream variable of a port")
-            incoming = self._slot(template.derive("in_stream", args[0].payload))
+            incoming = self._slot(template.derive(Role.IN_STREAM, args[0].payload))
             enters = Expr("no_event", Expr("lt", algebra.ZERO, self._slot(template.carriers[args[0].payload])))
             return incoming if node.op == "in_stream" else Expr("where", enters, incoming, args[0])
         return rebuilt(node, args)
@@ -157,7 +158,7 @@ class Lowering:
         return self._without_pre(formula(*(fold(side, self._switch, self._switched) for side in expanded)))
 
     def _without_pre(self, result: Formula) -> Formula:
-        if any(self.template.variables[index].role == "pre" for index in result.slots):
+        if any(self.template.variables[index].role == Role.PRE for index in result.slots):
             raise InputError("pre() belongs in the assignments of an action")
         return result
 
@@ -168,7 +169,7 @@ class Lowering:
         if node.op == "pre":
             return fold(args[0], lambda leaf, inner: self._earlier(leaf) if leaf.op == "slot" else rebuilt(leaf, inner))
         if node.op == "delay":
-            index = self.template.declare(Variable("", "delay", source=self._origin.source))
+            index = self.template.declare(Variable("", Role.DELAY, source=self._origin.source))
             delay = Delay(index, self._continuous(args[0]), self._plain(args[1]), self._origin)
             self.template.statements.delays.append(delay)
             return self._slot(index)
@@ -179,14 +180,14 @@ class Lowering:
         return rebuilt(node, args)
 
     def _rate(self, leaf: Expr) -> Expr:
-        if self.template.variables[leaf.payload].role in ("parameter", "discrete", "condition"):
+        if self.template.variables[leaf.payload].role in (Role.PARAMETER, Role.DISCRETE, Role.CONDITION):
             return algebra.ZERO
-        return self._slot(self.template.derive("derivative", leaf.payload))
+        return self._slot(self.template.derive(Role.DERIVATIVE, leaf.payload))
 
     def _earlier(self, leaf: Expr) -> Expr:
-        if self.template.variables[leaf.payload].role in ("parameter", "pre"):
+        if self.template.variables[leaf.payload].role in (Role.PARAMETER, Role.PRE):
             return leaf
-        return self._slot(self.template.derive("pre", leaf.payload))
+        return self._slot(self.template.derive(Role.PRE, leaf.payload))
 
     def _switch(self, node: Expr, args: list[Expr]) -> Expr:
         if node.op in ("eq", "ne", "floor", "mod"):
@@ -204,7 +205,7 @@ class Lowering:
 
     def _mode(self, comparison: Expr, low: Expr, high: Expr) -> Expr:
         variables = self.template.variables
-        index = self.template.declare(Variable("", "condition", source=self._origin.source))
+        index = self.template.declare(Variable("", Role.CONDITION, source=self._origin.source))
 
         def name(leaf: Expr) -> str:
             variable = variables[leaf.payload]
@@ -219,7 +220,7 @@ class Lowering:
 
 def moving_parts(given: Formula, variables: Sequence[Variable]) -> list[str]:
     """What a formula reads beside parameters, by name."""
-    names = [variables[index].path or "this" for index in given.slots if variables[index].role != "parameter"]
+    names = [variables[index].path or "this" for index in given.slots if variables[index].role != Role.PARAMETER]
     return [*names, "time"] if given.form.reads_time else names
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from plantwire.blocks.errors import Source, users_line
 from plantwire.blocks.units import Unit
+from plantwire.blocks.variables import Role
 from plantwire.compose.flat.forms import Form, Formula
 from plantwire.compose.flat.system import OpaquePart, Origin, Statements, Variable, made
 from plantwire.compose.frontend.units.dimensions import UnitCheck
@@ -85,7 +86,7 @@ class Template:
             self.index[variable.path] = len(self.variables) - 1
         return len(self.variables) - 1
 
-    def derive(self, role: str, of: int) -> int:
+    def derive(self, role: Role, of: int) -> int:
         """The "derivative", "in_stream" or "pre" of a variable, added on first use."""
         if (role, of) not in self.derived:
             origin = self.variables[of]

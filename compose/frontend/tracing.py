@@ -20,7 +20,7 @@ from plantwire.blocks.nesting import check_depth
 from plantwire.blocks.opaque import Opaque
 from plantwire.blocks.statements import noting
 from plantwire.blocks.units import SECOND, Unit, parse_unit, quantity_of
-from plantwire.blocks.variables import Attributes, Declaration, Species, axes_of, is_steady, species_of
+from plantwire.blocks.variables import Attributes, Declaration, Role, Species, axes_of, is_steady, species_of
 from plantwire.compose.flat.system import OpaquePart, Variable
 from plantwire.compose.frontend.balance_lowering import BalanceLowering
 from plantwire.compose.frontend.element_values import spread
@@ -34,7 +34,7 @@ from plantwire.compose.frontend.units.wired_units import WiredCheck, WiredUnits
 from plantwire.compose.frontend.wiring import read_edges
 from plantwire.compose.graphs import graph_of
 
-_PORT_ROLES = ("potential", "flow", "stream")
+_PORT_ROLES = (Role.POTENTIAL, Role.FLOW, Role.STREAM)
 
 
 def trace(
@@ -238,7 +238,7 @@ def _declare(template: Template, name: str, given: Attributes, timescale: Timesc
                 time_unit=timescale.block,
                 needs_unit=needs_unit,
                 dimensions=dimensions,
-                is_output=given.role == "output" or given.is_output,
+                is_output=given.role == Role.OUTPUT or given.is_output,
                 inflow_only=given.inflow_only,
                 is_gate=given.is_gate,
             )
@@ -274,7 +274,7 @@ def _assign(
         known = [name[len(prefix) :] for name in template.index if name.startswith(prefix)]
         raise ModelError(located(f"{path} has no parameter or variable {key!r}.{suggest(key, known)}", source))
     with _blaming(path, key, source):
-        has_start = template.variables[next(iter(members.values()))].role not in ("parameter", "input")
+        has_start = template.variables[next(iter(members.values()))].role not in (Role.PARAMETER, Role.INPUT)
         if is_start is not None and has_start != is_start:
             remedy = f"start={{{key!r}: ...}}" if has_start else f"{key}=..."
             raise InputError(f"it is {'a variable' if has_start else 'no variable with a start value'}. Give {remedy}")
@@ -303,7 +303,7 @@ def _set(template: Template, members: dict[str, int], attribute: str, value: obj
     for name, each in spread(value, list(members), is_array=is_array).items():
         target = members[name]
         if attribute == "value" and is_steady(each):
-            if template.variables[target].role in ("parameter", "input"):
+            if template.variables[target].role in (Role.PARAMETER, Role.INPUT):
                 raise InputError("only a variable that moves can start steady")
             template.variables[target] = template.variables[target]._replace(steady="itself", source=source)
             continue
@@ -341,7 +341,7 @@ def _rest_part(template: Template, path: str) -> bool:
     prefix = path.rstrip(".") + "." if path else ""
     inside = [index for name, index in template.index.items() if name.startswith(prefix)]
     for index in inside:
-        if template.variables[index].role not in ("parameter", "input", "discrete"):
+        if template.variables[index].role not in (Role.PARAMETER, Role.INPUT, Role.DISCRETE):
             template.variables[index] = template.variables[index]._replace(steady="part")
     return bool(inside)
 
@@ -369,12 +369,12 @@ def _check_roles(block: Component, template: Template, path: str) -> None:
     """Port variables belong in ports and signals in blocks. Each stream needs the one flow that carries it."""
     is_port = isinstance(block, Port)
     for each in template.variables:
-        if each.role != "parameter" and (each.role in _PORT_ROLES) != is_port:
+        if each.role != Role.PARAMETER and (each.role in _PORT_ROLES) != is_port:
             rule = "a port has potential, flow and stream variables" if is_port else f"a {each.role} belongs in a Port"
             raise ModelError(located(f"{path}: {each.path} is misplaced: {rule}", each.source))
-    flows = [index for index, each in enumerate(template.variables) if each.role == "flow"]
+    flows = [index for index, each in enumerate(template.variables) if each.role == Role.FLOW]
     for index, each in enumerate(template.variables):
-        if each.role == "stream":
+        if each.role == Role.STREAM:
             if len(flows) != 1:
                 message = f"{path}: the stream {each.path} needs one flow to carry it, but the port has {len(flows)}"
                 raise ModelError(located(message, each.source))

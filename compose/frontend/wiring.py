@@ -7,6 +7,7 @@ from networkx.utils import UnionFind
 from plantwire.blocks.block import Block
 from plantwire.blocks.component import Published
 from plantwire.blocks.errors import ModelError, PlantwireWarning, listing, located, suggest
+from plantwire.blocks.variables import Role
 from plantwire.compose.flat.system import Origin
 from plantwire.compose.frontend.templates import Joint, Template, Wire
 
@@ -58,15 +59,15 @@ def _source(block: Block, template: Template, group: list[int], path: str, origi
 
     def drives(index: int) -> bool:
         node = template.graph.nodes.get(variables[index].path.partition(".")[0], {})
-        return variables[index].role != ("output" if "member" in node else "input")
+        return variables[index].role != (Role.OUTPUT if "member" in node else "input")
 
     sources = list(filter(drives, group))
     if len(sources) > 1:
         for each in (variables[index] for index in sources):
-            if each.role == "parameter" and any(variables[index].role == "output" for index in sources):
+            if each.role == Role.PARAMETER and any(variables[index].role == Role.OUTPUT for index in sources):
                 fault = f"{each.path} is a parameter, so no signal can drive it. Declare it as an Input"
                 raise ModelError(located(f"{path}: in {origin.text}: {fault}", origin.source))
-        if all(variables[index].role in ("potential", "flow", "stream") for index in sources):
+        if all(variables[index].role in (Role.POTENTIAL, Role.FLOW, Role.STREAM) for index in sources):
             fault = "these are variables of ports. Connect the ports themselves"
             raise ModelError(located(f"{path}: in {origin.text}: {fault}", origin.source))
         names = listing(variables[index].path for index in sources)
@@ -93,7 +94,7 @@ def _mismatch(first: Template, second: Template, ends: list[str]) -> str:
     if first is second:
         return ""
     a, b = (
-        {each.path: each for each in port.variables if each.role != "parameter" and not each.is_gate}
+        {each.path: each for each in port.variables if each.role != Role.PARAMETER and not each.is_gate}
         for port in (first, second)
     )
     if a.keys() != b.keys():

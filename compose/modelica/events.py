@@ -13,6 +13,7 @@ from typing import NamedTuple
 import casadi as ca
 
 from plantwire.blocks.expressions import Expr, number
+from plantwire.blocks.variables import Role
 from plantwire.compose.assembly.scheduling import Feeds, action_order
 from plantwire.compose.dae.model import Model
 from plantwire.compose.flat import algebra
@@ -115,7 +116,7 @@ class Events:
         if self.steps[k].trigger.op == "sample":
             return self.plain.spell(self.steps[k].trigger)
         if k not in self.flags:
-            self.flags[k] = self._add(Variable(f"trigger({k})", "condition"))
+            self.flags[k] = self._add(Variable(f"trigger({k})", Role.CONDITION))
         return Expr("fired", payload=self.flags[k])
 
     def current(self, index: int, k: int) -> Expr:
@@ -128,12 +129,12 @@ class Events:
     def _copy(self, index: int) -> Expr:
         if index not in self.copies:
             of = self.variable(index)
-            self.copies[index] = self._add(Variable(f"now({of.path})", "variable", of.unit))
+            self.copies[index] = self._add(Variable(f"now({of.path})", Role.VARIABLE, of.unit))
         return slot(self.copies[index])
 
     def _counted(self, step: _Step, k: int) -> _Step:
         """The step, set off by a count of its clock's ticks. Some tools give a variable to one clock alone."""
-        ticks, served = (self._add(Variable(f"{word}({k})", "discrete", None, 0.0)) for word in ("ticks", "served"))
+        ticks, served = (self._add(Variable(f"{word}({k})", Role.DISCRETE, None, 0.0)) for word in ("ticks", "served"))
         self.steps.append(_Step(step.trigger, {ticks: algebra.add(slot(ticks), algebra.UNITY)}, step.block))
         is_due = Expr("event", Expr("lt", algebra.add(slot(served), number(0.5)), self._copy(ticks)))
         return _Step(is_due, step.values | {served: algebra.add(slot(served), algebra.UNITY)}, step.block)
@@ -174,7 +175,7 @@ class Events:
 
     def _queued(self, target: int, word: str, *, unit: bool = True, start: float = 0.0) -> int:
         of = self.variable(target)
-        return self._add(Variable(f"{word}({of.path})", "discrete", of.unit if unit else None, start))
+        return self._add(Variable(f"{word}({of.path})", Role.DISCRETE, of.unit if unit else None, start))
 
     def _add(self, variable: Variable) -> int:
         self.added[index := len(self.system.variables) + len(self.added)] = variable

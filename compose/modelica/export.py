@@ -12,6 +12,7 @@ from plantwire.blocks.block import Block
 from plantwire.blocks.expressions import Expr, fold, number, rebuilt
 from plantwire.blocks.functions import Series
 from plantwire.blocks.units import SECOND, magnitude
+from plantwire.blocks.variables import Role
 from plantwire.compose.assembly.initialisation import start_origin
 from plantwire.compose.binding import checked_params
 from plantwire.compose.compiler import compiled, written_system
@@ -24,7 +25,7 @@ from plantwire.compose.graphs import Flowsheet
 from plantwire.compose.modelica import syntax
 from plantwire.compose.modelica.events import Events
 
-_OPERATIONS = ("derivative", "pre", "condition", "delay")  # these are written as what they stand for
+_OPERATIONS = (Role.DERIVATIVE, Role.PRE, Role.CONDITION, Role.DELAY)  # these are written as what they stand for
 
 
 def to_modelica(block: Block, *, params: Mapping[str, object] | None = None) -> str:
@@ -97,20 +98,20 @@ class _Writer:
             if each.role not in _OPERATIONS:
                 owner = variables[each.of] if each.of >= 0 else each
                 block = owner.owner(plant)
-                is_in_port = owner.role in ("potential", "flow", "stream")
+                is_in_port = owner.role in (Role.POTENTIAL, Role.FLOW, Role.STREAM)
                 yield block.rpartition(".")[0] if is_in_port else block, self._declaration(index, each)
         for index, each in self.events.added.items():
-            is_flag = each.role == "condition"
+            is_flag = each.role == Role.CONDITION
             yield "queues and triggers", f"Boolean {self.name(index)};" if is_flag else self._declaration(index, each)
         by_path = {each.path: each for each in variables}
         for path, own in self.written.published.items():
-            if by_path[own].role != "parameter":
+            if by_path[own].role != Role.PARAMETER:
                 yield "published names", f"Real {syntax.identifier(path)} = {syntax.identifier(own)};"
 
     def _declaration(self, index: int, variable: Variable) -> str:
-        is_constant = variable.role == "discrete" and index not in self.events.writers
-        prefix = "parameter" if is_constant else variable.role
-        prefix = f"{prefix} " if prefix in ("parameter", "input", "discrete") else ""
+        is_constant = variable.role == Role.DISCRETE and index not in self.events.writers
+        prefix = Role.PARAMETER if is_constant else variable.role
+        prefix = f"{prefix} " if prefix in (Role.PARAMETER, Role.INPUT, Role.DISCRETE) else ""
         if variable.is_output and variable.owner(self.written.name) == self.written.name and not is_constant:
             prefix += "output "
         attributes, binding, doc = {}, "", variable.doc
@@ -119,9 +120,9 @@ class _Writer:
                 attributes["unit"] = syntax.string(spelled)
             if not spelled or syntax.LABEL.search(variable.unit.text):
                 doc = f"{doc} [{variable.unit}]"
-        if variable.role in ("parameter", "input") or (is_constant and variable.value is not None):
+        if variable.role in (Role.PARAMETER, Role.INPUT) or (is_constant and variable.value is not None):
             binding = "" if variable.value is None else f" = {self._value(variable.value)}"
-            if variable.role == "input" and variable.value is not None:
+            if variable.role == Role.INPUT and variable.value is not None:
                 # OpenModelica drops the binding of an input of the top level, and holds it at its start value.
                 # That must be a number: with a formula, it finds no initial system.
                 is_formula = isinstance(variable.value, Formula)
@@ -163,7 +164,7 @@ class _Writer:
             for index in alone:
                 variable = self.written.variables[index]
                 if (
-                    variable.role == "discrete"
+                    variable.role == Role.DISCRETE
                     and variable.path in self.free
                     and index in self.events.writers
                     and index not in found
@@ -237,7 +238,7 @@ def _computed_values(point: StartPoint) -> dict[str, float]:
     if not (point.is_solved and (model.algebraics or model.initial.free)):
         return {}
     own = (each for index, each in enumerate(model.system.variables) if index not in model.system.aliases)
-    paths = [each.path for each in own if each.role not in (*_OPERATIONS, "parameter") and each.guess is None]
+    paths = [each.path for each in own if each.role not in (*_OPERATIONS, Role.PARAMETER) and each.guess is None]
     values = point.of(ca.vcat([ca.SX(0, 1), *map(model.expression, paths)])).full().ravel().tolist()
     return {path: value for path, value in zip(paths, values, strict=True) if value}
 

@@ -2,19 +2,20 @@
 
 from dataclasses import replace
 
+from plantwire.blocks.variables import Role
 from plantwire.compose.flat import algebra
 from plantwire.compose.flat.forms import Form, Formula
 from plantwire.compose.flat.system import UNKNOWN_ROLES, Equation, Statements, System, Variable, made
 
 _SAYS_NOTHING = Form(algebra.ZERO, algebra.ZERO)
-_STANDING = {"variable": 0, "output": 1, "in_stream": 3}
+_STANDING = {Role.VARIABLE: 0, Role.OUTPUT: 1, Role.IN_STREAM: 3}
 
 
 def remove_aliases(system: System) -> System:
     """The system without its equations `a == b` and `a == -b`. Those that close a ring stay, with no variable left."""
     variables = list(system.variables)
     derivatives = system.derivatives()
-    eligible = [each.role in UNKNOWN_ROLES and each.role != "derivative" for each in variables]
+    eligible = [each.role in UNKNOWN_ROLES and each.role != Role.DERIVATIVE for each in variables]
     links: dict[int, tuple[int, int]] = {}
 
     def find(index: int) -> tuple[int, int]:

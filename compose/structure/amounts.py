@@ -10,6 +10,7 @@ from dataclasses import replace
 
 from plantwire.blocks.errors import warn_user
 from plantwire.blocks.expressions import Expr, fold, number, rebuilt
+from plantwire.blocks.variables import Role
 from plantwire.compose.flat import algebra
 from plantwire.compose.flat.forms import Formula, formula, slot
 from plantwire.compose.flat.system import Action, Assignment, Balance, Equation, Origin, System, Variable
@@ -39,7 +40,8 @@ def with_factors_held(written: System, system: System) -> System:
     variables, equations = list(written.variables), list(written.statements.equations)
     for index in sorted(factors):
         held, rate = variables[index], rates[index]
-        variables[index], variables[rate] = held._replace(role="discrete"), variables[rate]._replace(role="variable")
+        variables[index] = held._replace(role=Role.DISCRETE)
+        variables[rate] = variables[rate]._replace(role=Role.VARIABLE)
         origin = Origin(held.owner(written.name), f"{held.name} changes at events only", held.source)
         equations.append(Equation(*formula(slot(rate), algebra.ZERO), origin))
     return replace(written, variables=variables, statements=replace(written.statements, equations=equations))
@@ -63,7 +65,9 @@ def with_amounts_kept(
     else:
         impulses = Impulses(reduced, stages, {})
     faults = impulses.faults()
-    of_inputs = {index: faults.pop(index) for index in impulses.system.having({"input", "rate"}) if index in faults}
+    of_inputs = {
+        index: faults.pop(index) for index in impulses.system.having({Role.INPUT, Role.RATE}) if index in faults
+    }
     for fault in list(faults.values())[:3]:
         warn_user(fault)
     return replace(impulses.system, impulses=of_inputs), list(impulses.stages)
@@ -115,10 +119,10 @@ def _with_states(written: System, system: System, chosen: Mapping[int, int]) -> 
     equations, actions, stated, restated = list(given.equations), given.actions, {}, {}
     for (row, state), balance, size in zip(chosen.items(), balances, _sizes(system, balances, chosen), strict=True):
         amount, former = len(variables), variables[state]
-        variables[rates[state]] = variables[rates[state]]._replace(role="variable")
+        variables[rates[state]] = variables[rates[state]]._replace(role=Role.VARIABLE)
         variables += [
-            Variable(f"amount({former.path})", "variable", source=former.source, nominal=size),
-            Variable(f"der(amount({former.path}))", "derivative", of=amount, source=former.source, nominal=size),
+            Variable(f"amount({former.path})", Role.VARIABLE, source=former.source, nominal=size),
+            Variable(f"der(amount({former.path}))", Role.DERIVATIVE, of=amount, source=former.source, nominal=size),
         ]
         equations += _equations(balance, amount)
         stated[balance.equation] = equations[-1]

@@ -1,6 +1,7 @@
 """The check that each unknown has its equation, and the words for what is at fault where it has not."""
 
 from plantwire.blocks.errors import ModelError, listing, located
+from plantwire.blocks.variables import Role
 from plantwire.compose.flat.system import UNKNOWN_ROLES, Equation, System, Variable, quoted
 from plantwire.compose.frontend.connections import NOT_CONNECTED
 from plantwire.compose.structure.matching import Imbalance, base_columns, imbalance, incidence
@@ -25,7 +26,7 @@ def check_balance(system: System, written: System) -> None:
         before = _decomposed(written)[1]
         source, rows = (written, before.tight_rows) if before.surplus == found.surplus else (system, found.tight_rows)
         faults.append(_too_many(source, [source.statements.equations[row] for row in rows], found.surplus))
-        if found.missing and all(system.variables[index].role == "potential" for index in loose):
+        if found.missing and all(system.variables[index].role == Role.POTENTIAL for index in loose):
             # Such a line has its flow given twice. That its pressure is left open only follows from this.
             names = listing(system.variables[index].path for index in loose)
             faults = [f"{faults[1]} Nothing determines {names} until then."]
@@ -40,7 +41,7 @@ def is_balanced(system: System) -> bool:
 
 def tally(system: System, more_unknowns: int = 0) -> str:
     """How many unknowns and equations a plant has, as the start of a sentence."""
-    removed = sum(system.variables[index].role != "derivative" for index in system.aliases)
+    removed = sum(system.variables[index].role != Role.DERIVATIVE for index in system.aliases)
     unknowns = count(len(base_columns(system)[0]) + removed + more_unknowns, "unknown")
     return f"{system.name} has {unknowns} and {count(len(system.statements.equations) + removed, 'equation')}"
 
@@ -75,11 +76,11 @@ def _short_blocks(system: System) -> list[str]:
     """The blocks with ports that are not balanced by themselves, in the sense of the Modelica specification."""
     lack: dict[str, int] = {}
     for each in system.variables:
-        if each.role in ("potential", "stream"):
+        if each.role in (Role.POTENTIAL, Role.STREAM):
             block = each.owner(system.name).rpartition(".")[0]
             lack[block] = lack.get(block, 0) + 1
     for each in system.variables:
-        if each.role in ("variable", "output") and each.owner(system.name) in lack:
+        if each.role in (Role.VARIABLE, Role.OUTPUT) and each.owner(system.name) in lack:
             lack[each.owner(system.name)] += 1
     for _, _, origin in system.statements.equations:
         if origin.block in lack and not origin.text.endswith(NOT_CONNECTED):
@@ -104,5 +105,5 @@ def _too_many(system: System, tight: list[Equation], surplus: int) -> str:
 
 
 def _known(variable: Variable) -> str:
-    reasons = {"parameter": "is a parameter", "discrete": "is set by actions", "input": "is an input"}
+    reasons = {Role.PARAMETER: "is a parameter", Role.DISCRETE: "is set by actions", Role.INPUT: "is an input"}
     return reasons.get(variable.role, "")

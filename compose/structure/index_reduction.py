@@ -11,6 +11,7 @@ from dataclasses import replace
 from plantwire.blocks.errors import ModelError, listing, located
 from plantwire.blocks.expressions import Expr
 from plantwire.blocks.functions import Series
+from plantwire.blocks.variables import Role
 from plantwire.compose.flat import algebra
 from plantwire.compose.flat.forms import Form, Formula, formula, slot
 from plantwire.compose.flat.system import UNKNOWN_ROLES, Equation, Origin, System, Variable, quoted
@@ -22,7 +23,7 @@ from plantwire.compose.structure.state_selection import Constraint, select_state
 HIGHEST_INDEX = 12
 """Where differentiation goes on beyond this, the equations are singular in a way that their pattern does not show."""
 
-_GIVEN = ("input", "rate", "series", "delay", "opaque")
+_GIVEN = (Role.INPUT, Role.RATE, Role.SERIES, Role.DELAY, Role.OPAQUE)
 
 
 def reduce_index(system: System) -> System:
@@ -132,7 +133,7 @@ class _Differentiation:
             unit = of.unit and of.unit / self.system.time_unit
             self.rates[index] = len(self.variables)
             self.variables.append(
-                Variable(f"der({of.path})", "derivative", unit, of=index, source=of.source, nominal=of.nominal)
+                Variable(f"der({of.path})", Role.DERIVATIVE, unit, of=index, source=of.source, nominal=of.nominal)
             )
             if of.role in _GIVEN:
                 self._make_known(index, self.rates[index])
@@ -141,18 +142,18 @@ class _Differentiation:
     def _make_known(self, index: int, rate: int) -> None:
         """The derivative of what comes from outside the equations is no unknown: it is the slope between its rows."""
         role = self.variables[index].role
-        if role == "delay":
+        if role == Role.DELAY:
             origin: Origin = next(each.origin for each in self.system.statements.delays if each.target == index)
             tied = listing(self.variables[each].path for each in self._beside(index))
             fault = f"the derivative of this delay is needed{tied and f' for {tied}'}, and a delay has none"
             message = f"{origin.block}: in {origin.text}: {fault}. Put a small lag behind it"
             raise ModelError(located(message, origin.source))
-        if role == "opaque":
+        if role == Role.OPAQUE:
             fault = f"the derivative of {self.variables[index].path} is needed, and an opaque block gives none"
             raise ModelError(f"{self.system.name}: {fault}. Put a small lag behind it")
-        if role == "series":
+        if role == Role.SERIES:
             self.system.statements.series[rate] = _slopes(self.system.statements.series[index])
-        self.variables[rate] = self.variables[rate]._replace(role="series" if role == "series" else "rate")
+        self.variables[rate] = self.variables[rate]._replace(role=Role.SERIES if role == Role.SERIES else Role.RATE)
 
     def _beside(self, index: int) -> set[int]:
         found = {each for equation in self.equations if index in equation.slots for each in equation.slots}

@@ -9,6 +9,7 @@ import numpy as np
 
 from plantwire.blocks.errors import located
 from plantwire.blocks.functions import Series
+from plantwire.blocks.variables import Role
 from plantwire.compose.dae.model import Array
 from plantwire.compose.flat.forms import Form, Formula, evaluate, slot
 from plantwire.compose.flat.system import Comparison, Equation, System
@@ -49,8 +50,8 @@ def sources(system: System) -> list[int]:
     given = system.statements
     assigned = {each.target for action in given.actions for each in action.assignments}
     found = [index for index, rows in given.series.items() if _has_jump(rows)]
-    found += [index for index in sorted(assigned) if system.variables[index].role == "discrete"]
-    return found + [each.mode for each in given.comparisons] + system.having({"input", "rate"})
+    found += [index for index in sorted(assigned) if system.variables[index].role == Role.DISCRETE]
+    return found + [each.mode for each in given.comparisons] + system.having({Role.INPUT, Role.RATE})
 
 
 class Impulses:
@@ -112,7 +113,7 @@ class Impulses:
         for index in found:
             if index not in comparisons:
                 of = variables[index].of
-                name = "a series" if variables[index].role == "series" else variables[of if of >= 0 else index].path
+                name = "a series" if variables[index].role == Role.SERIES else variables[of if of >= 0 else index].path
                 yield index, f"{'the slope of ' * (of >= 0)}{name} jumps"
             elif not all(self._branches_meet(each, comparisons[index], point) for each in readers[index]):
                 yield index, f"a value jumps where {comparisons[index].origin.text}"
@@ -125,7 +126,7 @@ class Impulses:
         values = evaluate(local, symbols, symbols[-1])
         function = ca.Function("border", [symbols], [values, ca.gradient(values[0], symbols)])
         at = np.array([*(point[index] for index in read), 0.7])
-        moves = [*(self.system.variables[index].role not in ("parameter", "condition") for index in read), True]
+        moves = [*(self.system.variables[index].role not in (Role.PARAMETER, Role.CONDITION) for index in read), True]
         if not comparison.indicator.form.reads_time and not any(moves[row] for row in local[0][1]):
             return True  # it never switches
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csgraph, csr_array
 
+from plantwire.blocks.variables import Role
 from plantwire.compose.flat.system import UNKNOWN_ROLES, Equation, System
 
 
@@ -71,7 +72,7 @@ def _reached(starts: list[int], neighbours: Any, partner: list[int]) -> list[int
 
 def base_columns(system: System, extra: Sequence[int] = ()) -> tuple[list[int], dict[int, int]]:
     """The unknowns, and the column of each. A derivative counts as its variable."""
-    unknowns = [*system.having(UNKNOWN_ROLES - {"derivative"}), *extra]
+    unknowns = [*system.having(UNKNOWN_ROLES - {Role.DERIVATIVE}), *extra]
     columns = dict(zip(unknowns, itertools.count()))
     for state, derivative in system.derivatives().items():
         if state in columns:
@@ -89,7 +90,7 @@ def drive_inputs(system: System) -> System:
     surplus = len(equations) - len(base_columns(system)[0])
     if surplus <= 0:
         return system
-    owners = {index: each.owner(system.name) for index, each in enumerate(variables) if each.role == "input"}
+    owners = {index: each.owner(system.name) for index, each in enumerate(variables) if each.role == Role.INPUT}
     costs = {index: 8 for index, owner in owners.items() if owner != system.name and variables[index].value is None}
     for form, slots, origin in (each for each in equations if not owners.keys().isdisjoint(each.slots)):
         alone = [slots[side.payload] if side.op == "slot" else -1 for side in form.sides]
@@ -97,7 +98,7 @@ def drive_inputs(system: System) -> System:
             if index in owners and owners[index].startswith(origin.block + "."):
                 costs[index] = min(costs.get(index, 8), 2 + alone.index(index) if index in alone else 6)
     for index in _cheapest(system, costs, surplus):
-        variables[index] = variables[index]._replace(role="driven", value=None)
+        variables[index] = variables[index]._replace(role=Role.DRIVEN, value=None)
     return replace(system, variables=variables)
 
 

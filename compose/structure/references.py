@@ -8,6 +8,7 @@ from networkx.utils import UnionFind
 from plantwire.blocks.errors import ModelError, listing, located
 from plantwire.blocks.expressions import Expr, number
 from plantwire.blocks.units import parse_unit
+from plantwire.blocks.variables import Role
 from plantwire.compose.flat import algebra
 from plantwire.compose.flat.forms import Form
 from plantwire.compose.flat.system import Equation, System, Variable
@@ -28,7 +29,7 @@ def check_network(system: System) -> None:
     uses = Counter(index for each in system.statements.equations for index in each.slots)
 
     def is_reading(index: int) -> bool:
-        is_plain = system.variables[index].role in ("variable", "output", "driven")
+        is_plain = system.variables[index].role in (Role.VARIABLE, Role.OUTPUT, Role.DRIVEN)
         return is_plain and uses[index] == 1 and index not in potentials and index not in states
 
     equations = [each for each in system.statements.equations if not any(map(is_reading, each.slots))]
@@ -45,7 +46,7 @@ def _potentials(system: System) -> dict[int, list[Variable]]:
     """The variables that stand for ports' potentials, each with those potentials."""
     found = defaultdict(list)
     for index, each in enumerate(system.variables):
-        if each.role == "potential":
+        if each.role == Role.POTENTIAL:
             found[system.aliases.get(index, (index, 1))[0]].append(each)
     return dict(found)
 

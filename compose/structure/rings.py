@@ -11,6 +11,7 @@ from typing import NamedTuple
 from networkx.utils import UnionFind
 
 from plantwire.blocks.errors import ModelError, listing, located
+from plantwire.blocks.variables import Role
 from plantwire.compose.flat import algebra
 from plantwire.compose.flat.forms import Form, Formula, slot
 from plantwire.compose.flat.system import Equation, Origin, Statements, System, Variable
@@ -44,12 +45,12 @@ def with_rings_settled(written: System, system: System) -> System:
     if all(each.slots for each in system.statements.equations):
         return written
     rings, read = _rings(written, system), _read(system)
-    levels = [ring for ring in rings["potential"] if ring.kept not in read]
+    levels = [ring for ring in rings[Role.POTENTIAL] if ring.kept not in read]
     equations = list(written.statements.equations)
     for row, kept, ports, origin in levels:
         equations[row] = Equation(_AT_ZERO, (kept,), origin._replace(text=f"{ports[0].path} == 0, {LEVEL_IS_FREE}"))
     settled = replace(written, statements=replace(written.statements, equations=equations))
-    _check_rest(remove_aliases(settled), levels, rings["flow"], rings["stream"])
+    _check_rest(remove_aliases(settled), levels, rings[Role.FLOW], rings[Role.STREAM])
     return settled if levels else written
 
 
@@ -57,7 +58,7 @@ def _rings(written: System, system: System) -> Mapping[str, list[_Ring]]:
     """The rings, by the role of their ports' variables."""
     ports = defaultdict(list)
     for index, each in enumerate(system.variables):
-        if each.role in ("potential", "flow", "stream") and not each.is_gate:
+        if each.role in (Role.POTENTIAL, Role.FLOW, Role.STREAM) and not each.is_gate:
             ports[_kept(system, index)].append(each)
     joined, closing = UnionFind(), {}
     for row, (form, slots, origin) in enumerate(written.statements.equations):
@@ -74,7 +75,7 @@ def _rings(written: System, system: System) -> Mapping[str, list[_Ring]]:
 def _read(system: System) -> set[int]:
     """The variables that any statement reads, or that have a derivative or a start value."""
     read = {_kept(system, index) for index, each in enumerate(system.variables) if each.value is not None}
-    read |= {_kept(system, each.of) for each in system.variables if each.role in ("derivative", "pre")}
+    read |= {_kept(system, each.of) for each in system.variables if each.role in (Role.DERIVATIVE, Role.PRE)}
 
     def noted(form: Form, slots: tuple[int, ...]) -> Formula:
         read.update(slots)
@@ -97,7 +98,7 @@ def _check_rest(system: System, levels: list[_Ring], flows: list[_Ring], streams
             fault = f"a closed {kind} reference, and nothing sets the flow around the loop of {ring.blocks(plant)}"
             _refuse(plant, ring, fault, "Connect it to an inflow and an outflow")
     variables = enumerate(system.variables)
-    open_ports = {each.owner(plant) for i, each in variables if each.role == "flow" and _kept(system, i) in loose}
+    open_ports = {each.owner(plant) for i, each in variables if each.role == Role.FLOW and _kept(system, i) in loose}
     for ring in levels if revealed is not system else ():
         if inside := [each for each in ring.ports if each.owner(plant) in open_ports]:
             fault = f"what flows into the loop of {ring._replace(ports=inside).blocks(plant)} has no way out"

@@ -19,6 +19,7 @@ from networkx.utils import UnionFind
 
 from plantwire.blocks.errors import ModelError, listing
 from plantwire.blocks.expressions import Expr, nodes, number
+from plantwire.blocks.variables import Role
 from plantwire.compose.assembly.substitution import derived_parameters
 from plantwire.compose.flat import algebra
 from plantwire.compose.flat.forms import Formula, evaluate, filled, formula, slot
@@ -91,7 +92,9 @@ class _Selector:
         rows = [_Row(each.origin, {}) for each in constraints]
         for (row, index, expr), value in zip(found, values, strict=True):
             leaves = [each for each in nodes(expr) if each.op in ("slot", "time")]
-            is_constant = all(each.op == "slot" and self.variables[each.payload].role == "parameter" for each in leaves)
+            is_constant = all(
+                each.op == "slot" and self.variables[each.payload].role == Role.PARAMETER for each in leaves
+            )
             if algebra.constant(expr) != 0:
                 rows[row].slopes[index] = _Slope(expr, value, is_constant)
         return rows
@@ -144,14 +147,14 @@ class _Selector:
         else:
             states = []
             for k in range(len(members) - len(rows)):
-                weights.append(tuple(self._add(f"weight{k}_{j}{label}", "discrete") for j in range(len(members))))
+                weights.append(tuple(self._add(f"weight{k}_{j}{label}", Role.DISCRETE) for j in range(len(members))))
                 states.append(self._combination(f"state{k}{label}", members, scales, weights[-1], rows[0].origin))
         for index in members:
             if index not in states:
                 self.give_up(index)
         if weights or not all(each.is_constant for row in jacobian for each in row):
             formulas = tuple(tuple(formula(each.expr) for each in row) for row in jacobian)
-            watch = self._add(f"fitness{label}", "discrete"), self._add(f"unfit{label}", "condition")
+            watch = self._add(f"fitness{label}", Role.DISCRETE), self._add(f"unfit{label}", Role.CONDITION)
             self.selections.append(
                 Selection(tuple(members), scales, formulas, tuple(states), tuple(weights), *watch, rows[0].origin)
             )
@@ -159,13 +162,13 @@ class _Selector:
     def give_up(self, index: int) -> None:
         """Make a state algebraic, by making its derivative an unknown like any other."""
         rate = self.rates[index]
-        self.variables[rate] = self.variables[rate]._replace(role="variable")
+        self.variables[rate] = self.variables[rate]._replace(role=Role.VARIABLE)
 
     def _combination(
         self, path: str, members: list[int], scales: Sequence[float], weights: Sequence[int], origin: Origin
     ) -> int:
-        state = self._add(path, "variable")
-        rate = self._add(f"der({path})", "derivative", state)
+        state = self._add(path, Role.VARIABLE)
+        rate = self._add(f"der({path})", Role.DERIVATIVE, state)
         names = listing(self.variables[index].path for index in members)
         for total, terms in ((state, members), (rate, [self.rates[index] for index in members])):
             products = [
@@ -177,7 +180,7 @@ class _Selector:
             self.system.statements.equations.append(Equation(*sides, origin._replace(text=text)))
         return state
 
-    def _add(self, path: str, role: str, of: int = -1) -> int:
+    def _add(self, path: str, role: Role, of: int = -1) -> int:
         self.variables.append(Variable(path, role, of=of))
         return len(self.variables) - 1
 

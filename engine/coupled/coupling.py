@@ -13,6 +13,7 @@ import casadi as ca
 import networkx as nx
 import numpy as np
 
+from plantwire.blocks.variables import Role
 from plantwire.compose.dae.dependence import reads
 from plantwire.compose.dae.model import Array, Model, Watch
 from plantwire.compose.flat.system import Variable
@@ -33,7 +34,7 @@ class Coupling:
             self.u_at + model.entry(prefix + terminal.path).row: (member, terminal)
             for member, (prefix, inside, _) in enumerate(model.opaque, 1)
             for terminal in inside.terminals
-            if terminal.role == "opaque"
+            if terminal.role == Role.OPAQUE
         }
         between = self.places_read(_read_between_events(model))
         self.heard = sorted((between | self.places_read(_read_at_events(model))) & self.givers.keys())
@@ -76,7 +77,9 @@ class Coupling:
         defaults = ca.SX(model.input_defaults)
         for k, place in enumerate(self.heard):
             defaults[place - self.u_at] = first[k]
-        added = tuple(Variable(f"start({self.variable(place).path})", "parameter", value=0.0) for place in self.heard)
+        added = tuple(
+            Variable(f"start({self.variable(place).path})", Role.PARAMETER, value=0.0) for place in self.heard
+        )
         system, p = replace(model.system, opaque=()), ca.vertcat(model.p, first)
         return replace(model, system=system, p=p, parameters=model.parameters + added, input_defaults=defaults)
 
@@ -130,7 +133,7 @@ class Coupling:
         self.spans = [slice(0, len(paths))]
         self.stepwise_inputs: set[int] = set()  # the free inputs among them, by row of u
         for prefix, inside, _ in model.opaque:
-            inputs = [each for each in inside.terminals if each.role == "input"]
+            inputs = [each for each in inside.terminals if each.role == Role.INPUT]
             self.spans.append(slice(len(paths), len(paths) + len(inputs)))
             paths += [prefix + each.path for each in inputs]
             acts += [each.acts_between_events and not each.is_stepwise for each in inputs]

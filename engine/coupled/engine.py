@@ -11,6 +11,7 @@ import numpy as np
 
 from plantwire.blocks.errors import PlantwireWarning
 from plantwire.blocks.opaque import OpaqueError
+from plantwire.blocks.variables import Role
 from plantwire.compose.dae.model import Array, Model
 from plantwire.engine.coupled.coupling import Coupling, evaluator
 from plantwire.engine.coupled.instants import Exchange
@@ -99,7 +100,7 @@ class CosimulationEngine:
         """The paths of a part's parameters and start values, and the function that gives them."""
         model = self._model
         prefix, inside, _ = model.opaque[index]
-        chosen = [each for each in inside.terminals if each.role == "parameter" or each.has_start]
+        chosen = [each for each in inside.terminals if each.role == Role.PARAMETER or each.has_start]
         values = [
             model.input_defaults[model.entry(prefix + path).row] if has_start else model.expression(prefix + path)
             for path, _, _, has_start, _ in chosen

@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
+from plantwire.blocks.variables import Role
 from plantwire.compose import Model
 from plantwire.compose.dae.model import Array
 from plantwire.engine.ensembles.plan import Plan
@@ -54,7 +55,7 @@ def describe(simulator: "Simulator", plan: Plan, varied: Mapping[str, Array], al
     for times, values, targets, hold in request.feeds:
         for column, row in zip(values.T, targets.tolist(), strict=True):
             table = np.concatenate([[hold], times, column])
-            if model.inputs[row].role == "input":
+            if model.inputs[row].role == Role.INPUT:
                 numbers[f"inputs: {model.inputs[row].path}"] = table
             else:
                 equations.update(table.tobytes())

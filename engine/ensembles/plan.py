@@ -8,6 +8,7 @@ import numpy as np
 
 from plantwire.blocks.errors import InputError, listing, suggest
 from plantwire.blocks.units import parse_unit
+from plantwire.blocks.variables import Role
 from plantwire.compose import Model
 from plantwire.compose.binding import checked_value, refuse_result
 from plantwire.compose.dae.model import Array
@@ -95,7 +96,7 @@ def refusals(model: Model, varied: Mapping[str, Array]) -> dict[int, str]:
             continue
         above = values > variable.low if variable.open_ends[0] else values >= variable.low
         below = values < variable.high if variable.open_ends[1] else values <= variable.high
-        fits = above & below & (np.isfinite(values) | (variable.role == "parameter"))
+        fits = above & below & (np.isfinite(values) | (variable.role == Role.PARAMETER))
         found |= dict.fromkeys(np.flatnonzero(~fits).tolist(), path)
     return found
 

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from plantwire.blocks.errors import InputError, suggest
 from plantwire.blocks.units import show
+from plantwire.blocks.variables import Role
 from plantwire.compose import Model
 from plantwire.compose.dae.model import Array
 from plantwire.engine.ensembles.plan import Outcomes, Plan, refusal
@@ -181,7 +182,7 @@ class Ensemble(Mapping[str, Array]):
         columns |= {path: self._rows[path].ravel() for path in outputs}
         units = {path: self.units[path] for path in ("time", *outputs)}
         for path, values in self.params.items():
-            is_start = self._model.entry(path).variable.role not in ("parameter", "input")
+            is_start = self._model.entry(path).variable.role not in (Role.PARAMETER, Role.INPUT)
             heading = f"start({path})" if is_start else path
             columns[heading], units[heading] = np.repeat(values, count), self.units[path]
         if self.failures:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from plantwire.blocks import Block
+from plantwire.blocks.variables import Role
 from plantwire.compose import Model, equations
 from plantwire.compose.dae.model import Array
 from plantwire.compose.drawing.svg import path_text
@@ -22,14 +23,14 @@ MOST_NUMBERS = 50_000_000
 POINTS = 1_000_000
 """About so many points are shared out among the curves."""
 
-_PORT_ROLES = ("potential", "flow", "stream")
+_PORT_ROLES = (Role.POTENTIAL, Role.FLOW, Role.STREAM)
 
 
 def contents(result: Result, model: Model, paths: Iterable[str]) -> dict[str, Any]:
     """The page's data, with a section for the plant and for each of `paths`. A thing is in its innermost section."""
     sections = {path: _section(model, path) for path in dict.fromkeys(["", *paths])}
     parameters = _named(
-        model, [path for path, each in model.entries.items() if each.variable.role == "parameter"], sections
+        model, [path for path, each in model.entries.items() if each.variable.role == Role.PARAMETER], sections
     )
     for path, value in _parameter_values(result, model, list(parameters)).items():
         owner, name = parameters[path]

@@ -11,6 +11,7 @@ import casadi as ca
 
 from plantwire.blocks.errors import InputError
 from plantwire.blocks.units import Unit
+from plantwire.blocks.variables import Role
 from plantwire.compose.dae.dependence import depends
 from plantwire.compose.dae.model import Watch
 from plantwire.compose.flat.system import Variable
@@ -52,7 +53,7 @@ class Interface:
         self.layout, self.model, self.time_unit = layout, layout.model, time_unit
         model = self.model
         self.time_scale = float(model.time_unit.convert(1.0, time_unit))
-        self.free_inputs = [each for each in model.inputs if each.role == "input"]
+        self.free_inputs = [each for each in model.inputs if each.role == Role.INPUT]
         self.watched = [k for k, each in enumerate(model.conditions) if each.watch == Watch.ALWAYS]
         self.parameters, self.unset = self._parameters()
         self._outputs = self._output_paths(outputs)
@@ -106,7 +107,7 @@ class Interface:
 
     def _check_output(self, path: str) -> None:
         model = self.model
-        if model.entry(path).variable.role in ("input", "parameter"):
+        if model.entry(path).variable.role in (Role.INPUT, Role.PARAMETER):
             raise InputError(f"{path} is an input or a parameter of the FMU, so it cannot be an output too")
         if path.endswith(")") and path not in (f"der({self._shortest.get(x.path, x.path)})" for x in model.states):
             raise InputError(
@@ -145,7 +146,7 @@ class Interface:
 
     def _rate_of(self, variable: Exposed) -> Variable:
         unit = variable.declared.unit
-        return Variable("", "derivative", unit and unit / self.time_unit, doc=f"rate of change of {variable.name}")
+        return Variable("", Role.DERIVATIVE, unit and unit / self.time_unit, doc=f"rate of change of {variable.name}")
 
     def _exposed(self, path: str) -> Exposed:
         model = self.model
@@ -159,10 +160,10 @@ class Interface:
         if not is_first and declared.path in model.settable:
             doc = f"{declared.doc} (another name for {self._shortest[declared.path]})"
             exposed = exposed._replace(declared=declared._replace(doc=doc))
-        if declared.role == "input" and is_first:
+        if declared.role == Role.INPUT and is_first:
             return exposed._replace(role="input", row=row, causality="input", start=self._input_starts[row])
         exposed = exposed._replace(row=given, start=None if given < 0 else self.parameters[given])
-        if declared.role == "parameter":
+        if declared.role == Role.PARAMETER:
             if given < 0:
                 return exposed._replace(causality="calculatedParameter", variability="fixed")
             return exposed._replace(role="parameter", causality="parameter", variability="fixed")

@@ -8,6 +8,7 @@ import numpy as np
 
 from plantwire.blocks.errors import InputError
 from plantwire.blocks.opaque import Numbers, OpaqueError, Setup
+from plantwire.blocks.variables import Role
 from plantwire.engine.coupled.members import is_reached
 from plantwire.fmus.importing.components import Access, Component
 from plantwire.fmus.importing.variables import Variables
@@ -47,7 +48,7 @@ class FmuInstance:
     def __init__(self, component: Component, can_roll_back: bool, plan: Plan, setup: Setup) -> None:
         self.component, self.can_roll_back, self.setup = component, can_roll_back, setup
         self._slots, self.origin = plan.variables.slots, plan.origin
-        inputs = [each for each in plan.variables.terminals if each.role == "input"]
+        inputs = [each for each in plan.variables.terminals if each.role == Role.INPUT]
         self._flowing = np.flatnonzero([not each.is_stepwise for each in inputs])
         self._stepwise = np.flatnonzero([each.is_stepwise for each in inputs])
         self._flowing_slots = [self._slots[inputs[k].path] for k in self._flowing]

@@ -8,6 +8,7 @@ import numpy as np
 
 from plantwire.blocks.errors import InputError
 from plantwire.blocks.opaque import Numbers, OpaqueError, Setup
+from plantwire.blocks.variables import Role
 from plantwire.fmus.importing.bounces import Bounces
 from plantwire.fmus.importing.components import Component
 from plantwire.fmus.importing.instances import FmuInstance, Plan
@@ -45,7 +46,7 @@ class ModelExchange(FmuInstance):
         self._get_indicators = component.bound("GetEventIndicators", np.ctypeslib.as_ctypes(self._z), roots)
         self._set_time, self._set_states = component.bound("SetTime"), component.bound("SetContinuousStates")
         self._acts = np.array(
-            [each.acts_between_events for each in plan.variables.terminals if each.role == "input"], bool
+            [each.acts_between_events for each in plan.variables.terminals if each.role == Role.INPUT], bool
         )
         self._line: tuple[float, Numbers, Numbers] | None = None
         self._signs, self._on_line, self._is_fresh = np.zeros(roots, bool), self._inputs, True

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from plantwire.blocks import Block, InputError, PlantwireWarning
+from plantwire.blocks.variables import Role
 from plantwire.compose import Model
 from plantwire.engine import SimulationError, Simulator, read_table
 from plantwire.engine.progress import part_of, reporting
@@ -137,7 +138,7 @@ def _target(against: Any, engine: str) -> Any:
 def _deviations(model: Model, name: str, reference: Reference, curves: Curves) -> Iterator[Deviation]:
     """The worst of each kind. A number on one side only is an infinite deviation."""
     variable, column, time = model.entry(name).variable, reference.columns[name], reference.request.times
-    floor = 0.0 if variable.role == "parameter" else SMALLEST_SIZE * reference.request.atol * column.nominal
+    floor = 0.0 if variable.role == Role.PARAMETER else SMALLEST_SIZE * reference.request.atol * column.nominal
     size = max(np.abs(column.values[np.isfinite(column.values)]).max(initial=0.0), floor)
     for kind, values in curves.found.items():
         if not len(values):
@@ -150,7 +151,7 @@ def _deviations(model: Model, name: str, reference: Reference, curves: Curves) -
         worst, unit = float(gaps[row]), column.unit or variable.unit
         relative = float(worst / size) if size else math.inf if worst else 0.0
         yield Deviation(
-            name, kind, worst, unit.text if unit else "", relative, float(time[row]), variable.role == "parameter"
+            name, kind, worst, unit.text if unit else "", relative, float(time[row]), variable.role == Role.PARAMETER
         )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from plantwire.blocks.errors import InputError, listing, suggest
 from plantwire.blocks.units import Unit
+from plantwire.blocks.variables import Role
 from plantwire.compose import Model
 from plantwire.compose.binding import parameter_values
 from plantwire.compose.dae.model import Array
@@ -48,7 +49,7 @@ def plant_reference(
         pairs = {name: path for name, path in pairs.items() if path in wanted}
         if missing := [path for path in wanted if path not in pairs.values()]:
             raise InputError(f"the FMU has no variable for {missing[0]}.{_remedy(missing[0], own)}")
-    if all(own.entry(name).variable.role in ("parameter", "input") for name in pairs):
+    if all(own.entry(name).variable.role in (Role.PARAMETER, Role.INPUT) for name in pairs):
         has = f"It has {listing(requests.variable_paths(own))}"
         raise InputError(f"{target.model.name} has no variable that the FMU computes. {has}. Pair them with names")
     params = {names.get(path, path): value for path, value in (options["params"] or {}).items()}
@@ -99,7 +100,7 @@ def table_reference(
         for name, column in pairs.items()
         if not np.isnan(table[column][rows]).all()
     }
-    if all(model.entry(name).variable.role in ("parameter", "input") for name in columns):
+    if all(model.entry(name).variable.role in (Role.PARAMETER, Role.INPUT) for name in columns):
         raise InputError(f"{table.origin} has no value for a variable that the FMU computes, in the time of the run")
     options |= {"stop": None, "times": times[rows], "outputs": tuple(columns)}
     _, request = fmu._request(**options)

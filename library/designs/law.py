@@ -10,7 +10,7 @@ import numpy as np
 
 from plantwire.blocks import Input, InputError, ModelError, Output, discrete, param, var
 from plantwire.blocks.errors import listing, outside_caller, suggest
-from plantwire.blocks.variables import Declaration, species_of
+from plantwire.blocks.variables import Declaration, Role, species_of
 from plantwire.compose import Model
 from plantwire.compose.dae.model import SX
 from plantwire.compose.dae.start_point import start_point
@@ -148,7 +148,7 @@ class Law:
         first = self._first_values([path for _, path in read])
         for _, path in read:
             variable = self.model.entry(path).variable
-            if variable.role == "parameter":
+            if variable.role == Role.PARAMETER:
                 model[variable.path] = _copy_of(variable)
                 leaves.append(f"model.{variable.path}")
                 continue

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from plantwire.blocks import Block, InputError
 from plantwire.blocks.errors import listing, suggest
+from plantwire.blocks.variables import Role
 from plantwire.compose import Flowsheet, Model, flatten
 from plantwire.compose.graphs import name_of
 from plantwire.library.designs.controller import Controller, DerivedController
@@ -49,7 +50,8 @@ def close_loop(
             loop.add(part := f"{name.replace('.', '_')}_sensor", sensor)
             loop.connect(f"{part}.y", end)
             end = f"{part}.u"
-        if model.entry(path).variable.role in ("driven", "parameter"):  # a connection takes neither for its source
+        # A connection takes neither for its source.
+        if model.entry(path).variable.role in (Role.DRIVEN, Role.PARAMETER):
             loop.state(loop._follow(end) == loop._follow(f"plant.{path}"))
         else:
             loop.connect(f"plant.{path}", end)

@@ -22,6 +22,7 @@ from plantwire.blocks import (
     var,
     where,
 )
+from plantwire.blocks.variables import Role
 from plantwire.library.equipment.base import Backflow, Equipment, Passage, counted, one_way
 from plantwire.library.media.medium import Medium, total
 from plantwire.library.ports import Liquid
@@ -122,7 +123,7 @@ class Divider(Passage):
         yield side.q == -self.Q_side
         if "fraction" in self._members:
             yield self.Q_side == self.fraction * inlet.q
-        elif self._members["Q_side"].payload.role != "input":
+        elif self._members["Q_side"].payload.role != Role.INPUT:
             yield side.p == inlet.p
         yield inlet.c == in_stream(inlet.c)
         yield (port.T == in_stream(inlet.T) for port in (inlet, outlet, side))

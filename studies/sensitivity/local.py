@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from plantwire.blocks import Block, InputError, PlantwireWarning
 from plantwire.blocks.errors import suggest
+from plantwire.blocks.variables import Role
 from plantwire.compose import Model
 from plantwire.compose.assembly.steady_start import refuse_derivatives
 from plantwire.compose.dae.dependence import reads
@@ -185,7 +186,7 @@ def directions(model: Model, wrt: Iterable[str] | None) -> Directions:
     found = _known.setdefault(model, {})[key] = Directions(
         paths,
         [model.settable[path] for path in plain],
-        [0.0 if each.role in ("parameter", "input") else each.nominal for each in variables],
+        [0.0 if each.role in (Role.PARAMETER, Role.INPUT) else each.nominal for each in variables],
         tuple(path for path in paths if path not in model.settable),
         {model.free_inputs[path]: path for path in paths if path in model.free_inputs},
         [k for k, path in enumerate(plain) if model.settable[path] in waits],
@@ -280,7 +281,7 @@ def _in_passes(
 
 
 def _expanded(model: Model, wrt: tuple[str, ...] | None) -> tuple[str, ...]:
-    declared = [each.path for each in model.parameters if each.role == "parameter"]
+    declared = [each.path for each in model.parameters if each.role == Role.PARAMETER]
     paths = (
         plainest(model, declared) if wrt is None else [each for path in wrt for each in _members(model, path, declared)]
     )
@@ -294,7 +295,7 @@ def _members(model: Model, path: str, declared: list[str]) -> list[str]:
         return [path]
     if path in model.entries:
         variable, vector, _, _ = model.entry(path)
-        if variable.role not in ("parameter", "input") and vector not in ("x", "d"):
+        if variable.role not in (Role.PARAMETER, Role.INPUT) and vector not in ("x", "d"):
             raise InputError(
                 f"{path} follows from the equations, so it cannot be varied. Name a parameter, a free input, or a "
                 "state for its start value"
@@ -308,7 +309,7 @@ def _members(model: Model, path: str, declared: list[str]) -> list[str]:
 
 def _check_starts_count(model: Model, paths: list[str]) -> None:
     """Refuse a start value that only has to agree with the others: its sensitivities would be a false zero."""
-    given = ("parameter", "input", "opaque")
+    given = (Role.PARAMETER, Role.INPUT, Role.OPAQUE)
     starts = [path for path in paths if model.parameters[model.settable[path]].role not in given]
     if not starts:
         return

@@ -10,6 +10,7 @@ import numpy as np
 
 from plantwire.blocks import InputError, ModelError
 from plantwire.blocks.errors import listing, located
+from plantwire.blocks.variables import Role
 from plantwire.compose import Model
 from plantwire.compose.dae.dependence import depends, reads
 from plantwire.compose.dae.model import SX, Array
@@ -129,7 +130,7 @@ def control_affine(
             raise ModelError(f"{model.name}: {ASSUMPTION} that each input acts on the plant, and {path} does not")
 
     others = [row for row in plant.read_by(ca.vertcat(drift, ca.vec(gain), alg)) if row not in {*x_rows, *z_rows}]
-    p_rows = [row for row in others if plant.variables[row].role == "parameter"]
+    p_rows = [row for row in others if plant.variables[row].role == Role.PARAMETER]
     rows = {"x": x_rows, "u": u_rows, "w": sorted(set(others) - set(p_rows)), "p": p_rows, "z": z_rows}
     paths = {key: [plant.variables[row].path for row in each] for key, each in rows.items()}
     units = {key: [str(plant.variables[row].unit or "") for row in each] for key, each in rows.items()}
@@ -183,7 +184,7 @@ def _refuse_memory(plant: Setting, column: SX) -> None:
         if ca.depends_on(column, model.u[each.row]):
             raise ModelError(f"{model.name}: {ASSUMPTION} no transport delay, and there is one in {each.origin}")
     for row, source in model.rates.items():
-        if model.inputs[source].role == "input" and ca.depends_on(column, model.u[row]):
+        if model.inputs[source].role == Role.INPUT and ca.depends_on(column, model.u[row]):
             fault = f"that no derivative of an input is read, and that of {model.inputs[source].path} is"
             raise ModelError(f"{model.name}: {ASSUMPTION} {fault}")
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from plantwire.blocks import InputError, ModelError, PlantwireError
 from plantwire.blocks.errors import listing
+from plantwire.blocks.variables import Role
 from plantwire.compose.dae.model import SX, Array
 from plantwire.compose.flat.forms import rows_of
 from plantwire.compose.numerics.equations import Equations, Evaluator
@@ -207,7 +208,7 @@ def _refuse_hidden_paths(plant: Setting, column: SX, u_rows: list[int]) -> None:
     model = plant.model
     read = set(plant.read_by(column))
     for row, source in model.rates.items():
-        place = plant.place(model.inputs[source].path) if model.inputs[source].role == "input" else None
+        place = plant.place(model.inputs[source].path) if model.inputs[source].role == Role.INPUT else None
         if plant.rows["u"][row] in read and place and place[0] in u_rows:
             raise ModelError(f"{model.name}: A, B, C and D cannot hold the derivative of {model.inputs[source].path}")
     ticks = Rest(plant).ticks

@@ -8,6 +8,7 @@ import numpy as np
 
 from plantwire.blocks import InputError, PlantwireError
 from plantwire.blocks.errors import listing
+from plantwire.blocks.variables import Role
 from plantwire.compose.dae.model import Array
 from plantwire.compose.numerics.roots import is_on_a_fold
 from plantwire.engine.requests import variable_paths
@@ -44,7 +45,7 @@ class SteadyState(Mapping[str, float]):
         plant, rest = self._plant, self._rest
         model = plant.model
         started = [
-            plant.name(row) for row in plant.rows["p"] if plant.variables[row].role not in ("parameter", "input")
+            plant.name(row) for row in plant.rows["p"] if plant.variables[row].role not in (Role.PARAMETER, Role.INPUT)
         ]
         covered = {plant.place(path) for path in started}
         rows = [row for key in "xd" for row in plant.rows[key] if not {(row, 1), (row, -1)} & covered]

@@ -5,6 +5,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from plantwire.blocks.variables import Role
 from plantwire.compose.dae.dependence import reads
 from plantwire.compose.dae.model import Array
 from plantwire.compose.flat.forms import rows_of
@@ -38,7 +39,7 @@ class Populations:
         plant, random = rest.plant, np.random.default_rng(0)
         x, p = rest.rows[self._states], np.array(plant.rows["p"], dtype=int)
         scale = np.abs(plant.start[x]) + rest.nominal[self._states]
-        is_input = np.array([plant.variables[row].role == "input" for row in p], dtype=bool)
+        is_input = np.array([plant.variables[row].role == Role.INPUT for row in p], dtype=bool)
         grows, falls = np.zeros(len(x), dtype=bool), plant.start[x] < 0
         for count in range(SAMPLES):
             point = rest.base.copy()

@@ -9,6 +9,7 @@ import numpy as np
 
 from plantwire.blocks import InputError
 from plantwire.blocks.errors import listing
+from plantwire.blocks.variables import Role
 from plantwire.compose.dae.dependence import reads
 from plantwire.compose.dae.model import SX, Action, Array, Assignment
 from plantwire.compose.numerics.equations import Equations
@@ -161,7 +162,7 @@ def _generators(plant: Setting, ticks: Sequence[tuple[Action, Assignment, int]])
         value = ca.substitute(each.value, model.pre, model.remembered) if model.pre.numel() else each.value
         value = plant.written([value])
         (read,) = reads(value, plant.symbols)
-        moving = [k for k in read if k not in plant.rows["p"] or plant.variables[k].role == "input"]
+        moving = [k for k in read if k not in plant.rows["p"] or plant.variables[k].role == Role.INPUT]
         if each.vector == "d" and any(k in plant.rows["d"] for k in moving) and set(moving) <= set(plant.rows["d"]):
             function = ca.Function("renewal", [plant.symbols], [value])
             operations = {function.instruction_id(k) for k in range(function.n_instructions())}

@@ -11,6 +11,7 @@ import numpy as np
 from plantwire.blocks import Block, InputError
 from plantwire.blocks.errors import listing, located, warn_user
 from plantwire.blocks.units import show
+from plantwire.blocks.variables import Role
 from plantwire.compose import Model, flatten
 from plantwire.compose.assembly.steady_start import with_steady_start
 from plantwire.compose.binding import bind, checked_params
@@ -38,7 +39,7 @@ class Setting:
         self.model, self.params, self.time = model, dict(params), time
         self.symbols = ca.vertcat(model.x, model.z, model.d, model.u, model.p, model.t)
         groups = (model.states, model.algebraics, model.discretes, model.inputs, model.parameters)
-        self.variables = [*(each for group in groups for each in group), Variable("time", "input", model.time_unit)]
+        self.variables = [*(each for group in groups for each in group), Variable("time", Role.INPUT, model.time_unit)]
         ends = np.cumsum([0, *map(len, groups)]).tolist()
         self.rows = {key: range(ends[k], ends[k + 1]) for k, key in enumerate("xzdup")}
         self.p = p
@@ -82,7 +83,7 @@ class Setting:
     def place(self, path: str) -> tuple[int, int] | None:
         """The row of a point that holds a variable, and the sign; None for one that is computed from the point."""
         _, vector, row, sign = self.model.entry(path)
-        if vector == "u" and self.model.inputs[row].role == "input":
+        if vector == "u" and self.model.inputs[row].role == Role.INPUT:
             vector, row = "p", self.model.settable.get(self.model.inputs[row].path, -1)
         return None if vector == "v" or row < 0 else (self.rows[vector][row], sign)
 
@@ -205,7 +206,7 @@ def setting(
     model.require_equations("a steady state or a linear model")
     found = _with_params(model, given, 0.0 if time is None else requests.instant(model, "time", time))
     model = found.model
-    following = [path for path in varied if model.entry(path).variable.role in ("parameter", "input")]
+    following = [path for path in varied if model.entry(path).variable.role in (Role.PARAMETER, Role.INPUT)]
     if following := [path for path in following if found.place(path) is None]:
         present = dict(zip(following, found.values(following, found.start[None])[0].tolist(), strict=True))
         found = _with_params(model, given | present, found.time)

@@ -11,6 +11,7 @@ from networkx.utils import UnionFind
 from plantwire.blocks.errors import InputError, ModelError, PlantwireWarning, listing, located
 from plantwire.blocks.expressions import Expr, fold, nodes
 from plantwire.blocks.units import ONE, Unit
+from plantwire.blocks.variables import Role
 from plantwire.compose.flat import algebra
 from plantwire.compose.flat.forms import Formula
 from plantwire.compose.flat.system import Origin, Variable
@@ -69,7 +70,7 @@ class Signals:
 
     @functools.cached_property
     def _with_inputs(self) -> set[int]:
-        return {self.groups[index] for index in self.units if self.variables[index].role == "input"}
+        return {self.groups[index] for index in self.units if self.variables[index].role == Role.INPUT}
 
     def _is_subtraction(self, group: int) -> bool:
         """Whether a signal comes from `a - b`, which in degC is a difference where it enters a product."""
@@ -88,7 +89,7 @@ class Signals:
             variable = self.variables[index]
             if not variable.unit and (unit := own or driven(self.groups[index])):
                 # Added to a signal, a temperature is a rise. In a source it is the signal, and so a reading.
-                is_shift = bool(own) and variable.role == "parameter" and index in self._shifts
+                is_shift = bool(own) and variable.role == Role.PARAMETER and index in self._shifts
                 self.variables[index] = variable._replace(borrowed=unit, is_shift=is_shift)
 
     def _driven_unit(self, group: int) -> Unit | None:
@@ -112,7 +113,7 @@ class Signals:
             if len(form.sides) == 2 and form.sides[0].op == "slot":
                 index = slots[form.sides[0].payload]
                 if not (variable := self.variables[index]).unit:
-                    owner = variable.of if variable.role == "derivative" else index
+                    owner = variable.of if variable.role == Role.DERIVATIVE else index
                     found[self.groups[owner]].append((index, form.sides[1], slots))
         for action in statements.actions:
             for target, _, value, _ in action.assignments:
@@ -176,7 +177,7 @@ class Signals:
         if sources := self.sources.get(self.groups[index]):
             index = self._copies.get(sources[0], sources[0])
         variable = self.variables[index]
-        is_constant = variable.role in ("parameter", "input") and variable.unit in (None, ONE)
+        is_constant = variable.role in (Role.PARAMETER, Role.INPUT) and variable.unit in (None, ONE)
         return variable.value if is_constant and isinstance(variable.value, float) else None
 
     @functools.cached_property
@@ -212,7 +213,7 @@ class Signals:
             """A unit; or True for a plain number, and False for what has been converted or is not known."""
             if node.op == "slot":
                 each = slots[node.payload]
-                if self.variables[each].role == "parameter":
+                if self.variables[each].role == Role.PARAMETER:
                     return not self.variables[each].unit
                 product = None if self.units.get(each) else self._product(self.groups[each])
                 return self.variables[each].unit or self.units.get(each) or (product.unit if product else True)
@@ -227,7 +228,7 @@ class Signals:
         if not isinstance(unit, Unit):
             return None
         has_gain = any(map(is_gain, nodes(expr)))
-        if variable.role == "derivative":
+        if variable.role == Role.DERIVATIVE:
             return _Product(unit * self.variables[variable.of].time_unit, variable.of, has_gain)
         return _Product(unit, index, has_gain)
 

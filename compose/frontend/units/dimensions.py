@@ -9,6 +9,7 @@ from typing import NamedTuple
 from plantwire.blocks.errors import InputError
 from plantwire.blocks.expressions import COMPARISONS, LOGIC, Expr, fold, number
 from plantwire.blocks.units import ONE, Unit
+from plantwire.blocks.variables import Role
 from plantwire.compose.degrees import Zero, zero_of_readings
 from plantwire.compose.flat import algebra
 from plantwire.compose.flat.system import NO_TIME_UNIT, Variable
@@ -262,7 +263,7 @@ class UnitCheck:
         if any(each.op == "number" and math.isclose(each.payload * unit.scale, 1) for each in factors):
             return given._replace(partial=None)  # it has the factor already
         roles = {self.variables[each.payload].role for each in factors if each.op == "slot"}
-        if roles == {"input"}:  # an input gets its unit from what drives it
+        if roles == {Role.INPUT}:  # an input gets its unit from what drives it
             return given
         self.doubts.append(
             f"a factor without a unit is taken to be in {unit}, so its term is not multiplied by {1 / unit.scale:g}. "
@@ -296,7 +297,7 @@ class UnitCheck:
         checked = [each for each in args if each.unit]
         is_shifted = any(each.is_shifted for each in args)
         if is_shifted and (
-            any(map(is_bare_term, args)) or any(self.variables[i].role == "parameter" for i in unitless)
+            any(map(is_bare_term, args)) or any(self.variables[i].role == Role.PARAMETER for i in unitless)
         ):
             raise InputError(_FROM_ABSOLUTE_ZERO)
         if not checked:

@@ -14,6 +14,7 @@ from typing import NamedTuple
 from plantwire.blocks.errors import ModelError, located
 from plantwire.blocks.expressions import COMPARISONS, Expr, fold
 from plantwire.blocks.units import KELVIN, Unit, magnitude
+from plantwire.blocks.variables import Role
 from plantwire.compose.flat import algebra
 from plantwire.compose.flat.forms import Formula
 from plantwire.compose.flat.system import Variable
@@ -138,7 +139,7 @@ def mark_differences(
     for each in equal:  # a rise of some hundred K
         if each.variables and absolute.keys() >= {*each.variables} and not each.holds(absolute):
             index = min(each.variables, key=lambda index: _size(variables[index]))
-            if variables[index].role in ("parameter", "input") and each.holds({index: False}):
+            if variables[index].role in (Role.PARAMETER, Role.INPUT) and each.holds({index: False}):
                 doubtful.add(index)
     _settle(equal, absolute, set())
     absolute.update(dict.fromkeys(fed_with_readings - small - absolute.keys(), True))
@@ -213,4 +214,4 @@ def _is_given_as_warm(variable: Variable) -> bool:
 
 
 def _is_absolute(variable: Variable) -> bool:
-    return variable.role in ("potential", "stream", "in_stream") or _size(variable) >= _COLDEST
+    return variable.role in (Role.POTENTIAL, Role.STREAM, Role.IN_STREAM) or _size(variable) >= _COLDEST

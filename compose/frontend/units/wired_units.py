@@ -13,6 +13,7 @@ from typing import NamedTuple
 from plantwire.blocks.errors import InputError, listing
 from plantwire.blocks.expressions import COMPARISONS, Expr, fold, nodes, number
 from plantwire.blocks.units import ONE, Unit
+from plantwire.blocks.variables import Role
 from plantwire.compose.degrees import Zero, factors, needs_absolute_zero
 from plantwire.compose.flat import algebra
 from plantwire.compose.frontend.units.dimensions import UnitCheck
@@ -136,7 +137,7 @@ class WiredCheck(UnitCheck):
         """What `read` makes of the written expressions with the wired units, or else the `given` ones."""
         parts = nodes(*written)
         slots = [each.payload for each in parts if each.op == "slot"]
-        if all(self.variables[each].role == "parameter" for each in self.wired.keys() & slots):
+        if all(self.variables[each].role == Role.PARAMETER for each in self.wired.keys() & slots):
             return given
         units = {self._wired_unit(each) for each in parts if each.op == "slot"} - {None}
         is_in_degrees = len(units) == 1 and all(unit and unit.offset for unit in units)
