@@ -29,10 +29,10 @@ Bounds = Annotated[list[str] | None, values_flag("--bounds", "LOW:HIGH", "The ra
 Log = Annotated[list[str] | None, paths_flag("--log", "Take these on a logarithmic scale; 'all' for all.")]
 Spread = Annotated[
     float | None,
-    Option("--spread", metavar="SHARE", help=f"Vary each --wrt by this share either way. Default: {SPREAD}."),
+    Option("--spread", metavar="FRACTION", help=f"Vary each --wrt by this fraction either way. Default: {SPREAD}."),
 ]
 Noise = Annotated[list[str] | None, values_flag("--noise", "SD", "The standard deviation of a measured variable.")]
-Confidence = Annotated[float, Option("--confidence", metavar="SHARE", help="The level of the intervals.")]
+Confidence = Annotated[float, Option("--confidence", metavar="FRACTION", help="The level of the intervals.")]
 
 
 @dataclass(frozen=True)

@@ -148,9 +148,9 @@ def _singular_loops(point: StartPoint) -> list[tuple[Origin, ...]]:
     holds = point.of(ca.vcat([ca.SX(0, 1), *(each.holds for each in tests)])).full().ravel()
     failed = {each.origin for each, value in zip(tests, holds, strict=True) if not value}
     if model.algebraics:
-        slopes = ca.jacobian(model.alg, model.z)
-        matrix = point.of(slopes).sparse().tocsr()
-        blocks, rows, columns, starts, *_ = (slopes.sparsity() + ca.Sparsity.diag(len(model.algebraics))).btf()
+        jacobian = ca.jacobian(model.alg, model.z)
+        matrix = point.of(jacobian).sparse().tocsr()
+        blocks, rows, columns, starts, *_ = (jacobian.sparsity() + ca.Sparsity.diag(len(model.algebraics))).btf()
         for part in (slice(starts[k], starts[k + 1]) for k in range(blocks)):
             if _is_singular(matrix[rows[part]][:, columns[part]].toarray()):
                 failed.update(model.alg_origins[row] for row in rows[part])

@@ -26,7 +26,7 @@ class WrittenEquations:
         self._columns = {variables[index].path: column for column, index in enumerate(self._unknowns)}
         place = {index: column for column, index in enumerate(self._unknowns)}
         pairs = [(place[x], place[rate]) for x, rate in system.derivatives().items() if rate in place]
-        self._rates = np.array(pairs, int).reshape(-1, 2)
+        self._derivatives = np.array(pairs, int).reshape(-1, 2)
 
         symbols = ca.SX.sym("v", len(variables))
         residuals = evaluate([each[:2] for each in equations], symbols, model.t)
@@ -59,16 +59,16 @@ class WrittenEquations:
         if not self._origins:
             return None
         values = self._values(time, point, p)
-        found, slopes = self._equations(time, values)
-        residuals, jacobian = found.full().ravel(), slopes.sparse()
+        found, partials = self._equations(time, values)
+        residuals, jacobian = found.full().ravel(), partials.sparse()
         jacobian.data[~np.isfinite(jacobian.data)] = 0
         sizes = np.nan_to_num(np.abs(values.full().ravel()[self._unknowns]), posinf=0) + 1e-3 * self._nominals
         terms = abs(jacobian) @ sizes
         misses = np.nan_to_num(np.abs(residuals) / np.where(terms > 0, terms, np.inf), posinf=0)
         if not (misses > ROUNDING).any():
             return None
-        count = len(self._rates)
-        weights = np.tile([-1 / duration, 1.0], count), (np.repeat(np.arange(count), 2), self._rates.ravel())
+        count = len(self._derivatives)
+        weights = np.tile([-1 / duration, 1.0], count), (np.repeat(np.arange(count), 2), self._derivatives.ravel())
         matrix = sparse.vstack([jacobian, sparse.coo_matrix(weights, (count, len(sizes)))], format="csc")
         right = np.append(np.where(misses > ROUNDING, -residuals, 0), np.zeros(count))
         try:

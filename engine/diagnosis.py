@@ -97,18 +97,18 @@ class _Diagnosis:
 
     @np.errstate(all="ignore")
     def _no_number(self, *, ahead: bool = False) -> str:
-        """The first equation that gives no number, here or a little further along the present rates."""
+        """The first equation that gives no number, here or a little further along the present derivatives."""
         model = self.model
         origins = model.value_origins + model.alg_origins
         optional = {
             entry.row for entry in model.entries.values() if entry.vector == "v" and entry.variable.may_be_undefined
         }
         expressions = ca.vertcat(model.values, model.alg)
-        rates = np.zeros(len(self.point))
-        rates[: len(model.states)] = np.nan_to_num(self._evaluate(model.ode))
+        derivatives = np.zeros(len(self.point))
+        derivatives[: len(model.states)] = np.nan_to_num(self._evaluate(model.ode))
         scale = abs(self.failure.time) or 1.0
         for distance in [0.0, *(scale * np.logspace(-15, -3, 13) if ahead else ())]:
-            point = self.point + distance * rates
+            point = self.point + distance * derivatives
             values = self._evaluate(expressions, time=self.failure.time + distance, point=point)
             for row in itertools.filterfalse(optional.__contains__, np.flatnonzero(~np.isfinite(values))):
                 if not origins[row].text.startswith("the value of") or np.isnan(values[row]):
@@ -121,13 +121,13 @@ class _Diagnosis:
     def _pole(self) -> str:
         """The first equation with a divisor that is about to reach zero."""
         model = self.model
-        moving, rates = ca.vertcat(model.t, model.x), ca.vertcat(1, model.ode)
+        moving, derivatives = ca.vertcat(model.t, model.x), ca.vertcat(1, model.ode)
 
         def reaches_pole(expressions: Any) -> bool:
             factors = divisors(expressions, moving)
             if not factors.numel():
                 return False
-            value, rate = np.split(self._evaluate(ca.vertcat(factors, ca.jtimes(factors, moving, rates))), 2)
+            value, rate = np.split(self._evaluate(ca.vertcat(factors, ca.jtimes(factors, moving, derivatives))), 2)
             return bool(((value * rate <= 0) & (np.abs(value) < 1e-9 * np.abs(rate * self.failure.time))).any())
 
         expressions = ca.vertcat(model.values, model.alg)
@@ -158,14 +158,14 @@ class _Diagnosis:
     def _runaway(self) -> str:
         """The steps have shrunk to nothing: name the state that moves fastest, or the equations that are stuck."""
         model = self.model
-        rates = self._evaluate(model.ode)
-        sizes = np.abs(self.point[: len(rates)]) + 1e-8 * np.array([each.nominal for each in model.states])
-        speeds = np.abs(rates) / sizes * abs(self.failure.time)
+        derivatives = self._evaluate(model.ode)
+        sizes = np.abs(self.point[: len(derivatives)]) + 1e-8 * np.array([each.nominal for each in model.states])
+        speeds = np.abs(derivatives) / sizes * abs(self.failure.time)
         if model.algebraics and not (speeds > 1e4).any():
             lines = "\n".join(f"  {origin}" for origin in model.alg_origins[:_LISTED])
             where = self._arguments(ca.sum1(model.alg), self.point)
             return f"the algebraic equations turn singular, or have no solution from here on{where}:\n{lines}"
-        if not len(rates):
+        if not len(derivatives):
             return "the solver cannot take a further step"
         row = int(np.argmax(speeds))
         state = model.states[row]
@@ -175,9 +175,9 @@ class _Diagnosis:
             if derivative.vector == "v"
             else Origin(state.owner(model.name), f"der({state.name})", state.source)
         )
-        escapes = abs(self.point[row]) > 1e4 * state.nominal and rates[row] * self.point[row] > 0
+        escapes = abs(self.point[row]) > 1e4 * state.nominal and derivatives[row] * self.point[row] > 0
         what = "escapes to infinity" if escapes else "changes too abruptly for any step at this tolerance"
-        value, rate = show(self.point[row], state.unit), show(rates[row], derivative.variable.unit)
+        value, rate = show(self.point[row], state.unit), show(derivatives[row], derivative.variable.unit)
         return _about(origin, f"{state.path} {what}: it is {value}, and its rate is {rate}")
 
 

@@ -1,4 +1,4 @@
-"""The option `progress`: a function that is told the share of the work that is done, or True for a bar."""
+"""The option `progress`: a function that is told the fraction of the work that is done, or True for a bar."""
 
 import contextlib
 import functools
@@ -24,17 +24,17 @@ def reporting(progress: Progress | bool | None, label: str) -> contextlib.Abstra
     if progress is None or isinstance(progress, bool):
         return contextlib.nullcontext()
     if not callable(progress):
-        raise InputError(f"progress is True, False, or a function of the share that is done, not {progress!r}")
+        raise InputError(f"progress is True, False, or a function of the fraction that is done, not {progress!r}")
     return contextlib.nullcontext(progress)
 
 
 def part_of(progress: Progress | None, first: float, last: float) -> Progress | None:
-    """What to tell of a part of the work, which reaches from the share `first` to `last`."""
+    """What to tell of a part of the work, which reaches from the fraction `first` to `last`."""
     return progress and functools.partial(_tell, progress, first, last)
 
 
-def _tell(progress: Progress, first: float, last: float, share: float) -> None:
-    progress(first * (1 - share) + last * share)
+def _tell(progress: Progress, first: float, last: float, fraction: float) -> None:
+    progress(first * (1 - fraction) + last * fraction)
 
 
 class _Line:
@@ -51,12 +51,12 @@ class _Line:
         if self._shown:
             self._clear()
 
-    def _advance(self, share: float) -> None:
-        if time.monotonic() - self._began >= PATIENCE and (text := f"{self._label} {share:4.0%}") != self._shown:
-            self._show(text, share)
+    def _advance(self, fraction: float) -> None:
+        if time.monotonic() - self._began >= PATIENCE and (text := f"{self._label} {fraction:4.0%}") != self._shown:
+            self._show(text, fraction)
             self._shown = text
 
-    def _show(self, text: str, share: float) -> None:
+    def _show(self, text: str, fraction: float) -> None:
         print(f"\r{text}", end="", file=sys.stderr, flush=True)
 
     def _clear(self) -> None:
@@ -68,7 +68,7 @@ class _Bar(_Line):
 
     _bar: Any
 
-    def _show(self, text: str, share: float) -> None:
+    def _show(self, text: str, fraction: float) -> None:
         if not self._shown:
             from rich import progress
             from rich.console import Console
@@ -78,7 +78,7 @@ class _Bar(_Line):
             self._bar = progress.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
             self._task = self._bar.add_task(self._label, total=1)
             self._bar.start()
-        self._bar.update(self._task, completed=share, refresh=not self._shown)
+        self._bar.update(self._task, completed=fraction, refresh=not self._shown)
 
     def _clear(self) -> None:
         self._bar.stop()

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from plantwire.compose.dae.model import Array
 
 Progress = Callable[[float], None]
-"""Is told now and then which share of the work is done."""
+"""Is told now and then which fraction of the work is done."""
 
 
 class Feed(NamedTuple):

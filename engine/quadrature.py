@@ -33,16 +33,16 @@ def with_integrals(model: Model, scales: Mapping[str, float]) -> Model:
 
     A variable that may be undefined counts as zero meanwhile, and the state `undefined(path)` adds up that time.
     """
-    added, rates = [], []
+    added, derivatives = [], []
     for path, scale in scales.items():
         value, variable = model.expression(path), model.entry(path).variable
         if variable.may_be_undefined:
             is_defined = ca.fabs(value) < ca.inf
             added.append(Variable(f"undefined({path})", Role.VARIABLE, source=variable.source))
-            rates.append(1 - is_defined)
+            derivatives.append(1 - is_defined)
             value = ca.if_else(is_defined, value, 0)
         added.append(Variable(f"integral({path})", Role.VARIABLE, source=variable.source, nominal=scale))
-        rates.append(value)
+        derivatives.append(value)
     count, initial = len(model.states), model.initial
     states, others = ca.vertsplit(initial.values, [0, count, initial.values.numel()])
     entries = {each.path: Entry(each, "x", row, 1) for row, each in enumerate(added, count)}
@@ -50,7 +50,7 @@ def with_integrals(model: Model, scales: Mapping[str, float]) -> Model:
         model,
         x=ca.vertcat(model.x, ca.SX.sym("integral", len(added))),
         states=(*model.states, *added),
-        ode=ca.densify(ca.vcat([model.ode, *rates])),
+        ode=ca.densify(ca.vcat([model.ode, *derivatives])),
         entries=ChainMap(entries, model.entries),  # type: ignore[arg-type]
         initial=replace(
             initial,

@@ -137,8 +137,8 @@ class Result(Mapping[str, Array]):
         """The values go by their names, since the block's code may have changed by the time that they are loaded."""
         model, paths = self._model, self._paths
         if self._request.outputs is None:
-            rates = [f"der({path})" for path in paths]
-            paths += tuple(path for path in rates if path in model.entries)
+            derivatives = [f"der({path})" for path in paths]
+            paths += tuple(path for path in derivatives if path in model.entries)
         kept = {name: getattr(self, name) for name in ("events", "units", "params", "_paths")} | {"_solver": None}
         kept["_computed"] = self._columns(paths) | self._computed
         kept["_request"] = self._request._replace(outputs=(), feeds=())

@@ -86,7 +86,7 @@ class Simulator:
         or a dict of constants and `(times, values)` pairs, whose rows are joined by straight lines unless `hold` is
         set. `outputs` keeps only some variables. `atol` is multiplied by each variable's nominal value. `method` is
         "auto", "rodas5p" or "dopri5". `progress` is True for a bar once the work is long, or a function that is told
-        the share that is done. A failed run raises `SimulationError`, which has the result so far.
+        the fraction that is done. A failed run raises `SimulationError`, which has the result so far.
 
         With `confirm` the run is repeated in an independent way, and `result.errors` has each variable's estimated
         error. One above 1e-3 of the variable's range gets a warning.

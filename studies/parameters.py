@@ -85,6 +85,6 @@ def whole(name: str, given: Any, least: int) -> int:
 
 
 def check_confidence(confidence: Any) -> None:
-    """Refuse a level of confidence that is no share."""
+    """Refuse a level of confidence that is no fraction."""
     if not (isinstance(confidence, float) and 0 < confidence < 1):
         raise InputError(f"confidence must lie between 0 and 1, as 0.95 does, but is {confidence!r}")

@@ -47,9 +47,9 @@ def sample(
     if not isinstance(bounds, Mapping) or not bounds:
         raise InputError(f"bounds is a dict of pairs, as in {{'tank.volume': (1, 4)}}, not {bounds!r}")
     logarithmic = logarithmic_paths(log, bounds)
-    shares = unit_sample(len(bounds), runs, design, seed)
+    fractions = unit_sample(len(bounds), runs, design, seed)
     values = {}
-    for column, (path, given) in zip(shares.T, bounds.items(), strict=True):
+    for column, (path, given) in zip(fractions.T, bounds.items(), strict=True):
         pair, unit = (given, "") if is_distribution(given) else _bare(path, given)
         drawn = stretched(path, pair, column, path in logarithmic)
         values[path] = [f"{each!r} {unit}" for each in drawn.tolist()] if unit else drawn
@@ -64,12 +64,12 @@ def around(
     params: Mapping[str, Any] | None = None,
     inputs: Any = None,
 ) -> dict[str, tuple[Any, Any]]:
-    """Bounds at the share `spread` on either side of some parameters' values, cut to their ranges.
+    """Bounds at the fraction `spread` on either side of some parameters' values, cut to their ranges.
 
     `wrt` is as in `sensitivities`, and `params` and `inputs` are those of the runs.
     """
     if isinstance(spread, bool) or not isinstance(spread, numbers.Real) or not 0 < spread < math.inf:
-        raise InputError(f"spread must be a share above 0, such as 0.2 for 20 %, but is {spread!r}")
+        raise InputError(f"spread must be a fraction above 0, such as 0.2 for 20 %, but is {spread!r}")
     simulator = block if isinstance(block, Simulator) else Simulator(block, engine="casadi")
     simulator, request = simulator._request(0, params=params, inputs=inputs, outputs=())
     model = simulator.model
@@ -77,7 +77,7 @@ def around(
     bounds = {}
     for path, value in zip(paths, values_of(simulator, request, paths).tolist(), strict=True):
         if not 0 < abs(value) < math.inf:
-            raise InputError(f"{path} is {value:g}, and a share of that is no range. Give it bounds of its own")
+            raise InputError(f"{path} is {value:g}, and a fraction of that is no range. Give it bounds of its own")
         variable = variable_of(model, path)
         ends = np.clip([value - spread * abs(value), value + spread * abs(value)], variable.low, variable.high)
         low, high = (end + 1e-6 * (value - end) if variable.range_fault(end) else end for end in ends)
@@ -106,12 +106,12 @@ def unit_sample(dimensions: int, runs: int, design: str, seed: int) -> Array:
     return np.asarray(qmc.Sobol(dimensions, seed=random).random_base2(power)[:runs])
 
 
-def stretched(path: str, given: Any, shares: Array, log: bool) -> Array:
-    """The values at some shares of a distribution, or of the way between two bounds."""
+def stretched(path: str, given: Any, fractions: Array, log: bool) -> Array:
+    """The values at some fractions of a distribution, or of the way between two bounds."""
     if is_distribution(given):
         if log:
             raise InputError(f"{path} has a distribution, so it cannot be in log too. Use scipy.stats.lognorm")
-        values = np.asarray(given.ppf(np.clip(shares, 1e-12, 1 - 1e-12)), float)
+        values = np.asarray(given.ppf(np.clip(fractions, 1e-12, 1 - 1e-12)), float)
         if not np.isfinite(values).all():
             raise InputError(f"the distribution of {path} gives no numbers. Look at its arguments")
         return values
@@ -119,7 +119,7 @@ def stretched(path: str, given: Any, shares: Array, log: bool) -> Array:
     if not -math.inf < low < high < math.inf or (log and low <= 0):
         rule = "be finite and rise" + (", from above 0 on a logarithmic scale" if log else "")
         raise InputError(f"the bounds of {path} must {rule}, but are ({low:g}, {high:g})")
-    return np.asarray(np.clip(low * (high / low) ** shares if log else low + shares * (high - low), low, high))
+    return np.asarray(np.clip(low * (high / low) ** fractions if log else low + fractions * (high - low), low, high))
 
 
 def is_distribution(given: Any) -> bool:

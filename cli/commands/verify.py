@@ -23,7 +23,7 @@ Pairs = Annotated[
     Option("--map", metavar="NAME=PATH", help="Pair a name of the FMU with the reference's. Repeatable."),
 ]
 Tolerance = Annotated[
-    float, Option("--tolerance", metavar="NUMBER", help="The largest deviation, as a share of a variable's size.")
+    float, Option("--tolerance", metavar="NUMBER", help="The largest deviation, as a fraction of a variable's size.")
 ]
 Kind = Annotated[str | None, Option("--kind", metavar="NAME", help="Run only model-exchange, or only co-simulation.")]
 CommunicationStep = Annotated[

@@ -78,7 +78,7 @@ def _model(block: Block, params: Mapping[str, object], system: System, stages: l
         + start_checks
         + timing_checks(system, actions, delays)
     )
-    watches, renewals, choice_checks = selection_events(system, values, places)
+    choice_conditions, renewals, choice_checks = selection_events(system, values, places)
     checks = [each for each in checks + order_checks + choice_checks if not each.holds.is_one()]
     varies = depends(ca.vcat([ca.SX(0, 1), *(each.holds for each in checks)]), moving)
     warnings = warning_checks(system, values, moving, symbols["p"].numel())
@@ -117,8 +117,9 @@ def _model(block: Block, params: Mapping[str, object], system: System, stages: l
         input_defaults=ca.vcat([ca.SX(0, 1), *defaults]),
         series={places[index][1]: rows for index, rows in statements.series.items()},
         delays=delays,
-        rates={places[index][1]: places[variables[index].of][1] for index in by_role[Role.RATE]},
-        conditions=scheduling.conditions(system, values, ca.vcat([symbols[vector] for vector in "xzu"])) + watches,
+        input_slopes={places[index][1]: places[variables[index].of][1] for index in by_role[Role.RATE]},
+        conditions=scheduling.conditions(system, values, ca.vcat([symbols[vector] for vector in "xzu"]))
+        + choice_conditions,
         actions=actions + renewals,
         remembered=values.variables([variables[index].of for index in groups["pre"]]),
         checks=(*(each for each, moves in zip(checks, varies, strict=True) if moves), *switched),

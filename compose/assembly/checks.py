@@ -16,7 +16,7 @@ from plantwire.compose.flat.system import Assertion, Origin, System, Variable
 from plantwire.compose.structure.sorting import Stage
 
 RANGE_SLACK = 1e-6
-"""A computed variable may leave its range by this share of its nominal value, since it inherits the solver's error."""
+"""A computed variable may leave its range by this fraction of its nominal value, for it has the solver's error."""
 
 NOT_A_NUMBER = "the result is not a finite number"
 SINGULAR_LOOP = "is singular"

@@ -132,15 +132,17 @@ def _at_rest(system: System, values: Substitution) -> list[tuple[Any, Any, Origi
     resting = [index for index, each in enumerate(system.variables) if each.steady]
     if not resting:
         return []
-    rates = {each.of: i for i, each in enumerate(system.variables) if each.path.startswith("der(") and each.of >= 0}
+    derivatives = {
+        each.of: i for i, each in enumerate(system.variables) if each.path.startswith("der(") and each.of >= 0
+    }
     states = system.derivatives()
     x, ode = rows_of(values.symbols, list(states)), values.variables(list(states.values()))
     conditions = []
     for index in resting:
         variable, kept = system.variables[index], system.aliases.get(index, (index, 1))[0]
         origin = start_origin(variable, system.name)
-        if kept in rates:
-            rate = values.variables([rates[kept]])
+        if kept in derivatives:
+            rate = values.variables([derivatives[kept]])
         elif depends(value := values.variables([kept]), rows_of(values.symbols, values.torn))[0]:
             fault = f"{variable.name} comes out of an algebraic loop, so it cannot start steady. Name a state or a part"
             raise ModelError(located(f"{origin.block}: {fault}", origin.source))
@@ -160,15 +162,15 @@ def _most_telling(
 ) -> list[int]:
     """An order for more conditions than are needed: of a level pendulum, vy tells the speed and vx does not."""
     residuals = ca.vcat([values.residuals, *(left - right for left, right, _ in conditions)])
-    slopes = ca.substitute(
+    jacobian = ca.substitute(
         ca.jacobian(residuals, solved), rows_of(values.symbols, list(guesses)), ca.vcat(list(guesses.values()))
     )
     known = {starts[index].name(): index for index in starts if starts[index].is_symbolic()}
     known |= {symbol.name(): index for index, symbol in enumerate(ca.vertsplit(values.symbols))}
-    symbols = ca.symvar(slopes)
+    symbols = ca.symvar(jacobian)
     given = [system.variables[known[each.name()]].value if each.name() in known else 0.0 for each in symbols]
     point = [each if isinstance(each, float) else 1.0 for each in given]
-    matrix = ca.Function("slopes", [ca.vcat([ca.SX(0, 1), *symbols])], [slopes])(point).full()
+    matrix = ca.Function("jacobian", [ca.vcat([ca.SX(0, 1), *symbols])], [jacobian])(point).full()
     if not np.isfinite(matrix).all():
         return list(range(len(conditions)))
     from scipy import linalg

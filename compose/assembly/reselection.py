@@ -12,15 +12,15 @@ import casadi as ca
 
 from plantwire.blocks.errors import listing
 from plantwire.compose.assembly.substitution import Substitution
-from plantwire.compose.dae.model import Action, Assignment, Check, Condition, Watch
+from plantwire.compose.dae.model import Action, Assignment, Check, Condition, Detection
 from plantwire.compose.flat.forms import evaluate
 from plantwire.compose.flat.system import Selection, System
 
 RENEW_AT = 0.7
-"""States are chosen anew when their fitness has fallen to this share: a pendulum has then swung by 45 degrees."""
+"""States are chosen anew when their fitness has fallen to this fraction: a pendulum has then swung by 45 degrees."""
 
 STOP_AT = 0.02
-"""A fixed choice stops the run at this share. Any closer, the solver could come out on the wrong side unnoticed."""
+"""A fixed choice stops the run at this fraction. Any closer, the solver could come out on the wrong side unnoticed."""
 
 
 def selection_events(
@@ -32,9 +32,9 @@ def selection_events(
         then, unfit = values.variables([each.fitness]), values.variables([each.mode])
         names = listing(system.variables[index].path for index in (each.members if each.weights else each.states))
         origin = each.origin._replace(text=f"the choice of states among {names}")
-        share = RENEW_AT if each.weights else STOP_AT
-        indicator = share * then**2 - then * fitness(each, values.expressions, values.t)
-        conditions.append(Condition(indicator, False, Watch.ALWAYS, 0, origin))
+        fraction = RENEW_AT if each.weights else STOP_AT
+        indicator = fraction * then**2 - then * fitness(each, values.expressions, values.t)
+        conditions.append(Condition(indicator, False, Detection.ZERO_CROSSING, 0, origin))
         if each.weights:
             fresh = renewed(each, values.expressions, values.t)
             assignments = tuple(Assignment(*places[index], value, None) for index, value in fresh.items())

@@ -12,7 +12,7 @@ from plantwire.blocks.errors import ModelError, located
 from plantwire.blocks.variables import Role
 from plantwire.compose.assembly.substitution import Substitution
 from plantwire.compose.dae.dependence import depends
-from plantwire.compose.dae.model import Action, Assignment, Check, Condition, Watch
+from plantwire.compose.dae.model import Action, Assignment, Check, Condition, Detection
 from plantwire.compose.flat import algebra
 from plantwire.compose.flat.forms import Formula, rows_of
 from plantwire.compose.flat.system import System
@@ -40,11 +40,15 @@ def conditions(system: System, values: Substitution, continuous: Any) -> tuple[C
     found = zip(statements.comparisons, depends(indicators, continuous), depends(indicators, t), strict=True)
     result = []
     for row, (each, moves, timed) in enumerate(found):
-        indicator, watch, slope = indicators.nz[row], Watch.ALWAYS if moves or timed else Watch.AT_EVENTS, 0
+        indicator, detection, slope = (
+            indicators.nz[row],
+            Detection.ZERO_CROSSING if moves or timed else Detection.AT_EVENTS,
+            0,
+        )
         if timed and not moves and rates.nz[row].is_constant() and (rate := float(rates.nz[row])):
-            watch, slope = Watch.AT_ITS_TIME, 1 if rate > 0 else -1
+            detection, slope = Detection.TIME_EVENT, 1 if rate > 0 else -1
             indicator = slope * t + at_zero.nz[row] / abs(rate)
-        result.append(Condition(indicator, each.strict, watch, slope, each.origin))
+        result.append(Condition(indicator, each.strict, detection, slope, each.origin))
     return tuple(result)
 
 

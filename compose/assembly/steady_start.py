@@ -132,9 +132,9 @@ def _totals(system: InitialSystem, y: Array, open_rows: list[int]) -> SX | None:
     numbers = as_dense(system.jacobian(y))[np.ix_(others, others)]
     if Factors(numbers, system.weights(y)[others], least=1e-10).is_singular:
         return None
-    slopes = ca.substitute(ca.jacobian(system.column, unknowns), unknowns, ca.SX(y))
+    jacobian = ca.substitute(ca.jacobian(system.column, unknowns), unknowns, ca.SX(y))
     units = ca.diag(ca.DM(1 / np.abs(numbers).max(axis=0)))  # keeps the elimination in numbers near 1
-    weights = ca.solve(units @ slopes[others, others].T, -units @ slopes[open_rows, others].T)
+    weights = ca.solve(units @ jacobian[others, others].T, -units @ jacobian[open_rows, others].T)
     return ca.densify(change[open_rows] + weights.T @ change[others])
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 
 from plantwire.compose.dae.dependence import depends, reads
-from plantwire.compose.dae.model import SX, Model, Watch
+from plantwire.compose.dae.model import SX, Detection, Model
 from plantwire.compose.dae.operations import Operations
 from plantwire.compose.dae.poles import divisors_of
 from plantwire.compose.flat.forms import rows_of
@@ -40,7 +40,7 @@ class Features(NamedTuple):
 
 def features(model: Model) -> Features:
     """The features of all that the solver follows in time: the equations, the conditions, and what delays are fed."""
-    followed = [each.indicator for each in model.conditions if each.watch == Watch.ALWAYS]
+    followed = [each.indicator for each in model.conditions if each.detection == Detection.ZERO_CROSSING]
     followed += [each.source for each in model.delays]
     unknowns = ca.vertcat(model.x, model.z)
     graph = Operations(ca.vcat([model.ode, model.alg, *followed]), ca.vertcat(model.t, unknowns, model.u))

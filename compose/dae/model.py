@@ -39,25 +39,25 @@ class Entry(NamedTuple):
     sign: int
 
 
-class Watch(enum.IntEnum):
+class Detection(enum.IntEnum):
     """When a condition can switch."""
 
     AT_EVENTS = 0  # it reads nothing that moves between events
-    AT_ITS_TIME = 1  # its indicator is `t - instant` or `instant - t`, with an instant that only events move
-    ALWAYS = 2
+    TIME_EVENT = 1  # its indicator is `t - instant` or `instant - t`, with an instant that only events move
+    ZERO_CROSSING = 2
 
 
 @dataclass(frozen=True, eq=False)
 class Condition:
     """A comparison in an equation or a `when`. Its entry of `m` is 1 while `indicator > 0` (`>= 0` unless strict).
 
-    With `Watch.AT_ITS_TIME` the indicator rises or falls as `slope` is 1 or -1, and at the instant itself the condition
+    For a time event the indicator rises or falls as `slope` is 1 or -1, and at the instant itself the condition
     already has the value that follows.
     """
 
     indicator: SX
     strict: bool
-    watch: Watch
+    detection: Detection
     slope: int
     origin: Origin
 
@@ -168,14 +168,14 @@ class Model:
     delays: tuple[Delay, ...]
     conditions: tuple[Condition, ...]
     actions: tuple[Action, ...]  # in the order in which they run
-    remembered: SX  # what `pre` takes at the start of an instant, and of each round of state events
+    remembered: SX  # what `pre` takes at the start of an instant, and of each event iteration
     checks: tuple[Check, ...]
     parameter_checks: tuple[Check, ...]  # made of parameters alone
     # Assertions that only warn. One with a `switch` is among `checks` too, and counts there while that row of p is 1.
     warnings: tuple[Check, ...]
     initial: Initial
     loops: tuple[tuple[Origin, ...], ...]  # the equations of each set that must be solved together
-    rates: Mapping[int, int]  # a row of u that is the slope in time of an earlier row, to that row
+    input_slopes: Mapping[int, int]  # a row of u that is the slope in time of an earlier row, to that row
     unsettled: "Model | None" = None  # the model as written, where a steady start has changed its initial system
 
     @property
@@ -273,7 +273,7 @@ class Model:
         self.require_equations("the DAE")
         ode, alg = self.without_modes([self.ode, self.alg])
         tables = {row: _formula(rows, self.t) for row, rows in self.series.items()}
-        for row, of in sorted(self.rates.items()):
+        for row, of in sorted(self.input_slopes.items()):
             if of in tables:
                 tables[row] = ca.densify(ca.jacobian(tables[of], self.t))
         if tables:

@@ -100,9 +100,11 @@ def _least_squares(system: InitialSystem) -> Array:
 
     if not np.isfinite(system.residual(system.guess)).all():
         return system.guess
-    slopes = system.jacobian if len(system.rows) > LARGEST_DENSE else lambda y: as_dense(system.jacobian(y))
+    jacobian = system.jacobian if len(system.rows) > LARGEST_DENSE else lambda y: as_dense(system.jacobian(y))
     tolerances = {"ftol": 1e-15, "xtol": 1e-15, "gtol": None}
-    return np.asarray(least_squares(system.residual, system.guess, slopes, x_scale="jac", max_nfev=200, **tolerances).x)
+    return np.asarray(
+        least_squares(system.residual, system.guess, jacobian, x_scale="jac", max_nfev=200, **tolerances).x
+    )
 
 
 def _resting_states(model: "Model") -> dict[int, int]:
@@ -110,9 +112,9 @@ def _resting_states(model: "Model") -> dict[int, int]:
     numbers: dict[int, list[int]] = {}
     for k, each in enumerate(model.initial.residuals.nonzeros()):
         numbers.setdefault(each.element_hash(), []).append(k)
-    rates = ca.densify(model.ode).nonzeros()
-    free = [row for row in model.initial.free if row < len(rates)]
-    return {row: same.pop(0) for row in free if (same := numbers.get(rates[row].element_hash()))}
+    derivatives = ca.densify(model.ode).nonzeros()
+    free = [row for row in model.initial.free if row < len(derivatives)]
+    return {row: same.pop(0) for row in free if (same := numbers.get(derivatives[row].element_hash()))}
 
 
 def _given_values(model: "Model", p: Array) -> Array:

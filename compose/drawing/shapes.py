@@ -60,7 +60,7 @@ class Line(NamedTuple):
 
 
 class Text(NamedTuple):
-    """One line of text, with its middle at the height `y`. `align` is the share of it that lies left of `x`."""
+    """One line of text, with its middle at the height `y`. `align` is the fraction of it that lies left of `x`."""
 
     x: float
     y: float

@@ -65,23 +65,23 @@ def tidied(node: Expr, args: list[Expr]) -> Expr:
 def time_derivative(expr: Expr, of_slot: Callable[[Expr], Expr], of_time: Expr = UNITY) -> Expr:
     """The derivative in the model's time, between events. `of_slot` gives that of a variable."""
 
-    def visit(node: Expr, rates: list[Expr]) -> Expr:
+    def visit(node: Expr, derivatives: list[Expr]) -> Expr:
         if node.op in ("slot", "time"):
             return of_slot(node) if node.op == "slot" else of_time
-        if all(constant(rate) == 0 for rate in rates):
+        if all(constant(rate) == 0 for rate in derivatives):
             return ZERO
-        return _chain_rule(node, rates)
+        return _chain_rule(node, derivatives)
 
     # A condition has no rate, and asking for those of its variables would turn them into states.
     steps = (*COMPARISONS, *LOGIC, "floor", "no_event")
     return fold(expr, visit, {node: ZERO for node in nodes(expr) if node.op in steps})
 
 
-def _chain_rule(node: Expr, rates: list[Expr]) -> Expr:
-    a, b, da, db = node.args[0], node.args[-1], rates[0], rates[-1]
+def _chain_rule(node: Expr, derivatives: list[Expr]) -> Expr:
+    a, b, da, db = node.args[0], node.args[-1], derivatives[0], derivatives[-1]
     match node.op:
         case "neg" | "add" | "sub":
-            return _TIDY[node.op](*rates)
+            return _TIDY[node.op](*derivatives)
         case "mul":
             return add(mul(da, b), mul(a, db))
         case "div":
@@ -94,7 +94,7 @@ def _chain_rule(node: Expr, rates: list[Expr]) -> Expr:
             first = Expr("le", a, b) if node.op == "min" else Expr("le", b, a)
             return select(first, da, db)
         case "where":
-            return select(a, rates[1], rates[2])
+            return select(a, derivatives[1], derivatives[2])
         case "mod":
             return sub(da, mul(Expr("floor", div(a, b)), db))
     slopes = {

@@ -36,10 +36,10 @@ class BalanceLowering(Lowering):
         return rate
 
     def _note(self, equation: Equation, residual: Expr) -> None:
-        rates = [node for node in nodes(residual) if node.op == "der"]
-        if not rates or (len(rates) == 1 and not self._is_compound(rates[0].args[0])):
+        derivatives = [node for node in nodes(residual) if node.op == "der"]
+        if not derivatives or (len(derivatives) == 1 and not self._is_compound(derivatives[0].args[0])):
             return
-        terms, rest = _split(residual, rates)
+        terms, rest = _split(residual, derivatives)
         # A sum of derivatives with constant factors is the derivative of one amount.
         whole = {rate: factor for rate, factor in terms.items() if not self._moving(factor)}
         whole = whole or dict(list(terms.items())[:1])
@@ -54,7 +54,7 @@ class BalanceLowering(Lowering):
                 amount = functools.reduce(algebra.add, [algebra.mul(terms[each], each.args[0]) for each in whole])
             if self._is_compound(amount):
                 balances.append(Balance(equation, self._continuous(amount), self._continuous(change)))
-        for rate in rates:
+        for rate in derivatives:
             if rate not in whole and self._is_compound(rate.args[0]):
                 balances.append(Balance(equation, self._continuous(rate.args[0]), None))
 
@@ -72,9 +72,9 @@ class BalanceLowering(Lowering):
         return [node for node in leaves if node.op in ("slot", "time", "lt", "le")]
 
 
-def _split(residual: Expr, rates: list[Expr]) -> tuple[dict[Expr, Expr], Expr]:
+def _split(residual: Expr, derivatives: list[Expr]) -> tuple[dict[Expr, Expr], Expr]:
     """The factor of each outermost derivative, and the rest. There are no factors unless it is linear in them."""
-    places = dict(zip(rates, itertools.count(-1, -1), strict=False))
+    places = dict(zip(derivatives, itertools.count(-1, -1), strict=False))
     rest = fold(residual, rebuilt, {rate: slot(place) for rate, place in places.items()})
     terms = {}
     for rate, place in places.items():

@@ -23,10 +23,10 @@ from plantwire.compose.frontend.units.terms import converted, difference
 from plantwire.compose.frontend.units.wired_units import WiredUnits
 
 SMALL_FLOW = 1e-10
-"""Below this share of its nominal flow, a junction blends towards the plain mean of its streams."""
+"""Below this fraction of its nominal flow, a junction blends towards the plain mean of its streams."""
 
 SEEPAGE = 1e-8
-"""In a ring of lines without volume, each port adds this share to a mixture: liquid that only circles has no source."""
+"""In a ring without volume, each port adds this fraction to a mixture: liquid that only circles has no source."""
 
 NOT_CONNECTED = " is not connected, so nothing flows there"
 

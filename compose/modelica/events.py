@@ -27,7 +27,7 @@ QUEUE_PLACES = 8
 """How many values can be on their way at once, where no clock and no fixed delay say how many there will be."""
 
 EARLY = 1 - 1e-9
-"""A delayed value arrives after this share of its delay, and so before a tick that on paper is at the same instant."""
+"""A delayed value arrives after this fraction of its delay, and so before a tick at the same nominal time."""
 
 
 class _Step(NamedTuple):

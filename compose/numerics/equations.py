@@ -50,7 +50,7 @@ class Evaluator:
 class Equations:
     """mass * y' = residual(y), where y has the rows `rows` of a point and `base` has the others.
 
-    `column` is written in the point's `symbols`. The row `wrt` adds a last column to `slopes`. A large Jacobian is a
+    `column` is written in the point's `symbols`. The row `wrt` adds a column to `full_jacobian`. A large Jacobian is a
     SciPy sparse array, and a small one a dense array.
     """
 
@@ -76,11 +76,11 @@ class Equations:
         self.start_sizes = np.abs(base[self.rows]) + self.nominal
         varied = rows_of(symbols, [*rows, *([] if wrt is None else [wrt])])
         self._residual = Evaluator(symbols, column)
-        self._slopes = Evaluator(symbols, ca.jacobian(column, varied))
+        self._jacobian = Evaluator(symbols, ca.jacobian(column, varied))
         self._terms = Evaluator(symbols, ca.jacobian(column, symbols))
         poles = ca.densify(divisors(column, rows_of(symbols, list(rows))))
         self._divisors = Evaluator(symbols, poles)
-        self._divisor_slopes = Evaluator(symbols, ca.jacobian(poles, rows_of(symbols, list(rows))))
+        self._divisor_jacobian = Evaluator(symbols, ca.jacobian(poles, rows_of(symbols, list(rows))))
 
     def at(self, base: Array) -> Self:
         """The same equations, with what is not unknown taken from another point."""
@@ -97,22 +97,22 @@ class Equations:
     def residual(self, y: Array) -> Array:
         return self._residual(self.point(y)) - self.shift
 
-    def slopes(self, y: Array) -> Any:
+    def full_jacobian(self, y: Array) -> Any:
         """The derivatives of `column` by the unknowns, and last by `wrt`."""
-        values = self._slopes(self.point(y))
+        values = self._jacobian(self.point(y))
         if not np.isfinite(values).all():
             values = np.nan_to_num(values, posinf=1e30, neginf=-1e30)
         if len(y) > LARGEST_DENSE:
             from scipy.sparse import csr_array
 
-            return csr_array((values, self._slopes.places), shape=self._slopes.sparsity.shape)
+            return csr_array((values, self._jacobian.places), shape=self._jacobian.sparsity.shape)
         matrix = np.zeros((len(y), len(y) + (self.wrt is not None)))
-        matrix[self._slopes.places] = values
+        matrix[self._jacobian.places] = values
         return matrix
 
     def jacobian(self, y: Array) -> Any:
         """The derivatives of `residual` by the unknowns."""
-        return self.slopes(y)
+        return self.full_jacobian(y)
 
     def misfit(self, y: Array) -> Array:
         """Each residual as a fraction of the terms that it is made of."""
@@ -152,10 +152,10 @@ class Equations:
     def pole_distances(self, y: Array) -> Array:
         """How far each unknown alone is from making a divisor zero, by the divisors' tangents."""
         distances = np.full(len(y), np.inf)
-        rows, columns = self._divisor_slopes.places
+        rows, columns = self._divisor_jacobian.places
         if rows.size:
             point = self.point(y)
-            each = np.abs(self._divisors(point)[rows] / self._divisor_slopes(point))
+            each = np.abs(self._divisors(point)[rows] / self._divisor_jacobian(point))
             np.minimum.at(distances, columns, np.where(each > 0, each, np.inf))
         return distances
 
@@ -165,12 +165,12 @@ class Equations:
         The signs at the step's ends would miss two poles in a row, as in Haldane's law. So the divisors are also
         probed just beyond each zero of their tangents.
         """
-        rows, columns = self._divisor_slopes.places
+        rows, columns = self._divisor_jacobian.places
         if not rows.size:
             return 1.0
         reached, values = 0.0, self._divisors(point := self.point(y))
         for _ in range(MOST_PROBES):
-            changes = np.bincount(rows, self._divisor_slopes(point) * step[columns], len(values)) / values
+            changes = np.bincount(rows, self._divisor_jacobian(point) * step[columns], len(values)) / values
             fall = -changes[np.isfinite(changes)].min(initial=0)
             probe = 1.0 if fall * (1 - reached) <= 1.05 else reached + 1.05 / fall
             ahead = self._divisors(point := self.point(y + probe * step))

@@ -198,15 +198,15 @@ def settle(equations: Equations, y: Array, *, rtol: float = COARSE, most: int = 
         if not (np.isfinite(found).all() and error <= 1):
             h *= max(0.1, 0.8 * error ** (-1 / 3)) if 1 < error < np.inf else 0.1
             continue
-        slopes = equations.jacobian(trial)
-        reached = _algebraic_factors(equations, trial, slopes)
+        jacobian = equations.jacobian(trial)
+        reached = _algebraic_factors(equations, trial, jacobian)
         # A state that changes its sign against its rate has escaped to infinity, and come back from the other side.
         escapes = (mass > 0) & (np.abs(trial - y) > sizes) & (residual * y > 0) & (found * y > 0)
         is_on_branch = may_jump or _is_same_branch(branch, reached, mass)
         if escapes.any() or not is_on_branch or equations.safe_fraction(y, trial - y) < 1:
             h *= 0.3
             continue
-        y, residual, matrix, branch = trial, found, slopes, reached
+        y, residual, matrix, branch = trial, found, jacobian, reached
         weights = np.abs(y) + fineness * equations.floor(y)
         h *= min(8, 0.9 * max(error, 1e-9) ** (-1 / 3))
         is_quiet = (mass * errors).max() < 0.01 * rtol and count % 2

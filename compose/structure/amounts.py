@@ -24,8 +24,10 @@ from plantwire.compose.structure.state_selection import rough_start, values_at
 def with_factors_held(written: System, system: System) -> System:
     """The written system, where a part of an amount that only actions determine is discrete, and no state."""
     assigned = {each.target for action in system.statements.actions for each in action.assignments}
-    rates = system.derivatives() if assigned and system.statements.balances else {}
-    factors = {index for each in system.statements.balances for index in each.amount.slots} & assigned & rates.keys()
+    derivatives = system.derivatives() if assigned and system.statements.balances else {}
+    factors = (
+        {index for each in system.statements.balances for index in each.amount.slots} & assigned & derivatives.keys()
+    )
     if not factors:
         return written
     unknowns, columns = base_columns(system)
@@ -34,12 +36,12 @@ def with_factors_held(written: System, system: System) -> System:
     # One that an equation has under der() by itself, or as its only moving part, is a state.
     compound = {each.equation for each in system.statements.balances}
     plain = {index for each in system.statements.equations if each not in compound for index in each.slots}
-    factors = {index for index in factors if rates[index] not in plain}
+    factors = {index for index in factors if derivatives[index] not in plain}
     if not 0 < len(factors) <= found.missing:
         return written
     variables, equations = list(written.variables), list(written.statements.equations)
     for index in sorted(factors):
-        held, rate = variables[index], rates[index]
+        held, rate = variables[index], derivatives[index]
         variables[index] = held._replace(role=Role.DISCRETE)
         variables[rate] = variables[rate]._replace(role=Role.VARIABLE)
         origin = Origin(held.owner(written.name), f"{held.name} changes at events only", held.source)
@@ -75,12 +77,12 @@ def with_amounts_kept(
 
 def _jumping_amounts(system: System, stages: Sequence[Stage]) -> dict[int, int]:
     """The rows of the balances whose amount can jump, each with the state that it can take the place of."""
-    balances, rates, edges = system.statements.balances, system.derivatives(), dependents(stages)
+    balances, derivatives, edges = system.statements.balances, system.derivatives(), dependents(stages)
     stage_of = {index: k for k, stage in enumerate(stages) for index in stage.unknowns}
     solved_in = {equation: k for k, stage in enumerate(stages) for equation in stage.equations}
     tied = {index for each in system.selections for index in each.members}
     tied |= {system.aliases.get(i, (i, 1))[0] for i, each in enumerate(system.variables) if each.prefer_state}
-    moved_by = {state: stage_of[rate] for state, rate in rates.items() if rate in stage_of and state not in tied}
+    moved_by = {state: stage_of[rate] for state, rate in derivatives.items() if rate in stage_of and state not in tied}
     choices = [
         [index for index in amount.slots if rate and moved_by.get(index, -1) == solved_in.get(equation)]
         for equation, amount, rate in balances
@@ -98,9 +100,9 @@ def _jumping_amounts(system: System, stages: Sequence[Stage]) -> dict[int, int]:
 
 def _set_beside_others(system: System, stages: Sequence[Stage]) -> set[int]:
     """The balances with a state that an action sets, where the amount after that action cannot be told in advance."""
-    rates, edges, blocked = system.derivatives(), dependents(stages), set()
+    derivatives, edges, blocked = system.derivatives(), dependents(stages), set()
     for action in system.statements.actions:
-        if states := {each.target for each in action.assignments if each.target in rates}:
+        if states := {each.target for each in action.assignments if each.target in derivatives}:
             targets = {each.target for each in action.assignments}
             unknown = reached(targets, edges).keys() - {each.target for each in action.assignments if not each.delay}
             for row, (_, amount, _) in enumerate(system.statements.balances):
@@ -114,12 +116,12 @@ def _with_states(written: System, system: System, chosen: Mapping[int, int]) -> 
 
     The equation as it was written stays, and gives the derivative of the variable that is no longer a state.
     """
-    variables, rates, given = list(system.variables), system.derivatives(), system.statements
+    variables, derivatives, given = list(system.variables), system.derivatives(), system.statements
     balances = [given.balances[row] for row in chosen]
     equations, actions, stated, restated = list(given.equations), given.actions, {}, {}
     for (row, state), balance, size in zip(chosen.items(), balances, _sizes(system, balances, chosen), strict=True):
         amount, former = len(variables), variables[state]
-        variables[rates[state]] = variables[rates[state]]._replace(role=Role.VARIABLE)
+        variables[derivatives[state]] = variables[derivatives[state]]._replace(role=Role.VARIABLE)
         variables += [
             Variable(f"amount({former.path})", Role.VARIABLE, source=former.source, nominal=size),
             Variable(f"der(amount({former.path}))", Role.DERIVATIVE, of=amount, source=former.source, nominal=size),
@@ -128,7 +130,7 @@ def _with_states(written: System, system: System, chosen: Mapping[int, int]) -> 
         stated[balance.equation] = equations[-1]
         as_written = written.statements.balances[row]
         restated[as_written.equation] = _equations(as_written, amount)
-        actions = [_setting(action, balance.amount, amount, state, rates) for action in actions]
+        actions = [_setting(action, balance.amount, amount, state, derivatives) for action in actions]
     text = [new for each in written.statements.equations for new in restated.get(each, [each])]
     written = replace(
         written,

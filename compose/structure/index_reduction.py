@@ -51,12 +51,12 @@ class _Differentiation:
         self.variables, self.equations = list(system.variables), list(system.statements.equations)
         statements = replace(system.statements, equations=self.equations, series=dict(system.statements.series))
         self.system = replace(system, variables=self.variables, statements=statements)
-        self.rates = system.derivatives()
+        self.derivatives = system.derivatives()
         self.next_row: dict[int, int] = {}  # an equation to its derivative
         self.order: dict[int, int] = {}  # how often an equation has been differentiated
         self.partner: dict[int, int] = {}  # a highest derivative to the equation that determines it
         self._forms: dict[tuple[Form, tuple[bool, ...]], Formula] = {}
-        for index, rate in sorted(self.rates.items(), key=lambda pair: pair[1]):
+        for index, rate in sorted(self.derivatives.items(), key=lambda pair: pair[1]):
             if self.variables[index].role in _GIVEN:
                 self._make_known(index, rate)
 
@@ -76,9 +76,11 @@ class _Differentiation:
     def levels(self) -> Iterator[list[Constraint]]:
         """The constraints: first those that were differentiated once more, then twice more, and so on."""
         earlier_row = {later: row for row, later in self.next_row.items()}
-        earlier = {rate: index for index, rate in self.rates.items() if self.variables[index].role in UNKNOWN_ROLES}
+        earlier = {
+            rate: index for index, rate in self.derivatives.items() if self.variables[index].role in UNKNOWN_ROLES
+        }
         rows = [row for row in earlier_row if row not in self.next_row]
-        tops = {rate for rate in earlier if rate not in self.rates}
+        tops = {rate for rate in earlier if rate not in self.derivatives}
         while rows:
             yield [
                 Constraint(
@@ -98,7 +100,11 @@ class _Differentiation:
         reached_by: dict[int, int] = {}
         for row in rows:
             for index in self.equations[row].slots:
-                if index in reached_from or index in self.rates or self.variables[index].role not in UNKNOWN_ROLES:
+                if (
+                    index in reached_from
+                    or index in self.derivatives
+                    or self.variables[index].role not in UNKNOWN_ROLES
+                ):
                     continue
                 reached_from[index] = row
                 if index not in self.partner:
@@ -128,16 +134,16 @@ class _Differentiation:
         self.equations.append(Equation(derived, tuple(indices), origin._replace(text=f"der({origin.text})")))
 
     def _rate(self, index: int) -> int:
-        if index not in self.rates:
+        if index not in self.derivatives:
             of = self.variables[index]
             unit = of.unit and of.unit / self.system.time_unit
-            self.rates[index] = len(self.variables)
+            self.derivatives[index] = len(self.variables)
             self.variables.append(
                 Variable(f"der({of.path})", Role.DERIVATIVE, unit, of=index, source=of.source, nominal=of.nominal)
             )
             if of.role in _GIVEN:
-                self._make_known(index, self.rates[index])
-        return self.rates[index]
+                self._make_known(index, self.derivatives[index])
+        return self.derivatives[index]
 
     def _make_known(self, index: int, rate: int) -> None:
         """The derivative of what comes from outside the equations is no unknown: it is the slope between its rows."""
@@ -157,7 +163,7 @@ class _Differentiation:
 
     def _beside(self, index: int) -> set[int]:
         found = {each for equation in self.equations if index in equation.slots for each in equation.slots}
-        return {each for each in found if each in self.rates and self.variables[each].role in UNKNOWN_ROLES}
+        return {each for each in found if each in self.derivatives and self.variables[each].role in UNKNOWN_ROLES}
 
 
 def _slopes(rows: Series) -> Series:

@@ -27,7 +27,7 @@ from plantwire.compose.flat.system import Equation, Origin, Selection, System, V
 from plantwire.compose.structure.matching import incidence, match
 
 CANCELLED = 1e-12
-"""A constant coefficient that elimination leaves below this share of its terms is zero."""
+"""A constant coefficient that elimination leaves below this fraction of its terms is zero."""
 
 
 class Constraint(NamedTuple):
@@ -66,7 +66,7 @@ class _Selector:
 
     def __init__(self, system: System, written: set[int]) -> None:
         self.system, self.variables, self.written = system, system.variables, written
-        self.rates = system.derivatives()
+        self.derivatives = system.derivatives()
         self.selections: list[Selection] = []
         self.wanted = {each.target for action in system.statements.actions for each in action.assignments}
         self.started: set[int] = set()
@@ -161,7 +161,7 @@ class _Selector:
 
     def give_up(self, index: int) -> None:
         """Make a state algebraic, by making its derivative an unknown like any other."""
-        rate = self.rates[index]
+        rate = self.derivatives[index]
         self.variables[rate] = self.variables[rate]._replace(role=Role.VARIABLE)
 
     def _combination(
@@ -170,7 +170,7 @@ class _Selector:
         state = self._add(path, Role.VARIABLE)
         rate = self._add(f"der({path})", Role.DERIVATIVE, state)
         names = listing(self.variables[index].path for index in members)
-        for total, terms in ((state, members), (rate, [self.rates[index] for index in members])):
+        for total, terms in ((state, members), (rate, [self.derivatives[index] for index in members])):
             products = [
                 algebra.mul(slot(weight), algebra.div(slot(term), number(scale)))
                 for weight, term, scale in zip(weights, terms, scales, strict=True)

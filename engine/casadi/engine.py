@@ -16,7 +16,7 @@ from plantwire.compose.dae.model import Array, Model
 from plantwire.engine.casadi.flow import Flow, integrator
 from plantwire.engine.casadi.functions import Call, Functions
 from plantwire.engine.casadi.instants import Instants
-from plantwire.engine.casadi.leaps import Leaps
+from plantwire.engine.casadi.intervals import IntegrationIntervals
 from plantwire.engine.casadi.newton import Problem
 from plantwire.engine.casadi.state import SAME, State, Stopped, reached
 from plantwire.engine.protocol import Failure, Happening, Progress, Request, Statistics, Trace
@@ -58,21 +58,21 @@ class CasadiEngine:
         return CasadiRun(self, request)
 
     def flow(self, request: Request, grid: tuple[float, ...], clamps: bool) -> Flow:
-        """An integrator for one run's leaps."""
+        """An integrator for one run's intervals."""
         plugin = "erk" if request.method == "dopri5" else "rosenbrock"
         with self.lock:
             return Flow(self._integrator(plugin, grid, request.rtol, request.atol, clamps), self.functions)
 
 
 class CasadiRun:
-    """See `protocol.Stepper`. No leap goes past the time that the caller asks for."""
+    """See `protocol.Stepper`. No interval goes past the time that the caller asks for."""
 
     def __init__(self, engine: CasadiEngine, request: Request, progress: Progress | None = None) -> None:
         self._engine, self._progress, self._told = engine, progress, clock.monotonic()
         flows = functools.cache(functools.partial(engine.flow, request)) if len(engine.functions.nominal) else None
         with engine.lock:
             self._run = Instants(engine.functions, engine.problems, request)
-            self._leaps = Leaps(self._run, flows)
+            self._intervals = IntegrationIntervals(self._run, flows)
         self._readers: dict[tuple[str, ...], Call] = {}
         self._attempt(self._run.start)
 
@@ -150,14 +150,14 @@ class CasadiRun:
             if not has_arrived:
                 stop = stop if reached(stop, time) else time
             elif through and state.is_near_crossing and not reached(state.horizon, now):
-                # A crossing that only rounding puts after this instant belongs to it.
+                # A zero crossing that only rounding puts after this instant belongs to it.
                 stop = time * (1 + SAME)
                 if stop <= now * (1 + 1e-15):
                     return
             else:
                 return
             state.is_near_crossing = False
-            self._leaps.leap(stop)
+            self._intervals.integrate(stop)
             state.is_pending = True
             self._tell_progress()
 

@@ -1,7 +1,7 @@
-"""One leap of CasADi's integrator, with the discrete variables and the conditions held.
+"""One integration interval of CasADi's integrator, with the discrete variables and the conditions held.
 
-The leap's start, its length and its inputs are parameters, and its own time runs from 0 to 1. So one integrator serves
-a whole run, and no leap spans an event or a corner of an input.
+The interval's start, length and inputs are parameters, and its own time runs from 0 to 1. So one integrator serves
+a whole run, and no interval spans an event or a corner of an input.
 """
 
 import math
@@ -11,10 +11,10 @@ import casadi as ca
 import numpy as np
 
 from plantwire.compose.dae.model import Array
-from plantwire.engine.casadi.functions import Call, Functions, slopes_of
+from plantwire.engine.casadi.functions import Call, Functions, jacobian_of
 
 NODES = (1 - np.cos(np.linspace(0, math.pi, 5))) / 2
-"""Chebyshev's points, at which a quartic through a leap is sampled."""
+"""Chebyshev's points, at which a quartic through an interval is sampled."""
 
 TO_POWERS = np.linalg.inv(np.vander(NODES, increasing=True))
 """Takes the values at the nodes to the quartic's coefficients."""
@@ -44,18 +44,18 @@ def integrator(
             values < functions.low, functions.low, ca.if_else(values > functions.high, functions.high, values)
         )
     w = ca.vertcat(start[0] + s * h, values, u, start[at["u"].stop :, 0])
-    ode, alg = ca.Function("rates", [functions.w], [ca.densify(model.ode), ca.densify(model.alg)])(w)
+    ode, alg = ca.Function("derivatives", [functions.w], [ca.densify(model.ode), ca.densify(model.alg)])(w)
     # CasADi wants at least one state, and it ends a step at each point of the grid only if there is a control.
     x, ode = (y[:nx, 0], h * ode / scales[:nx, 0]) if nx else (ca.SX.sym("idle"), ca.SX.zeros(1))
     p = ca.vertcat(start, du, ca.vec(quartics), row_sizes, scales, h)
     dae = {"t": s, "x": x, "z": y[nx:, 0], "p": p, "u": ca.SX.sym("control"), "ode": ode, "alg": alg / row_sizes}
     # CasADi bounds the root mean square of the errors, and the tolerances are meant for each variable.
-    share = 1 / math.sqrt(min(nx + nz, 100))
-    options = {"reltol": share * rtol, "abstol": share * atol, "step0": 1, "max_num_steps": MOST_STEPS}
+    fraction = 1 / math.sqrt(min(nx + nz, 100))
+    options = {"reltol": fraction * rtol, "abstol": fraction * atol, "step0": 1, "max_num_steps": MOST_STEPS}
     options["show_eval_warnings"] = False
     # The run keeps z consistent itself. The integrator's own iteration would fail where rounding blurs an equation.
     stiff = {"cache": {"jacF": _jacobian(dae)}, "init_tol": 1e100} if plugin == "rosenbrock" else {}
-    return ca.integrator("leap", plugin, dae, 0, list(grid), options | stiff)
+    return ca.integrator("interval", plugin, dae, 0, list(grid), options | stiff)
 
 
 def _jacobian(dae: dict[str, Any]) -> Any:
@@ -63,13 +63,13 @@ def _jacobian(dae: dict[str, Any]) -> Any:
     names = ["t", "x", "z", "p", "u"]
     rows = dae | {"quad": ca.SX(0, 1)}
     blocks = {
-        f"jac_{of}_{wrt}": slopes_of(rows[of], dae[wrt]) for wrt in ("x", "z", "t") for of in ("ode", "alg", "quad")
+        f"jac_{of}_{wrt}": jacobian_of(rows[of], dae[wrt]) for wrt in ("x", "z", "t") for of in ("ode", "alg", "quad")
     }
     return ca.Function("jacF", [dae[name] for name in names], list(blocks.values()), names, list(blocks))
 
 
 class Flow:
-    """Runs an integrator for one run. `steps` and `rejected` count the work of the last leap."""
+    """Runs an integrator for one run. `steps` and `rejected` count the work of the last interval."""
 
     def __init__(self, function: Any, functions: Functions) -> None:
         self._at = functions.at

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from plantwire.compose.dae.dependence import depends
 from plantwire.compose.dae.features import features, states_near_poles
-from plantwire.compose.dae.model import Array, Model, Watch
+from plantwire.compose.dae.model import Array, Detection, Model
 
 Mask: TypeAlias = NDArray[np.bool_]
 
@@ -24,7 +24,7 @@ def column(parts: Iterable[Any]) -> Any:
     return ca.densify(ca.vcat([ca.SX(0, 1), *parts]))
 
 
-def slopes_of(expressions: Any, symbols: Any) -> Any:
+def jacobian_of(expressions: Any, symbols: Any) -> Any:
     """A Jacobian in which an infinite slope, as that of sqrt at zero, counts as none."""
     # In forward mode a branch that is not chosen cannot spoil the result with NaN.
     jacobian = ca.jacobian(expressions, symbols, {"allow_reverse": symbols.numel() > _LARGEST_FORWARD})
@@ -66,14 +66,14 @@ class Functions:
         self.nominal, self.low, self.high = (
             np.array([getattr(each, name) for each in unknowns], float) for name in ("nominal", "low", "high")
         )
-        self.scales = self.nominal.copy()  # what the integrator's absolute tolerance is a share of
+        self.scales = self.nominal.copy()  # what the integrator's absolute tolerance is a fraction of
         self.scales[[len(model.states) + row for row in model.mixtures]] *= 1e12
         self.clocked = [k for k, each in enumerate(model.actions) if each.trigger is None]
         self.triggered = [k for k, each in enumerate(model.actions) if each.trigger is not None]
-        self.watched = [k for k, each in enumerate(model.conditions) if each.watch == Watch.ALWAYS]
-        self.timed = [k for k, each in enumerate(model.conditions) if each.watch == Watch.AT_ITS_TIME]
+        self.crossing_rows = [k for k, each in enumerate(model.conditions) if each.detection == Detection.ZERO_CROSSING]
+        self.timed = [k for k, each in enumerate(model.conditions) if each.detection == Detection.TIME_EVENT]
         on_states = depends(column(each.indicator for each in model.conditions), ca.vertcat(model.x, model.z))
-        self.on_time = {k for k in self.watched if not on_states[k]}
+        self.on_time = {k for k in self.crossing_rows if not on_states[k]}
         self.strict = np.array([each.strict for each in model.conditions], bool)
         self.features = features(model)
         self.near_poles = np.isin(np.arange(len(model.states)), states_near_poles(model, self.features))
@@ -100,7 +100,7 @@ class Functions:
             "clocks": [value for each in clocks for value in (each.period, each.offset)],
             "durations": [each.duration for each in model.delays],
             "surplus": [side for left, right, _ in model.initial.surplus for side in (left, right)],
-            "rates": [model.ode],
+            "derivatives": [model.ode],
             "indicators": indicators,
             "features": [self.features.column],
             "triggers": [model.actions[k].trigger for k in self.triggered],
@@ -122,7 +122,7 @@ class Functions:
 
     @functools.cached_property
     def noise(self) -> Any:
-        """How far each watched indicator is blurred by rounding."""
+        """How far each zero-crossing function is blurred by rounding."""
         moving = self.w[: self.at["u"].stop]
-        indicators = column(self.model.conditions[k].indicator for k in self.watched)
-        return self.of([1e-14 * ca.mtimes(ca.fabs(slopes_of(indicators, moving)), ca.fabs(moving))])
+        indicators = column(self.model.conditions[k].indicator for k in self.crossing_rows)
+        return self.of([1e-14 * ca.mtimes(ca.fabs(jacobian_of(indicators, moving)), ca.fabs(moving))])

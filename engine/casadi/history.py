@@ -1,4 +1,4 @@
-"""Transport delays: what they were fed with is kept as one quartic for each leap, and read back as inputs."""
+"""Transport delays: what they were fed with is kept as one quartic for each interval, and read back as inputs."""
 
 import bisect
 import copy
@@ -10,7 +10,7 @@ from plantwire.engine.casadi.flow import NODES, TO_POWERS
 from plantwire.engine.casadi.state import SAME
 
 MOST_PIECES = 8
-"""A leap reads no more pieces than this, so that it cannot pass over a detail that took several to record."""
+"""An interval reads no more pieces than this, so that it cannot pass over a detail that took several to record."""
 
 _POWERS = np.arange(5)
 
@@ -30,7 +30,7 @@ class History:
         return twin
 
     def record(self, end: float, samples: Array) -> None:
-        """Add a leap, from a row of samples for each of its nodes."""
+        """Add an interval, from a row of samples for each of its nodes."""
         self._ends.append(end)
         self._quartics.append((TO_POWERS @ samples).T.tolist())
         if (stale := bisect.bisect_left(self._ends, end - 2 * max(self.durations)) - 2) > 1000:
@@ -44,8 +44,8 @@ class History:
         """What the delays give at a time. Where they jump, `after` chooses the later value."""
         return [self._value(j, now, after) for j in range(len(self.durations))]
 
-    def longest_leap(self, now: float) -> float:
-        """A leap reads only what is recorded."""
+    def longest_interval(self, now: float) -> float:
+        """An interval reads only what is recorded."""
         spans = []
         for duration in self.durations:
             last = self._piece(now - duration, now, True) + MOST_PIECES - 1
@@ -53,17 +53,17 @@ class History:
         return min(spans)
 
     def quartics(self, now: float, h: float) -> Array:
-        """For each delay, the coefficients of what it gives through a leap."""
+        """For each delay, the coefficients of what it gives through an interval."""
         samples = np.array([self.read(now + h * node, after=node == 0) for node in NODES.tolist()])
         return np.transpose(TO_POWERS @ samples)
 
     def fits(self, now: float, h: float, rtol: float, atol: float) -> bool:
-        """Whether `quartics` follows each piece that the leap reads."""
+        """Whether `quartics` follows each piece that the interval reads."""
         for j, (duration, quartic) in enumerate(zip(self.durations, self.quartics(now, h), strict=True)):
             first, last = self._piece(now - duration, now, True), self._piece(now + h - duration, now + h, False)
             edges = np.array([now, *(end + duration for end in self._ends[first:last]), now + h])
             if first < last:
-                times = np.concatenate([edges[:-1] + share * np.diff(edges) for share in (0.3, 0.7)])
+                times = np.concatenate([edges[:-1] + fraction * np.diff(edges) for fraction in (0.3, 0.7)])
                 wanted = np.array([self._value(j, each, False) for each in times.tolist()])
                 found = ((times[:, None] - now) / h) ** _POWERS @ quartic
                 if np.abs(found - wanted).max() > atol + rtol * np.abs(wanted).max():

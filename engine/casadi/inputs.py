@@ -12,7 +12,7 @@ from plantwire.engine.protocol import Feed
 
 def renew_inputs(model: Model, feeds: Sequence[Feed], state: State, now: float, u: Array) -> bool:
     """Give `u` and its slopes the lines that hold from now on. Returns whether an input jumps."""
-    jumps = bool(state.given or model.rates)
+    jumps = bool(state.given or model.input_slopes)
     for row, (value, slope) in state.given.items():
         u[row], state.slopes[row] = value, slope
     state.given.clear()
@@ -25,7 +25,7 @@ def renew_inputs(model: Model, feeds: Sequence[Feed], state: State, now: float, 
         state.cursors[k] = passed
         if passed < len(feed.times):
             state.next_row = min(state.next_row, float(feed.times[passed]))
-    for row, of in sorted(model.rates.items()):
+    for row, of in sorted(model.input_slopes.items()):
         u[row] = state.slopes[of]
     return jumps
 

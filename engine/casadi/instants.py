@@ -16,20 +16,20 @@ from plantwire.engine.casadi.newton import Newton, Problem
 from plantwire.engine.casadi.state import State, Stopped, reached
 from plantwire.engine.protocol import Happening, Request, Status
 
-MOST_ROUNDS = 1000
-START_ROUNDS = 200
+MOST_EVENT_ITERATIONS = 1000
+MOST_START_ITERATIONS = 200
 AGREEMENT = 1e-6
-"""Start values that were not needed must agree with the equations to this share, or to the tolerance if wider."""
+"""Start values that were not needed must agree with the equations to this fraction, or to the tolerance if wider."""
 
-HASTY_SWITCHES = 10
-HASTY_ACTION = 2  # where the switch sets off an action
-HASTE = 1e-10
-"""A condition chatters once it switches so often in a row, each time within this share of the time.
+CHATTER_LIMIT = 10
+ZENO_LIMIT = 2  # where the switch sets off an action
+CHATTER_WINDOW = 1e-10
+"""A condition chatters once it switches so often in a row, each time within this fraction of the time.
 
 A switch that takes up to a hundred times as long counts for a thousandth.
 """
 
-_ECHO = -1
+_DISCONTINUITY = -1
 """In the queue in place of an action: a break in what a transport delay was fed with comes out."""
 
 
@@ -69,7 +69,7 @@ class Instants:
                 raise Stopped(Status.CONTRADICTION, row)
         self.state.ticks = [0] * len(self._clocks)
         self.state.triggered = [each != 0 for each in self.call["triggers"]().tolist()]
-        self._echo(only_jumps=False)
+        self._propagate_discontinuity(only_jumps=False)
 
     def handle(self) -> None:
         """Do all that is due at the present instant."""
@@ -86,7 +86,7 @@ class Instants:
         if jumps or has_event:
             self._run_event(jumps)
         elif has_rows:
-            self._echo(only_jumps=False)
+            self._propagate_discontinuity(only_jumps=False)
         state.is_pending = False
 
     def solve_algebraics(self) -> bool:
@@ -116,7 +116,7 @@ class Instants:
     def _solve_initial_system(self) -> None:
         self._match_delays()
         self._update_conditions(first_only=False)
-        for attempt in range(START_ROUNDS):
+        for attempt in range(MOST_START_ITERATIONS):
             solved = self._solvers["initial"].solve() if self.model.initial.free else self.solve_algebraics()
             matched = self._match_delays()
             switched = self._update_conditions(first_only=attempt > 10)
@@ -154,7 +154,7 @@ class Instants:
         state.crossed.clear()
         acted = len(state.log) > logged
         state.events += acted
-        self._echo(only_jumps=not acted)
+        self._propagate_discontinuity(only_jumps=not acted)
         self._schedule()
         self.rescale()
         self.check()
@@ -207,12 +207,15 @@ class Instants:
         state, now = self.state, self.now
         timed = self._out_of_line(self.functions.timed) if self.functions.timed else []
         for row in sorted([*state.crossed, *timed]):
-            last, haste = state.switches.get(row, (-math.inf, 0))
-            pause, brief = now - last, max(HASTE * max(now, 1e-3 * state.reach), state.blur * (row in state.crossed))
-            haste = haste + (1 if pause <= brief else 1e-3) if pause <= 100 * brief else 0
-            if haste >= HASTY_SWITCHES:
+            last, chatter_count = state.switches.get(row, (-math.inf, 0))
+            pause, brief = (
+                now - last,
+                max(CHATTER_WINDOW * max(now, 1e-3 * state.reach), state.blur * (row in state.crossed)),
+            )
+            chatter_count = chatter_count + (1 if pause <= brief else 1e-3) if pause <= 100 * brief else 0
+            if chatter_count >= CHATTER_LIMIT:
                 raise Stopped(Status.CHATTERING, row)
-            state.switches[row] = now, haste
+            state.switches[row] = now, chatter_count
             state.resting.pop(row, None)
             self.m[row] = 1 - self.m[row]
             self._log("switch", row)
@@ -222,7 +225,7 @@ class Instants:
         """Bring z and the conditions into line."""
         if self._is_settled:
             return
-        for attempt in range(MOST_ROUNDS + len(self.m)):
+        for attempt in range(MOST_EVENT_ITERATIONS + len(self.m)):
             solved = self.solve_algebraics()
             # Switching all at once can go round in circles where switching one at a time does not (Murty's rule).
             switched = self._update_conditions(first_only=attempt > 10)
@@ -245,7 +248,7 @@ class Instants:
         while queue and reached(queue[0][0], self.now):
             _, action, place, value = queue.pop(0)
             self._is_settled = False
-            if action != _ECHO:
+            if action != _DISCONTINUITY:
                 self.w[place] = value
                 self._log("arrival", action)
 
@@ -267,7 +270,7 @@ class Instants:
 
     def _run_state_events(self) -> None:
         actions, state = self.functions.triggered, self.state
-        for _ in range(MOST_ROUNDS):
+        for _ in range(MOST_EVENT_ITERATIONS):
             self._settle()
             if not actions:
                 return
@@ -275,15 +278,15 @@ class Instants:
             due = [action for action, was, holds in zip(actions, before, state.triggered, strict=True) if holds > was]
             if not due:
                 return
-            # Actions that pile up, as a ball's bounces do, must stop the run before rounding makes it miss one.
-            if hasty := [row for row in state.crossed if state.switches[row][1] >= HASTY_ACTION]:
-                raise Stopped(Status.CHATTERING, hasty[0])
+            # Zeno behaviour, as of a bouncing ball, must stop the run before rounding makes it miss one.
+            if rapid := [row for row in state.crossed if state.switches[row][1] >= ZENO_LIMIT]:
+                raise Stopped(Status.CHATTERING, rapid[0])
             self._remember()
             for action in due:
                 self._act(action)
         raise Stopped(Status.ENDLESS_ACTION, due[-1])
 
-    def _echo(self, *, only_jumps: bool) -> None:
+    def _propagate_discontinuity(self, *, only_jumps: bool) -> None:
         """A break in what a transport delay is fed with is a stop when it comes out."""
         if not self.history:
             return
@@ -291,5 +294,5 @@ class Instants:
         jumps = np.abs(self.call["sources"]() - last) > self.request.atol + self.request.rtol * np.abs(last)
         for duration, has_jumped in zip(self.history.durations, jumps.tolist(), strict=True):
             if has_jumped or not only_jumps:
-                self._enqueue(self.now + duration, _ECHO)
+                self._enqueue(self.now + duration, _DISCONTINUITY)
                 self.state.next_event = min(self.state.next_event, self.now + duration)

@@ -11,7 +11,7 @@ import numpy as np
 
 from plantwire.compose.dae.model import Array
 from plantwire.compose.dae.poles import divisors
-from plantwire.engine.casadi.functions import Call, Functions, column, slopes_of
+from plantwire.engine.casadi.functions import Call, Functions, column, jacobian_of
 
 MOST_ITERATIONS = 150
 CONVERGED = 1e-3  # in units of the tolerance
@@ -37,7 +37,7 @@ class Problem:
     ) -> None:
         self.places, self.keeps_side = np.array(places, int), keeps_side
         unknowns = functions.w[list(places)]
-        jacobian = slopes_of(residuals, unknowns)
+        jacobian = jacobian_of(residuals, unknowns)
         signs = column([divisors(residuals, unknowns)]), column([] if determinants is None else [determinants])
         self.function = ca.Function("problem", [functions.w], [column([residuals]), jacobian, *signs])
         self.rows, self.columns = (np.array(each, int) for each in jacobian.sparsity().get_triplet())

@@ -1,4 +1,4 @@
-"""Judge a leap by the features of the model: pulses, waves, poles and corners that the integrator may not have seen."""
+"""Judge an interval by the model's features: pulses, waves, poles and corners that the integrator may miss."""
 
 import itertools
 
@@ -6,23 +6,23 @@ import numpy as np
 
 from plantwire.compose.dae.features import Features
 from plantwire.compose.dae.model import Array
-from plantwire.engine.casadi import watching
+from plantwire.engine.casadi import zero_crossings
 from plantwire.engine.casadi.flow import NODES, TO_POWERS
 
 MOST_CHANGE = 1.5
-"""In one leap a divisor or an exponent may change by this multiple of its least size, and by its margin."""
+"""In one interval a divisor or an exponent may change by this multiple of its least size, and by its margin."""
 
 MARGINS = {"exponents": 2.0, "angles": 3.5}
 
 OVERSHOOT = 2e-4
-"""This fraction of a leap may lie past a corner. It is inside the last step, whose error estimate sees it."""
+"""This fraction of an interval may lie past a corner. It is inside the last step, whose error estimate sees it."""
 
 _GRID = np.unique(np.concatenate([2.0 ** np.arange(-50, -6, 0.25), np.linspace(0, 1, 65), NODES]).round(16))
 _TO_GRID = np.vander(_GRID, len(NODES), increasing=True) @ TO_POWERS
 
 
 class Resolution:
-    """Its methods take samples: a row of all features for each node of a leap."""
+    """Its methods take samples: a row of all features for each node of an interval."""
 
     def __init__(self, features: Features) -> None:
         sizes = dict(zip(features._fields, (each.numel() for each in features), strict=True))
@@ -38,7 +38,7 @@ class Resolution:
         samples = samples[:, : self.corners.start]
         low, high = np.fmin.reduce(samples), np.fmax.reduce(samples)
         allowed = margins + self._factors * np.maximum(np.maximum(low, -high), 0)
-        # No leap, however short, changes an argument by a bounded factor where it starts from zero or infinity.
+        # No interval, however short, changes an argument by a bounded factor where it starts from zero or infinity.
         counts = (high > low) & np.isfinite(high - low)
         counts[self.poles] &= samples[0, self.poles] != 0
         return np.where(counts, (high - low) / allowed, 0.0)
@@ -50,7 +50,7 @@ class Resolution:
         return bool((np.maximum(np.maximum(low, -high), 0) < 2 * (high - low)).any())
 
     def part_before_corner(self, samples: Array, noise: Array) -> float:
-        """The fraction of the leap that may be taken. A gap within its noise has no side."""
+        """The fraction of the interval that may be taken. A gap within its noise has no side."""
         gaps, noise = samples[:, self.corners], noise[self.corners]
         gaps = np.where(np.isfinite(gaps), gaps, gaps[0])
         is_clear = np.abs(gaps) > noise
@@ -70,4 +70,4 @@ class Resolution:
                 return float(corner * (1 + OVERSHOOT / 2))
         others = ~crossed[-1]
         none = np.zeros(others.sum(), bool)
-        return 0.4 if watching.is_doubtful(margins[:, others], noise[kept][others], len(NODES) - 1, none) else 1.0
+        return 0.4 if zero_crossings.is_doubtful(margins[:, others], noise[kept][others], len(NODES) - 1, none) else 1.0

@@ -35,7 +35,7 @@ class Scales:
         state.peaks = np.abs(x) if state.peaks is None else np.maximum(state.peaks, np.abs(x))
 
     def here(self, h: float, *, ahead: bool) -> Array:
-        """The scales of y for a leap of length h that ends at the present point, or that lies `ahead` of it."""
+        """The scales of y for an interval of length h that ends at the present point, or that lies `ahead` of it."""
         run, nominal, size = self._run, self._nominal, np.abs(self._run.w[self._x])
         if not (size < SMALL * nominal).any() or h < 1e-12 * run.now:
             return run.functions.scales
@@ -43,15 +43,15 @@ class Scales:
         peaks = np.maximum(run.state.peaks, size)
         scales = np.where(peaks > 0, np.maximum(peaks / SMALL, run.state.least_scales), np.inf)
         if (scales < nominal).any():
-            noise = self.rounding_noise(run.call["rates"]) * h / run.request.atol
-            if ahead:  # the end of a leap that is not yet judged may be far off
+            noise = self.rounding_noise(run.call["derivatives"]) * h / run.request.atol
+            if ahead:  # the end of an interval that is not yet judged may be far off
                 run.state.least_scales = np.maximum(run.state.least_scales, noise)
-                scales = np.fmax(scales, np.abs(run.call["rates"]()) * h)
+                scales = np.fmax(scales, np.abs(run.call["derivatives"]()) * h)
             scales = np.maximum(scales, noise)
         scales = np.minimum(scales, nominal)
         has_decayed = (size > 0) & (size < DECAYED * np.minimum(peaks / SMALL, nominal)) & (size < peaks)
         if has_decayed.any():
-            stays = self._at(run.call["rates"], np.where(has_decayed, 0, run.w[self._x])) == 0
+            stays = self._at(run.call["derivatives"], np.where(has_decayed, 0, run.w[self._x])) == 0
             scales = np.where(has_decayed & stays, np.minimum(scales, size / DECAYED), scales)
         scales = np.maximum(self._clear_of_poles(scales, size), LEAST * nominal)
         return np.concatenate([scales, run.functions.scales[len(scales) :]])

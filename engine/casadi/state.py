@@ -38,8 +38,8 @@ class State:
     queue: list[tuple[float, int, int, float]] = field(default_factory=list)  # time, action, place in w, value
     triggered: list[bool] = field(default_factory=list)
     crossed: dict[int, float] = field(default_factory=dict)  # conditions at their threshold, with the slack of each
-    blur: float = 0.0  # how far noise blurs the time of that crossing
-    switches: dict[int, tuple[float, float]] = field(default_factory=dict)  # last time, and hasty ones in a row
+    blur: float = 0.0  # how far noise blurs the time of that zero crossing
+    switches: dict[int, tuple[float, float]] = field(default_factory=dict)  # last time, and chattering counter
     resting: dict[int, float] = field(default_factory=dict)  # conditions whose sides are equal, with the noise of each
     branches: Array | None = None  # the determinants of the algebraic loops at their last solution
 
@@ -48,10 +48,10 @@ class State:
     margins: Array | None = None  # what each argument of a sharp function may always change by
     clamps: bool = False  # the model has no value just outside a range, so y is kept inside
 
-    reach: float = 0.0  # the length of the next leap
+    reach: float = 0.0  # the length of the next interval
     is_near_crossing: bool = False
     horizon: float = math.inf
-    stall: tuple[float, int] = (0.0, 0)  # a time, and the leaps that were tried since
+    stall: tuple[float, int] = (0.0, 0)  # a time, and the intervals that were tried since
 
     steps: int = 0
     rejected: int = 0

@@ -15,7 +15,7 @@ import numpy as np
 
 from plantwire.blocks.variables import Role
 from plantwire.compose.dae.dependence import reads
-from plantwire.compose.dae.model import Array, Model, Watch
+from plantwire.compose.dae.model import Array, Detection, Model
 from plantwire.compose.flat.system import Variable
 
 NATIVE = 0
@@ -87,7 +87,7 @@ class Coupling:
         """The native places that change at an instant before any action runs: inputs, timed conditions, arrivals."""
         model, m_at = self.model, self.d_at + len(self.model.discretes)
         places = [place for place in range(self.u_at, self.d_at) if place not in self.givers]
-        places += [m_at + k for k, each in enumerate(model.conditions) if each.watch == Watch.AT_ITS_TIME]
+        places += [m_at + k for k, each in enumerate(model.conditions) if each.detection == Detection.TIME_EVENT]
         lengths = evaluator(self._delays, np.full(self.size, np.nan), p)(np.nan)
         at_once = {each.row for each, length in zip(self._sets, lengths, strict=True) if not length > 0}
         places += [self.d_at + each.row for each in self._sets if each.row not in at_once]

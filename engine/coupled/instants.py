@@ -15,10 +15,10 @@ from plantwire.engine.coupled.members import Member
 from plantwire.engine.protocol import Request
 
 MOST_SWEEPS = 60
-MOST_ROUNDS = 100
+MOST_EVENT_ITERATIONS = 100
 
 AGREEMENT = 0.01
-"""At an instant, the two ends of a signal agree to this share of the run's tolerances."""
+"""At an instant, the two ends of a signal agree to this fraction of the run's tolerances."""
 
 
 class Exchange:
@@ -40,7 +40,7 @@ class Exchange:
         self._ahead = [*self._early, *self._samples]
         self._firing: list[Member] = []
         self._hiding = [member for member in self.members if member.hides_events]
-        self.hasty: dict[Member, float] = {}  # the first time at which each has acted before its inputs jumped
+        self.acted_early: dict[Member, float] = {}  # the first time at which each has acted before its inputs jumped
 
     def signals(self, time: float) -> Array:
         """All signals, by the point as it is."""
@@ -56,7 +56,7 @@ class Exchange:
             for member in self.members:
                 if member is not self.native:
                     member.publish(self.point, jumps=True)
-        for _ in range(MOST_ROUNDS):
+        for _ in range(MOST_EVENT_ITERATIONS):
             before = self.point[self.coupling.coupled]
             self._pass_signals(0.0, is_start=True)
             if not self.coupling.has_loops or self._agree(before, self.point[self.coupling.coupled], 1.0):
@@ -73,7 +73,7 @@ class Exchange:
         self._settle(time, self._hold(time, is_due or bool(jumped)) or is_due)
         for member, inputs in jumped.items():
             if time and (is_due or len(jumped) > 1) and not (member.repeats_events or self._has_seen(member, inputs)):
-                self.hasty.setdefault(member, time)
+                self.acted_early.setdefault(member, time)
         return is_due or bool((before != self.point[self._stepwise]).any())
 
     def _hold(self, time: float, has_events: bool) -> bool:
@@ -93,7 +93,7 @@ class Exchange:
             self._pass_signals(time)
             if is_due:
                 self._interleave(time, [member for member in self.members if member.is_due()])
-        for _ in range(MOST_ROUNDS):
+        for _ in range(MOST_EVENT_ITERATIONS):
             busy = False
             for member in self.members:
                 member.offer(self.signals(time)[member.span])
@@ -128,7 +128,7 @@ class Exchange:
                 member.save()
         seen: dict[Member, Array] = {}
         before, self._firing = self.point[self._ahead], due
-        for _ in range(MOST_ROUNDS):
+        for _ in range(MOST_EVENT_ITERATIONS):
             is_stable = True
             for member in sorted(due, key=lambda each: not each.can_roll_back):
                 if member in seen and not member.can_roll_back:

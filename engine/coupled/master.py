@@ -61,7 +61,7 @@ class Master:
     def report(self) -> None:
         """Warn of errors that were seen too late to be put right."""
         unit = self.exchange.coupling.model.time_unit
-        for member, time in self.exchange.hasty.items():
+        for member, time in self.exchange.acted_early.items():
             warnings.warn(
                 f"at t = {show(time, unit)}, an output of {member.name} jumps before a jump of its input can reach it. "
                 "If it samples that input then, it is one sample late. Run it as model exchange, or offset the clocks",

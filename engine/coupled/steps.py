@@ -20,10 +20,10 @@ MOST_SWEEPS = 15
 MOST_CUTS = 20
 
 RESOLUTION = 2e-10
-"""A jump that nobody announced is located to this share of the time."""
+"""A jump that nobody announced is located to this fraction of the time."""
 
 WORTH_REPEATING = 0.3
-"""A member repeats a step where its inputs were off by this share of their tolerance."""
+"""A member repeats a step where its inputs were off by this fraction of their tolerance."""
 
 
 class _Cut(Exception):
@@ -148,8 +148,8 @@ class Stepping:
         if self._is_fixed:
             return 1
         rises = np.abs(slopes) * (end - member.time)
-        shares = rises / (self._tolerances[member.span] / self._rtol + rises)
-        return max(1, math.ceil(shares.max(initial=0.0) / math.sqrt(8 * self._rtol)))
+        fractions = rises / (self._tolerances[member.span] / self._rtol + rises)
+        return max(1, math.ceil(fractions.max(initial=0.0) / math.sqrt(8 * self._rtol)))
 
     def _gap(self) -> float:
         return 2.5 * RESOLUTION * self.end

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from plantwire.engine.simulator import Simulator
 
 _ROUNDING = 1e-12
-"""Numbers that differ by less than this share are the same: a sampler's last digits depend on numpy's version."""
+"""Numbers that differ by less than this fraction are the same: a sampler's last digits depend on numpy's version."""
 
 _PROBES = 32
 _LEEWAY = 30

@@ -127,12 +127,12 @@ class Ensemble(Mapping[str, Array]):
 
     def quantiles(self, path: str, levels: ArrayLike = (0.05, 0.5, 0.95)) -> Array:
         """A row over time for each level from 0 to 1, taken over the runs that reached their end."""
-        shares = np.asarray(levels)
-        if shares.dtype.kind not in "iuf" or not ((shares >= 0) & (shares <= 1)).all():
+        fractions = np.asarray(levels)
+        if fractions.dtype.kind not in "iuf" or not ((fractions >= 0) & (fractions <= 1)).all():
             raise InputError(f"the levels of quantiles lie between 0 and 1, but are {levels!r}")
         if not self.ok.any():
             raise InputError(f"no run reached its end, so there are no quantiles. Run 0: {self.failures[0]}")
-        return np.asarray(np.quantile(self[path][self.ok], shares, axis=0, overwrite_input=True))
+        return np.asarray(np.quantile(self[path][self.ok], fractions, axis=0, overwrite_input=True))
 
     def to_frame(self, *paths: str) -> Any:
         """A pandas DataFrame indexed by run and time, with the paths or every output, and the varied parameters.

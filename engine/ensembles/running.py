@@ -205,8 +205,8 @@ def _chunks(done: NDArray[np.bool_], workers: int, largest: float) -> list[range
     chunks = []
     for start, stop in edges:
         while start < stop:
-            share = left if workers == 1 else left / (2 * workers)
-            size = max(1, int(min(share, largest) / _LANES + 0.999)) * _LANES
+            portion = left if workers == 1 else left / (2 * workers)
+            size = max(1, int(min(portion, largest) / _LANES + 0.999)) * _LANES
             chunks.append(range(start, min(start + size, stop)))
             start, left = chunks[-1].stop, left - len(chunks[-1])
     return chunks

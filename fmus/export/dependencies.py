@@ -24,7 +24,7 @@ class Structure(NamedTuple):
     """The value references of unknowns, in order, each with those of the knowns that it depends on."""
 
     outputs: dict[int, list[int]]
-    rates: dict[int, list[int]]
+    derivatives: dict[int, list[int]]
     indicators: dict[int, list[int]]
     initial: dict[int, list[int]]
 
@@ -51,8 +51,8 @@ def structure(interface: Interface) -> Structure:
     ]
     unknown = {*groups[0], *groups[1], *states.values(), *interface.references(causality="calculatedParameter")}
     initial = [k for k in sorted(unknown) if variables[k].start is None]
-    outputs, rates, indicators = (table(group, running, driven | states) for group in groups)
-    return Structure(outputs, rates, indicators, table(initial, flow.at_the_start(), driven | given))
+    outputs, derivatives, indicators = (table(group, running, driven | states) for group in groups)
+    return Structure(outputs, derivatives, indicators, table(initial, flow.at_the_start(), driven | given))
 
 
 class _Flow:
@@ -65,7 +65,7 @@ class _Flow:
         self.rows = {
             "value": self.reads([model.values]),
             "rate": self.reads([model.ode]),
-            "indicator": [conditions[k] for k in interface.watched],
+            "indicator": [conditions[k] for k in interface.crossing_rows],
         }
 
     def reads(self, expressions: Iterable[Any]) -> list[list[int]]:
@@ -110,13 +110,13 @@ class _Flow:
             else:
                 for target, places in sources.items():
                     repeated.setdefault(target, set()).update(places)
-        # State events repeat, and each round remembers anew. A target may also keep the value that it had.
+        # State events repeat, and each event iteration remembers anew. A target may also keep the value that it had.
         remembered = {
             place: _through(row, algebraic) for place, row in enumerate(self.reads([model.remembered]), at["pre"])
         }
-        rounds = _closure({**remembered, **{target: {*places, -1 - target} for target, places in repeated.items()}})
+        iterated = _closure({**remembered, **{target: {*places, -1 - target} for target, places in repeated.items()}})
         settled = written | {
-            target: _through((max(place, -1 - place) for place in rounds[target]), written) for target in repeated
+            target: _through((max(place, -1 - place) for place in iterated[target]), written) for target in repeated
         }
         return settled | {place: _through(places, settled) for place, places in algebraic.items()}
 

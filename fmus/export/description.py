@@ -64,7 +64,7 @@ def model_description(interface: Interface, about: Heading, sources: Sources, fm
         "description": about.summary or None,
         "generationTool": about.tool,
         "variableNamingConvention": "structured" if structured else "flat",
-        "numberOfEventIndicators": len(interface.watched) if fmi == 2 else None,
+        "numberOfEventIndicators": len(interface.crossing_rows) if fmi == 2 else None,
     }
     root = _add(None, "fmiModelDescription", **attributes)
     _add_interfaces(root, about.identifier, sources, fmi)
@@ -181,11 +181,11 @@ def _add_variables(parent: xml.Element, interface: Interface, units: Mapping[tup
 
 def _add_structure(parent: xml.Element, interface: Interface, fmi: int) -> None:
     """FMI 3 names a variable by its value reference, and FMI 2 by its place in the list, from 1."""
-    outputs, rates, indicators, initial = structure(interface)
+    outputs, derivatives, indicators, initial = structure(interface)
     if fmi == 3:
         groups = {
             "Output": {interface.aliases.get(k, k): knowns for k, knowns in outputs.items()},
-            "ContinuousStateDerivative": rates,
+            "ContinuousStateDerivative": derivatives,
             "InitialUnknown": {k: knowns for k, knowns in initial.items() if k not in interface.aliases},
             "EventIndicator": indicators,
         }
@@ -193,7 +193,7 @@ def _add_structure(parent: xml.Element, interface: Interface, fmi: int) -> None:
             for unknown, knowns in group.items():
                 _add(parent, tag, valueReference=unknown, dependencies=" ".join(map(str, knowns)))
         return
-    for tag, group in {"Outputs": outputs, "Derivatives": rates, "InitialUnknowns": initial}.items():
+    for tag, group in {"Outputs": outputs, "Derivatives": derivatives, "InitialUnknowns": initial}.items():
         element = _add(parent, tag) if group else parent
         for unknown, knowns in group.items():
             _add(element, "Unknown", index=unknown + 1, dependencies=" ".join(str(known + 1) for known in knowns))

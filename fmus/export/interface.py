@@ -13,7 +13,7 @@ from plantwire.blocks.errors import InputError
 from plantwire.blocks.units import Unit
 from plantwire.blocks.variables import Role
 from plantwire.compose.dae.dependence import depends
-from plantwire.compose.dae.model import Watch
+from plantwire.compose.dae.model import Detection
 from plantwire.compose.flat.system import Variable
 from plantwire.engine import requests
 from plantwire.engine.native.codegen.layout import Layout
@@ -44,7 +44,7 @@ class Exposed(NamedTuple):
 
 
 class Interface:
-    """`variables` are time, then the states, then their rates, then all others by name, and last the event indicators.
+    """`variables` are time, the states, their derivatives, all others by name, and last the event indicators.
 
     Of the names that one parameter, input or state has, FMI lets one have a start value. That is the shortest.
     """
@@ -54,7 +54,7 @@ class Interface:
         model = self.model
         self.time_scale = float(model.time_unit.convert(1.0, time_unit))
         self.free_inputs = [each for each in model.inputs if each.role == Role.INPUT]
-        self.watched = [k for k, each in enumerate(model.conditions) if each.watch == Watch.ALWAYS]
+        self.crossing_rows = [k for k, each in enumerate(model.conditions) if each.detection == Detection.ZERO_CROSSING]
         self.parameters, self.unset = self._parameters()
         self._outputs = self._output_paths(outputs)
         self.variables = list(_named_apart(self._variables()))
@@ -127,12 +127,12 @@ class Interface:
             yield rate._replace(causality="output") if names & self._outputs else rate
         yield from named.values()
         inputs = {each.row: each for each in named.values() if each.role == "input"}
-        for slope, row in sorted(model.rates.items()):
+        for slope, row in sorted(model.input_slopes.items()):
             if row in inputs:
                 place, factor = self.layout.at["u"] + slope, 1 / self.time_scale
                 name, declared = f"der({inputs[row].name})", self._rate_of(inputs[row])
                 yield Exposed(name, declared, "point", place, factor, "slope", row, "input", start=0.0)
-        for k, row in enumerate(self.watched):
+        for k, row in enumerate(self.crossing_rows):
             block, text, _ = model.conditions[row].origin
             declared = Variable("", "indicator", doc=f"positive where a condition holds; {block}: {text}")
             yield Exposed(f"_indicator[{k + 1}]", declared, "indicator", k)

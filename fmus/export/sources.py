@@ -72,7 +72,7 @@ class _Tables:
             "nvariables": len(interface.variables),
             "nfree": len(interface.free_inputs),
             "nfeeds": len(self.model.series),
-            "nindicators": len(interface.watched),
+            "nindicators": len(interface.crossing_rows),
             "nreasons": "sizeof REASONS / sizeof *REASONS",
             "push": "push",
             **{name: name.upper() for name in ("variables", "parameters", "feeds", "indicators", "unset", "reasons")},
@@ -103,7 +103,7 @@ class _Tables:
             '#include "fmu.h"\n#include "fmu_tangents.h"\n\nextern const pw_model pw_compiled_model;\n',
             _structs("fmu_variable", "VARIABLES", variables),
             _structs("fmu_parameter", "PARAMETERS", ranges),
-            array("int", "INDICATORS", interface.watched) + array("int", "UNSET", unset),
+            array("int", "INDICATORS", interface.crossing_rows) + array("int", "UNSET", unset),
             self._feeds(),
             self._reasons(),
             self._push(),
@@ -161,7 +161,7 @@ class _Tables:
     def _push(self) -> str:
         """The function for derivatives. It hoists nothing, since parameters have tangents too."""
         model, w = self.model, self.source.layout.w
-        parts = [model.values, model.ode, *(model.conditions[k].indicator for k in self.interface.watched)]
+        parts = [model.values, model.ode, *(model.conditions[k].indicator for k in self.interface.crossing_rows)]
         parts += [
             self.source.residuals("algebraic"),
             self.source.residuals("initial"),

@@ -14,7 +14,7 @@ HYSTERESIS = 1e-6
 """Tools move an indicator by up to this much at its event."""
 
 THROUGH = 1e-4
-"""An indicator is through its floor at this share of its highest flight. Less leaves a model room to come to rest."""
+"""An indicator is through its floor at this fraction of its highest flight. Less lets a model come to rest."""
 
 
 class Bounces(NamedTuple):

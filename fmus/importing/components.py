@@ -96,7 +96,7 @@ class Component:
         self.call("enterInitializationMode", **{} if self.is_fmi2 else experiment)
 
     def update_discrete_states(self) -> tuple[bool, bool, float | None]:
-        """Whether another round is needed, whether the FMU wants to end the run, and the time of its next event."""
+        """Whether another event iteration is needed, whether the FMU ends the run, and when its next event is."""
         again, ends, _, _, is_timed, time = self.call("newDiscreteStates" if self.is_fmi2 else "updateDiscreteStates")
         return again, ends, time if is_timed else None
 

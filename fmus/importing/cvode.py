@@ -22,25 +22,25 @@ _BELOW_ZERO = -1e-100
 
 
 class Cvode:
-    """Solves x' = rates(t, x), and stops just past each change of sign of `indicators(t, x)`.
+    """Solves x' = derivatives(t, x), and stops just past each change of sign of `indicators(t, x)`.
 
-    The two functions get and give addresses, as `rates(t, x, out)`. `x` holds the states; a model without any gets one.
+    Both functions take addresses, as `derivatives(t, x, out)`. `x` holds the states; a model without any gets one.
     """
 
     def __init__(
         self,
         sizes: tuple[int, int],
-        rates: Callable[[float, int, int], None],
+        derivatives: Callable[[float, int, int], None],
         indicators: Callable[[float, int], Numbers],
         max_step: float,
     ) -> None:
         count, self._roots = max(sizes[0], 1), sizes[1]
-        self._rates, self._indicators = rates, indicators
+        self._derivatives, self._indicators = derivatives, indicators
         self._error: BaseException | None = None
         self._message, self._addresses = "", dict[int, int]()
         self._context = sundials.SUNContext()
         sundials.SUNContext_Create(sundials.SUN_COMM_NULL, byref(self._context))
-        self._callbacks = _RATES(self._on_rates), _RATES(self._on_roots), sundials.SUNErrHandlerFn(self._on_error)
+        self._callbacks = _RATES(self._on_derivatives), _RATES(self._on_roots), sundials.SUNErrHandlerFn(self._on_error)
         libraries.sundials_core.SUNContext_ClearErrHandlers(self._context)
         sundials.SUNContext_PushErrHandler(self._context, self._callbacks[2], None)
         self._vectors = [sundials.N_VNew_Serial(count, self._context) for _ in range(2)]
@@ -90,9 +90,9 @@ class Cvode:
             )
         return self._addresses[vector]
 
-    def _on_rates(self, time: float, x: int, out: int, _: object) -> int:
+    def _on_derivatives(self, time: float, x: int, out: int, _: object) -> int:
         try:
-            self._rates(time, self._numbers(x), self._numbers(out))
+            self._derivatives(time, self._numbers(x), self._numbers(out))
         except BaseException as error:  # none can pass through C
             self._error = error
             return 1 if isinstance(error, OpaqueError) and error.is_step_too_long else -1

@@ -13,11 +13,11 @@ from plantwire.engine.coupled.members import is_reached
 from plantwire.fmus.importing.components import Access, Component
 from plantwire.fmus.importing.variables import Variables
 
-MOST_EVENT_ROUNDS = 1000
+MOST_EVENT_ITERATIONS = 1000
 
-MOST_HASTY_EVENTS = 200
-HASTE = 1e-9
-"""An FMU chatters once so many events follow one another, each within this share of the time."""
+CHATTER_LIMIT = 200
+CHATTER_WINDOW = 1e-9
+"""An FMU chatters once so many events follow one another, each within this fraction of the time."""
 
 
 class Plan(NamedTuple):
@@ -57,7 +57,7 @@ class FmuInstance:
         self.start_inputs = np.array([self._slots[each.path].start for each in inputs], float)
         self._inputs = np.full(len(inputs), np.nan)
         self._steps_given = self._inputs[self._stepwise]
-        self.time, self._next_event, self._last_event, self._hasty_events = 0.0, math.inf, -math.inf, 0
+        self.time, self._next_event, self._last_event, self._chatter_count = 0.0, math.inf, -math.inf, 0
         self._announced = math.inf  # the next event, on the FMU's own clock
         self._is_running = self._has_event = self._in_event = self._ends = False
         try:
@@ -105,7 +105,7 @@ class FmuInstance:
     def restore(self) -> None:
         self.component.restore()
         vars(self).update(self._saved)
-        self._hasty_events = 0
+        self._chatter_count = 0
 
     def close(self) -> None:
         self.component.close(is_running=self._is_running)
@@ -146,7 +146,7 @@ class FmuInstance:
         if not self._in_event:
             self.component.call("enterEventMode")
         self._give_steps()
-        for _ in range(MOST_EVENT_ROUNDS):
+        for _ in range(MOST_EVENT_ITERATIONS):
             again, self._ends, announced = self.component.update_discrete_states()
             if self._ends or not again:
                 break
@@ -155,7 +155,9 @@ class FmuInstance:
         self._announced = math.inf if announced is None or announced <= self.origin + self.time else announced
         self._next_event = self._announced - self.origin
         self._has_event = self._in_event = False
-        self._hasty_events = self._hasty_events + 1 if 0 <= self.time - self._last_event <= HASTE * self.time else 0
+        self._chatter_count = (
+            self._chatter_count + 1 if 0 <= self.time - self._last_event <= CHATTER_WINDOW * self.time else 0
+        )
         self._last_event = self.time
-        if self._hasty_events > MOST_HASTY_EVENTS:
+        if self._chatter_count > CHATTER_LIMIT:
             raise OpaqueError(f"{self.component.origin} chatters: its events follow one another while no time passes")

@@ -15,10 +15,10 @@ from plantwire.fmus.importing.instances import FmuInstance, Plan
 from plantwire.fmus.importing.variables import size_of
 
 SAFETY = 0.05
-"""CVODE holds the error of each step to its tolerance. It gets this share of the run's, since those errors add up."""
+"""CVODE holds the error of each step to its tolerance. It gets this fraction of the run's, since the errors add up."""
 
 JUMP = 1e-4
-"""An input that is set off its line by this share of its size has jumped."""
+"""An input that is set off its line by this fraction of its size has jumped."""
 
 LOOKS = 500
 """Event indicators are looked at this often in a run at least, however smooth the states are."""
@@ -39,10 +39,12 @@ class ModelExchange(FmuInstance):
         indicators = sum(size_of(each.variable) for each in description.eventIndicators)
         roots = description.numberOfEventIndicators if component.is_fmi2 else indicators
         self._z: Numbers = np.zeros(roots)
-        self._rates = np.zeros(max(self._count, 1))
+        self._derivatives = np.zeros(max(self._count, 1))
         self._array = ctypes.c_double * self._count
-        rates = "GetDerivatives" if component.is_fmi2 else "GetContinuousStateDerivatives"
-        self._get_rates = component.bound(rates, self._array.from_address(self._rates.ctypes.data), self._count)
+        derivatives = "GetDerivatives" if component.is_fmi2 else "GetContinuousStateDerivatives"
+        self._get_derivatives = component.bound(
+            derivatives, self._array.from_address(self._derivatives.ctypes.data), self._count
+        )
         self._get_indicators = component.bound("GetEventIndicators", np.ctypeslib.as_ctypes(self._z), roots)
         self._set_time, self._set_states = component.bound("SetTime"), component.bound("SetContinuousStates")
         self._acts = np.array(
@@ -93,7 +95,7 @@ class ModelExchange(FmuInstance):
             self.close()
             fault = "FMPy has no solver for model exchange on this platform"
             raise InputError(f"{self.component.origin}: {fault}. Give kind='co-simulation'") from None
-        return Cvode((self._count, len(self._z)), self._write_rates, self._indicators, max_step)
+        return Cvode((self._count, len(self._z)), self._write_derivatives, self._indicators, max_step)
 
     def _integrate(self, end: float) -> None:
         from plantwire.fmus.importing.cvode import deferred_interrupts
@@ -113,14 +115,14 @@ class ModelExchange(FmuInstance):
                     self._check_bounces()
 
     def _motion(self) -> tuple[Numbers, Numbers, Numbers]:
-        """The present states, rates and indicators. Just past a switch, there may be no rates."""
+        """The present states, derivatives and indicators. Just past a switch, there may be no derivatives."""
         try:
-            self._get_rates()
+            self._get_derivatives()
         except OpaqueError as error:
             if not error.is_step_too_long:
                 raise
-            self._rates[:] = 0.0
-        return self._states(), self._rates.copy(), self._present_indicators().copy()
+            self._derivatives[:] = 0.0
+        return self._states(), self._derivatives.copy(), self._present_indicators().copy()
 
     def _states(self) -> Numbers:
         states = np.zeros(self._count)
@@ -131,13 +133,13 @@ class ModelExchange(FmuInstance):
         if before is None:  # an input has jumped, and may have taken the floor away
             self._bounces = self._bounces._replace(floors=np.zeros(len(self._z)))
         elif (crossed := (before[2] > 0) != self._signs).any() and (before[0] != self._states()).any():
-            states, rates, indicators = self._motion()
-            approach, leave = (self._indicator_slopes(states, each, indicators) for each in (before[1], rates))
+            states, derivatives, indicators = self._motion()
+            approach, leave = (self._indicator_slopes(states, each, indicators) for each in (before[1], derivatives))
             self._bounces = self._bounces.after_event(before[2], indicators, approach * crossed, leave, flight)
 
-    def _indicator_slopes(self, states: Numbers, rates: Numbers, indicators: Numbers) -> Numbers:
+    def _indicator_slopes(self, states: Numbers, derivatives: Numbers, indicators: Numbers) -> Numbers:
         ahead = 1e-9 * max(self.time, 1e-3 * self.setup.stop)
-        moved = states + ahead * np.nan_to_num(rates)
+        moved = states + ahead * np.nan_to_num(derivatives)
         slopes = (self._indicators(self.time + ahead, moved.ctypes.data) - indicators) / ahead
         self._put(self.time, states.ctypes.data)
         self._write_flowing(self._inputs[self._flowing])
@@ -146,7 +148,7 @@ class ModelExchange(FmuInstance):
     def _check_bounces(self) -> None:
         self._bounces = self._bounces.after_step(self._present_indicators())
         if self._bounces.is_missed(self._z):
-            fault = "its events pile up, as a ball's bounces do, until they are too small to be found"
+            fault = "it shows Zeno behaviour: its events pile up, as a ball's bounces do, until they cannot be found"
             raise OpaqueError(f"{self.component.origin} chatters: {fault}. Stop before that, or let it come to rest")
 
     def _step(self, end: float) -> tuple[float, bool]:
@@ -190,13 +192,13 @@ class ModelExchange(FmuInstance):
         if self._count:
             self._set_states(self._array.from_address(states), self._count)
 
-    def _write_rates(self, time: float, states: int, out: int) -> None:
+    def _write_derivatives(self, time: float, states: int, out: int) -> None:
         if self._count:
             self._put(time, states)
-            self._get_rates()
-            if not math.isfinite(self._rates.sum()):
+            self._get_derivatives()
+            if not math.isfinite(self._derivatives.sum()):
                 raise OpaqueError(f"a rate of {self.component.origin} is not a finite number", is_step_too_long=True)
-        ctypes.memmove(out, self._rates.ctypes.data, self._rates.nbytes)
+        ctypes.memmove(out, self._derivatives.ctypes.data, self._derivatives.nbytes)
 
     def _indicators(self, time: float, states: int) -> Numbers:
         self._put(time, states)

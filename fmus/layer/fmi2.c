@@ -199,10 +199,10 @@ fmi2Status fmi2SetContinuousStates(fmi2Component c, const fmi2Real states[], siz
                                                             : (fmi2Status)fmu_set_states(fmu, 0, count, states);
 }
 
-fmi2Status fmi2GetDerivatives(fmi2Component c, fmi2Real rates[], size_t count)
+fmi2Status fmi2GetDerivatives(fmi2Component c, fmi2Real derivatives[], size_t count)
 {
     ENTER(FMU_EXCHANGE | FMU_READABLE);
-    return (fmi2Status)fmu_get_rates(fmu, rates, count);
+    return (fmi2Status)fmu_get_derivatives(fmu, derivatives, count);
 }
 
 fmi2Status fmi2GetEventIndicators(fmi2Component c, fmi2Real indicators[], size_t count)

@@ -220,10 +220,10 @@ fmi3Status fmi3SetContinuousStates(fmi3Instance instance, const fmi3Float64 stat
                                                             : (fmi3Status)fmu_set_states(fmu, 0, count, states);
 }
 
-fmi3Status fmi3GetContinuousStateDerivatives(fmi3Instance instance, fmi3Float64 rates[], size_t count)
+fmi3Status fmi3GetContinuousStateDerivatives(fmi3Instance instance, fmi3Float64 derivatives[], size_t count)
 {
     ENTER(FMU_EXCHANGE | FMU_READABLE);
-    return (fmi3Status)fmu_get_rates(fmu, rates, count);
+    return (fmi3Status)fmu_get_derivatives(fmu, derivatives, count);
 }
 
 fmi3Status fmi3GetEventIndicators(fmi3Instance instance, fmi3Float64 indicators[], size_t count)

@@ -1,6 +1,6 @@
 /* What FMI 2 and FMI 3 have in common: an instance of a model, for model exchange or for co-simulation.
  *
- * The importer's times and rates are in the FMU's time unit, and those of the run are in the model's.
+ * The importer's times and derivatives are in the FMU's time unit, and those of the run are in the model's.
  */
 #ifndef FMU_H
 #define FMU_H
@@ -12,7 +12,7 @@ typedef enum { FMU_OK, FMU_WARNING, FMU_DISCARD, FMU_ERROR } fmu_status;
 
 typedef unsigned int fmu_reference;
 
-/* Where a variable's value is: the importer's time, a place in w, or a row of the values, rates or event indicators. */
+/* Where a variable's value is: the importer's time, a place in w, or a row of the values, derivatives or event indicators. */
 typedef enum { FMU_TIME, FMU_POINT, FMU_VALUE, FMU_RATE, FMU_INDICATOR } fmu_origin;
 
 /* What setting a variable means in a run. A slope is an input that holds the rate of change of another. */
@@ -46,7 +46,7 @@ typedef struct {
     double time_scale; /* how many of the FMU's time units make one of the model's */
     double rtol, atol;
     int nvariables, nfree, nfeeds, nindicators, nunset, nreasons;
-    const fmu_variable *variables; /* by value reference: time, the states, their rates, and all others */
+    const fmu_variable *variables; /* by value reference: time, the states, their derivatives, and all others */
     const fmu_parameter *parameters;
     const pw_feed *feeds;
     const int *indicators;            /* the conditions that the importer watches */
@@ -54,7 +54,7 @@ typedef struct {
     const fmu_reason *const *reasons; /* by status, then by culprit */
 
     /* Values and their tangents in one direction, in the order
-     *     values | rates | indicators | algebraic residuals | initial residuals | first y and d | shown values
+     *     values | derivatives | indicators | algebraic residuals | initial residuals | first y and d | shown values
      */
     void (*push)(double *w, double *dw, double *out, double *dout);
     int push_point, push_out; /* the lengths of its arrays */
@@ -175,7 +175,7 @@ fmu_status fmu_set_time(fmu_instance *fmu, double time);
 fmu_status fmu_set_states(fmu_instance *fmu, int first, size_t count, const double *states);
 fmu_status fmu_get_states(fmu_instance *fmu, double *states, size_t count);
 fmu_status fmu_get_nominals(fmu_instance *fmu, double *nominals, size_t count);
-fmu_status fmu_get_rates(fmu_instance *fmu, double *rates, size_t count);
+fmu_status fmu_get_derivatives(fmu_instance *fmu, double *derivatives, size_t count);
 fmu_status fmu_get_indicators(fmu_instance *fmu, double *indicators, size_t count);
 fmu_status fmu_complete_step(fmu_instance *fmu, bool *needs_event);
 fmu_status fmu_enter_event(fmu_instance *fmu);

@@ -3,13 +3,13 @@
 
 /* Where each group starts in the output of `push`. */
 typedef struct {
-    int rates, indicators, algebraic, initial, first, shown;
+    int derivatives, indicators, algebraic, initial, first, shown;
 } groups;
 
 static groups groups_of(const pw_model *model)
 {
-    groups at = {.rates = model->nvalues};
-    at.indicators = at.rates + model->nx;
+    groups at = {.derivatives = model->nvalues};
+    at.indicators = at.derivatives + model->nx;
     at.algebraic = at.indicators + fmu_exported.nindicators;
     at.initial = at.algebraic + model->nz;
     at.first = at.initial + model->initial.pattern.n;
@@ -73,7 +73,7 @@ static fmu_status read_tangents(fmu_instance *fmu, const fmu_reference *referenc
     if (!propagate(fmu))
         return fmu_say(fmu, FMU_ERROR, "there are no derivatives at this point, since the equations are singular");
     const groups at = groups_of(&fmu->model);
-    const double *origins[] = {fmu->seeds, fmu->seeds, fmu->dout, fmu->dout + at.rates, fmu->dout + at.indicators};
+    const double *origins[] = {fmu->seeds, fmu->seeds, fmu->dout, fmu->dout + at.derivatives, fmu->dout + at.indicators};
     for (size_t k = 0; k < count; k++) {
         const fmu_variable *variable = fmu_find(fmu, references[k]);
         if (!variable)
@@ -130,11 +130,11 @@ fmu_status fmu_differentiate(fmu_instance *fmu, const fmu_reference *unknowns, s
 
 static void seed_motion(fmu_instance *fmu)
 {
-    const double *rates = fmu_results(fmu, FMU_RATE), per_time = fmu_model_time(1);
+    const double *derivatives = fmu_results(fmu, FMU_RATE), per_time = fmu_model_time(1);
     clear_seeds(fmu);
     seed_time(fmu, per_time, 0);
     for (int i = 0; i < fmu->model.nx; i++)
-        fmu->seeds[1 + i] = per_time * rates[i];
+        fmu->seeds[1 + i] = per_time * derivatives[i];
 }
 
 /* How fast variables change as the run goes on from here. */

@@ -1,13 +1,13 @@
-/* Model exchange: the importer integrates, and the run supplies rates, event indicators and events. */
+/* Model exchange: the importer integrates, and the run supplies derivatives, event indicators and events. */
 #include "fmu.h"
 
 /* An indicator is never zero, since importers tell a crossing by its sign. */
 #define TINY 1e-100
 
-/* An importer that stops within this share of an announced time means that time. */
+/* An importer that stops within this fraction of an announced time means that time. */
 #define NEARNESS 1e-9
 
-/* The importer's tolerance is not known, so a state may leave its range by this share of its nominal value. */
+/* The importer's tolerance is not known, so a state may leave its range by this fraction of its nominal value. */
 #define STRAY 1e-3
 
 /* Put the importer's time and inputs into w, and solve for z. Where that fails, z stays as a guess for the next try. */
@@ -276,14 +276,14 @@ fmu_status fmu_get_nominals(fmu_instance *fmu, double *nominals, size_t count)
     return FMU_OK;
 }
 
-fmu_status fmu_get_rates(fmu_instance *fmu, double *rates, size_t count)
+fmu_status fmu_get_derivatives(fmu_instance *fmu, double *derivatives, size_t count)
 {
-    fmu_status status = fmu_is_misfit(fmu, count, fmu->model.nx, rates) ? FMU_ERROR : fmu_update(fmu);
+    fmu_status status = fmu_is_misfit(fmu, count, fmu->model.nx, derivatives) ? FMU_ERROR : fmu_update(fmu);
     const double *found = status ? NULL : fmu_results(fmu, FMU_RATE);
     for (size_t i = 0; found && i < count; i++) {
         const fmu_variable *rate = &fmu_exported.variables[1 + count + i];
-        rates[i] = rate->factor * found[i];
-        if (!isfinite(rates[i]) && !status)
+        derivatives[i] = rate->factor * found[i];
+        if (!isfinite(derivatives[i]) && !status)
             status = fmu_say(fmu, fmu->progress.mode == FMU_CONTINUOUS ? FMU_DISCARD : FMU_ERROR,
                              "at t = %.10g %s: %s is not a finite number", fmu->progress.time, fmu_exported.time_unit,
                              rate->name);

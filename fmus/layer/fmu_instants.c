@@ -6,7 +6,7 @@
  */
 #include "fmu.h"
 
-/* The importer's times are sums with rounding. They may be off by this share. */
+/* The importer's times are sums with rounding. They may be off by this fraction. */
 #define DRIFT 1e-9
 
 /* No step is more than this many times as long as the time itself, or it could not place its events precisely. */

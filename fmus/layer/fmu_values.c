@@ -18,7 +18,7 @@ const double *fmu_results(fmu_instance *fmu, fmu_origin origin)
     if (origin == FMU_VALUE)
         fmu->model.values(fmu->run->w, results);
     else if (origin == FMU_RATE)
-        fmu->model.rates(fmu->run->w, results);
+        fmu->model.derivatives(fmu->run->w, results);
     else if (origin == FMU_INDICATOR)
         fmu_compute_indicators(fmu, results);
     fmu->known[origin] = true;

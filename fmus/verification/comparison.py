@@ -51,7 +51,7 @@ def verify(
     """Validate an FMU, and compare it with a block that gets the same `params` and `inputs`, or with a table.
 
     All that has the same name on both sides is compared, unless `outputs` names some. `names` pairs other names, from
-    the FMU's to the reference's. A deviation counts as a share of the variable's largest size, up to `tolerance`.
+    the FMU's to the reference's. A deviation counts as a fraction of the variable's largest size, up to `tolerance`.
     Against a block, each `kind` that the FMU offers is run; against a table, the one that `FMU` takes. `kind`,
     `communication_step` and `clock` are as for `FMU`, and the other options as for a run. `time_unit` is that
     of a table's bare times, and of the other bare times then.

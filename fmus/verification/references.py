@@ -86,7 +86,7 @@ def table_reference(
     if rest or not names:
         left = Table(table.time, None, rest, origin=table.origin, unreadable=table.unreadable)
         try:
-            pairs |= match_columns(left, (name for name in [*model.entries, *_rates(model)] if name not in names))
+            pairs |= match_columns(left, (name for name in [*model.entries, *_derivatives(model)] if name not in names))
         except InputError:
             if not names:
                 raise
@@ -167,7 +167,7 @@ def _candidates(fmu: Model, names: Mapping[str, str]) -> list[str]:
     return list(dict.fromkeys([*fmu.entries, *names]))
 
 
-def _rates(fmu: Model) -> list[str]:
+def _derivatives(fmu: Model) -> list[str]:
     return [each.path for each in fmu.inputs if each.path.endswith(")")]
 
 

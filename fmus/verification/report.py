@@ -14,7 +14,7 @@ PANELS = 4
 
 
 class Deviation(NamedTuple):
-    """The worst difference of one variable, in the reference's `unit`, and its share of its largest size."""
+    """The worst difference of one variable, in the reference's `unit`, and its fraction of its largest size."""
 
     variable: str
     kind: str
@@ -141,8 +141,8 @@ class Verification:
         worst = self._distinct()[0]
         detail = f"The worst is {worst.variable}, by {worst.relative:.2g} at t = {worst.time:.6g} {self.time_unit}."
         if self._beyond:
-            share = f"{len(self._beyond)} of {count} variables and parameters"
-            return f"FAILED: {subject} is off {self.against} by more than {self.tolerance:g} in {share}. {detail}"
+            how_many = f"{len(self._beyond)} of {count} variables and parameters"
+            return f"FAILED: {subject} is off {self.against} by more than {self.tolerance:g} in {how_many}. {detail}"
         agreement = f"agrees with {self.against} within {self.tolerance:g} in all {count} variables and parameters"
         if self._faults:
             return f"FAILED: {subject} is not valid, though it {agreement}."

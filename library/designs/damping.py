@@ -131,11 +131,11 @@ def _potential(law: Law, form: PlantForm, target: Target, near: Target, nodes: i
     parts = [omega, form.jacobian(ca.dot(offset, omega)).T, form.alg]
     at_node = ca.Function("node", [form.x, form.z, held, offset, form.w, form.p], parts)
     y, value, gradient = form.x - target.x, ca.SX(0), ca.SX.zeros(len(form.states))
-    for k, (share, weight) in enumerate(zip(*ray(nodes), strict=True)):
+    for k, (fraction, weight) in enumerate(zip(*ray(nodes), strict=True)):
         z = law.unknown(f"node{k}", near.z, over=len(near.z)) if len(near.z) else form.z
-        here, slope, residuals = at_node(target.x + share * y, z, target.u, y, form.w, form.p)
+        here, slope, residuals = at_node(target.x + fraction * y, z, target.u, y, form.w, form.p)
         law.solve(residuals)
-        value, gradient = value + weight * ca.dot(y, here), gradient + weight * (here + share * slope)
+        value, gradient = value + weight * ca.dot(y, here), gradient + weight * (here + fraction * slope)
     return value, gradient
 
 
@@ -195,13 +195,13 @@ def _spectrum(matrix: Array) -> Spectrum:
 def _oriented(inquiry: Inquiry, form: PlantForm, hessian: Array, g: Array, given: int | None) -> tuple[int, Array]:
     """The sign with which psi curves upwards along the inputs' directions, and its Hessian with that sign."""
     along, size = np.diag(g.T @ hessian @ g), np.diag(abs(g.T) @ abs(hessian) @ abs(g))
-    shares = along / np.maximum(size, 1e-300)
-    sign = int(given or (1 if shares.sum() >= 0 else -1))
-    worst = int(np.argmin(sign * shares))
+    fractions = along / np.maximum(size, 1e-300)
+    sign = int(given or (1 if fractions.sum() >= 0 else -1))
+    worst = int(np.argmin(sign * fractions))
     inquiry.assume(
         "a potential that curves upwards along each input",
-        sign * shares[worst] > _ROUNDING,
+        sign * fractions[worst] > _ROUNDING,
         f"g^T Hessian g is {sign * along[worst] + 0:.4g} for {form.inputs[worst]} with the orientation {sign}",
-        "Reverse the orientation" if (sign * shares < 0).all() else "Reorder the states, or drive fewer inputs",
+        "Reverse the orientation" if (sign * fractions < 0).all() else "Reorder the states, or drive fewer inputs",
     )
     return sign, sign * hessian

@@ -246,6 +246,6 @@ def _fitted(causes: Array, effects: Array) -> tuple[Array, Array]:
     """The matrix N with effects = N causes over all samples, and for each row whether that holds exactly."""
     known = np.nan_to_num(effects, posinf=0, neginf=0)
     sizes, spans = np.abs(causes).max(axis=1), np.abs(known).max(axis=1, keepdims=True)
-    shares = np.linalg.lstsq((causes / sizes[:, None]).T, known.T, rcond=None)[0].T
-    factors = np.where(np.abs(shares) > _EXACT * spans, shares, 0) / sizes
+    fractions = np.linalg.lstsq((causes / sizes[:, None]).T, known.T, rcond=None)[0].T
+    factors = np.where(np.abs(fractions) > _EXACT * spans, fractions, 0) / sizes
     return factors, (np.abs(factors @ causes - effects) <= _EXACT * spans).all(axis=1)

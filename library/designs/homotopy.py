@@ -49,10 +49,10 @@ class Potential:
         state, omega, _, g = self._evaluate(x)
         y = state.ravel() - self._target
         value, gradient = 0.0, np.zeros(len(y))
-        for share, weight in zip(*ray(self._nodes), strict=True):
-            _, here, slope, _ = self._evaluate(self._target + share * y)
+        for fraction, weight in zip(*ray(self._nodes), strict=True):
+            _, here, slope, _ = self._evaluate(self._target + fraction * y)
             value += weight * float(y @ here.ravel())
-            gradient += weight * (here.ravel() + share * slope.T @ y)
+            gradient += weight * (here.ravel() + fraction * slope.T @ y)
         return Parts(float(value), gradient, omega.ravel(), g)
 
 

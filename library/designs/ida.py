@@ -259,8 +259,8 @@ def _report(
     asked: SX,
 ) -> IdaReport:
     hessian, gradient = ca.hessian(chosen.energy, form.x)
-    slopes = [form.jacobian(form.f + form.g @ each) for each in (ca.SX(point.u), asked)]
-    curvature, slope, opened, closed = form.evaluator(hessian, gradient, *slopes)(point.x)
+    jacobians = [form.jacobian(form.f + form.g @ each) for each in (ca.SX(point.u), asked)]
+    curvature, slope, opened, closed = form.evaluator(hessian, gradient, *jacobians)(point.x)
     _check_minimum(inquiry, form, point, region, gradient, slope, curvature)
     if (varying := form.formula("gains", (len(form.inputs), 1))) is not None:
         least = np.nanmin(form.over(varying, region))

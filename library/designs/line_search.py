@@ -12,7 +12,7 @@ from plantwire import blocks
 FIRST, SECOND, BRACKETING, PAIRING, NARROWING, DONE = range(6)
 
 _GOLDEN = (1 + math.sqrt(5)) / 2
-_SLACK = 0.1  # the share of the tolerance that keeps the last two points of a Fibonacci search apart
+_SLACK = 0.1  # the fraction of the tolerance that keeps the last two points of a Fibonacci search apart
 
 
 class Arithmetic(NamedTuple):

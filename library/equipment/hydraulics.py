@@ -95,7 +95,7 @@ class Pipe(Restriction):
 
 class _Orifice(Restriction):
     Kv: Param = param("m3/h", gt=0, doc="flow of water at a drop of 1 bar, when fully open")
-    leak: Param = param("1", default=1e-9, ge=0, le=1, doc="share of Kv that is left when closed")
+    leak: Param = param("1", default=1e-9, ge=0, le=1, doc="fraction of Kv that is left when closed")
     dp_laminar: Param = param("Pa", default=1, gt=0, doc="drop below which the flow is proportional to it")
 
     def open_flow(self, dp: Expr) -> Expr:
@@ -121,8 +121,8 @@ class Valve(_Orifice):
 
     def flow(self) -> Expr:
         stem = clip(self.opening, 0, 1)
-        share = stem if self.characteristic == "linear" else self.rangeability ** (stem - 1)
-        return (share + self.leak * (1 - share)) * self.open_flow(self.dp)
+        fraction = stem if self.characteristic == "linear" else self.rangeability ** (stem - 1)
+        return (fraction + self.leak * (1 - fraction)) * self.open_flow(self.dp)
 
 
 class CheckValve(_Orifice):
@@ -133,8 +133,8 @@ class CheckValve(_Orifice):
 
     def flow(self) -> Expr:
         lift = maximum(self.dp - self.cracking, 0)
-        share = lift / sqrt(lift * lift + self.dp_laminar**2)
-        return (1 - self.leak) * share * self.open_flow(lift) + self.leak * self.open_flow(self.dp)
+        fraction = lift / sqrt(lift * lift + self.dp_laminar**2)
+        return (1 - self.leak) * fraction * self.open_flow(lift) + self.leak * self.open_flow(self.dp)
 
 
 class CentrifugalPump(Restriction):
@@ -143,7 +143,7 @@ class CentrifugalPump(Restriction):
     icon = "pump"
     shutoff_head: Param = param("m", gt=0, doc="head at no flow and full speed")
     runout: Param = param("m3/d", gt=0, doc="flow at no head and full speed")
-    speed: Input = Input("1", default=1, ge=0, doc="share of the full speed")
+    speed: Input = Input("1", default=1, ge=0, doc="fraction of the full speed")
 
     def flow(self) -> Expr:
         return self.runout * _root(self.speed**2 + self.dp / self.head(self.shutoff_head), quantity(1e-5))

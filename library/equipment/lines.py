@@ -93,9 +93,9 @@ class Mixer(Equipment):
         inlets, outlet = self.inlets, self.outlet
         yield self.Q == total(port.q for port in inlets)
         yield outlet.q == -self.Q
-        shares = [(port, (port.q + _TRICKLE) / (self.Q + len(inlets) * _TRICKLE)) for port in inlets]
-        yield outlet.c == total(share * in_stream(port.c) for port, share in shares)
-        yield outlet.T == total(share * in_stream(port.T) for port, share in shares)
+        fractions = [(port, (port.q + _TRICKLE) / (self.Q + len(inlets) * _TRICKLE)) for port in inlets]
+        yield outlet.c == total(fraction * in_stream(port.c) for port, fraction in fractions)
+        yield outlet.T == total(fraction * in_stream(port.T) for port, fraction in fractions)
         for port in inlets:
             yield [port.p == outlet.p, port.c == outlet.c, port.T == outlet.T]
             if self.backflow != "ignore":
@@ -113,7 +113,7 @@ class Divider(Passage):
             self._refuse("takes fraction or Q_side, not both")
         self.side = Liquid(medium=self.medium)
         if is_given(self, "fraction"):
-            self.fraction = Input("1", ge=0, le=1, doc="share of the inflow that goes to the side")
+            self.fraction = Input("1", ge=0, le=1, doc="fraction of the inflow that goes to the side")
         self.Q_side = (Input if is_given(self, "Q_side") else var)("m3/d", doc="flow to the side")
 
     def equations(self) -> Equations:
@@ -152,11 +152,11 @@ class Splitter(Divider):
 class Settler(Divider):
     """An ideal clarifier without volume. The `underflow` is a `fraction`, the flow `Q_side`, or what a pump draws.
 
-    The outlet loses the share `capture` of its particulate species, unless that thickens the underflow too much.
+    The outlet loses the fraction `capture` of its particulate species, unless that thickens the underflow too much.
     """
 
     icon = "settler"
-    capture: Param = param("1", default=1, ge=0, le=1, doc="share of the solids that is taken out of the overflow")
+    capture: Param = param("1", default=1, ge=0, le=1, doc="fraction of the solids that is taken out of the overflow")
     thickening: Param = param("1", default=100, ge=1, doc="highest ratio of the underflow's solids to the inflow's")
     cleared = var("m3/d", doc="flow whose solids go to the underflow")
 

@@ -26,7 +26,7 @@ from plantwire.library.equipment.vessel import Vessel
 class Reactor(Vessel, Passage):
     """A stirred reactor that is always full: c' = Q/V (c_in - c_out) + rates, for any medium.
 
-    Of each particulate species only the share `alpha` leaves with the flow, where the medium or the constructor gives
+    Of each particulate species only the fraction `alpha` leaves with the flow, if the medium or the constructor gives
     one. The constructor also takes the parameters of the kinetics: `Reactor(medium=AM1, volume=2, k1=40)`.
     """
 

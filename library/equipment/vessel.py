@@ -39,7 +39,7 @@ class Vessel(Equipment):
     def retain(self) -> None:
         """In `build`: add the parameter `alpha`, if it is given or the medium has one."""
         if is_given(self, "alpha") or self.medium.alpha is not None:
-            doc = "share of the particulate species that leaves with the flow"
+            doc = "fraction of the particulate species that leaves with the flow"
             self.alpha = param("1", default=self.medium.alpha, ge=0, le=1, doc=doc)
 
     def discharging(self, port: Liquid, *, retaining: bool = False) -> Equations:

@@ -95,10 +95,10 @@ class ADM1Kinetics(Kinetics):
             ("ac", "ac", k.I_pH_ac * k.I_nh3, {"ch4": 1}),
             ("h2", "h2", k.I_pH_h2, {"ch4": 1}),
         ]
-        for food, group, inhibition, shares in table:
+        for food, group, inhibition, fractions in table:
             k_m, K_S, Y = (getattr(k, f"{name}_{group}") for name in ("k_m", "K_S", "Y"))
             rate = k_m * (c[f"S_{food}"] / (K_S + c[f"S_{food}"])) * c[f"X_{group}"] * k.I_IN * inhibition
-            products = {f"S_{name}": (1 - Y) * share for name, share in shares.items()}
+            products = {f"S_{name}": (1 - Y) * fraction for name, fraction in fractions.items()}
             yield f"uptake_{food}", rate, {f"S_{food}": -1, f"X_{group}": Y, **products}
 
     def degassing(self) -> Mapping[str, Expr]:

@@ -52,7 +52,7 @@ TEST_FEED = {
 """The feed of the published steady state."""
 
 PARAMETERS: dict[tuple[str, str], dict[str, float]] = {
-    ("share of the product in the breakdown", "1"): {
+    ("fraction of the product in the breakdown", "1"): {
         "f_sI_xc": 0.1, "f_xI_xc": 0.2, "f_ch_xc": 0.2, "f_pr_xc": 0.2, "f_li_xc": 0.3, "f_fa_li": 0.95,
         "f_h2_su": 0.19, "f_bu_su": 0.13, "f_pro_su": 0.27, "f_ac_su": 0.41, "f_h2_aa": 0.06, "f_va_aa": 0.23,
         "f_bu_aa": 0.26, "f_pro_aa": 0.05, "f_ac_aa": 0.4,

@@ -141,7 +141,7 @@ class Kinetics(Block):
 class Medium:
     """A liquid: its species, and the `kinetics` (a class) by which they react. Iterating over it gives the species.
 
-    `particulate` species settle and can be retained; `alpha` is the share of them that leaves a reactor with the flow,
+    `particulate` species settle and can be retained; `alpha` is the fraction that leaves a reactor with the flow,
     where the model has one. `start` fills vessels that are given no start values, and `settings` are the keywords of
     the kinetics. `temperature` (K), `density` (kg/m3) and `heat_capacity` (J/(kg K)) do not depend on the species.
     """

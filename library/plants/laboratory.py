@@ -53,7 +53,7 @@ class FeedStation(Block):
     icon = "tank"
     time_unit = "d"
     medium: Medium = option(default=AM2)
-    strength: Input = Input("1", default=1, ge=0, le=1, doc="share of vinasse in its mixture with water")
+    strength: Input = Input("1", default=1, ge=0, le=1, doc="fraction of vinasse in its mixture with water")
     vinasse = Feed(medium=medium, S1=30.16, S2=60, Z=3, C=10, T="20 degC")
     water = Feed(medium=medium, Z=4, C=5, T="20 degC")
     caustic = Feed(medium=medium, Z=5000, T="20 degC")
@@ -98,7 +98,7 @@ class LaboratoryRig(Block):
     medium: Medium = option(default=_MESOPHILIC)
     period: Param = param("d", default=1, gt=0, doc="time between samples")
     D: Input = Input("1/d", default=0.4, doc="dilution rate that is asked for")
-    strength: Input = Input("1", default=0.6, ge=0, le=1, doc="share of vinasse in its mixture with water")
+    strength: Input = Input("1", default=0.6, ge=0, le=1, doc="fraction of vinasse in its mixture with water")
     recycle_rate: Input = Input("1/d", default=20, ge=0, doc="recycle flow for each volume of the reactor")
 
     station = FeedStation(medium=medium)
@@ -130,7 +130,7 @@ class LaboratoryRig(Block):
     COD = var("g COD/L", doc="soluble COD in the reactor, with that of the acids")
     biogas = var("L/d", doc="methane and CO2, at 0 degC and 1 atm")
     methane = var("L/d", doc="methane, at 0 degC and 1 atm")
-    removal = var("%", doc="share of the feed's COD that is removed", may_be_undefined=True)
+    removal = var("%", doc="fraction of the feed's COD that is removed", may_be_undefined=True)
     residence_time = var("d", doc="volume over feed flow")
 
     def equations(self) -> Equations:

@@ -48,7 +48,7 @@ class _InhibitedGrowth(Kinetics):
 
 _CULTURE = Medium(
     "culture",
-    (Species("x1", doc="cells"), Species("x2", doc="share of the nutrient that is used")),
+    (Species("x1", doc="cells"), Species("x2", doc="fraction of the nutrient that is used")),
     kinetics=_InhibitedGrowth,
     start={"x1": 0.1, "x2": 0.2},
 )

@@ -156,12 +156,12 @@ def _starting_points(unknowns: Sequence[Unknown], starts: int, seed: int) -> Arr
     if starts == 1:
         return guess
     columns = []
-    for shares, each in zip(unit_sample(len(unknowns), starts - 1, "lhs", seed).T, unknowns, strict=True):
+    for fractions, each in zip(unit_sample(len(unknowns), starts - 1, "lhs", seed).T, unknowns, strict=True):
         log = each.log or (each.low >= 0 and each.guess == each.size and each.high == np.inf)
         low = (each.low or each.guess / _REACH) if log else each.low
         ends = each.guess - _REACH * each.size, each.guess + (_REACH - log) * each.size
         low, high = np.where(np.isfinite([low, each.high]), [low, each.high], ends)
-        columns.append(stretched(each.path, (low, high), shares, log))
+        columns.append(stretched(each.path, (low, high), fractions, log))
     return np.vstack([guess, np.column_stack(columns)])
 
 
@@ -169,18 +169,18 @@ def _search(
     problem: Problem, noise: Noise, points: Array, threads: int, progress: Progress | None
 ) -> list[Optimum | PlantwireError]:
     """The end of the search from each point, or the error that kept it from starting."""
-    shares, stopped = np.zeros(len(points)), threading.Event()
+    fractions, stopped = np.zeros(len(points)), threading.Event()
     is_alone = threads == 1 or len(points) == 1
 
     def tell() -> None:
         if progress:
-            progress(float(shares.mean()))
+            progress(float(fractions.mean()))
 
     def search(k: int) -> Optimum | PlantwireError:
-        def tick(share: float) -> None:
+        def tick(fraction: float) -> None:
             if stopped.is_set():
                 raise KeyboardInterrupt
-            shares[k] = share
+            fractions[k] = fraction
             if is_alone:
                 tell()
 

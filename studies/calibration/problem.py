@@ -26,7 +26,7 @@ from plantwire.studies.sensitivity.local import (
 )
 
 _FAINT, _TELLING = 1e-4, 0.1
-"""An effect is faint, and telling, at these shares of the size of what is measured."""
+"""An effect is faint, and telling, at these fractions of the size of what is measured."""
 
 
 class Unknown(NamedTuple):
@@ -115,22 +115,22 @@ class Problem:
         if not small:
             return
         with contextlib.suppress(PlantwireError):
-            _, slopes = self.evaluate(np.array([each.guess for each in self.unknowns]))
+            _, jacobian = self.evaluate(np.array([each.guess for each in self.unknowns]))
             sizes = [np.full(len(each.values), np.abs(each.values).max() or 1) for _, each in self.series]
-            effects = np.fmax.reduce(np.abs(slopes) / np.concatenate(sizes)[:, None], axis=0).tolist()
+            effects = np.fmax.reduce(np.abs(jacobian) / np.concatenate(sizes)[:, None], axis=0).tolist()
             for k in small:
                 if 0 < effects[k] * self.unknowns[k].size < _FAINT:
                     self.unknowns[k] = self.unknowns[k]._replace(size=min(_TELLING / effects[k], most[k]))
 
     def evaluate(self, values: Array, progress: Progress | None = None) -> tuple[Array, Array]:
         """The model's value at each measurement, and its derivatives to the unknowns. A failed run raises its error."""
-        found, slopes = [], []
+        found, jacobian = [], []
         for each in self.experiments:
             trace, derivatives = differentiate(each.simulator, each.at(values), each.directions, progress)
             found.append(trace.rows[each.rows, each.outputs])
-            slopes.append(np.zeros((len(each.rows), len(values))))
-            slopes[-1][:, each.unknowns] = derivatives[each.rows, each.outputs]
-        return np.concatenate(found), np.vstack(slopes)
+            jacobian.append(np.zeros((len(each.rows), len(values))))
+            jacobian[-1][:, each.unknowns] = derivatives[each.rows, each.outputs]
+        return np.concatenate(found), np.vstack(jacobian)
 
     def _request(
         self, given: Measurements, paths: list[str], own: Sequence[str], times: Array, outputs: list[str], inputs: Any

@@ -60,7 +60,7 @@ class Calibration:
         may_vanish = self._at_bound | (scaling.low < 0)
         sizes = np.maximum(np.abs(best.values), np.where(may_vanish & ~scaling.log, scaling.size, 0))
         is_blind = self._noise.unknown_scales and self._freedom < 1
-        return Identifiability(self._labels, best.values, sizes, best.weights[:, None] * best.slopes * (not is_blind))
+        return Identifiability(self._labels, best.values, sizes, best.weights[:, None] * best.jacobian * (not is_blind))
 
     @property
     def errors(self) -> dict[str, float]:
@@ -178,9 +178,9 @@ class Calibration:
 
     def _freedoms(self) -> Array:
         """Each estimate's degrees of freedom, from those of the noise levels that it rests on (Satterthwaite)."""
-        free, shares = influences(self._best.slopes, self._best.weights)
+        free, fractions = influences(self._best.jacobian, self._best.weights)
         members = self._noise.groups == np.arange(self._noise.unknown_scales)[:, None]
-        doubt = (1 / np.maximum(members @ free, 0.5)) @ (members @ shares) ** 2
+        doubt = (1 / np.maximum(members @ free, 0.5)) @ (members @ fractions) ** 2
         return np.asarray(1 / np.maximum(doubt, 1e-12))
 
     def _params(self, owner: str) -> dict[str, Any]:
@@ -219,7 +219,7 @@ class Calibration:
 
     def _rivals(self) -> Iterator[str]:
         low, high = np.transpose(list(self.intervals.values()))
-        slack = 1e-3 * self._scaling.slopes(self._best.values)
+        slack = 1e-3 * self._scaling.derivatives(self._best.values)
         for each in self._outcomes:
             if isinstance(each, Optimum) and each.cost < self._best.cost + _RIVAL:
                 apart = np.flatnonzero((each.values < low - slack) | (each.values > high + slack))

@@ -12,7 +12,7 @@ from plantwire.studies.calibration.problem import Problem, Unknown
 
 _MOST_ROUNDS = 12
 _SETTLED = 0.01
-"""The estimates of the noise are final once their ratios change by less than this share."""
+"""The estimates of the noise are final once their ratios change by less than this fraction."""
 
 _LARGEST_LOG = 200.0
 
@@ -36,7 +36,7 @@ class Optimum(NamedTuple):
 
     values: Array
     fitted: Array
-    slopes: Array
+    jacobian: Array
     weights: Array
     cost: float
     converged: bool
@@ -60,15 +60,15 @@ class Scaling:
         values = np.where(self.log, self.guess * factor, self.guess + (scaled - 1) * self.size)
         return np.asarray(np.clip(values, np.nextafter(self.low, np.inf), np.nextafter(self.high, -np.inf)))
 
-    def slopes(self, values: Array) -> Array:
+    def derivatives(self, values: Array) -> Array:
         return np.where(self.log, values, self.size)
 
 
-def influences(slopes: Array, weights: Array) -> tuple[Array, Array]:
-    """The degree of freedom that a fit leaves each measurement, and its share in the variance of each estimate."""
-    jacobian = weights[:, None] * slopes
-    lengths = np.linalg.norm(jacobian, axis=0)
-    basis, singular, vectors = np.linalg.svd(jacobian / np.where(lengths > 0, lengths, 1), full_matrices=False)
+def influences(jacobian: Array, weights: Array) -> tuple[Array, Array]:
+    """The degree of freedom that a fit leaves each measurement, and its part of the variance of each estimate."""
+    weighted = weights[:, None] * jacobian
+    lengths = np.linalg.norm(weighted, axis=0)
+    basis, singular, vectors = np.linalg.svd(weighted / np.where(lengths > 0, lengths, 1), full_matrices=False)
     seen = singular > 1e-6
     squares = (basis[:, seen] / singular[seen] @ vectors[seen]) ** 2
     return (weights > 0) - (basis[:, seen] ** 2).sum(axis=1), squares / np.maximum(squares.sum(axis=0), 1e-300)
@@ -100,46 +100,46 @@ class Search:
                 self._residuals, scaled, self._jacobian, ends, args=(weights,), xtol=1e-10, gtol=1e-14
             )
             scaled, before = found.x, scales
-            fitted, slopes = self._evaluate(scaled)
-            scales = np.maximum(self._scales(fitted, slopes, weights, scales), floors)
+            fitted, jacobian = self._evaluate(scaled)
+            scales = np.maximum(self._scales(fitted, jacobian, weights, scales), floors)
             ratios = np.log(np.append(scales / before, [1.0] * bool((noise.groups < 0).any())))
             if settled := np.ptp(ratios) < _SETTLED:
                 break
         weights = noise.weights / np.append(scales, 1)[noise.groups]
         cost = ((weights * (fitted - self._measured)) ** 2).sum() / 2 - np.log(weights[weights > 0]).sum()
         converged = found.status > 0 and bool(settled)
-        return Optimum(scaling.outward(scaled), fitted, slopes, weights, float(cost), converged, self._evaluations)
+        return Optimum(scaling.outward(scaled), fitted, jacobian, weights, float(cost), converged, self._evaluations)
 
     def _evaluate(self, scaled: Array) -> tuple[Array, Array]:
         if self._last is None or not np.array_equal(scaled, self._last[0]):
             self._evaluations += 1
-            share = self._evaluations / (self._evaluations + 10 + 3 * len(scaled))
-            self._tick(share)
-            fitted, slopes = self._problem.evaluate(self._scaling.outward(scaled), lambda _: self._tick(share))
+            fraction = self._evaluations / (self._evaluations + 10 + 3 * len(scaled))
+            self._tick(fraction)
+            fitted, jacobian = self._problem.evaluate(self._scaling.outward(scaled), lambda _: self._tick(fraction))
             ignored = self._noise.weights == 0
-            fitted[ignored & np.isnan(fitted)], slopes[ignored] = 0, 0
-            self._last = scaled.copy(), fitted, slopes
+            fitted[ignored & np.isnan(fitted)], jacobian[ignored] = 0, 0
+            self._last = scaled.copy(), fitted, jacobian
         return self._last[1:]
 
     def _check_start(self, scaled: Array) -> None:
-        fitted, slopes = self._evaluate(scaled)
-        if (bad := np.flatnonzero(~np.isfinite(fitted + slopes.sum(axis=1)))).size:
+        fitted, jacobian = self._evaluate(scaled)
+        if (bad := np.flatnonzero(~np.isfinite(fitted + jacobian.sum(axis=1)))).size:
             path, time = [(each.path, time) for _, each in self._problem.series for time in each.times][bad[0]]
             raise InputError(f"at the guess, {path} is not defined at t = {time:g}, where it is measured")
 
     def _residuals(self, scaled: Array, weights: Array) -> Array:
         """Where the model fails they are infinite, and the optimiser takes a shorter step."""
         try:
-            fitted, slopes = self._evaluate(scaled)
+            fitted, jacobian = self._evaluate(scaled)
         except PlantwireError:
             return np.full(len(weights), np.inf)
         with np.errstate(all="ignore"):
             residuals: Array = weights * (fitted - self._measured)
-            usable = np.isfinite(slopes).all() and np.isfinite(residuals @ residuals)
+            usable = np.isfinite(jacobian).all() and np.isfinite(residuals @ residuals)
         return residuals if usable else np.full(len(weights), np.inf)
 
     def _jacobian(self, scaled: Array, weights: Array) -> Array:
-        return weights[:, None] * self._evaluate(scaled)[1] * self._scaling.slopes(self._scaling.outward(scaled))
+        return weights[:, None] * self._evaluate(scaled)[1] * self._scaling.derivatives(self._scaling.outward(scaled))
 
     def _first_scales(self) -> tuple[Array, Array]:
         """Each group's size, to begin with; and its solver error, which no estimate of its noise goes below."""
@@ -150,9 +150,9 @@ class Search:
         ]
         return np.array(sizes), np.array(sizes) * self._problem.experiments[0].request.rtol
 
-    def _scales(self, fitted: Array, slopes: Array, weights: Array, scales: Array) -> Array:
+    def _scales(self, fitted: Array, jacobian: Array, weights: Array, scales: Array) -> Array:
         """Each group's scatter about the fit, over the degrees of freedom that the fit leaves it."""
-        free, _ = influences(slopes, weights)
+        free, _ = influences(jacobian, weights)
         squares = (self._noise.weights * (fitted - self._measured)) ** 2
         groups = self._noise.groups + 1
         totals, freedoms = (np.bincount(groups, each, len(scales) + 1)[1:] for each in (squares, free))

@@ -10,7 +10,7 @@ from plantwire.engine import SimulationError, Simulator
 from plantwire.engine.protocol import Progress, Request, Trace
 
 _KINK = 0.02
-"""Where the two one-sided slopes differ by more than this share, an event has moved across the row."""
+"""Where the two one-sided slopes differ by more than this fraction, an event has moved across the row."""
 
 
 def differences(

@@ -20,7 +20,7 @@ from plantwire.studies.sensitivity.local import check_not_driven, detached, dire
 from plantwire.studies.sensitivity.symbolic_run import SymbolicRun
 
 _SAME = 5e-12
-"""Instants that differ by less than this share are one."""
+"""Instants that differ by less than this fraction are one."""
 
 
 def differentiable(

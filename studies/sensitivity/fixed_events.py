@@ -8,7 +8,7 @@ import casadi as ca
 from plantwire.blocks.errors import ModelError, located
 from plantwire.compose import Model
 from plantwire.compose.dae.dependence import reads
-from plantwire.compose.dae.model import Watch
+from plantwire.compose.dae.model import Detection
 from plantwire.compose.flat.system import Origin
 from plantwire.engine.protocol import Request
 
@@ -19,7 +19,7 @@ def check_events_are_fixed(model: Model, request: Request, varied: Sequence[int]
     """Refuse a plant whose events move with its states, with the rows `varied` of p or with the rows `steered` of u."""
     if model.delays:
         raise _refusal(model.delays[0].origin, "a transport delay has no place in a differentiable function")
-    if ties := [row for row in steered if row in model.rates.values()]:
+    if ties := [row for row in steered if row in model.input_slopes.values()]:
         raise ModelError(f"{model.name} needs the slope of {model.inputs[ties[0]].path}, which a held control lacks")
     movers = _Movers(model, request, varied, steered)
     for origin, timing in _timings(model, request, movers):
@@ -74,7 +74,7 @@ def _timings(model: Model, request: Request, movers: _Movers) -> Iterator[tuple[
     while fresh := set().union(*(behind[place] for place in used & behind.keys())) - used:
         used |= fresh
     for place, condition in enumerate(model.conditions, movers.at["m"]):
-        if place in used and condition.watch != Watch.AT_EVENTS:
+        if place in used and condition.detection != Detection.AT_EVENTS:
             yield condition.origin, condition.indicator
 
 

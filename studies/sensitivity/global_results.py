@@ -50,7 +50,7 @@ class GlobalSensitivities:
         return f"<{self.method} indices of {what}, to {listing(self.wrt, 3)}, from {self.ensemble.runs} runs>"
 
     def interaction(self, of: str, first: str, second: str) -> dict[str, Any]:
-        """S2, the share of the variance that two parameters cause only together, and its `S2_conf`."""
+        """S2, the fraction of the variance that two parameters cause only together, and its `S2_conf`."""
         if not self._pairs:
             raise InputError("interactions need sobol_indices with second_order=True")
         j, k = sorted(place(self._model, path, self.wrt, "bounds") for path in (first, second))

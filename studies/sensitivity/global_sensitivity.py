@@ -28,7 +28,7 @@ _RESAMPLES = 100
 class _Method(NamedTuple):
     """A design in the unit cube as (group, run, parameter), and its analysis of some groups and their values.
 
-    `most_lost` is the share of the groups that may lack values.
+    `most_lost` is the fraction of the groups that may lack values.
     """
 
     name: str
@@ -51,7 +51,7 @@ def sobol_indices(
     seed: int = 0,
     **options: Any,
 ) -> GlobalSensitivities:
-    """The share of each variable's variance that each parameter causes alone (S1), and with the others (ST).
+    """The fraction of each variable's variance that each parameter causes alone (S1), and with the others (ST).
 
     `bounds` has a pair (low, high) or a `scipy.stats` distribution for each parameter, and `log` is as in `sample`.
     `measure` makes a number of each run: "final", "mean", "min", "max", "integral", a function of one run, or a dict
@@ -153,9 +153,9 @@ def _study(
             raise InputError(f"params gives {path} a value that is to hold for all runs: one, and not with bounds")
     varied = _values(model, bounds, logarithmic_paths(log, bounds), method.design.reshape(-1, len(bounds)), levels)
     _choose_rows(model, measure, options)
-    share = 0.9 if measure is not None else 0.5
+    fraction = 0.9 if measure is not None else 0.5
     with reporting(progress, model.name) as report:
-        runs, analysis = part_of(report, 0, share), part_of(report, share, 1)
+        runs, analysis = part_of(report, 0, fraction), part_of(report, fraction, 1)
         options |= {"params": shared | varied, "outputs": paths_in("of", of), "progress": runs}
         ensemble, values = measured(simulator, measure, **options)
         indices = _indices(method, ensemble, values, measure is None, options.get("rtol", 1e-6), analysis)
@@ -164,10 +164,10 @@ def _study(
 
 
 def _values(
-    model: Model, bounds: Mapping[str, Any], logarithmic: set[str], shares: Array, levels: int | None
+    model: Model, bounds: Mapping[str, Any], logarithmic: set[str], fractions: Array, levels: int | None
 ) -> dict[str, Any]:
     values = {}
-    for column, (path, given) in zip(shares.T, bounds.items(), strict=True):
+    for column, (path, given) in zip(fractions.T, bounds.items(), strict=True):
         variable = variable_of(model, path)
         if not is_distribution(given):
             given = interval(model, path, given)

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from plantwire.files.writing import FilePath
 
 _UNSEEN = 1e-6
-"""A combination of parameters whose effect is below this share of the single ones' is lost in the solver's error."""
+"""A combination of parameters whose effect is below this fraction of the single ones' is lost in the solver's error."""
 
 _ROUNDING = 1e-12
 

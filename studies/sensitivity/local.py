@@ -31,7 +31,7 @@ from plantwire.studies.sensitivity.results import Sensitivities
 from plantwire.studies.sensitivity.ties import tell_of_ties
 
 _SMALL = {True: 1e-2, False: 1e-7}
-"""Below this share of its nominal value, a parameter may be too small to serve as its own scale; by whether the
+"""Below this fraction of its nominal value, a parameter may be too small to serve as its own scale; by whether the
 derivatives are exact. Finite differences take their step from the scale, so it is raised only in dire need.
 """
 

@@ -92,8 +92,8 @@ def _draw_bars(panel: Any, table: Any, names: dict[str, str]) -> None:
 
 def _draw_lines(figure: Any, axes: list[Any], found: GlobalSensitivities, paths: Sequence[str], index: str) -> None:
     effects = [found.ranking(path)[index] for path in paths]
-    shares = [(each / each.max()).fillna(0) for each in effects]
-    ranked = sorted(found.wrt, key=lambda name: -sum(each[name] for each in shares))
+    fractions = [(each / each.max()).fillna(0) for each in effects]
+    ranked = sorted(found.wrt, key=lambda name: -sum(each[name] for each in fractions))
     for panel, path in zip(axes, paths, strict=True):
         _draw_ranked(panel, found.time, [found[path, name][index] for name in ranked])
         for name, colour in zip(ranked, _LEADING, strict=False):

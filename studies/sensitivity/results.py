@@ -82,7 +82,7 @@ class Sensitivities:
     def ranking(self, *paths: str, spread: Mapping[str, float | str] | None = None) -> Any:
         """A DataFrame of the parameters, by falling effect on the paths or on all variables `of`.
 
-        An effect is the change of a variable, as a share of its root mean square, for a change of a parameter by its
+        An effect is the change of a variable, as a fraction of its root mean square, for a change of a parameter by its
         `spread`. By default that is its own size, or its nominal value if it is zero. The columns are the `rms`,
         `mean`, `min` and `max` of that over variables and rows (Brun, Reichert and Künsch, "Practical identifiability
         analysis of large environmental simulation models", 2001).
@@ -102,7 +102,7 @@ class Sensitivities:
         """How well measurements at these rows would determine the parameters.
 
         `noise` has the standard deviation of each measured variable. One number means that all variables `of` are
-        measured, each to that share of its root mean square.
+        measured, each to that fraction of its root mean square.
         """
         if isinstance(noise, Mapping) and noise:
             places = self._places(noise)
@@ -110,7 +110,7 @@ class Sensitivities:
         elif isinstance(noise, int | float | np.floating) and 0 < noise < np.inf:
             places, deviations = self._places(()), noise * self._typical
         else:
-            raise InputError(f"noise is a share above 0, or a dict of standard deviations, not {noise!r}")
+            raise InputError(f"noise is a fraction above 0, or a dict of standard deviations, not {noise!r}")
         weighted = (self._raw[:, places] / deviations[:, None])[np.isfinite(self._trace.rows[:, places])]
         return Identifiability(self.wrt, self._values, sizes_of(self._model, self.wrt, self._values), weighted)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from plantwire.compose import Model
 from plantwire.compose.assembly.steady_start import refuse_derivatives
-from plantwire.compose.dae.model import Array, Watch
+from plantwire.compose.dae.model import Array, Detection
 from plantwire.compose.flat.forms import rows_of
 from plantwire.engine.protocol import Happening, Request
 
@@ -46,7 +46,7 @@ class SymbolicRun:
         self._queue: dict[int, deque[tuple[float, int, Any]]] = defaultdict(deque)
         self._nominal = np.array([each.nominal for each in model.states + model.algebraics])
         self._solver = _solver(self._function([model.alg]), ["z"], None, self._nominal[len(model.states) :])
-        self._leap = self._integrator(varied) if model.states else None
+        self._integrate = self._integrator(varied) if model.states else None
         self._probe: Any = _uneven(len(self._nominal)) * np.abs(start[: len(self._nominal)]) / self._nominal
         self._is_solved = False
 
@@ -55,11 +55,13 @@ class SymbolicRun:
         at, nx = self._at, len(self._model.states)
         span, du = time - at["t"], np.zeros(len(slopes))
         du[self._fed] = slopes[self._fed]
-        if self._leap is not None:
+        if self._integrate is not None:
             point = self._point()
             y = ca.vertcat(at["x"], at["z"]) / self._nominal
             (x, z), (dx, dz) = (ca.vertsplit(ca.MX(each), [0, nx, y.numel()]) for each in (y, self._probe))
-            end = self._leap(x0=ca.vertcat(x, dx), z0=ca.vertcat(z, dz), p=ca.vertcat(span, du, point[0], *point[3:]))
+            end = self._integrate(
+                x0=ca.vertcat(x, dx), z0=ca.vertcat(z, dz), p=ca.vertcat(span, du, point[0], *point[3:])
+            )
             (x, dx), (z, dz) = (_halves(end[name]) for name in ("xf", "zf"))
             at["x"], at["z"] = x * self._nominal[:nx], z * ca.DM(self._nominal[nx:])
             self._probe = ca.vertcat(dx, dz)
@@ -71,12 +73,12 @@ class SymbolicRun:
         if happenings:
             self._remember()
         self._set_inputs(fed, controls)
-        in_round = False
+        in_iteration = False
         for _, kind, index in happenings:
             is_triggered = kind == "action" and model.actions[index].trigger is not None
-            if is_triggered and not in_round:
+            if is_triggered and not in_iteration:
                 self._remember()
-            in_round = is_triggered
+            in_iteration = is_triggered
             if kind == "switch":
                 self._at["m"][index] = 1 - self._at["m"][index]
                 self._is_solved = False
@@ -140,7 +142,7 @@ class SymbolicRun:
     def _function(self, expressions: list[Any]) -> Any:
         """A function of all vectors. A condition that only events switch is written out, since it may be varied."""
         model = self._model
-        rows = [row for row, each in enumerate(model.conditions) if each.watch == Watch.AT_EVENTS]
+        rows = [row for row, each in enumerate(model.conditions) if each.detection == Detection.AT_EVENTS]
         conditions = [model.conditions[row] for row in rows]
         tests = [each.indicator > 0 if each.strict else each.indicator >= 0 for each in conditions]
         while rows and ca.depends_on(ca.vcat(expressions), modes := rows_of(model.m, rows)):
@@ -148,7 +150,7 @@ class SymbolicRun:
         return ca.Function("f", [getattr(model, name) for name in _VECTORS], [ca.densify(e) for e in expressions])
 
     def _integrator(self, varied: Mapping[int, float]) -> Any:
-        """One leap, in a time of its own from 0 to 1.
+        """One interval, in a time of its own from 0 to 1.
 
         The integrator sets its steps by the solution alone, and at rest it would take one that is too long for any
         derivative. So it carries a probe: the response to a small change of the start and of all that is varied.
@@ -171,7 +173,7 @@ class SymbolicRun:
         dae = {"t": s, "x": ca.vertcat(x, dx), "z": ca.vertcat(z, dz), "p": ca.vertcat(span, du, model.t, *held[3:])}
         dae |= {"ode": ca.vertcat(ode, dode), "alg": ca.vertcat(alg, dalg)}
         options = {"reltol": self._request.rtol, "abstol": self._request.atol, "max_num_steps": 100_000}
-        return ca.integrator("leap", "rosenbrock", dae, 0, 1, options)
+        return ca.integrator("interval", "rosenbrock", dae, 0, 1, options)
 
     def _pushed(self, varied: Mapping[int, float]) -> list[int]:
         """The rows of u that move with what is varied."""

@@ -15,7 +15,7 @@ from plantwire.engine.protocol import Request, Trace
 from plantwire.engine.requests import tolerances
 
 _NUDGE = 1e-7
-"""A change by this share parts the events of an instant, and is too small to matter otherwise."""
+"""A change by this fraction parts the events of an instant, and is too small to matter otherwise."""
 
 _KINK = 0.01
 

@@ -125,8 +125,8 @@ def control_affine(
     _refuse_memory(plant, ca.vertcat(column, alg))
     column, limits, inside = without_limits(plant, column, u_rows, point)
     drift, gain = _split(plant, column, u_rows, inside, limits, labels)
-    for path, slopes in zip(driving, ca.horzsplit(gain), strict=True):
-        if slopes.is_zero():
+    for path, jacobian in zip(driving, ca.horzsplit(gain), strict=True):
+        if jacobian.is_zero():
             raise ModelError(f"{model.name}: {ASSUMPTION} that each input acts on the plant, and {path} does not")
 
     others = [row for row in plant.read_by(ca.vertcat(drift, ca.vec(gain), alg)) if row not in {*x_rows, *z_rows}]
@@ -164,9 +164,9 @@ def _loops(plant: Setting, column: SX, u_rows: list[int], kept: bool) -> tuple[S
     if not needed:
         return column, [], ca.SX(0, 1)
     z, alg = rows_of(model.z, needed), rows_of(alg, needed)
-    slopes = ca.jacobian(alg, z)
-    if not ca.depends_on(slopes, z):
-        solution = ca.solve(slopes, -ca.substitute(alg, z, ca.SX.zeros(len(needed))))
+    jacobian = ca.jacobian(alg, z)
+    if not ca.depends_on(jacobian, z):
+        solution = ca.solve(jacobian, -ca.substitute(alg, z, ca.SX.zeros(len(needed))))
         return ca.substitute(column, z, ca.densify(solution)), [], ca.SX(0, 1)
     unknowns, origin = listing(model.algebraics[row].path for row in needed), model.alg_origins[needed[0]]
     if ca.depends_on(alg, rows_of(plant.symbols, u_rows)):
@@ -183,7 +183,7 @@ def _refuse_memory(plant: Setting, column: SX) -> None:
     for each in model.delays:
         if ca.depends_on(column, model.u[each.row]):
             raise ModelError(f"{model.name}: {ASSUMPTION} no transport delay, and there is one in {each.origin}")
-    for row, source in model.rates.items():
+    for row, source in model.input_slopes.items():
         if model.inputs[source].role == Role.INPUT and ca.depends_on(column, model.u[row]):
             fault = f"that no derivative of an input is read, and that of {model.inputs[source].path} is"
             raise ModelError(f"{model.name}: {ASSUMPTION} {fault}")

@@ -22,7 +22,7 @@ from plantwire.studies.steady.tracing import Node, Tracer
 
 MOST_BRANCHES = 200
 SEARCHED_AT = (0.007, 0.27, 0.53, 0.993)
-"""Shares of the parameter's range. They are no round numbers, at which a plant is often degenerate."""
+"""Fractions of the parameter's range. They are no round numbers, at which a plant is often degenerate."""
 
 
 @np.errstate(all="ignore")
@@ -89,7 +89,7 @@ def _seeds(
     rest: Rest, row: int, span: tuple[float, float], starts: int, seed: int, progress: Progress | None
 ) -> list[SteadyState]:
     """The isolated steady states at the parameter's own value and at a few others."""
-    values = [rest.base[row], *(span[0] + share * (span[1] - span[0]) for share in SEARCHED_AT)]
+    values = [rest.base[row], *(span[0] + fraction * (span[1] - span[0]) for fraction in SEARCHED_AT)]
     searches: list[Search] = []
     for k, value in enumerate(dict.fromkeys(values)):
         base = rest.base.copy()

@@ -115,8 +115,8 @@ class Continuation:
         for tracer, branch in zip(self._tracers, self.branches, strict=True):
             for a, b in itertools.pairwise(branch._nodes):
                 if min(a.v[-1], b.v[-1]) <= wanted <= max(a.v[-1], b.v[-1]) and a.v[-1] != b.v[-1]:
-                    rest, share = tracer.at(wanted), (wanted - a.v[-1]) / (b.v[-1] - a.v[-1])
-                    y, is_solved = newton(rest, (a.v + share * (b.v - a.v))[:-1])
+                    rest, fraction = tracer.at(wanted), (wanted - a.v[-1]) / (b.v[-1] - a.v[-1])
+                    y, is_solved = newton(rest, (a.v + fraction * (b.v - a.v))[:-1])
                     if is_solved and all(distance(rest, y, each._y) > 1e-6 for each in found):
                         found.append(SteadyState(rest, y))
         if not found:

@@ -66,8 +66,8 @@ def _acting(plant: Setting, column: SX, u_rows: list[int], point: Array) -> tupl
         found = [_threshold(plant, each, u, u_rows, point) for each in best.margins]
         marks = sorted({point[row], *(each[2] for each in found if each and each[0] == k)})
         values = [(a + b) / 2 for a, b in itertools.pairwise(marks)]
-        for share in (0.1, 1e-3, 1e-6):
-            values += [mark + side * share * (abs(mark) or variable.nominal) for side in (1, -1) for mark in marks]
+        for fraction in (0.1, 1e-3, 1e-6):
+            values += [mark + side * fraction * (abs(mark) or variable.nominal) for side in (1, -1) for mark in marks]
         for value in (each for each in values if variable.low < each < variable.high):
             trial = point.copy()
             trial[row] = value

@@ -128,20 +128,20 @@ def linearise(
     alg = plant.written([model.alg])
     _refuse_hidden_paths(plant, ca.vertcat(column, alg), u_rows)
     w_rows = [plant.rows["u"][each.row] for each in model.delays]
-    slopes = _slopes(plant, column, alg, [*x_rows, *u_rows, *w_rows], point)
+    jacobian = _jacobian(plant, column, alg, [*x_rows, *u_rows, *w_rows], point)
     values = Evaluator(plant.symbols, column)(point)
     n, m, end = len(x_rows), len(u_rows), len(x_rows) + len(observed)
-    motion, readings, drift = slopes[:n], slopes[n:end], values[:n]
+    motion, readings, drift = jacobian[:n], jacobian[n:end], values[:n]
     at_point = dict(zip([*observed, *x_names, *driving], [*values[n:end], *point[x_rows + u_rows]], strict=True))
     units = {"time": model.time_unit.text} | {path: model.unit(path) for path in at_point}
-    if slopes[:end, n + m :].any() and slopes[end:].any():
+    if jacobian[:end, n + m :].any() and jacobian[end:].any():
         if delay_states is None:
             raise ModelError(
                 f"{model.name}: A, B, C and D cannot hold the transport delay in {model.delays[0].origin}\n"
                 "Give delay_states, such as 8, to stand for each delay by that many states."
             )
         durations = Evaluator(plant.symbols, plant.written([each.duration for each in model.delays]))(point)
-        motion, delayed = with_delays(motion, slopes[end:], durations, delay_states)
+        motion, delayed = with_delays(motion, jacobian[end:], durations, delay_states)
         readings = np.insert(readings[:, : n + m], [n] * (len(motion) - n), 0, axis=1) + readings[:, n + m :] @ delayed
         x_names = x_names + [f"delay{k}[{node}]" for k in range(len(sources)) for node in range(delay_states)]
         n, drift = len(motion), np.pad(drift, (0, len(motion) - n))
@@ -207,7 +207,7 @@ def _refuse_hidden_paths(plant: Setting, column: SX, u_rows: list[int]) -> None:
     """Refuse what would pass from a state or an input to the rest by a way that the matrices cannot show."""
     model = plant.model
     read = set(plant.read_by(column))
-    for row, source in model.rates.items():
+    for row, source in model.input_slopes.items():
         place = plant.place(model.inputs[source].path) if model.inputs[source].role == Role.INPUT else None
         if plant.rows["u"][row] in read and place and place[0] in u_rows:
             raise ModelError(f"{model.name}: A, B, C and D cannot hold the derivative of {model.inputs[source].path}")
@@ -232,7 +232,7 @@ def _now(plant: Setting, value: SX) -> SX:
     return plant.written([ca.substitute(value, model.pre, model.remembered) if model.pre.numel() else value])
 
 
-def _slopes(plant: Setting, column: SX, alg: SX, rows: list[int], point: Array) -> Array:
+def _jacobian(plant: Setting, column: SX, alg: SX, rows: list[int], point: Array) -> Array:
     """The derivatives of a column by some rows of a point, with the algebraic unknowns following."""
     name, count = plant.model.name, alg.numel()
     varied = [*plant.rows["z"], *rows]

@@ -24,9 +24,12 @@ class Populations:
     def __init__(self, rest: Rest) -> None:
         plant = rest.plant
         self._states = np.flatnonzero(rest.rows < len(plant.rows["x"]))
-        x, rates = rows_of(plant.symbols, rest.rows[self._states].tolist()), rows_of(rest.column, self._states.tolist())
-        own = ca.densify(ca.diag(ca.jacobian(rates, x))) if len(self._states) else rates
-        self._evaluate = Evaluator(plant.symbols, ca.vertcat(rates, own))
+        x, derivatives = (
+            rows_of(plant.symbols, rest.rows[self._states].tolist()),
+            rows_of(rest.column, self._states.tolist()),
+        )
+        own = ca.densify(ca.diag(ca.jacobian(derivatives, x))) if len(self._states) else derivatives
+        self._evaluate = Evaluator(plant.symbols, ca.vertcat(derivatives, own))
         self._is_linear = np.array([k not in each for k, each in enumerate(reads(own, x))], dtype=bool)
         self.rows = self._found(rest) if len(self._states) else self._states
 
@@ -48,9 +51,9 @@ class Populations:
             if count % 4:
                 lowered = np.where(is_input, 0.7, 0.2 * (count % 2)) > random.random(len(p))
                 point[p[lowered]] *= 10 ** random.uniform(-3, 0, lowered.sum())
-            rates, own = self._at(point)
+            derivatives, own = self._at(point)
             grows |= absent & (own > 0)
-            falls |= absent & (rates < 0) & (count % 4 == 0)
+            falls |= absent & (derivatives < 0) & (count % 4 == 0)
         candidates = grows & ~falls
         first, second = rest.base.copy(), rest.base.copy()
         first[x], second[x] = (scale * random.uniform(0.2, 1, len(x)) for _ in range(2))

@@ -20,7 +20,7 @@ class Rest(Equations):
     """mass * y' = residual(y), where y has the rows `moving` of a point, and then the rows `free`.
 
     A sampled value and a delayed signal move as lags here. That keeps where they rest, and roughly their way there.
-    `fix` adds an equation for each free unknown, and the row `wrt` adds a column to `slopes`.
+    `fix` adds an equation for each free unknown, and the row `wrt` adds a column to `full_jacobian`.
     """
 
     def __init__(
@@ -35,7 +35,7 @@ class Rest(Equations):
         self.plant, self._first = plant, self
         self.frozen, self.fix, self.free = list(frozen), dict(fix or {}), list(free)
         model = plant.model
-        rates = dict(enumerate(ca.densify(ca.vertcat(model.ode, model.alg)).nonzeros()))
+        derivatives = dict(enumerate(ca.densify(ca.vertcat(model.ode, model.alg)).nonzeros()))
         self.ticks = [
             (action, each, plant.rows[each.vector][each.row])
             for action in model.actions
@@ -45,13 +45,13 @@ class Rest(Equations):
         self.generators = _generators(plant, self.ticks)
         for action, each, row in self.ticks:
             if row not in self.generators:
-                rates.setdefault(row, (each.value - plant.symbols[row]) / action.period)
+                derivatives.setdefault(row, (each.value - plant.symbols[row]) / action.period)
         for delay in model.delays:
-            rates[plant.rows["u"][delay.row]] = (delay.source - model.u[delay.row]) / delay.duration
-        self.moving = sorted(set(rates) - set(frozen))
+            derivatives[plant.rows["u"][delay.row]] = (delay.source - model.u[delay.row]) / delay.duration
+        self.moving = sorted(set(derivatives) - set(frozen))
         rows = self.moving + self.free
         targets = [model.expression(path) - value for path, value in self.fix.items()]
-        column = self.resting([*(rates[row] for row in self.moving), *targets])
+        column = self.resting([*(derivatives[row] for row in self.moving), *targets])
         mass = np.array([row not in plant.rows["z"] for row in self.moving] + [False] * len(free), dtype=float)
         super().__init__(plant.symbols, column, rows, [plant.variables[row] for row in rows], mass, plant.start, wrt)
         self.ranges: dict[str, tuple[float, float]] = {}
@@ -96,8 +96,8 @@ class Rest(Equations):
         return values
 
     def wide_jacobian(self, y: Array) -> Any:
-        """`slopes`, but of `residual`, in which each conserved total stands for an equation that says nothing new."""
-        matrix = self.slopes(y)
+        """The Jacobian of `residual`, in which each conserved total replaces a redundant equation."""
+        matrix = self.full_jacobian(y)
         if not self._replaced.size:
             return matrix
         changed: Any = matrix if isinstance(matrix, np.ndarray) else matrix.tolil()

@@ -102,8 +102,8 @@ class Search:
             if progress:
                 progress((k + 1) / count)
         for a, b in itertools.islice(itertools.combinations(list(self.found), 2), count // 4):
-            for share in (0.25, 0.5, 0.75):
-                y = self._clear_of_poles(a._y + share * (b._y - a._y))
+            for fraction in (0.25, 0.5, 0.75):
+                y = self._clear_of_poles(a._y + fraction * (b._y - a._y))
                 self.by_newton(y, self.populations[y[self.populations] > 0])
 
     def _starts(self, random: np.random.Generator) -> Iterator[tuple[Array, Any]]:

@@ -47,7 +47,7 @@ class Modes(NamedTuple):
 class _Ticks(NamedTuple):
     """For each clocked assignment: its derivatives by the unknowns and by `pre`, and its period, offset and delay."""
 
-    slopes: Array
+    jacobian: Array
     by_pre: Array
     remembered: Array
     timing: Array
@@ -58,11 +58,11 @@ class _Ticks(NamedTuple):
 def modes(rest: Rest, y: Array) -> Modes:
     """The eigenvalues with the free inputs held. Each set of unknowns that act on one another is taken alone."""
     count = len(rest.moving)
-    matrix = rest.slopes(y)[:count, :count]
+    matrix = rest.full_jacobian(y)[:count, :count]
     ticks = _ticks(rest, y)
     rows, columns = matrix.nonzero()
     if ticks.targets:
-        read = np.nonzero(np.abs(ticks.slopes) + np.abs(ticks.by_pre) @ np.abs(ticks.remembered))
+        read = np.nonzero(np.abs(ticks.jacobian) + np.abs(ticks.by_pre) @ np.abs(ticks.remembered))
         rows, columns = np.append(rows, np.array(ticks.targets)[read[0]]), np.append(columns, read[1])
     labels = _components(count, np.array([rows, columns], dtype=np.int64).tobytes())
     plain = (np.bincount(labels)[labels] == 1) & (rest.rows[:count] < len(rest.plant.rows["x"]))
@@ -98,10 +98,10 @@ def _ticks(rest: Rest, y: Array) -> _Ticks:
         return _Ticks(np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0), [], [])
     if "ticks" not in rest.shared:
         column = plant.written([*(each.value for _, each, _ in live), model.remembered])
-        slopes = ca.jacobian(column, ca.vertcat(rows_of(plant.symbols, rest.moving), model.pre))
+        jacobian = ca.jacobian(column, ca.vertcat(rows_of(plant.symbols, rest.moving), model.pre))
         timing = [(a.period, a.offset, ca.SX(0) if each.delay is None else each.delay) for a, each, _ in live]
         rest.shared["ticks"] = (
-            Evaluator(plant.symbols, ca.reshape(rest.resting([ca.vec(slopes)]), slopes.shape)),
+            Evaluator(plant.symbols, ca.reshape(rest.resting([ca.vec(jacobian)]), jacobian.shape)),
             Evaluator(plant.symbols, rest.resting([each for three in timing for each in three])),
         )
     matrix, timing = rest.shared["ticks"][0].dense(rest.point(y)), rest.shared["ticks"][1](rest.point(y))
@@ -193,7 +193,7 @@ def _sampled(
     identity = np.eye(len(motion) + sum(queued))
     state, ends = identity[: len(motion)].copy(), len(motion) + np.cumsum([0, *queued])
     queues = [collections.deque(identity[ends[k] : ends[k + 1]]) for k in range(len(inside))]
-    slopes, remembered = ticks.slopes[inside][:, members] @ lift, ticks.remembered[:, members] @ lift
+    slopes, remembered = ticks.jacobian[inside][:, members] @ lift, ticks.remembered[:, members] @ lift
     now = 0.0
     for phase in sorted(instants):
         state, now = expm(motion * (phase - now) * period) @ state, phase

@@ -109,9 +109,9 @@ class Tracer:
     def _margin(self, v: Array) -> float:
         return float(self._margins(v).min())
 
-    def between(self, a: Node, b: Node, share: float) -> Array:
+    def between(self, a: Node, b: Node, fraction: float) -> Array:
         """A point on the cubic between two nodes."""
-        chord, s = b.v - a.v, share
+        chord, s = b.v - a.v, fraction
         size = self.length(a.v, b.v)
         bend = (1 - s) * (size * a.tangent - chord) - s * (size * b.tangent - chord)
         return a.v + s * chord + s * (1 - s) * bend
@@ -184,9 +184,9 @@ class Tracer:
     def _passes(self, a: Node, b: Node, first: Node) -> bool:
         scale = self.scale(a.v)
         chord, offset = (b.v - a.v) / scale, (first.v - a.v) / scale
-        share = offset @ chord / (chord @ chord)
-        is_near = np.linalg.norm(offset - share * chord) < 0.05 * np.linalg.norm(chord)
-        return bool(0 < share <= 1 and is_near and chord @ (first.tangent / scale) > 0)
+        fraction = offset @ chord / (chord @ chord)
+        is_near = np.linalg.norm(offset - fraction * chord) < 0.05 * np.linalg.norm(chord)
+        return bool(0 < fraction <= 1 and is_near and chord @ (first.tangent / scale) > 0)
 
     def _corner(self, a: Node, b: Node) -> Iterator[Node]:
         turns = a.tangent[-1] * b.tangent[-1] < 0
@@ -226,8 +226,8 @@ class Tracer:
             tests = self._margins(a.v)[crossed], self._margins(b.v)[crossed]
         else:
             tests = (a.tangent[-1], b.tangent[-1]) if kind == "fold" else (a.critical.real, b.critical.real)
-        share = tests[0] / (tests[0] - tests[1]) if tests[0] * tests[1] < 0 else 0.5 * b.inside
-        v = np.clip(a.v + share * (b.v - a.v), self.low, self.high)
+        fraction = tests[0] / (tests[0] - tests[1]) if tests[0] * tests[1] < 0 else 0.5 * b.inside
+        v = np.clip(a.v + fraction * (b.v - a.v), self.low, self.high)
         for bound in (self.low, self.high, np.zeros(len(v))):
             v = np.where(np.abs(v - bound) < 1e-9 * self.scale(v), bound, v)
         if min(v[-1] - self.span[0], self.span[1] - v[-1]) < 1e-5 * self.scale(v)[-1]:
@@ -270,10 +270,10 @@ class Tracer:
         points = (np.array([each.v for each in nodes]) - v) / scale
         chords = np.diff(points, axis=0)
         lengths = np.maximum((chords**2).sum(axis=1), 1e-300)
-        shares = np.clip(-(points[:-1] * chords).sum(axis=1) / lengths, 0, 1)
-        gaps = np.linalg.norm(points[:-1] + shares[:, None] * chords, axis=1)
+        fractions = np.clip(-(points[:-1] * chords).sum(axis=1) / lengths, 0, 1)
+        gaps = np.linalg.norm(points[:-1] + fractions[:, None] * chords, axis=1)
         for k in np.flatnonzero(gaps <= 0.1 * np.sqrt(lengths) + 1e-7):
-            chord, guess = chords[k] * scale, self.between(nodes[k], nodes[k + 1], shares[k])
+            chord, guess = chords[k] * scale, self.between(nodes[k], nodes[k + 1], fractions[k])
             guess = guess + chord * ((v - guess) / scale @ chords[k]) / lengths[k]
             found = self.corrected(guess, chord)
             if gaps[k] < 1e-7 or (found is not None and self.length(v, found) < 1e-6):

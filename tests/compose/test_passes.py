@@ -31,7 +31,7 @@ from plantwire.blocks import (
 )
 from plantwire.compose import flatten
 from plantwire.compose.compiler import written_system
-from plantwire.compose.dae.model import Watch
+from plantwire.compose.dae.model import Detection
 from plantwire.compose.dae.start_point import start_point
 from plantwire.compose.flat import algebra
 from plantwire.compose.flat.forms import Form, evaluate, slot
@@ -186,7 +186,11 @@ def test_conditions_are_watched_no_more_than_they_need(block):
         yield when(s.x > 1).do(s.n.set(2))
 
     model = flatten(block(equations, x=var(start=0), n=discrete(start=0)))
-    assert [each.watch for each in model.conditions] == [Watch.AT_ITS_TIME, Watch.AT_EVENTS, Watch.ALWAYS]
+    assert [each.detection for each in model.conditions] == [
+        Detection.TIME_EVENT,
+        Detection.AT_EVENTS,
+        Detection.ZERO_CROSSING,
+    ]
 
 
 @pytest.fixture

@@ -26,8 +26,8 @@ from plantwire.compose.frontend.units.terms import (
     function_of,
     in_kelvin,
     is_bare_term,
+    is_fraction_unit,
     is_offset,
-    is_share,
     is_temperature,
     partly_converted,
     parts_of,
@@ -173,7 +173,7 @@ class UnitCheck:
                 product = product._replace(plain_factors=(*args[0].plain_factors, *args[1].plain_factors, *plain))
                 if not is_temperature(product):
                     return product
-                # A share of a difference is a difference.
+                # A fraction of a difference is a difference.
                 is_difference = not product.unit and any(each.degrees == "difference" for each in (a, b))
                 return product._replace(is_shifted=a.is_shifted or b.is_shifted, degrees="difference" * is_difference)
             case "pow" | "sqrt":
@@ -209,9 +209,9 @@ class UnitCheck:
                 args = [
                     in_kelvin(each)._replace(is_shifted=each.is_shifted or all(map(is_offset, args))) for each in args
                 ]
-        for one, share in (args, args[::-1]):
-            if one.bare and algebra.constant(one.expr) == 1 and share.unit and is_share(share.unit):
-                self.doubts.append(f"1 means 1 {share.unit} here. For the whole, write quantity('100 %')")
+        for one, fraction in (args, args[::-1]):
+            if one.bare and algebra.constant(one.expr) == 1 and fraction.unit and is_fraction_unit(fraction.unit):
+                self.doubts.append(f"1 means 1 {fraction.unit} here. For the whole, write quantity('100 %')")
         terms, result = self._aligned(args)
         has_bare_term = any(each.has_bare_term or is_bare_term(each) for each in args)
         has_mixed_terms = result.has_mixed_terms or any(each.has_mixed_terms for each in args)
@@ -248,7 +248,7 @@ class UnitCheck:
         defaults = [self.variables[each.payload].value for each in terms if each.op == "slot"]
         return reading.degrees == "added" or any(isinstance(each, float) and each > _LARGEST_RISE for each in defaults)
 
-    def _as_share(self, given: Measured, unit: Unit) -> Measured:
+    def _as_fraction(self, given: Measured, unit: Unit) -> Measured:
         """A fraction times a factor without a unit, where a value in % or ppm is needed."""
         if given.partial != ONE:
             return given
@@ -310,7 +310,7 @@ class UnitCheck:
             terms = [partly_converted(each, partial) for each in args]
             result = Measured(algebra.ZERO, bare=bare, unitless=unitless[:1], partial=partial, is_shifted=is_shifted)
             return terms, result._replace(
-                is_fraction=any(each.is_fraction for each in args) or any(map(is_share, partials))
+                is_fraction=any(each.is_fraction for each in args) or any(map(is_fraction_unit, partials))
             )
         lead = checked[0]
         if lead.degrees == "difference":
@@ -327,8 +327,8 @@ class UnitCheck:
             for each in checked:
                 if each.has_bare_term or each.degrees in ("added", "subtracted"):
                     raise InputError(KELVIN_ONLY.format(next(one.unit for one in checked if is_offset(one))))
-        if is_share(unit):
-            args = [self._as_share(each, unit) for each in args]
+        if is_fraction_unit(unit):
+            args = [self._as_fraction(each, unit) for each in args]
         for each in args:
             # In b + q * opening, b is converted along with the term beside it, and so counts in that term's unit.
             own = each.partial if each.partial and each.partial.dimensions == unit.dimensions else unit

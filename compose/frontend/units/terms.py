@@ -197,7 +197,7 @@ def shift_of_choice(args: list[Measured]) -> str:
     return "added" if "added" in shifts else "subtracted"
 
 
-def is_share(unit: Unit) -> bool:
+def is_fraction_unit(unit: Unit) -> bool:
     """Whether the unit is a fraction of one, as %, ppm and g/kg are and the degree of an angle is not."""
     return not unit.dimensions and unit.scale < 1 and math.isclose(unit.scale, 10 ** round(math.log10(unit.scale)))
 

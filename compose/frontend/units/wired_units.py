@@ -85,7 +85,7 @@ class _AsDeclared(UnitCheck):
             raise _Unclear
         return super()._visit(node, args)
 
-    def _as_share(self, given: Measured, unit: Unit) -> Measured:
+    def _as_fraction(self, given: Measured, unit: Unit) -> Measured:
         return given  # a gain is a pure number wherever it can be
 
     def _aligned(self, args: list[Measured]) -> tuple[list[Expr], Measured]:

@@ -10,7 +10,7 @@ import casadi as ca
 
 from plantwire.compose import Model
 from plantwire.compose.dae.dependence import depends, reads
-from plantwire.compose.dae.model import Action, Watch
+from plantwire.compose.dae.model import Action, Detection
 
 
 class Stage(NamedTuple):
@@ -53,7 +53,7 @@ class Layout:
         timing = [each for clock in self.clocks for each in (clock.period, clock.offset)]
         timing += [each.duration for each in model.delays]
         indicators = _column(each.indicator for each in model.conditions)
-        timed = [row for row, each in enumerate(model.conditions) if each.watch == Watch.AT_ITS_TIME]
+        timed = [row for row, each in enumerate(model.conditions) if each.detection == Detection.TIME_EVENT]
         if timed:
             slopes = ca.DM([model.conditions[row].slope for row in timed])
             indicators[timed] = -slopes * ca.substitute(indicators[timed], model.t, ca.SX(0))
@@ -74,13 +74,14 @@ class Layout:
             )
         return functions
 
-    def watches(self) -> list[str]:
-        """How the runtime watches each condition."""
+    def detections(self) -> list[str]:
+        """How the runtime detects a switch of each condition."""
         on_states = depends(self.plain_functions["indicators"], self.y)
         return [
-            {Watch.AT_EVENTS: "PW_AT_EVENTS", Watch.AT_ITS_TIME: "PW_RISING" if each.slope > 0 else "PW_FALLING"}.get(
-                each.watch, "PW_ON_STATES" if moves else "PW_ON_TIME"
-            )
+            {
+                Detection.AT_EVENTS: "PW_AT_EVENTS",
+                Detection.TIME_EVENT: "PW_RISING" if each.slope > 0 else "PW_FALLING",
+            }.get(each.detection, "PW_ON_STATES" if moves else "PW_ON_TIME")
             for each, moves in zip(self.model.conditions, on_states, strict=True)
         ]
 

@@ -64,7 +64,7 @@ class Source:
         """One file, to be compiled beside the runtime's headers. That of "model" defines `pw_compiled_model`."""
         tangents = variant == "tangents"
         tape, programs, linearised = self._programs
-        names = ["rates", "jacobian"] if variant == "lanes" else list(programs)
+        names = ["derivatives", "jacobian"] if variant == "lanes" else list(programs)
         names = [name for name in names if not (tangents and name == "features")]
         at, facts, matrix = self.layout.at, self._facts, linearised["jacobian"]
         sizes = {
@@ -102,13 +102,13 @@ class Source:
         model, layout = self.model, self.layout
         algebraic, initial = (_linearised(*self._problems[name]) for name in ("algebraic", "initial"))
         matrix = _linearised(ca.vertcat(model.ode, algebraic.residuals), layout.y, ordered=True)
-        rates = matrix.residuals
+        derivatives = matrix.residuals
         time_rate = (
-            ca.densify(ca.jtimes(rates, ca.vertcat(model.t, model.u), ca.vertcat(1, layout.du)))
-            if rates.numel()
-            else rates
+            ca.densify(ca.jtimes(derivatives, ca.vertcat(model.t, model.u), ca.vertcat(1, layout.du)))
+            if derivatives.numel()
+            else derivatives
         )
-        hot = {"rates": rates, "jacobian": ca.vertcat(matrix.entries, time_rate, rates)}
+        hot = {"derivatives": derivatives, "jacobian": ca.vertcat(matrix.entries, time_rate, derivatives)}
         hot["features"] = self._features.column
         cold = {
             **layout.plain_functions,
@@ -183,10 +183,10 @@ class Source:
             "nvalues": model.values.numel(),
             "nranged": len(self._ranged),
             "nmixtures": len(model.mixtures),
-            "nslopes": len(model.rates),
+            "nslopes": len(model.input_slopes),
             "checks_move": int(any(depends(functions["checks"], ca.vertcat(model.t, layout.y, model.u)))),
             "checks_read_states": int(any(depends(functions["checks"], ca.vertcat(model.t, layout.y)))),
-            "conditions_move": int(any(each.startswith("PW_ON") for each in layout.watches())),
+            "conditions_move": int(any(each.startswith("PW_ON") for each in layout.detections())),
             "conditions_read_z": int(any(depends(functions["indicators"], model.z))),
         }
 
@@ -208,7 +208,7 @@ class Source:
             stages.append(
                 f"{{stage{k}, {first}, {(first := first + len(stage.actions))}, {int(stage.reads_solution)}}}"
             )
-        watches = zip(layout.watches(), model.conditions, strict=True)
+        detections = zip(layout.detections(), model.conditions, strict=True)
         return "".join(
             [
                 *(
@@ -217,8 +217,13 @@ class Source:
                 ),
                 array("int", "RANGED", self._ranged),
                 array("int", "MIXTURES", model.mixtures),
-                array("int", "SLOPES", itertools.chain(*sorted(model.rates.items()))),
-                array("pw_condition", "CONDITIONS", (f"{{{watch}, {int(each.strict)}}}" for watch, each in watches), 4),
+                array("int", "SLOPES", itertools.chain(*sorted(model.input_slopes.items()))),
+                array(
+                    "pw_condition",
+                    "CONDITIONS",
+                    (f"{{{detection}, {int(each.strict)}}}" for detection, each in detections),
+                    4,
+                ),
                 array(
                     "int",
                     "ACTIONS",

@@ -14,9 +14,9 @@
 #define VOTES_FOR_IMPLICIT 2
 #define VOTES_FOR_EXPLICIT 6
 
-/* A run that takes this many attempts to gain this share of its time is stuck. */
+/* A run that takes this many attempts to gain this fraction of its time is stuck. */
 #define STALL_ATTEMPTS 20000
-#define STALL_SHARE 1e-9
+#define STALL_FRACTION 1e-9
 
 /* The next step aims at this roughness, which leaves room for a divisor that goes on shrinking. */
 #define AIMED_ROUGHNESS 0.4
@@ -123,7 +123,7 @@ static double first_step(pw_run *run, double span)
 {
     const pw_model *model = pw_model_of(run);
     double size = 1, rate = 0;
-    model->rates(run->w, run->out);
+    model->derivatives(run->w, run->out);
     for (int i = 0; i < model->nx; i++) {
         const double tolerance = pw_declared_tolerance(run, i, run->w[1 + i]);
         size = pw_max(size, fabs(run->w[1 + i]) / tolerance);
@@ -237,7 +237,7 @@ pw_status pw_proceed(pw_run *run, double t, bool through)
     const bool reached = pw_reached(t, state->t);
     if (state->ending && (through || !reached) && pw_handle_instant(run))
         return state->status;
-    /* A crossing that only rounding puts after t belongs to that instant. It takes one more step to find. */
+    /* A zero crossing that only rounding puts after t belongs to that instant. It takes one more step to find. */
     if (reached && !(through && state->near_crossing && state->t - t < 0.1 * PW_SAME * fabs(t)))
         return PW_OK;
     plan(run, t);
@@ -264,14 +264,14 @@ void pw_attempt(pw_run *run)
     run->state.statistics.pivoted_steps++;
 }
 
-/* The first row of y that lies outside its range by more than a share of its tolerance, or -1. */
-static inline int out_of_range(const pw_run *run, const double *y, double share)
+/* The first row of y that lies outside its range by more than a fraction of its tolerance, or -1. */
+static inline int out_of_range(const pw_run *run, const double *y, double fraction)
 {
     const pw_model *model = pw_model_of(run);
     for (int k = 0; k < model->nranged; k++) {
         const int i = model->ranged[k];
         const double excess = pw_max(model->low[i] - y[i], y[i] - model->high[i]);
-        if (excess > 0 && excess > share * pw_declared_tolerance(run, i, y[i]))
+        if (excess > 0 && excess > fraction * pw_declared_tolerance(run, i, y[i]))
             return i;
     }
     return -1;
@@ -317,7 +317,7 @@ static void accept(pw_run *run)
     if (model->nmixtures)
         polish(run, step->y1, state->t_end);
     if (model->conditions_move)
-        pw_find_crossing(run);
+        pw_find_zero_crossing(run);
     if (pw_checks_move(run)) {
         pw_interpolate(run, state->t_end);
         const int check = state->ending & PW_ENDS_AT_CROSSING ? -1 : failed_check_in_range(run);
@@ -350,7 +350,7 @@ static bool is_stalled(pw_state *state)
 {
     if (++state->stall_count < STALL_ATTEMPTS)
         return false;
-    const bool stalled = state->t - state->stall_start <= STALL_SHARE * fabs(state->t);
+    const bool stalled = state->t - state->stall_start <= STALL_FRACTION * fabs(state->t);
     state->stall_start = state->t;
     state->stall_count = 0;
     return stalled;
@@ -376,7 +376,7 @@ static bool leaves_range(pw_run *run, int i)
         return out_of_range(run, y0, 0.99) == i;
     put_point(run, y0);
     pw_set_time(run, run->state.t);
-    model->rates(run->w, run->out);
+    model->derivatives(run->w, run->out);
     return i >= model->nx || outward * run->step.h * run->out[i] > 0.1 * pw_declared_tolerance(run, i, y0[i]);
 }
 
@@ -487,7 +487,7 @@ void pw_judge(pw_run *run)
         state->h = pw_max(AIMED_ROUGHNESS * step->h / roughness, pw_shortest_step(state->t_end));
     step->carry = PW_CONTINUE;
     accept(run);
-    /* Crossings are found to a share of the step, so the step must not grow far past the part of it that is used. */
+    /* Zero crossings are found to a fraction of the step, so the step must not grow far past the part of it that is used. */
     if (state->ending & PW_ENDS_AT_CROSSING)
         state->h = pw_min(state->h, pw_max(0.5 * step->h, MOST_GROWTH * (state->t_end - state->t)));
     choose_method(run, step->method == PW_DOPRI ? step->stiffness > STIFF && !cut_short : step->stiffness < NOT_STIFF);

@@ -6,12 +6,12 @@
  */
 #include "internal.h"
 
-#define PROBE 1e-6 /* the share of a stride that gives the first slopes */
-#define NEARBY 1e-3 /* the share by which an algebraic variable may change where no step follows it */
-#define BEND 0.25  /* how far an indicator may stray from its line, as a share of its distance from zero */
+#define PROBE 1e-6 /* the fraction of a stride that gives the first slopes */
+#define NEARBY 1e-3 /* the fraction by which an algebraic variable may change where no step follows it */
+#define BEND 0.25  /* how far an indicator may stray from its line, as a fraction of its distance from zero */
 
 /* An indicator that follows the states and still wants short strides after so many looks at one step is noise. From
- * then on, no stride is shorter than this share of the step.
+ * then on, no stride is shorter than this fraction of the step.
  */
 #define CAREFUL_LOOKS 200
 #define FINEST (1.0 / 1024)
@@ -24,17 +24,17 @@ static void look(pw_run *run, double t, double *g)
     run->model->indicators(run->w, g);
 }
 
-static inline bool is_watched(const pw_run *run, int i) { return run->model->conditions[i].watch >= PW_ON_TIME; }
+static inline bool has_zero_crossing(const pw_run *run, int i) { return run->model->conditions[i].detection >= PW_ON_TIME; }
 
 static inline bool has_crossed(const pw_run *run, const double *g, int i)
 {
-    return is_watched(run, i) && pw_holds(&run->model->conditions[i], g[i]) != (run->w[run->model->m + i] != 0) &&
+    return has_zero_crossing(run, i) && pw_holds(&run->model->conditions[i], g[i]) != (run->w[run->model->m + i] != 0) &&
            !(fabs(g[i]) < run->bands[i]);
 }
 
 static inline bool is_followed(const pw_run *run, int i)
 {
-    return is_watched(run, i) && !(fabs(run->g[i]) < run->bands[i]);
+    return has_zero_crossing(run, i) && !(fabs(run->g[i]) < run->bands[i]);
 }
 
 static bool any_crossed(const pw_run *run, const double *g)
@@ -51,13 +51,13 @@ static double locate(pw_run *run, double a, double b)
     const int nm = run->model->nm;
     const double precision = 2 * DBL_EPSILON * pw_max(fabs(b), 1e-3 * (b - a)), stride = b - a;
     for (int round = 1; b - a > 2 * precision; round++) {
-        double share = round % 4 ? 1 : 0.5;
+        double fraction = round % 4 ? 1 : 0.5;
         for (int i = 0; round % 4 && i < nm; i++) {
             const double secant = run->g[i] / (run->g[i] - run->g_far[i]);
             if (has_crossed(run, run->g_far, i))
-                share = pw_min(share, secant >= 0 && secant <= 1 ? secant : 0.5);
+                fraction = pw_min(fraction, secant >= 0 && secant <= 1 ? secant : 0.5);
         }
-        const double t = pw_min(pw_max(a + share * (b - a), a + precision), b - precision);
+        const double t = pw_min(pw_max(a + fraction * (b - a), a + precision), b - precision);
         look(run, t, run->g_ahead);
         const bool crossed = any_crossed(run, run->g_ahead);
         *(crossed ? &b : &a) = t;
@@ -73,7 +73,7 @@ static double locate(pw_run *run, double a, double b)
 static inline double finest_stride(const pw_run *run, int i, int looks)
 {
     const double resolution = 1e-13 * pw_max(fabs(run->state.t), 0.02 * run->step.h);
-    const bool noisy = looks > CAREFUL_LOOKS && run->model->conditions[i].watch == PW_ON_STATES;
+    const bool noisy = looks > CAREFUL_LOOKS && run->model->conditions[i].detection == PW_ON_STATES;
     return noisy ? pw_max(FINEST * run->step.h, resolution) : resolution;
 }
 
@@ -118,7 +118,7 @@ static void ignore_noise(pw_run *run)
     pw_total_noise(run, model->indicators, model->nm, 0, model->conditions_read_z, noise);
     for (int i = 0; i < model->nm; i++) {
         run->blur[i] = pw_min(1e-6 * fabs(run->w[0]), noise[i] / fabs(run->slopes[i]));
-        const bool slides = run->haste[i] > 0 && run->last_switch[i] > run->state.t - 1e-4 * fabs(run->state.t);
+        const bool slides = run->chatter_count[i] > 0 && run->last_switch[i] > run->state.t - 1e-4 * fabs(run->state.t);
         if (has_crossed(run, run->g_far, i) && !slides && pw_max(fabs(run->g_start[i]), fabs(run->g_far[i])) < noise[i])
             any = true;
         else
@@ -132,7 +132,7 @@ static void ignore_noise(pw_run *run)
             run->bands[i] = noise[i];
 }
 
-void pw_find_crossing(pw_run *run)
+void pw_find_zero_crossing(pw_run *run)
 {
     pw_state *state = &run->state;
     int looks = 0;
@@ -168,21 +168,21 @@ void pw_find_crossing(pw_run *run)
 }
 
 /* Make the step the straight line of length h from its start. False where that is not within the tolerance. */
-static bool lay_line(pw_run *run, const double *rates, double h)
+static bool lay_line(pw_run *run, const double *derivatives, double h)
 {
     const pw_model *model = run->model;
     pw_step *step = &run->step;
     run->state.t_end = run->state.t + h;
     step->h = run->state.t_end - run->state.t;
     for (int i = 0; i < model->nx; i++) {
-        step->y1[i] = step->y0[i] + (isfinite(rates[i]) ? step->h * rates[i] : 0);
+        step->y1[i] = step->y0[i] + (isfinite(derivatives[i]) ? step->h * derivatives[i] : 0);
         if (!(fabs(step->y1[i] - step->y0[i]) <= step->atol[i] + step->rtol * fabs(step->y0[i])))
             return false;
     }
     return true;
 }
 
-/* Whether the rates at the line's end keep it within the tolerance, and its z is on the same branch. */
+/* Whether the derivatives at the line's end keep it within the tolerance, and its z is on the same branch. */
 static bool line_ends_well(pw_run *run)
 {
     const pw_model *model = run->model;
@@ -190,7 +190,7 @@ static bool line_ends_well(pw_run *run)
     pw_interpolate(run, run->state.t_end);
     if (!pw_solve_algebraics(run))
         return false;
-    model->rates(run->w, run->out);
+    model->derivatives(run->w, run->out);
     for (int i = 0; i < model->nx + model->nz; i++) {
         const double change = i < model->nx ? step->h * run->out[i] : run->w[1 + i] - step->y0[i];
         const double size = fabs(step->y0[i]), tolerance = step->atol[i] + step->rtol * size;
@@ -210,14 +210,14 @@ bool pw_creep(pw_run *run)
     pw_step *step = &run->step;
     const double t = run->state.t, span = pw_min(run->state.next_stop, run->state.horizon);
     const double scale = pw_max(fabs(t), isfinite(span) ? 1e-9 * fabs(span) : 1e-9);
-    double *rates = run->results, good = 0;
+    double *derivatives = run->results, good = 0;
     pw_copy(run->w + 1, step->y0, model->nx + model->nz);
     pw_set_time(run, t);
-    model->rates(run->w, rates);
+    model->derivatives(run->w, derivatives);
     pw_copy(step->y1, step->y0, run->stepper.size);
     memset(step->q, 0, 3 * (size_t)run->stepper.size * sizeof(double));
     double h = 8 * DBL_EPSILON * scale;
-    for (bool well = true; h <= pw_min(run->state.next_stop - t, 1e-4 * scale) && lay_line(run, rates, h); h *= 2) {
+    for (bool well = true; h <= pw_min(run->state.next_stop - t, 1e-4 * scale) && lay_line(run, derivatives, h); h *= 2) {
         if ((well = well && line_ends_well(run)))
             good = h;
         if (model->conditions_move)
@@ -225,5 +225,5 @@ bool pw_creep(pw_run *run)
         if (model->conditions_move && any_crossed(run, run->g_far))
             return true;
     }
-    return good > 1e-12 * scale && lay_line(run, rates, good) && line_ends_well(run);
+    return good > 1e-12 * scale && lay_line(run, derivatives, good) && line_ends_well(run);
 }

@@ -1,7 +1,7 @@
 /* Transport delays. What they are fed with is recorded as quartic pieces, and read back as inputs.
  *
  * A piece is its first and last time, then five values at equal distances for each delay. The first piece reaches back
- * for ever and holds the first values. A break in what is fed comes back one delay later as a stop, its echo.
+ * for ever and holds the first values. A discontinuity of the input propagates: a step ends one delay later.
  */
 #include "internal.h"
 #include "tableaus.h"
@@ -158,7 +158,7 @@ void pw_record_delays(pw_run *run)
     record(run, run->state.t, run->state.t_end, 0);
 }
 
-void pw_echo(pw_run *run, bool only_jumps)
+void pw_propagate_discontinuity(pw_run *run, bool only_jumps)
 {
     const pw_model *model = run->model;
     pw_list *history = &run->history;

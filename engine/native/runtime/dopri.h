@@ -5,13 +5,13 @@
  */
 static real stiffness_seen(const step_t *step, const work_t *work)
 {
-    real in_rates = r_of(0), in_states = r_of(1e-300);
+    real in_derivatives = r_of(0), in_states = r_of(1e-300);
     for (int i = 0; i < SIZE; i++) {
         const real weight = 1 / (step->atol[i] + step->rtol * r_abs(step->y0[i]));
-        in_rates += weight * r_abs(work->k[6][i] - work->k[5][i]);
+        in_derivatives += weight * r_abs(work->k[6][i] - work->k[5][i]);
         in_states += weight * r_abs(step->y1[i] - work->point[i]);
     }
-    return step->h * in_rates / in_states;
+    return step->h * in_derivatives / in_states;
 }
 
 static void dopri(step_t *step, work_t *work)

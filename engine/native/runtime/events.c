@@ -1,14 +1,14 @@
 /* One instant: inputs jump, delayed values arrive, clocked actions run, and state events repeat until none is left. */
 #include "internal.h"
 
-#define MOST_ROUNDS 1000
+#define MOST_EVENT_ITERATIONS 1000
 
 /* A condition chatters once it switches this often in a row, each time within this fraction of the time, or within
- * what noise blurs its crossing by. A switch that takes up to a hundred times as long counts for a thousandth.
+ * what noise blurs its zero crossing by. A switch that takes up to a hundred times as long counts for a thousandth.
  */
-#define HASTY_SWITCHES 10
-#define HASTY_ACTION 2 /* where the switch sets off an action */
-#define HASTE 1e-10
+#define CHATTER_LIMIT 10
+#define ZENO_LIMIT 2 /* where the switch sets off an action */
+#define CHATTER_WINDOW 1e-10
 
 static inline void log_event(pw_run *run, int code)
 {
@@ -26,7 +26,7 @@ static inline double next_tick(const pw_run *run, int clock)
 
 static inline bool is_timed(const pw_condition *condition)
 {
-    return condition->watch == PW_RISING || condition->watch == PW_FALLING;
+    return condition->detection == PW_RISING || condition->detection == PW_FALLING;
 }
 
 /* Whether condition i must switch, by the indicators in `run->g`. One that has just crossed gets some slack. */
@@ -37,7 +37,7 @@ static bool must_switch(const pw_run *run, int i)
     if (is_timed(condition) && run->state.starting && pw_same(run->state.t, run->g[i]))
         return mode == condition->strict; /* the start comes before the events of its instant */
     if (is_timed(condition))
-        return mode != (pw_reached(run->g[i], run->state.t) == (condition->watch == PW_RISING));
+        return mode != (pw_reached(run->g[i], run->state.t) == (condition->detection == PW_RISING));
     return mode != pw_holds(condition, run->g[i]) && !(fabs(run->g[i]) < pw_max(run->slack[i], run->bands[i]));
 }
 
@@ -71,10 +71,10 @@ bool pw_solve_algebraics(pw_run *run)
 pw_status pw_settle(pw_run *run)
 {
     int switched = -1;
-    for (int round = 0; round < MOST_ROUNDS + pw_model_of(run)->nm; round++) {
+    for (int iteration = 0; iteration < MOST_EVENT_ITERATIONS + pw_model_of(run)->nm; iteration++) {
         const bool solved = pw_solve_algebraics(run);
         /* Switching all at once can go round in circles where switching one at a time does not (Murty's rule). */
-        switched = pw_update_conditions(run, round > 10);
+        switched = pw_update_conditions(run, iteration > 10);
         if (switched < 0) {
             run->state.unsettled = false;
             return solved ? PW_OK : pw_fail(run, PW_NO_SOLUTION, 0);
@@ -187,7 +187,7 @@ static pw_status run_state_events(pw_run *run)
 {
     const pw_model *model = pw_model_of(run);
     int fired = 0;
-    for (int round = 0; round < MOST_ROUNDS; round++) {
+    for (int iteration = 0; iteration < MOST_EVENT_ITERATIONS; iteration++) {
         if (settled(run))
             return run->state.status;
         fired = -1;
@@ -199,9 +199,9 @@ static pw_status run_state_events(pw_run *run)
         }
         if (fired < 0)
             return PW_OK;
-        /* Actions that pile up, as a ball's bounces do, must stop the run before rounding makes it miss one. */
+        /* Zeno behaviour, as of a bouncing ball, must stop the run before rounding makes it miss one. */
         for (int i = 0; i < model->nm; i++)
-            if (run->slack[i] > 0 && run->haste[i] >= HASTY_ACTION)
+            if (run->slack[i] > 0 && run->chatter_count[i] >= ZENO_LIMIT)
                 return pw_fail(run, PW_CHATTERING, i);
         remember(run);
         if (run_due_actions(run))
@@ -218,11 +218,11 @@ static pw_status switch_on_time(pw_run *run)
         const bool crossed = (state->ending & PW_ENDS_AT_CROSSING) && run->slack[i] > 0;
         if (!crossed && !(is_timed(&pw_model_of(run)->conditions[i]) && must_switch(run, i)))
             continue;
-        const double brief = pw_max(HASTE * pw_max(fabs(state->t), 1e-3 * run->step.h), crossed ? run->blur[i] : 0);
+        const double brief = pw_max(CHATTER_WINDOW * pw_max(fabs(state->t), 1e-3 * run->step.h), crossed ? run->blur[i] : 0);
         const double pause = (state->t - run->last_switch[i]) / brief;
-        run->haste[i] = pause <= 100 ? run->haste[i] + (pause <= 1 ? 1 : 1e-3) : 0;
+        run->chatter_count[i] = pause <= 100 ? run->chatter_count[i] + (pause <= 1 ? 1 : 1e-3) : 0;
         run->last_switch[i] = state->t;
-        if (run->haste[i] >= HASTY_SWITCHES)
+        if (run->chatter_count[i] >= CHATTER_LIMIT)
             return pw_fail(run, PW_CHATTERING, i);
         pw_notify(run, PW_NOTE_SWITCH, i, NULL);
         switch_condition(run, i);
@@ -260,7 +260,7 @@ static pw_status run_event(pw_run *run, bool jump)
         /* A table's own value decides whether it is past a threshold, not the rounded line that led up to it. */
         pw_update_inputs(run);
         for (int i = 0; i < model->nm; i++)
-            run->slack[i] *= model->conditions[i].watch != PW_ON_TIME;
+            run->slack[i] *= model->conditions[i].detection != PW_ON_TIME;
         state->unsettled |= state->near_crossing;
     }
     if (model->ndelays)
@@ -280,7 +280,7 @@ static pw_status run_event(pw_run *run, bool jump)
         run->slack[i] = 0;
     }
     if (model->ndelays)
-        pw_echo(run, !acted && !ticking);
+        pw_propagate_discontinuity(run, !acted && !ticking);
     state->statistics.events += acted || ticking;
     state->has_slopes = false;
     state->next_corner = INFINITY;
@@ -300,7 +300,7 @@ pw_status pw_handle_instant(pw_run *run)
         pw_update_inputs(run); /* only their slopes change */
         state->has_slopes = false;
         if (pw_model_of(run)->ndelays)
-            pw_echo(run, false);
+            pw_propagate_discontinuity(run, false);
     }
     state->ending = 0;
     pw_schedule(run);

@@ -43,7 +43,7 @@ double pw_roughness(pw_run *run)
     return worst > NO_ROUGHNESS ? worst : 0;
 }
 
-/* Whether the rates stay bounded where divisor j changes its sign, as those with sin(x)/x do. The fraction of a step
+/* Whether the derivatives stay bounded where divisor j changes its sign, as those with sin(x)/x do. The fraction of a step
  * has far finer digits than the time, so the place can be found even inside the shortest step.
  */
 static bool is_removable(pw_run *run, int j)
@@ -57,7 +57,7 @@ static bool is_removable(pw_run *run, int j)
         *(run->out[j] * run->samples[j] > 0 ? &before : &after) = middle;
     }
     pw_sample_features(run, before, run->out);
-    model->rates(run->w, run->out);
+    model->derivatives(run->w, run->out);
     for (int i = 0; i < model->nx; i++)
         if (step->h * fabs(run->out[i]) > pw_declared_tolerance(run, i, step->y0[i]) + 1e3 * fabs(step->y1[i] - step->y0[i]))
             return false;

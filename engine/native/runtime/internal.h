@@ -59,7 +59,7 @@ static inline bool pw_checks_move(const pw_run *run)
     return model->checks_move && (model->checks_read_states || run->state.inputs_move);
 }
 
-/* One entry of y at the share s of a step. */
+/* One entry of y at the fraction s of a step. */
 static inline double pw_dense(double s, double y0, double y1, double q1, double q2, double q3)
 {
     return y0 + s * (y1 - y0 + (1 - s) * (q1 + s * (q2 + s * q3)));
@@ -123,7 +123,7 @@ double pw_delay_limit(const pw_run *run);
 void pw_plan_delays(pw_run *run);
 void pw_read_delays(pw_run *run, double t, bool after);
 void pw_record_delays(pw_run *run);
-void pw_echo(pw_run *run, bool only_jumps);
+void pw_propagate_discontinuity(pw_run *run, bool only_jumps);
 
 /* events.c */
 double *pw_enqueue(pw_run *run, double t, int assignment);
@@ -131,7 +131,7 @@ void pw_schedule(pw_run *run);
 int pw_update_conditions(pw_run *run, bool first_only);
 
 /* crossings.c */
-void pw_find_crossing(pw_run *run);
+void pw_find_zero_crossing(pw_run *run);
 bool pw_creep(pw_run *run);
 
 /* newton.c */

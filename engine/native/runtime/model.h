@@ -48,10 +48,10 @@ typedef enum {
     PW_FALLING,   /* the function gives an instant, from which on it does not */
     PW_ON_TIME,   /* the indicator moves with time and inputs */
     PW_ON_STATES
-} pw_watch;
+} pw_detection;
 
 typedef struct {
-    pw_watch watch;
+    pw_detection detection;
     bool strict;
 } pw_condition;
 
@@ -125,7 +125,7 @@ typedef struct {
 
     pw_function *constants;  /* the expressions of p */
     pw_function *start;      /* y, u and d; each clock's period and offset; transport delays; parameter checks */
-    pw_function *rates;      /* F */
+    pw_function *derivatives;      /* F */
     pw_function *indicators; /* one for each condition */
     pw_function *triggers;   /* 0 or 1, for each action that has no clock */
     pw_function *remembered; /* pre */

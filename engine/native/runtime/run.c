@@ -1,9 +1,9 @@
 /* The life of a run: its memory, its start, and saving and loading its state. */
 #include "internal.h"
 
-/* Start values that were not needed must agree with the equations to this share, or to the tolerance if it is wider. */
+/* Start values that were not needed must agree with the equations to this fraction, or to the tolerance if it is wider. */
 #define AGREEMENT 1e-6
-#define START_ROUNDS 200
+#define MOST_START_ITERATIONS 200
 
 static double *take(pw_run *run, size_t count)
 {
@@ -53,7 +53,7 @@ static void lay_out(pw_run *run)
     run->due = take(run, model->nactions);
     run->triggered = take(run, model->nactions - nclocks);
     double **per_condition[] = {&run->g,     &run->g_ahead, &run->g_far,       &run->g_start, &run->slopes,
-                                &run->slack, &run->bands,   &run->last_switch, &run->haste,
+                                &run->slack, &run->bands,   &run->last_switch, &run->chatter_count,
                                 &run->blur};
     for (size_t i = 0; i < sizeof per_condition / sizeof *per_condition; i++)
         *per_condition[i] = take(run, nm);
@@ -192,11 +192,11 @@ static pw_status solve_initial_system(pw_run *run)
     int switched = -1;
     pw_match_delays(run);
     pw_update_conditions(run, false);
-    for (int round = 0; round < START_ROUNDS; round++) {
+    for (int iteration = 0; iteration < MOST_START_ITERATIONS; iteration++) {
         const bool solved = general ? pw_newton(run, &model->initial, run->initial_lu)
                                     : !model->nz || pw_newton(run, &model->algebraic, run->algebraic_lu);
         const bool matched = pw_match_delays(run);
-        switched = pw_update_conditions(run, round > 10);
+        switched = pw_update_conditions(run, iteration > 10);
         if (switched < 0 && matched)
             return solved ? PW_OK : pw_fail(run, PW_NO_START, 0);
     }
@@ -231,7 +231,7 @@ pw_status pw_start(pw_run *run, double t, double horizon)
     pw_schedule(run);
     state->next_event = state->next_stop = t;
     state->ending = PW_ENDS_AT_STOP;
-    pw_echo(run, false);
+    pw_propagate_discontinuity(run, false);
     return state->status;
 }
 

@@ -61,7 +61,7 @@ typedef struct {
     double stall_start;
     int ending, stall_count, rejections, votes;
     bool started, starting, in_step, retrying, to_stop, unsettled, has_slopes, inputs_changed, inputs_move;
-    bool near_crossing; /* only rounding puts a crossing after t_end */
+    bool near_crossing; /* only rounding puts a zero crossing after t_end */
     bool all_large;     /* no state is small beside its nominal value, so the tolerances are the declared ones */
     bool is_lenient;    /* a feature has been allowed to change by more than its margin */
     bool clamps;        /* the model has no value just outside a range, so y is kept inside */
@@ -113,9 +113,9 @@ struct pw_run {
     double *w, *out, *results, *newton;
     double *inputs, *given, *given_slopes, *cursors, *durations;
     double *periods, *offsets, *ticks, *due, *triggered;
-    double *g, *g_ahead, *g_far, *slopes, *slack, *last_switch, *haste;
+    double *g, *g_ahead, *g_far, *slopes, *slack, *last_switch, *chatter_count;
     double *g_start, *bands;  /* the indicators at the step's start; the noise of those that rest on their threshold */
-    double *blur;             /* how far noise blurs the time of each crossing */
+    double *blur;             /* how far noise blurs the time of each zero crossing */
     double *samples, *margins, *sides; /* of the features: values in a step, the change that is always allowed, signs */
     double *pieces;           /* room for the search for corners */
     double *peaks, *least_scales;      /* of x: the largest size so far, and the scale that noise demands */

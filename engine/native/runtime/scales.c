@@ -41,7 +41,7 @@ static void follow_decays(pw_run *run)
     }
     if (!any)
         return;
-    model->rates(run->w, run->out);
+    model->derivatives(run->w, run->out);
     pw_copy(run->w + 1, y0, model->nx);
     for (int i = 0; i < model->nx; i++)
         if (run->out[i] == 0 && has_decayed(run, i))
@@ -103,7 +103,7 @@ void pw_loosen_scales(pw_run *run)
         return;
     pw_copy(run->w + 1, step->y0, model->nx + model->nz);
     pw_set_time(run, step->t);
-    pw_rounding_noise(run, model->rates, model->nx, false, noise);
+    pw_rounding_noise(run, model->derivatives, model->nx, false, noise);
     for (int i = 0; i < model->nx; i++) {
         const double declared = run->settings.atol * model->nominal[i];
         const bool by_size = step->atol[i] >= 0.99 * run->settings.atol * pw_max(run->least_scales[i], run->peaks[i] / PW_SMALL);

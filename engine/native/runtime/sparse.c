@@ -4,7 +4,7 @@
  */
 #include "internal.h"
 
-/* The diagonal makes least fill, so it is the pivot unless it is smaller than this share of the largest candidate. */
+/* The diagonal makes least fill, so it is the pivot unless it is smaller than this fraction of the largest candidate. */
 #define PREFERENCE 0.1
 
 typedef struct {

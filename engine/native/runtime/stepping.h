@@ -39,7 +39,7 @@ static inline void copy(real *restrict to, const real *restrict from, int count)
     memcpy(to, from, (size_t)count * sizeof *to);
 }
 
-/* Put w at node i of the step, which lies at the share c of it. */
+/* Put w at node i of the step, which lies at the fraction c of it. */
 static inline void move_to(const step_t *step, int i, double c, const real *restrict y)
 {
     real *restrict w = step->w;
@@ -69,9 +69,9 @@ static inline void evaluate(const step_t *step, int i, double c, const real *y, 
 {
     move_to(step, i, c, y);
 #ifdef PW_DIRECTIONS
-    rates(step->w, (tangent *)step->dw, f, TANGENTS(f));
+    derivatives(step->w, (tangent *)step->dw, f, TANGENTS(f));
 #else
-    rates(step->w, f);
+    derivatives(step->w, f);
 #endif
 }
 

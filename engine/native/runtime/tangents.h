@@ -65,12 +65,12 @@ static inline void solve_algebraic_tangents(pw_run *run, tangent *dw)
         solve_tangents(run, &run->model->algebraic, algebraic, run->algebraic_lu, dw);
 }
 
-static void find_rates(pw_run *run)
+static void find_derivatives(pw_run *run)
 {
     tangent_memory *memory = memory_of(run);
     const tangent one = (tangent){0} + 1;
     pw_solve_algebraics(run);
-    run->model->rates(run->w, memory->column);
+    run->model->derivatives(run->w, memory->column);
     memory->rate[0] = one;
     for (int i = 0; i < NX; i++)
         memory->rate[1 + i] = one * memory->column[i];
@@ -91,7 +91,7 @@ static void retime(pw_run *run, tangent instant, bool settle)
         moves |= shift[k] != 0;
     if (!moves || (settle && run->state.unsettled && pw_settle(run)))
         return;
-    find_rates(run);
+    find_derivatives(run);
     memory->dw[0] = instant;
     for (int i = 1; i <= NX; i++)
         memory->dw[i] += memory->rate[i] * shift;
@@ -142,7 +142,7 @@ static void start_tangents(pw_run *run)
 static void remember_tangents(pw_run *run)
 {
     tangent_memory *memory = memory_of(run);
-    find_rates(run);
+    find_derivatives(run);
     solve_algebraic_tangents(run, memory->dw);
     memcpy(memory->dw + AT_PRE, call(run, remembered, memory->dw), (AT_P - AT_PRE) * sizeof(tangent));
     memcpy(memory->rate + AT_PRE, call(run, remembered, memory->rate), (AT_P - AT_PRE) * sizeof(tangent));
@@ -152,14 +152,14 @@ static void remember_tangents(pw_run *run)
 static tangent switching_instant(pw_run *run, int i)
 {
     tangent_memory *memory = memory_of(run);
-    const pw_watch watch = run->model->conditions[i].watch;
-    if (watch == PW_RISING || watch == PW_FALLING)
+    const pw_detection detection = run->model->conditions[i].detection;
+    if (detection == PW_RISING || detection == PW_FALLING)
         return call(run, indicators, memory->dw)[i];
-    find_rates(run);
+    find_derivatives(run);
     solve_algebraic_tangents(run, memory->dw);
     const tangent change = call(run, indicators, memory->dw)[i];
     tangent shift = -change / call(run, indicators, memory->rate)[i];
-    /* An indicator that only touches zero gives its instant no tangent. The rates agree there, so none is needed. */
+    /* An indicator that only touches zero gives its instant no tangent. The derivatives agree there, so none is needed. */
     for (int k = 0; k < PW_DIRECTIONS; k++)
         shift[k] = r_finite(shift[k]);
     return memory->dw[0] + shift;

@@ -11,7 +11,7 @@ from plantwire.library.papers.study import Claim, Judged, Reproduction, Setup, V
 
 _PRINTED_TARGET = np.array([0.67, 0.39, 0.92, 2.12])
 _NEAR = 0.15
-"""Within this share of its target, a variable counts as being in the neighbourhood."""
+"""Within this fraction of its target, a variable counts as being in the neighbourhood."""
 
 
 def _listed(values: Any) -> str:

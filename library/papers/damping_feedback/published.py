@@ -50,7 +50,7 @@ class PublishedLaw:
         q1 = (k1 - k2) * y1**2 + (1 + k1 - k2) * y1 * y2 + (1 - k2) * y1 * y3 + (1 + k1) * y1 * y4
         q2 = (1 + k3) * y1 * y2 + k3 * y2**2 + (1 + k3) * y3**2 + y3 * y4
         psi = ca.SX(0)
-        for share, weight in zip(*ray(12), strict=True):
-            growth = form.at(ca.vertcat(mu1, mu2), target + share * y, form.z)
-            psi += weight * ca.dot(growth, share * target[:2] + share**2 * ca.vertcat(q1, q2))
+        for fraction, weight in zip(*ray(12), strict=True):
+            growth = form.at(ca.vertcat(mu1, mu2), target + fraction * y, form.z)
+            psi += weight * ca.dot(growth, fraction * target[:2] + fraction**2 * ca.vertcat(q1, q2))
         return psi, ca.dot(ca.vertcat(1, 1, alpha, alpha) * gains * ca.gradient(psi, form.x), form.g)

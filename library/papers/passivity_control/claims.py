@@ -14,8 +14,8 @@ def _shown(time: float | None) -> str:
     return "never" if time is None else f"{time:.3g}"
 
 
-def _near(value: float | None, published: float, share: float) -> bool:
-    return value is not None and abs(value - published) <= share * published
+def _near(value: float | None, published: float, fraction: float) -> bool:
+    return value is not None and abs(value - published) <= fraction * published
 
 
 def _equilibrium(scenario: str, published: Mapping[str, str], found: Reproduction) -> Judged:

@@ -167,8 +167,8 @@ def response(
         if not outside.size or row == len(time) - 1:
             settling[band] = None if outside.size else 0.0
         else:
-            share = (error[row] - math.copysign(band / 100, error[row])) / (error[row] - error[row + 1])
-            settling[band] = float(time[row] + share * (time[row + 1] - time[row]))
+            fraction = (error[row] - math.copysign(band / 100, error[row])) / (error[row] - error[row + 1])
+            settling[band] = float(time[row] + fraction * (time[row + 1] - time[row]))
     return 100 * max(0.0, float(beyond.max())), settling
 
 

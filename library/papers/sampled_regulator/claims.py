@@ -59,9 +59,11 @@ def _tracks(study: Reproduction) -> Judged:
 
 
 def _saturation(study: Reproduction) -> Judged:
-    share, setup = study.results["constant"]["metrics"]["fraction_saturated"], study.setups["constant"]
-    text = f"D is at a limit {share:.1%} of the time, with the chosen limits {setup['D_min']} and {setup['D_max']} 1/d"
-    return text, Verdict.of(share < 0.05)
+    fraction, setup = study.results["constant"]["metrics"]["fraction_saturated"], study.setups["constant"]
+    text = (
+        f"D is at a limit {fraction:.1%} of the time, with the chosen limits {setup['D_min']} and {setup['D_max']} 1/d"
+    )
+    return text, Verdict.of(fraction < 0.05)
 
 
 def _rejection(study: Reproduction) -> Judged:

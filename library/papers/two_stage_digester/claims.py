@@ -12,7 +12,7 @@ from plantwire.library.papers.study import Claim, Judged, Reproduction, Verdict
 from plantwire.library.papers.two_stage_digester.scenarios import COLUMNS, SETPOINTS, design, plant, schedule
 
 _SETTLED = 0.01
-"""Within this share of its set point, a variable counts as being there."""
+"""Within this fraction of its set point, a variable counts as being there."""
 
 
 @functools.lru_cache(1)

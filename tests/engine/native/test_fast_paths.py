@@ -55,7 +55,7 @@ def network(seed, count):
 def large():
     simulator = Simulator(network(0, 260))
     text = simulator._engine.source.text()
-    assert "rates_places" in text and "jacobian_places" in text and "LOOPED_ELIMINATION" in text
+    assert "derivatives_places" in text and "jacobian_places" in text and "LOOPED_ELIMINATION" in text
     return simulator
 
 

@@ -1,4 +1,4 @@
-"""Move a run through time, in leaps that end where a condition switches or a check fails."""
+"""Move a run through time, in integration intervals that end where a condition switches or a check fails."""
 
 import math
 import sys
@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from plantwire.compose.dae.model import Array
-from plantwire.engine.casadi import watching
+from plantwire.engine.casadi import zero_crossings
 from plantwire.engine.casadi.flow import NODES, TO_POWERS, Flow
 from plantwire.engine.casadi.functions import Call, Mask
 from plantwire.engine.casadi.instants import Instants
@@ -17,46 +17,46 @@ from plantwire.engine.casadi.state import SAME, Stopped, reached
 from plantwire.engine.protocol import Status
 
 EPSILON = sys.float_info.epsilon
-STALL_LEAPS = 2000
-STALL_SHARE = 1e-9
-"""A run that takes so many leaps to gain this share of its time is stuck."""
+STALL_INTERVALS = 2000
+STALL_FRACTION = 1e-9
+"""A run that takes so many intervals to gain this fraction of its time is stuck."""
 
 NEARBY = 1e-3
-"""The share by which an algebraic variable may change where no step follows it."""
+"""The fraction by which an algebraic variable may change where no step follows it."""
 
 AIMED_ROUGHNESS = 0.4
-"""The next leap aims at this roughness, which leaves room for a divisor that goes on shrinking."""
+"""The next interval aims at this roughness, which leaves room for a divisor that goes on shrinking."""
 
 _NONE = np.zeros(0)
 _PROBE = 0.3
 _TO_PROBE = _PROBE ** np.arange(5) @ TO_POWERS
 
 
-class Leaps:
+class IntegrationIntervals:
     """`flows` gives the integrator for a grid; it is None for a model without states and algebraic unknowns."""
 
     def __init__(self, run: Instants, flows: Callable[[tuple[float, ...], bool], Flow] | None) -> None:
         self._run, self._flows = run, flows
         functions, request = run.functions, run.request
         self._y, self._u = run.at["y"], run.at["u"]
-        self._watched = np.array(functions.watched, int)
-        self._strict = functions.strict[self._watched]
-        self._noise = Call(functions.noise, run.w) if functions.watched else None
+        self._crossing_rows = np.array(functions.crossing_rows, int)
+        self._strict = functions.strict[self._crossing_rows]
+        self._noise = Call(functions.noise, run.w) if functions.crossing_rows else None
         self._atol = request.atol * functions.scales
         self._has_ranges = bool(np.isfinite([functions.low, functions.high]).any())
         self._resolution = Resolution(functions.features)
         self._scaling, self._scales = Scales(run, self._resolution.poles), functions.scales
         self._has_features = bool(len(run.call["features"].results[0]))
-        self._has_nodes = bool(functions.watched or run.delayed or self._resolution.has_corners)
+        self._has_nodes = bool(functions.crossing_rows or run.delayed or self._resolution.has_corners)
         self._grid = tuple(NODES[1:].tolist()) if self._has_nodes else (0.5, 1.0) if self._has_features else (1.0,)
         self._steps = 0
 
-    def leap(self, stop: float) -> None:
+    def integrate(self, stop: float) -> None:
         """Move towards a time before which no event is known to be. On a failure the run stays at its last point."""
         run, state = self._run, self._run.state
         start, now = run.w.copy(), run.now
         state.reach = state.reach or self._first_reach()
-        longest = min(run.request.max_step, run.history.longest_leap(now) if run.history else math.inf)
+        longest = min(run.request.max_step, run.history.longest_interval(now) if run.history else math.inf)
         self._scaling.remember()
         while True:
             h = min(state.reach, longest)
@@ -73,11 +73,11 @@ class Leaps:
                     if roughness > 1:
                         state.reach = (end - now) * max(AIMED_ROUGHNESS / roughness, 0.2)
                     else:
-                        stop = now + max(part * (end - now), _shortest_leap(now))
+                        stop = now + max(part * (end - now), _shortest_interval(now))
                     continue
                 if self._take(start, points):
                     if roughness * state.reach > AIMED_ROUGHNESS * (end - now):
-                        state.reach = max(AIMED_ROUGHNESS * (end - now) / roughness, _shortest_leap(end))
+                        state.reach = max(AIMED_ROUGHNESS * (end - now) / roughness, _shortest_interval(end))
                     return
             run.w[:] = start
             if points is None and run.model.algebraics:
@@ -101,7 +101,7 @@ class Leaps:
                 return
 
     def _scaled_points(self, start: Array, end: float) -> Array | None:
-        """The points of a leap, with tolerances that fit the states at both of its ends."""
+        """The points of an interval, with tolerances that fit the states at both of its ends."""
         run, h = self._run, end - start.item(0)
         self._scales = self._scaling.here(h, ahead=True)
         for _ in range(3):
@@ -116,21 +116,21 @@ class Leaps:
         return points
 
     def _judge_features(self, start: Array, points: Array) -> tuple[float, float]:
-        """How rough the leap is, and the fraction of it that lies before the first corner."""
+        """How rough the interval is, and the fraction of it that lies before the first corner."""
         if not self._has_features:
             return 0.0, 1.0
         run, state, resolution = self._run, self._run.state, self._resolution
         samples = self._along("features", np.vstack([start, points]))
         margins = resolution.margins if state.margins is None else state.margins
         roughness = resolution.roughness(samples, margins)
-        is_shortest = points[-1, 0] - start[0] <= 2 * _shortest_leap(start.item(0))
+        is_shortest = points[-1, 0] - start[0] <= 2 * _shortest_interval(start.item(0))
         if is_shortest:
             # This is a singular point or noise. Such changes are allowed from now on, if they cross no true pole.
             spread = np.fmax.reduce(samples) - np.fmin.reduce(samples)
             state.margins, roughness = np.where(roughness > 1, 10 * spread[: len(margins)], margins), 0 * roughness
         if state.margins is not None and not (roughness > 1).any():
             for row in np.flatnonzero((samples[0] * samples[-1])[resolution.poles] < 0).tolist():
-                self._require_bounded_rates(start, points[-1], row)
+                self._require_bounded_derivatives(start, points[-1], row)
         worst = float(roughness.max(initial=0))
         if worst > 1 or is_shortest or not resolution.has_corners or not resolution.is_near_corner(samples):
             return worst, 1.0
@@ -142,8 +142,8 @@ class Leaps:
             samples, self._scaling.total_noise(run.call["features"], errors / 2)
         )
 
-    def _require_bounded_rates(self, start: Array, end: Array, row: int) -> None:
-        """Stop the run if the rates are large where a divisor changes its sign between two points."""
+    def _require_bounded_derivatives(self, start: Array, end: Array, row: int) -> None:
+        """Stop the run if the derivatives are large where a divisor changes its sign between two points."""
         run, x = self._run, self._run.at["x"]
         side, before, after = self._along("features", start[None])[0, row], 0.0, 1.0
         for _ in range(50):
@@ -152,7 +152,7 @@ class Leaps:
             before, after = (middle, after) if run.call["features"]()[row] * side > 0 else (before, middle)
         run.w[:] = start + before * (end - start)
         allowed = self._atol[: x.stop - 1] + run.request.rtol * np.abs(start[x]) + 1e3 * np.abs(end[x] - start[x])
-        if (np.abs(run.call["rates"]()) * (end[0] - start[0]) > allowed).any():
+        if (np.abs(run.call["derivatives"]()) * (end[0] - start[0]) > allowed).any():
             run.w[:] = start
             raise Stopped(Status.STEP_TOO_SMALL)
 
@@ -164,7 +164,9 @@ class Leaps:
         if row >= len(run.model.states):
             return True
         outward = -1 if value <= run.functions.low[row] else 1
-        return bool(outward * h * run.call["rates"]()[row] > 0.1 * (self._atol[row] + run.request.rtol * abs(value)))
+        return bool(
+            outward * h * run.call["derivatives"]()[row] > 0.1 * (self._atol[row] + run.request.rtol * abs(value))
+        )
 
     def _clamp(self, point: Array) -> bool:
         """Move each entry of y that lies outside its range to the range's end. Returns whether there was one."""
@@ -177,22 +179,22 @@ class Leaps:
         run = self._run
         x, span = run.w[run.at["x"]], max(run.request.times[-1], run.now) or 1.0
         tolerances = self._atol[: len(x)] + run.request.rtol * np.abs(x)
-        sizes, rates = np.abs(x) / tolerances, np.abs(run.call["rates"]()) / tolerances
-        h = 0.01 * sizes.max(initial=1) / rates.max(initial=0)
+        sizes, derivatives = np.abs(x) / tolerances, np.abs(run.call["derivatives"]()) / tolerances
+        h = 0.01 * sizes.max(initial=1) / derivatives.max(initial=0)
         return float(h if 0 < h < 1e-4 * span else 1e-4 * span)
 
     def _count_attempt(self) -> None:
         state, now = self._run.state, self._run.now
         since, count = state.stall
-        if count >= STALL_LEAPS and now - since <= STALL_SHARE * now:
+        if count >= STALL_INTERVALS and now - since <= STALL_FRACTION * now:
             raise Stopped(Status.STEP_TOO_SMALL)
-        state.stall = (since, count + 1) if count < STALL_LEAPS else (now, 0)
+        state.stall = (since, count + 1) if count < STALL_INTERVALS else (now, 0)
 
     def _points(self, start: Array, end: float, grid: tuple[float, ...]) -> Array | None:
-        """A row of w for each share `grid` of the way to `end`."""
+        """A row of w for each fraction `grid` of the way to `end`."""
         run, now = self._run, start.item(0)
         h = end - now
-        points = self._held(start, [now + h * share for share in grid[:-1]] + [end])
+        points = self._held(start, [now + h * fraction for fraction in grid[:-1]] + [end])
         if self._flows:
             flow = self._flows(grid, run.state.clamps)
             quartics = run.history.quartics(now, h) if run.history else _NONE
@@ -232,10 +234,10 @@ class Leaps:
         return points
 
     def _visit(self, start: Array, time: float) -> None:
-        """Put the run at a time inside a leap that is known to be possible."""
+        """Put the run at a time inside an interval that is known to be possible."""
         points = self._points(start, time, (1.0,))
         if points is None:
-            # The steps of a part of a leap are not those of the whole, and may be too many.
+            # The steps of a part of an interval are not those of the whole, and may be too many.
             middle = 0.5 * (start.item(0) + time)
             if not start[0] < middle < time:
                 self._run.w[:] = start
@@ -246,17 +248,17 @@ class Leaps:
             self._run.w[:] = points[0]
             self._run.solve_algebraics()
 
-    def _stray(self, point: Array, share: float) -> int:
-        """The first row of y that is outside its range by more than a share of its tolerance, or -1."""
+    def _stray(self, point: Array, fraction: float) -> int:
+        """The first row of y that is outside its range by more than a fraction of its tolerance, or -1."""
         if not self._has_ranges:
             return -1
         functions, y = self._run.functions, point[self._y]
         excess = np.maximum(functions.low - y, y - functions.high)
-        outside = excess > share * (self._atol + self._run.request.rtol * np.abs(y))
+        outside = excess > fraction * (self._atol + self._run.request.rtol * np.abs(y))
         return int(outside.argmax()) if outside.any() else -1
 
     def _take(self, start: Array, points: Array) -> bool:
-        """Move through a leap as far as its first crossing. False where it must be shorter to be sure of that."""
+        """Move through an interval up to its first zero crossing. False if only a shorter interval can tell."""
         run, state = self._run, self._run.state
         h = points.item(-1, 0) - start.item(0)
         growth = min(5.0, (16 if self._has_nodes or run.model.checks else 30) / max(self._steps, 1))
@@ -268,7 +270,7 @@ class Leaps:
                 return False
             growth = min(growth, 2.0 if self._noise or run.history else 5.0)
             if self._noise:
-                found = self._watch(nodes, is_shortest)
+                found = self._find_zero_crossing(nodes, is_shortest)
                 if found is None:
                     return False
                 last, is_smooth = found
@@ -326,31 +328,31 @@ class Leaps:
             return False
         samples = self._along("sources", nodes)
         allowed = 0.3 * (atol + rtol * np.abs(samples).max(axis=0))
-        if not (watching.roughness(samples) > allowed).any():
+        if not (zero_crossings.roughness(samples) > allowed).any():
             return True
         self._visit(nodes[1], now + _PROBE * h)
         return not (np.abs(run.call["sources"]() - _TO_PROBE @ samples) > allowed).any()
 
     def _have_crossed(self, indicators: Array) -> Mask:
         holds = np.where(self._strict, indicators > 0, indicators >= 0)
-        crossed = holds != (self._run.m[self._watched] != 0)
+        crossed = holds != (self._run.m[self._crossing_rows] != 0)
         if resting := self._run.state.resting:
-            crossed &= ~(np.abs(indicators) < [resting.get(row, 0.0) for row in self._watched.tolist()])
+            crossed &= ~(np.abs(indicators) < [resting.get(row, 0.0) for row in self._crossing_rows.tolist()])
         return np.asarray(crossed)
 
-    def _watch(self, nodes: Array, is_shortest: bool) -> tuple[Array, bool] | None:
-        """The point at which the leap ends, and whether a longer one could still be judged. None where in doubt."""
+    def _find_zero_crossing(self, nodes: Array, is_shortest: bool) -> tuple[Array, bool] | None:
+        """The point at which the interval ends, and whether a longer one could still be judged. None where in doubt."""
         run = self._run
         assert self._noise
-        indicators = self._along("indicators", nodes)[:, self._watched]
+        indicators = self._along("indicators", nodes)[:, self._crossing_rows]
         noise = self._noise() + 1e-14 * np.abs(indicators).max(axis=0)
-        margins = indicators * (2 * run.m[self._watched] - 1) + self._bands(indicators, noise)
+        margins = indicators * (2 * run.m[self._crossing_rows] - 1) + self._bands(indicators, noise)
         crossed = self._have_crossed(indicators)
         crossed[0] = False
         node = int(crossed.any(axis=1).argmax()) or len(nodes) - 1
-        if not is_shortest and watching.is_doubtful(margins, noise, node, crossed[node]):
+        if not is_shortest and zero_crossings.is_doubtful(margins, noise, node, crossed[node]):
             return None
-        is_smooth = not (watching.roughness(margins) > noise + 0.03 * np.abs(margins).max(axis=0)).any()
+        is_smooth = not (zero_crossings.roughness(margins) > noise + 0.03 * np.abs(margins).max(axis=0)).any()
         end, last = nodes[node], indicators[node]
         slopes = (last - indicators[node - 1]) / (end[0] - nodes[node - 1, 0])
         if crossed[node].any():
@@ -363,11 +365,11 @@ class Leaps:
         return end, is_smooth
 
     def _bands(self, indicators: Array, noise: Array) -> Array:
-        """Two sides that are equal but for rounding, all through a leap, do not cross while they stay so."""
-        state, rows = self._run.state, self._watched.tolist()
+        """Two sides that are equal but for rounding, all through an interval, do not cross while they stay so."""
+        state, rows = self._run.state, self._crossing_rows.tolist()
         slides = [
-            haste > 0 and last > (1 - 1e-4) * self._run.now
-            for last, haste in (state.switches.get(row, (0, 0)) for row in rows)
+            chatter_count > 0 and last > (1 - 1e-4) * self._run.now
+            for last, chatter_count in (state.switches.get(row, (0, 0)) for row in rows)
         ]
         noise = np.where(slides, 0, noise)
         bands = np.array([state.resting.get(row, 0.0) for row in rows])
@@ -378,7 +380,7 @@ class Leaps:
         return bands
 
     def _locate(self, near: Array, far: Array, before: Array, after: Array) -> tuple[Array, Array]:
-        """The point just past the first crossing between two points, and its indicators. It uses the Illinois rule."""
+        """The point just past the first zero crossing between two points, and its indicators (Illinois method)."""
         run, last = self._run, far.item(0)
         precision = 2 * EPSILON * max(last, 1e-3 * (last - near.item(0)))
         crossed, weights, moved = self._have_crossed(after), [1.0, 1.0], -1
@@ -386,11 +388,11 @@ class Leaps:
             a, b = near.item(0), far.item(0)
             if b - a <= 2 * precision:
                 break
-            shares = weights[0] * before[crossed] / (weights[0] * before[crossed] - weights[1] * after[crossed])
-            share = float(shares.min()) if attempt % 6 else 0.5
-            share = max(share, 0.0) if share <= 1 else 0.5
-            self._visit(near, min(max(a + share * (b - a), a + precision), b - precision))
-            indicators = run.call["indicators"]()[self._watched]
+            fractions = weights[0] * before[crossed] / (weights[0] * before[crossed] - weights[1] * after[crossed])
+            fraction = float(fractions.min()) if attempt % 6 else 0.5
+            fraction = max(fraction, 0.0) if fraction <= 1 else 0.5
+            self._visit(near, min(max(a + fraction * (b - a), a + precision), b - precision))
+            indicators = run.call["indicators"]()[self._crossing_rows]
             side = int((found := self._have_crossed(indicators)).any())
             if side:
                 far, after, crossed = run.w.copy(), indicators, found
@@ -407,7 +409,7 @@ class Leaps:
         slack = np.maximum(4 * np.abs(indicators) + 100 * self._noise() + drift, sys.float_info.min)
         blur = np.nan_to_num(4 * self._noise() / np.abs(slopes), posinf=0)
         self._run.state.blur = min(float(blur[crossed].max(initial=0)), 1e-6 * point.item(0))
-        self._run.state.crossed = dict(zip(self._watched[crossed].tolist(), slack[crossed].tolist(), strict=True))
+        self._run.state.crossed = dict(zip(self._crossing_rows[crossed].tolist(), slack[crossed].tolist(), strict=True))
 
     def _creep(self, start: Array, stop: float) -> None:
         """Some points allow no step, although the solution goes on. Pass one on a line that is within the tolerance.
@@ -415,23 +417,23 @@ class Leaps:
         A branch such as sqrt(h) has no value just past its switch, and q |q| = dp is singular where the flow turns.
         """
         run, now, x, z = self._run, start.item(0), self._run.at["x"], self._run.at["z"]
-        rates = np.nan_to_num(run.call["rates"](), posinf=0, neginf=0)
-        tolerances = self._atol[: len(rates)] + run.request.rtol * np.abs(start[x])
-        nearby = NEARBY * (run.functions.scales[len(rates) :] + np.abs(start[z]))
+        derivatives = np.nan_to_num(run.call["derivatives"](), posinf=0, neginf=0)
+        tolerances = self._atol[: len(derivatives)] + run.request.rtol * np.abs(start[x])
+        nearby = NEARBY * (run.functions.scales[len(derivatives) :] + np.abs(start[z]))
         scale = max(now, 1e-9 * stop)
         h, good, is_well, is_finite = 4 * EPSILON * scale, start, True, True
         longest = min(run.state.next_event - now, run.state.next_row - now, stop - now + SAME * stop, 1e-4 * scale)
-        while h <= longest and (np.abs(h * rates) <= tolerances).all():
+        while h <= longest and (np.abs(h * derivatives) <= tolerances).all():
             run.w[:] = self._held(start, [now + h])[0]
-            run.w[x] += (run.now - now) * rates
+            run.w[x] += (run.now - now) * derivatives
             is_well &= run.solve_algebraics() and bool((np.abs(run.w[z] - start[z]) <= nearby).all())
             if self._noise:
-                indicators = run.call["indicators"]()[self._watched]
+                indicators = run.call["indicators"]()[self._crossing_rows]
                 if self._have_crossed(indicators).any():
                     good = run.w.copy()
                     self._mark(good, indicators, 0.0)
                     break
-            there = run.call["rates"]()
+            there = run.call["derivatives"]()
             is_finite &= bool(np.isfinite(there).all())
             is_well &= bool((np.abs(h * there) <= tolerances).all())
             good, h = run.w.copy() if is_well else good, 2 * h
@@ -442,5 +444,5 @@ class Leaps:
         run.state.reach = max(run.now - now, 1e-6 * now)
 
 
-def _shortest_leap(now: float) -> float:
+def _shortest_interval(now: float) -> float:
     return max(32 * EPSILON * now, 1e-30)

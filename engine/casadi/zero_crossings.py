@@ -1,4 +1,4 @@
-"""Judge a leap by its conditions: could one have switched and switched back between the nodes?
+"""Judge an interval by its conditions: could one have switched and switched back between the nodes?
 
 A margin is an indicator with the sign that makes it positive until its condition switches. The quartic through a
 margin's values at the nodes stands for it, give or take the size of that quartic's two highest Chebyshev terms.
