@@ -1,9 +1,9 @@
 """Run a plant: input tables, the two engines, and results."""
 
 from plantwire.engine.ensembles.results import Ensemble
-from plantwire.engine.parameter_files import read_params
 from plantwire.engine.results import Result, SimulationError
 from plantwire.engine.simulator import Simulator, simulate
+from plantwire.files.parameters import read_params
 from plantwire.files.tables import Table, read_table
 
 __all__ = ["Ensemble", "Result", "SimulationError", "Simulator", "Table", "read_params", "read_table", "simulate"]

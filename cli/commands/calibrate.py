@@ -146,7 +146,7 @@ def _summarise(fit: "Calibration", model: "Model") -> None:
 
 
 def _save_params(fit: "Calibration", model: "Model", file: str) -> None:
-    from plantwire.engine.parameter_files import ParameterEntry, write_params
+    from plantwire.files.parameters import ParameterEntry, write_params
 
     notes = {path: "fitted, from {:.6g} to {:.6g}".format(*fit.intervals[path]) for path in fit.params}
     write_params(file, [ParameterEntry(path, fit.estimates[path], model.unit(path), notes[path]) for path in notes])

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from plantwire.blocks import Block
     from plantwire.compose import Model
     from plantwire.engine import Table
+    from plantwire.files.parameters import ParameterEntry
 
 Equations = Annotated[bool, Option("--equations", help="Print the flat equations first, also of a faulty plant.")]
 Part = Annotated[str | None, Option("--part", metavar="PATH", help="Print the equations of this part only.")]
@@ -74,15 +75,42 @@ def _model(block: "Block", values: dict[str, Any]) -> "Model":
 
 def _write_params(file: str, model: "Model", driven: list[str]) -> None:
     """The file is made to be edited, so one with other content is never replaced."""
-    from plantwire.engine.parameter_files import parameter_entries, write_params
+    from plantwire.files.parameters import write_params
     from plantwire.files.writing import replacing
 
     target = Path(file).expanduser()
     with replacing(target) as temporary:
-        write_params(temporary, parameter_entries(model, leaving=driven))
+        write_params(temporary, _entries(model, driven))
         if target.exists() and target.read_bytes() != temporary.read_bytes():
             raise bad_input(f"cannot write {file}: it exists, and may hold your edits. Delete it, or choose a new name")
     wrote(file)
+
+
+def _entries(model: "Model", leaving: list[str]) -> list["ParameterEntry"]:
+    """All that a run can set, part by part under its plainest name, but for the paths in `leaving`.
+
+    A parameter that follows others has no value here, since setting it would cut that tie.
+    """
+    from plantwire.files.parameters import ParameterEntry
+
+    names: dict[str, str] = {}
+    for name, path in model.system.published.items():
+        names[path] = min(names.get(path, path), name, key=lambda each: each.count("."))
+    left = set(leaving)
+    own = {each.path for each in model.parameters} | left
+    following = [each for each in model.system.variables if each.role == Role.PARAMETER and each.path not in own]
+    entries = []
+    for each in (*(one for one in model.parameters if one.path in model.entries and one.path not in left), *following):
+        note = {Role.PARAMETER: "" if each.path in own else "follows other parameters", Role.INPUT: "input"}.get(
+            each.role, "start value"
+        )
+        value = each.value if isinstance(each.value, float) else None
+        description = f"{each.doc} ({note})" if each.doc and note else each.doc or note
+        entries.append(
+            ParameterEntry(names.get(each.path, each.path), value, each.unit.text if each.unit else "", description)
+        )
+    parts = {part: k for k, part in enumerate(dict.fromkeys(["", *(each.path.rpartition(".")[0] for each in entries)]))}
+    return sorted(entries, key=lambda each: parts[each.path.rpartition(".")[0]])
 
 
 def _driven(model: "Model", inputs: "Table") -> list[str]:

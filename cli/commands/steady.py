@@ -34,7 +34,7 @@ def steady(
 
     With --fix and --free it trims: it finds the inputs that give the fixed values.
     """
-    from plantwire.engine.parameter_files import ParameterEntry, write_params
+    from plantwire.files.parameters import ParameterEntry, write_params
     from plantwire.studies import Equilibria, equilibria, steady_state
 
     check_destinations((out, TABLE), (plot, PICTURE), (save_params, [".toml"]), reading=[params.params_file])

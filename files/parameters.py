@@ -10,11 +10,9 @@ from typing import Any, NamedTuple
 
 from plantwire.blocks.errors import InputError
 from plantwire.blocks.units import parse_quantity
-from plantwire.blocks.variables import Role
-from plantwire.compose import Model
+from plantwire.files.saving import FilePath, replacing
 from plantwire.files.tables.decoding import MIB, decode, read_bytes
 from plantwire.files.tables.sheet import check_format, warn
-from plantwire.files.writing import FilePath, replacing
 
 FORMAT = 1
 # No parameter can have this name, because of the hyphen.
@@ -54,31 +52,6 @@ def read_params(file: FilePath) -> dict[str, float | str]:
     if not text.strip():
         warn(f"{origin} is empty, so it sets no parameter")
     return params
-
-
-def parameter_entries(model: Model, *, leaving: Iterable[str] = ()) -> list[ParameterEntry]:
-    """All that a run can set, part by part under its plainest name, but for the paths in `leaving`.
-
-    A parameter that follows others has no value here, since setting it would cut that tie.
-    """
-    names: dict[str, str] = {}
-    for name, path in model.system.published.items():
-        names[path] = min(names.get(path, path), name, key=lambda each: each.count("."))
-    left = set(leaving)
-    own = {each.path for each in model.parameters} | left
-    following = [each for each in model.system.variables if each.role == Role.PARAMETER and each.path not in own]
-    entries = []
-    for each in (*(one for one in model.parameters if one.path in model.entries and one.path not in left), *following):
-        note = {Role.PARAMETER: "" if each.path in own else "follows other parameters", Role.INPUT: "input"}.get(
-            each.role, "start value"
-        )
-        value = each.value if isinstance(each.value, float) else None
-        description = f"{each.doc} ({note})" if each.doc and note else each.doc or note
-        entries.append(
-            ParameterEntry(names.get(each.path, each.path), value, each.unit.text if each.unit else "", description)
-        )
-    parts = {part: k for k, part in enumerate(dict.fromkeys(["", *(each.path.rpartition(".")[0] for each in entries)]))}
-    return sorted(entries, key=lambda each: parts[each.path.rpartition(".")[0]])
 
 
 def write_params(path: FilePath, entries: Iterable[ParameterEntry]) -> None:

@@ -8,7 +8,7 @@ import pytest
 
 from plantwire.blocks.errors import InputError, PlantwireWarning
 from plantwire.blocks.units import magnitude, parse_unit
-from plantwire.engine.parameter_files import ParameterEntry, read_params, write_params
+from plantwire.files.parameters import ParameterEntry, read_params, write_params
 
 TYPED = """# Kläranlage
 plantwire-format = 1
