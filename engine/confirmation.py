@@ -20,12 +20,10 @@ from plantwire.blocks.variables import Role
 from plantwire.compose.dae.model import Array, Model
 from plantwire.compose.flat.system import Origin, Variable
 from plantwire.compose.residuals import WrittenEquations
-from plantwire.engine.casadi import CasadiEngine
+from plantwire.engine.backends import other_engine
 from plantwire.engine.course import scattered
 from plantwire.engine.diagnosis import explain
-from plantwire.engine.native.engine import NativeEngine
-from plantwire.engine.native.toolchain import CompilerError
-from plantwire.engine.protocol import Engine, Happening, Progress, Request, Trace
+from plantwire.engine.protocol import Happening, Progress, Request, Trace
 from plantwire.engine.results import ErrorEstimate, Result, variables_at
 
 Mask: TypeAlias = NDArray[np.bool_]
@@ -122,7 +120,7 @@ def _scaled_by_starts(model: Model, p: Array) -> Model:
 
 def _repeat(model: Model, first: Request, first_engine: str, times: Array, progress: Progress | None) -> Trace:
     """Where rounding keeps the tightest tolerances out of reach, looser ones are tried."""
-    engine = _other_engine(model, first_engine)
+    engine = other_engine(model, first_engine)
     longest = min(first.max_step, math.sqrt(3) * float(times[-1]) / STEPS or math.inf)
     for rtol, atol in _TOLERANCES:
         request = Request(times, first.p, first.feeds, None, rtol, min(atol, first.atol), longest, "auto")
@@ -130,15 +128,6 @@ def _repeat(model: Model, first: Request, first_engine: str, times: Array, progr
         if not trace.failure:
             break
     return trace
-
-
-def _other_engine(model: Model, first: str) -> Engine:
-    if first == "casadi":
-        try:
-            return NativeEngine(model)
-        except CompilerError as error:
-            warn_user(f"{error}, so the casadi engine confirms its own run")
-    return CasadiEngine(model)
 
 
 def _differences(values: Array, reference: Array) -> Array:

@@ -11,8 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from plantwire.compose.dae.model import Array
-from plantwire.engine.native.engine import NativeEngine
-from plantwire.engine.native.sampling import samples
 from plantwire.engine.protocol import Engine, Request, Trace
 
 BESIDE = 1e-10
@@ -123,11 +121,11 @@ def _samples(engine: Engine, request: Request, trace: Trace | None) -> Iterator[
     first, last = request.times[[0, -1]]
     room = _MOST_NUMBERS // len(request.outputs or ())
     times = np.union1d(request.times, scattered(first, last, min(SCATTERED, room // 2)))
-    if isinstance(engine, NativeEngine):
+    if engine.has_dense_output:
         parts = room // (2 * trace.statistics.steps + 1) if trace else _MOST_PARTS
-        yield from samples(engine, request._replace(times=times), min(max(parts, 2), _MOST_PARTS))
+        yield from engine.samples(request._replace(times=times), min(max(parts, 2), _MOST_PARTS))
         return
-    # The other engines do not tell their steps. What an event sets off may be over quickly, so samples crowd after it.
+    # This engine does not tell its steps. What an event sets off may be over quickly, so samples crowd after it.
     events = np.unique([0.0, *(each.time for each in (trace or engine.run(request)).happenings())])
     following = events + np.diff(events, append=last) * 0.25 ** np.arange(1, 4 if len(events) > 100 else 9)[:, None]
     corners = [feed.times for feed in request.feeds]

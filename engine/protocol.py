@@ -1,7 +1,8 @@
 """What the simulator asks of an engine, and what it gets back. All is in numbers, in the model's own units."""
 
+import abc
 import enum
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -124,13 +125,51 @@ class Stepper(Protocol):
         """The work and the events so far."""
 
 
-class Engine(Protocol):
-    """Runs one model."""
+class Batch(Protocol):
+    """Runs in the vector lanes of one thread. Another thread may `cancel` them, or look how many have `started`."""
+
+    @property
+    def started(self) -> int: ...
+
+    def cancel(self) -> None: ...
+
+    def run(self) -> dict[int, tuple[Status, int, float]]:
+        """Returns the status, the culprit and the time of each run that failed. Its rows from then on are NaN."""
+
+
+class Engine(abc.ABC):
+    """A back end for one model. Each can `run`, and its attributes say which of the further calls it can answer."""
 
     name: str
+    why_no_sensitivities: str  # empty where it has `sensitivities`
+    has_lanes = False  # `load_lanes` and `batch`, which releases Python's lock
+    has_dense_output = False  # `samples`
 
+    @abc.abstractmethod
     def run(self, request: Request, progress: Progress | None = None) -> Trace:
         """A whole run."""
 
+    @abc.abstractmethod
     def stepper(self, request: Request) -> Stepper:
         """A run to be moved along. A failure to start shows at its first `advance`."""
+
+    def sensitivities(
+        self, request: Request, rows: Sequence[int], scales: Sequence[float], progress: Progress | None = None
+    ) -> tuple[Trace, Array]:
+        """The run of `request.outputs`, and their exact derivatives (time, output, parameter) to some rows of p.
+
+        Each derivative, times its parameter's scale, is held to the tolerances of its variable.
+        """
+        raise NotImplementedError(self.why_no_sensitivities)
+
+    def load_lanes(self) -> object:
+        """Compile what `batch` needs, so that several threads do not each do it."""
+        raise NotImplementedError(f"the {self.name} engine has no vector lanes")
+
+    def batch(self, request: Request, rows: Sequence[int], values: Array, out: Array) -> Batch:
+        """Runs that differ in some rows of p, with a row of `values` for each. They fill `out` (output, run, time)."""
+        raise NotImplementedError(f"the {self.name} engine has no vector lanes")
+
+    def samples(self, request: Request, parts: int) -> Iterator[tuple[Array, Array]]:
+        """Times and rows, in chunks: those of the request, `parts` in each step, and both sides of each event."""
+        raise NotImplementedError(f"the {self.name} engine has no dense output")

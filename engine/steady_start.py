@@ -3,7 +3,7 @@
 import collections
 import threading
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -13,10 +13,7 @@ from plantwire.compose.dae.model import Array, Model
 from plantwire.compose.dae.start_point import InitialSystem
 from plantwire.compose.numerics.roots import consistent, distance
 from plantwire.engine.ensembles.plan import Plan
-from plantwire.engine.protocol import Request
-
-if TYPE_CHECKING:
-    from plantwire.engine.simulator import Simulator
+from plantwire.engine.protocol import Engine, Request
 
 ABSENT = 1e-6  # fraction of its scale below which a population counts as washed out
 SAMPLED_RUNS = 24  # of an ensemble, beside those in which a varied value is lowest or highest
@@ -30,29 +27,37 @@ class _Start(NamedTuple):
     y: Array | None
 
 
-class SteadyStarts:
+class _Runs(Protocol):
+    model: Model
+    engine: Engine
+
+
+Runner = TypeVar("Runner", bound=_Runs)
+
+
+class SteadyStarts(Generic[Runner]):
     """Sees that each run starts where the plant comes to rest, with another compilation where that takes one."""
 
-    def __init__(self, simulator: "Simulator", build: Callable[[Model], "Simulator"]) -> None:
-        self.own, self._build, self._lock = simulator, build, threading.Lock()
-        self._system = InitialSystem(simulator.model.unsettled or simulator.model)
-        self._others: collections.deque[Simulator] = collections.deque(maxlen=4)
-        self._known: dict[bytes, tuple[Simulator, str]] = {}
+    def __init__(self, runner: Runner, build: Callable[[Model], Runner]) -> None:
+        self.own, self._build, self._lock = runner, build, threading.Lock()
+        self._system = InitialSystem(runner.model.unsettled or runner.model)
+        self._others: collections.deque[Runner] = collections.deque(maxlen=4)
+        self._known: dict[bytes, tuple[Runner, str]] = {}
 
-    def simulator_for(self, request: Request) -> "Simulator":
-        """The simulator that starts this run at the right steady state."""
+    def runner_for(self, request: Request) -> Runner:
+        """The runner that starts this run at the right steady state."""
         with self._lock, np.errstate(all="ignore"):
-            is_plain = request.p is self.own.model.defaults and request.feeds is self.own._feeds.built_in
+            is_plain = request.p is self.own.model.defaults and len(request.feeds) == len(self.own.model.series)
             key = b"" if is_plain else self._start(self.own, request).system.base.tobytes()
             if key not in self._known:
-                simulator = self.own if is_plain else self._chosen(request)
+                runner = self.own if is_plain else self._chosen(request)
                 if len(self._known) == REMEMBERED:
                     self._known.clear()
-                self._known[key] = simulator, _doubt(self._start(simulator, request))
-            simulator, doubt = self._known[key]
+                self._known[key] = runner, _doubt(self._start(runner, request))
+            runner, doubt = self._known[key]
         if doubt:
-            warn_user(f"{simulator.model.name}: {doubt}")
-        return simulator
+            warn_user(f"{runner.model.name}: {doubt}")
+        return runner
 
     def start_values(self, plan: Plan) -> dict[str, Array]:
         """Each run's steady states by path, NaN where it has none. Empty if the engine finds them all by itself.
@@ -72,25 +77,24 @@ class SteadyStarts:
                     found[run] = best
         return {self._system.variables[k].path: found[:, k] for k in range(len(self._system.at_rest))}
 
-    def _chosen(self, request: Request) -> "Simulator":
-        for simulator in (self.own, *self._others):
-            if self._is_right(simulator, request):
-                return simulator
+    def _chosen(self, request: Request) -> Runner:
+        for runner in (self.own, *self._others):
+            if self._is_right(runner, request):
+                return runner
         self._others.appendleft(other := self._build(settled(self._start(self.own, request).system)))
-        other._steady = self
         return other
 
-    def _is_right(self, simulator: "Simulator", request: Request) -> bool:
-        if fixed_states(simulator.model):
+    def _is_right(self, runner: Runner, request: Request) -> bool:
+        if fixed_states(runner.model):
             return False
-        system, y = self._start(simulator, request)
+        system, y = self._start(runner, request)
         target = resting_point(system)
         if target is None:
-            return y is not None or simulator.model.unsettled is None
+            return y is not None or runner.model.unsettled is None
         return y is not None and distance(system, target, y) < max(1e-5, request.rtol)
 
-    def _start(self, simulator: "Simulator", request: Request) -> _Start:
-        model, stepper = simulator.model, simulator._engine.stepper(request)
+    def _start(self, runner: Runner, request: Request) -> _Start:
+        model, stepper = runner.model, runner.engine.stepper(request)
         failure = stepper.advance(0, through=False)
         ends = np.cumsum([getattr(model, name).numel() for name in "xzud"])
         x, z, u, d, _ = np.split(failure.point if failure else stepper.point(), ends)

@@ -16,6 +16,7 @@ from plantwire.compose.dae.model import Array
 from plantwire.engine import Simulator
 from plantwire.engine.ensembles.plan import variable_of
 from plantwire.engine.requests import as_given, check_size
+from plantwire.engine.simulator import runner_of
 from plantwire.studies.parameters import paths_in, whole
 from plantwire.studies.sensitivity.local import directions, values_of
 
@@ -70,12 +71,12 @@ def around(
     """
     if isinstance(spread, bool) or not isinstance(spread, numbers.Real) or not 0 < spread < math.inf:
         raise InputError(f"spread must be a fraction above 0, such as 0.2 for 20 %, but is {spread!r}")
-    simulator = block if isinstance(block, Simulator) else Simulator(block, engine="casadi")
-    simulator, request = simulator._request(0, params=params, inputs=inputs, outputs=())
-    model = simulator.model
+    runner = runner_of(block, default="casadi")
+    runner, request = runner.prepare(0, params=params, inputs=inputs, outputs=())
+    model = runner.model
     paths = directions(model, wrt).paths
     bounds = {}
-    for path, value in zip(paths, values_of(simulator, request, paths).tolist(), strict=True):
+    for path, value in zip(paths, values_of(runner, request, paths).tolist(), strict=True):
         if not 0 < abs(value) < math.inf:
             raise InputError(f"{path} is {value:g}, and a fraction of that is no range. Give it bounds of its own")
         variable = variable_of(model, path)

@@ -19,15 +19,16 @@ from plantwire.engine.casadi.instants import Instants
 from plantwire.engine.casadi.intervals import IntegrationIntervals
 from plantwire.engine.casadi.newton import Problem
 from plantwire.engine.casadi.state import SAME, State, Stopped, reached
-from plantwire.engine.protocol import Failure, Happening, Progress, Request, Statistics, Trace
+from plantwire.engine.protocol import Engine, Failure, Happening, Progress, Request, Statistics, Trace
 
 _PROGRESS_EVERY = 0.1  # seconds
 
 
-class CasadiEngine:
+class CasadiEngine(Engine):
     """Runs a model with CasADi's integrators. It keeps no state between runs, so threads may share it."""
 
     name = "casadi"
+    why_no_sensitivities = "the casadi engine does not differentiate its runs"
 
     def __init__(self, model: Model) -> None:
         self.functions = functions = Functions(model)

@@ -34,13 +34,14 @@ from plantwire.engine.protocol import (
 _STEPS_PER_REPORT = 64
 
 
-class CosimulationEngine:
-    """See `protocol.Engine`. `engine_for` makes the engine of the native part."""
+class CosimulationEngine(Engine):
+    """`engine_for` makes the engine of the native part."""
 
     def __init__(self, model: Model, engine_for: Callable[[Model], Engine]) -> None:
         self._model, self._coupling = model, Coupling(model)
         self._native = engine_for(self._coupling.native_model())
         self.name = self._native.name
+        self.why_no_sensitivities = f"{model.name} has a part whose inside is opaque"
         insides = [each.inside for each in model.opaque if each.inside.communication_step]
         steps = (float(each.clock.convert(each.communication_step, model.time_unit)) for each in insides)
         self._fixed = min(steps, default=None)

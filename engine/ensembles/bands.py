@@ -11,7 +11,6 @@ from plantwire.compose.dae.model import Array
 from plantwire.engine.course import SCATTERED, Course, courses, scattered
 from plantwire.engine.ensembles.results import Ensemble
 from plantwire.engine.ensembles.threads import run_chunk
-from plantwire.engine.native.engine import NativeEngine
 from plantwire.engine.plots import MOST_CHOSEN, MOST_POINTS
 from plantwire.engine.requests import output_paths
 from plantwire.files.writing import FilePath
@@ -71,7 +70,7 @@ def _bands(ensemble: Ensemble, path: str) -> Bands:
         return rows
     spread = scattered(ensemble.time[0], ensemble.time[-1], SCATTERED)
     time = np.unique(np.concatenate([spread, *(course.time for course in found.values())]))
-    chosen = runs[: MOST_REPEATED if isinstance(engine, NativeEngine) else MOST_REPEATED_SLOWLY]
+    chosen = runs[: MOST_REPEATED if engine.has_lanes else MOST_REPEATED_SLOWLY]
     plan = plan._replace(request=plan.request._replace(times=time), values=plan.values[chosen])
     out = np.empty(plan.shape)
     failed = run_chunk(engine, plan, out)

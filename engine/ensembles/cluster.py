@@ -15,7 +15,7 @@ import threading
 import uuid
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -25,10 +25,7 @@ from plantwire.compose.dae.model import Array
 from plantwire.engine.ensembles.identity import fingerprint
 from plantwire.engine.ensembles.plan import Outcomes, Plan
 from plantwire.engine.ensembles.threads import Busy, Finish, run_chunk
-from plantwire.engine.native.engine import NativeEngine
-
-if TYPE_CHECKING:
-    from plantwire.engine.simulator import Simulator
+from plantwire.engine.runner import Runner
 
 _CONNECT_SECONDS = 10
 _LEAST_IN_FLIGHT = 16
@@ -68,13 +65,13 @@ def thread_count(client: Any) -> int:
 
 
 def run_on_cluster(
-    client: Any, simulator: "Simulator", plan: Plan, out: Array, chunks: Sequence[range], finish: Finish, busy: Busy
+    client: Any, runner: Runner, plan: Plan, out: Array, chunks: Sequence[range], finish: Finish, busy: Busy
 ) -> None:
     """Fill the chunks of `out`. Only a few are under way at a time, which bounds the memory on both sides."""
     from distributed import as_completed
 
     name, waiting = f"plantwire-{uuid.uuid4().hex}", iter(chunks)
-    plant = client.submit(bytes, _packed(simulator), key=f"{name}-plant")
+    plant = client.submit(bytes, _packed(runner), key=f"{name}-plant")
     request = client.submit(bytes, pickle.dumps(plan.request), key=f"{name}-request")
     under_way: dict[Any, range] = {}
     finished = as_completed(loop=client.loop)
@@ -111,11 +108,11 @@ def _gathered(future: Any, runs: range) -> Any:
         ) from error
 
 
-def _packed(simulator: "Simulator") -> bytes:
+def _packed(runner: Runner) -> bytes:
     """The plant, with the classes and functions that are in the user's own files, since workers cannot import those."""
     import cloudpickle
 
-    make, (model,) = simulator.__reduce__()
+    make, (model,) = runner.__reduce__()
     registered = cloudpickle.list_registry_pickle_by_value()
     modules = [
         module for name, module in list(sys.modules.items()) if name not in registered and _is_users(name, module)
@@ -123,7 +120,7 @@ def _packed(simulator: "Simulator") -> bytes:
     try:
         for module in modules:
             cloudpickle.register_pickle_by_value(module)
-        return bytes(cloudpickle.dumps((model.block, model.params, make, fingerprint(simulator.model))))
+        return bytes(cloudpickle.dumps((model.block, model.params, make, fingerprint(runner.model))))
     except (TypeError, pickle.PicklingError) as error:
         raise InputError(f"{model.name} cannot be sent to the workers: {error}") from error
     finally:
@@ -149,20 +146,20 @@ def _work(plant: bytes, request: bytes, rows: list[int], values: Array) -> tuple
     plan = Plan(pickle.loads(request), rows, values)
     out = np.empty(plan.shape)
     with _compiling:
-        engine = _unpacked(plant)._engine
-        if not isinstance(engine, NativeEngine):
+        engine = _unpacked(plant).engine
+        if not engine.has_lanes:
             return out, run_chunk(engine, plan, out)
-        engine.lanes  # noqa: B018
+        engine.load_lanes()
     return out, run_chunk(engine, plan, out)
 
 
 @functools.lru_cache(4)
-def _unpacked(plant: bytes) -> "Simulator":
+def _unpacked(plant: bytes) -> Runner:
     block, params, make, expected = pickle.loads(plant)
-    simulator: Simulator = make(flatten(block, params=params))
-    if fingerprint(model := simulator.model) != expected:
+    runner: Runner = make(flatten(block, params=params))
+    if fingerprint(model := runner.model) != expected:
         raise PlantwireError(
             f"a worker makes other equations of {model.name} than this machine does. Install the same versions of "
             "plantwire and casadi on both"
         )
-    return simulator
+    return runner

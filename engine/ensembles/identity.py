@@ -4,7 +4,7 @@ import functools
 import hashlib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -16,9 +16,7 @@ from plantwire.compose.dae.model import Array
 from plantwire.engine.ensembles.plan import Plan
 from plantwire.engine.native.codegen.source import Source
 from plantwire.engine.requests import tolerances
-
-if TYPE_CHECKING:
-    from plantwire.engine.simulator import Simulator
+from plantwire.engine.runner import Runner
 
 _ROUNDING = 1e-12
 """Numbers that differ by less than this fraction are the same: a sampler's last digits depend on numpy's version."""
@@ -41,11 +39,11 @@ class Study(NamedTuple):
     all_outputs: bool
 
 
-def describe(simulator: "Simulator", plan: Plan, varied: Mapping[str, Array], all_outputs: bool) -> Study:
+def describe(runner: Runner, plan: Plan, varied: Mapping[str, Array], all_outputs: bool) -> Study:
     """All that the numbers of an ensemble depend on."""
-    model, request = simulator.model, plan.request
+    model, request = runner.model, plan.request
     outputs = list(request.outputs or ())
-    facts = {"plant": model.name, "engine": simulator.engine, "outputs": outputs, "runs": len(plan.values)}
+    facts = {"plant": model.name, "engine": runner.engine.name, "outputs": outputs, "runs": len(plan.values)}
     limits = {name: f"{getattr(request, name):.12g}" for name in ("rtol", "atol", "max_step")}
     facts["solver settings"] = limits | {"method": request.method}
     numbers = {"times": request.times} | {f"varied values: {path}": values for path, values in varied.items()}
@@ -79,14 +77,14 @@ def differences(study: Study, stored: Study) -> list[str]:
     return list(dict.fromkeys(found))
 
 
-def behaves_alike(simulator: "Simulator", plan: Plan, rows: Array, done: NDArray[np.bool_]) -> bool:
+def behaves_alike(runner: Runner, plan: Plan, rows: Array, done: NDArray[np.bool_]) -> bool:
     """Whether the plant gives the stored `rows` again, for runs at the ends of each varied value and in between."""
     sound = np.flatnonzero(done & np.isfinite(rows[:, :, -1]).any(axis=0))
     if not (runs := sound if sound.size else np.flatnonzero(done)).size:
         return True
     ends = [*plan.values[runs].argmin(axis=0), *plan.values[runs].argmax(axis=0)][:_PROBES]
     chosen = runs[np.unique([*ends, *np.linspace(0, len(runs) - 1, _PROBES).astype(int)])]
-    return all(_repeats(simulator, plan, run, rows[:, run].T) for run in chosen.tolist())
+    return all(_repeats(runner, plan, run, rows[:, run].T) for run in chosen.tolist())
 
 
 def fingerprint(model: Model) -> str:
@@ -110,17 +108,17 @@ def _same(first: Array | None, second: Array | None) -> bool:
     return bool(np.allclose(first, second, rtol=_ROUNDING, atol=0, equal_nan=True))
 
 
-def _repeats(simulator: "Simulator", plan: Plan, run: int, stored: Array) -> bool:
+def _repeats(runner: Runner, plan: Plan, run: int, stored: Array) -> bool:
     request = plan.single(run)
-    again = simulator._engine.run(request).rows
+    again = runner.engine.run(request).rows
     if np.isnan(stored[-1]).all():  # it failed, at a time that is the solver's own
         return len(again) < len(stored) or bool(np.isnan(again[-1]).all())
     if len(again) < len(stored):
         return False
-    allowed = tolerances(simulator.model, request, again)
+    allowed = tolerances(runner.model, request, again)
     if np.isclose(again, stored, rtol=0, atol=np.nan_to_num(_LEEWAY * allowed), equal_nan=True).all():
         return True
-    tighter = simulator._engine.run(request._replace(rtol=max(request.rtol / 100, 1e-14), atol=request.atol / 100)).rows
+    tighter = runner.engine.run(request._replace(rtol=max(request.rtol / 100, 1e-14), atol=request.atol / 100)).rows
     if len(tighter) == len(again):
         allowed = allowed + np.fmax.reduce(np.abs(tighter - again), axis=0)
     return bool(np.isclose(again, stored, rtol=0, atol=np.nan_to_num(_LEEWAY * allowed), equal_nan=True).all())

@@ -11,19 +11,20 @@ import numpy as np
 from plantwire.compose.dae.model import Array, Model
 from plantwire.engine.course import courses
 from plantwire.engine.ensembles.results import Ensemble
+from plantwire.engine.ensembles.running import run_many
 from plantwire.engine.protocol import Engine, Progress, Request, Stepper, Trace
 from plantwire.engine.quadrature import integral_paths, integrals, resolving, scales_of, with_integrals
-from plantwire.engine.simulator import Simulator
+from plantwire.engine.runner import Runner
 
 _EXTREMES = ("min", "max")
 
 
-def run_measured(simulator: Simulator, measure: str, **options: Any) -> tuple[Ensemble, dict[str, Array]]:
+def run_measured(runner: Runner, measure: str, **options: Any) -> tuple[Ensemble, dict[str, Array]]:
     """The ensemble of `run_many`, and the "mean", "integral", "min" or "max" of each output in each run.
 
     They reach from the first row to the last, and do not depend on the rows between. A failed run has NaN.
     """
-    ensemble = Simulator.run_many(_Planner(simulator, measure), **options)  # type: ignore[arg-type]
+    ensemble = run_many(_Planner(runner, measure), **options)  # type: ignore[arg-type]
     columns, time = dict(ensemble), ensemble.time
     paths = [path for path in columns if f"{_kept(measure)}({path})" in columns]
     ensemble._keep_only(paths)
@@ -40,22 +41,22 @@ def _kept(measure: str) -> str:
 
 
 class _Planner:
-    """Stands in for a simulator while the runs are planned. Only then is it known which of its variants they need."""
+    """Stands in for a runner while the runs are planned. Only then is it known which of its variants they need."""
 
-    def __init__(self, simulator: Simulator, measure: str) -> None:
-        self.model, self._simulator, self._measure = simulator.model, simulator, measure
+    def __init__(self, runner: Runner, measure: str) -> None:
+        self.model, self._runner, self._measure = runner.model, runner, measure
 
-    def _request(self, **options: Any) -> tuple[Simulator, Request]:
-        simulator, request = self._simulator._request(**options)
+    def prepare(self, **options: Any) -> tuple[Runner, Request]:
+        runner, request = self._runner.prepare(**options)
         paths = request.outputs or ()
-        columns = dict(zip(paths, simulator._engine.run(request).rows.T, strict=True))
-        scales = scales_of(simulator.model, columns, request.times[-1])
-        measuring = _Measuring(simulator.model, engine=simulator.engine, measure=self._measure, scales=scales)
+        columns = dict(zip(paths, runner.engine.run(request).rows.T, strict=True))
+        scales = scales_of(runner.model, columns, request.times[-1])
+        measuring = _Measuring(runner.model, engine=runner.engine.name, measure=self._measure, scales=scales)
         return measuring, request._replace(outputs=(*paths, *measuring.added))
 
 
-class _Measuring(Simulator):
-    """A simulator whose model has the further outputs `added`."""
+class _Measuring(Runner):
+    """A runner whose model has the further outputs `added`."""
 
     def __init__(self, model: Model, *, engine: str, measure: str, scales: Mapping[str, float]) -> None:
         self._recipe = functools.partial(_Measuring, engine=engine, measure=measure, scales=scales), (model,)
@@ -63,7 +64,7 @@ class _Measuring(Simulator):
             model = resolving(model, scales)
             names = {f"{measure}({path})": model.entry(path) for path in scales}
             super().__init__(replace(model, entries=ChainMap(names, model.entries)), engine=engine)  # type: ignore[arg-type]
-            self._engine, self.added = _ExtremeEngine(self._engine, measure), tuple(names)
+            self.engine, self.added = _ExtremeEngine(self.engine, measure), tuple(names)
         else:
             super().__init__(with_integrals(model, scales), engine=engine)
             self.added = integral_paths(self.model, scales)
@@ -72,11 +73,12 @@ class _Measuring(Simulator):
         return self._recipe
 
 
-class _ExtremeEngine:
+class _ExtremeEngine(Engine):
     """An engine in whose last row the outputs `min(path)` or `max(path)` are the extremes of the whole run."""
 
     def __init__(self, engine: Engine, measure: str) -> None:
         self.name, self._engine, self._measure = engine.name, engine, measure
+        self.why_no_sensitivities = "an extreme has no derivative"
 
     def run(self, request: Request, progress: Progress | None = None) -> Trace:
         trace, outputs = self._engine.run(request, progress), request.outputs or ()

@@ -12,13 +12,14 @@ from plantwire.blocks.units import show
 from plantwire.blocks.variables import Role
 from plantwire.compose import Model
 from plantwire.compose.dae.model import Array
+from plantwire.engine.diagnosis import explain
 from plantwire.engine.ensembles.plan import Outcomes, Plan, refusal
 from plantwire.engine.protocol import Engine, Request
 from plantwire.engine.requests import output_paths
 from plantwire.engine.results import UnknownPath, provenance
+from plantwire.engine.runner import Runner
 
 if TYPE_CHECKING:
-    from plantwire.engine.simulator import Simulator
     from plantwire.files.writing import FilePath
 
 
@@ -26,9 +27,9 @@ class Failures(Mapping[int, str]):
     """The reason for each failed run. It is worked out when asked for, by making that run once more on its own."""
 
     def __init__(
-        self, simulator: "Simulator", plan: Plan, outcomes: Outcomes, refused: Mapping[int, tuple[str, float]]
+        self, runner: Runner, plan: Plan, outcomes: Outcomes, refused: Mapping[int, tuple[str, float]]
     ) -> None:
-        self._simulator, self._plan, self._refused = simulator, plan, refused
+        self._runner, self._plan, self._refused = runner, plan, refused
         self._outcomes = dict(sorted(outcomes.items()))
         self._reasons: dict[int, str] = {}
 
@@ -53,13 +54,11 @@ class Failures(Mapping[int, str]):
         return dict, (dict(self),)
 
     def _reason(self, run: int) -> str:
-        from plantwire.engine.diagnosis import explain
-
-        model, outcome = self._simulator.model, self._outcomes[run]
+        model, outcome = self._runner.model, self._outcomes[run]
         if run in self._refused:
             return refusal(model, *self._refused[run])
         request = self._plan.single(run)
-        if failure := self._simulator._engine.run(request).failure:
+        if failure := self._runner.engine.run(request).failure:
             return explain(model, request.p, failure)
         what = outcome.status.name.lower().replace("_", " ")
         when = show(outcome.time, model.time_unit)

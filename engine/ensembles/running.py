@@ -16,10 +16,10 @@ from plantwire.engine.ensembles.threads import run_here, worker_count
 from plantwire.engine.ensembles.validity import Departures
 from plantwire.engine.progress import reporting
 from plantwire.engine.protocol import Progress, Status
+from plantwire.engine.runner import Runner
 
 if TYPE_CHECKING:
     from plantwire.engine.ensembles.checkpoints import Checkpoint
-    from plantwire.engine.simulator import Simulator
     from plantwire.files.writing import FilePath
 
 _LANES = 8
@@ -31,88 +31,88 @@ _CHUNKS_PER_CHECKPOINT = 16
 
 
 def run_many(
-    simulator: "Simulator",
+    runner: Runner,
     params: Any,
-    options: Mapping[str, Any],
     *,
     workers: int | None = None,
     client: Any = None,
     checkpoint: "FilePath | None" = None,
-    progress: Progress | bool | None = None,
+    progress: Progress | bool | None = True,
+    **options: Any,
 ) -> Ensemble:
     """The ensemble of `params`. `options` are the other arguments of `Simulator.run`."""
     threads = worker_count(workers)
     if client is not None and workers is not None:
         raise InputError("give either workers, for threads on this machine, or client, for a cluster")
-    shared, varied = split(simulator.model, params)
-    refused = refusals(simulator.model, varied)
+    shared, varied = split(runner.model, params)
+    refused = refusals(runner.model, varied)
     folder, all_outputs = _opened(checkpoint), options.get("outputs") is None
     if folder and folder.stored and folder.stored.all_outputs and all_outputs:
         # Another release may give a plant more variables, or list them in another order.
         outputs = folder.stored.facts["outputs"]
-        options = {**options, "outputs": outputs if simulator.model.entries.keys() >= set(outputs) else None}
-    simulator, plan = _plan_with_starts(simulator, shared, varied, refused, options)
+        options = {**options, "outputs": outputs if runner.model.entries.keys() >= set(outputs) else None}
+    runner, plan = _plan_with_starts(runner, shared, varied, refused, options)
     out, done = np.empty(plan.shape), np.zeros(len(plan.values), bool)
-    outcomes = _resume(simulator, plan, folder, varied, all_outputs, out, done) if folder else {}
-    departures = Departures(simulator.model, simulator._engine, plan)
-    with reporting(progress, simulator.model.name) as report:
-        outcomes |= _fill(simulator, departures, out, done, threads, client, folder, report)
-    departures.warn(simulator._ranges, refused)
+    outcomes = _resume(runner, plan, folder, varied, all_outputs, out, done) if folder else {}
+    departures = Departures(runner.model, runner.engine, plan)
+    with reporting(progress, runner.model.name) as report:
+        outcomes |= _fill(runner, departures, out, done, threads, client, folder, report)
+    departures.warn(runner.ranges, refused)
     if refused:
         out[:, list(refused)] = np.nan
         outcomes |= dict.fromkeys(refused, Outcome(Status.BAD_PARAMETER, -1, 0.0))
-    failures = Failures(simulator, plan, outcomes, {run: (path, varied[path][run]) for run, path in refused.items()})
+    failures = Failures(runner, plan, outcomes, {run: (path, varied[path][run]) for run, path in refused.items()})
     if failures:
         first = next(iter(failures))
         message = f"{len(failures)} of {len(plan.values)} runs failed; their rows are NaN from there on. Run {first}: "
         warnings.warn(message + failures[first], PlantwireWarning, stacklevel=3)
-    ensemble = Ensemble(simulator.model, plan.request, simulator.engine, varied, out, failures)
-    ensemble._source = simulator._solver.engine, plan
+    ensemble = Ensemble(runner.model, plan.request, runner.engine.name, varied, out, failures)
+    ensemble._source = runner.solver.engine, plan
     return ensemble
 
 
 def _plan_with_starts(
-    given: "Simulator",
+    given: Runner,
     shared: Mapping[str, Any],
     varied: Mapping[str, Array],
     refused: Mapping[int, str],
     options: Mapping[str, Any],
-) -> tuple["Simulator", Plan]:
+) -> tuple[Runner, Plan]:
     """Where the engine would miss the steady start of some runs, each run gets its own as start values."""
-    simulator, plan = _plan(given, shared, varied, refused, options)
-    if not simulator._steady:
-        return simulator, plan
-    starts = simulator._steady.start_values(plan)
+    runner, plan = _plan(given, shared, varied, refused, options)
+    if not runner.steady:
+        return runner, plan
+    starts = runner.steady.start_values(plan)
     if not starts or (lacking := np.isnan([*starts.values()]).any(axis=0)).all():
-        return simulator._steady.own, plan
+        return runner.steady.own, plan
     unsound = {**dict.fromkeys(np.flatnonzero(lacking).tolist(), ""), **refused}
-    simulator, plan = _plan(given, shared, {**varied, **starts}, unsound, options)
+    runner, plan = _plan(given, shared, {**varied, **starts}, unsound, options)
     plan.values[lacking, -len(starts) :] = np.nan  # these runs fail at their start
-    return simulator, plan
+    return runner, plan
 
 
 def _plan(
-    simulator: "Simulator",
+    runner: Runner,
     shared: Mapping[str, Any],
     varied: Mapping[str, Array],
     refused: Mapping[int, str],
     options: Mapping[str, Any],
-) -> tuple["Simulator", Plan]:
+) -> tuple[Runner, Plan]:
     """A refused run gets the values of a sound one, so that the engines never see a value outside its range."""
-    model, count = simulator.model, len(next(iter(varied.values())))
+    model, count = runner.model, len(next(iter(varied.values())))
     sound = next((run for run in range(count) if run not in refused), None)
     if sound is None:
         raise InputError(refusal(model, refused[0], varied[refused[0]][0]))
     first = {path: requests.as_given(model, path, values[sound]) for path, values in varied.items()}
     outputs = options.get("outputs")
     options = {**options, "outputs": requests.variable_paths(model) if outputs is None else outputs}
-    simulator, request = simulator._request(params={**shared, **first}, warns=False, **options)
+    runner, request = runner.prepare(params={**shared, **first}, warns=False, **options)
     if not request.outputs:
         raise InputError("outputs is empty. Name at least one variable")
     requests.check_size(
         count * len(request.times), len(request.outputs), "Name fewer outputs, or give a longer step or fewer runs"
     )
-    model = simulator.model
+    model = runner.model
     rows, values = stacked(model, varied)
     if twice := [path for path in shared if model.settable.get(path) in rows]:
         raise InputError(f"{twice[0]} is given one value, and a list of values under another of its names")
@@ -120,7 +120,7 @@ def _plan(
     if driven := [path for path in varied if model.free_inputs.get(path) in fed]:
         raise InputError(f"{driven[0]} is set in params and driven by the inputs. Give it in one place")
     values[list(refused)] = values[sound]
-    return simulator, Plan(request, rows, values)
+    return runner, Plan(request, rows, values)
 
 
 def _opened(folder: "FilePath | None") -> "Checkpoint | None":
@@ -132,7 +132,7 @@ def _opened(folder: "FilePath | None") -> "Checkpoint | None":
 
 
 def _resume(
-    simulator: "Simulator",
+    runner: Runner,
     plan: Plan,
     checkpoint: "Checkpoint",
     varied: Mapping[str, Array],
@@ -143,21 +143,21 @@ def _resume(
     """Fill `out` and `done` as far as the checkpoint goes. One from another release is tried against some runs."""
     from plantwire.engine.ensembles.identity import behaves_alike, describe
 
-    study = describe(simulator, plan, varied, all_outputs)
+    study = describe(runner, plan, varied, all_outputs)
     outcomes: Outcomes = {}
     checkpoint.take_up(study)
     for runs, rows, failed in checkpoint.read(plan.shape):
         out[:, runs.start : runs.stop], done[runs.start : runs.stop] = rows, True
         outcomes |= {runs.start + run: outcome for run, outcome in failed.items()}
     if checkpoint.stored and checkpoint.stored.release != study.release:
-        if checkpoint.stored.equations != study.equations and not behaves_alike(simulator, plan, out, done):
+        if checkpoint.stored.equations != study.equations and not behaves_alike(runner, plan, out, done):
             raise checkpoint.refusal(["equations"])
         checkpoint.sign(study)
     return outcomes
 
 
 def _fill(
-    simulator: "Simulator",
+    runner: Runner,
     departures: Departures,
     out: Array,
     done: NDArray[np.bool_],
@@ -191,9 +191,9 @@ def _fill(
 
         with connected(client) as cluster:
             chunks = _chunks(done, 2 * thread_count(cluster), largest)
-            run_on_cluster(cluster, simulator, plan, out, chunks, finish, busy)
+            run_on_cluster(cluster, runner, plan, out, chunks, finish, busy)
     elif not done.all():
-        run_here(simulator._engine, plan, out, _chunks(done, threads, largest), threads, finish, busy)
+        run_here(runner.engine, plan, out, _chunks(done, threads, largest), threads, finish, busy)
     busy(0)
     return outcomes
 

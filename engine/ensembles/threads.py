@@ -10,8 +10,7 @@ import numpy as np
 from plantwire.blocks.errors import InputError
 from plantwire.compose.dae.model import Array
 from plantwire.engine.ensembles.plan import Outcome, Outcomes, Plan
-from plantwire.engine.native.engine import Batch, NativeEngine
-from plantwire.engine.protocol import Engine
+from plantwire.engine.protocol import Batch, Engine
 
 Finish = Callable[[range, Outcomes], None]
 """Is told of each chunk whose rows are complete, with its failures counted from the chunk's first run."""
@@ -34,8 +33,8 @@ def worker_count(workers: int | None) -> int:
 def run_here(
     engine: Engine, plan: Plan, out: Array, chunks: Sequence[range], workers: int, finish: Finish, busy: Busy
 ) -> None:
-    """Fill the chunks of `out`. Only the native engine lets go of Python's lock, so only its runs go to threads."""
-    if isinstance(engine, NativeEngine):
+    """Fill the chunks of `out`. Only runs in lanes release Python's lock, so only they go to threads."""
+    if engine.has_lanes:
         _in_threads(engine, plan, out, chunks, workers, finish, busy)
         return
     for runs in chunks:
@@ -44,7 +43,7 @@ def run_here(
 
 def run_chunk(engine: Engine, plan: Plan, out: Array, busy: Busy | None = None) -> Outcomes:
     """Make all runs of a plan in the calling thread."""
-    if isinstance(engine, NativeEngine):
+    if engine.has_lanes:
         return _outcomes(engine.batch(plan.request, plan.rows, plan.values, out))
     outcomes = {}
     for run in range(len(plan.values)):
@@ -64,7 +63,7 @@ def _outcomes(batch: Batch) -> Outcomes:
 
 
 def _in_threads(
-    engine: NativeEngine, plan: Plan, out: Array, chunks: Sequence[range], workers: int, finish: Finish, busy: Busy
+    engine: Engine, plan: Plan, out: Array, chunks: Sequence[range], workers: int, finish: Finish, busy: Busy
 ) -> None:
     """The calling thread only waits, so that Ctrl-C reaches it however long a chunk takes."""
     waiting = list(reversed(chunks))
@@ -84,7 +83,7 @@ def _in_threads(
             if not stopped:
                 finish(runs, outcomes)
 
-    engine.lanes  # noqa: B018 (compiled here, once, and not by each thread)
+    engine.load_lanes()
     with ThreadPoolExecutor(workers, "plantwire") as pool:
         try:
             pending = {pool.submit(work, slot) for slot in range(min(workers, len(chunks)))}

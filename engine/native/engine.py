@@ -2,49 +2,42 @@
 
 import ctypes
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from plantwire.compose import Model
 from plantwire.compose.dae.model import Array
 from plantwire.engine.native import structures
 from plantwire.engine.native.building import load
-from plantwire.engine.native.codegen.source import DIRECTIONS, Source
+from plantwire.engine.native.codegen.source import DIRECTIONS
+from plantwire.engine.native.compiled import Columns, CompiledModel
+from plantwire.engine.native.sampling import samples
+from plantwire.engine.native.stepper import NativeStepper
 from plantwire.engine.native.structures import Job, address
-from plantwire.engine.protocol import Failure, Happening, Progress, Request, Statistics, Status, Stepper, Trace
-
-_METHODS = {"auto": -1, "rodas5p": 0, "dopri5": 1}
-
-_WORK_PER_CALL = 2_000_000
-"""Steps times the size of w. The runtime returns after about this much, so that Ctrl-C and progress get their turn."""
-
-
-class Columns(NamedTuple):
-    """What the recorder writes for some paths, and the sign to put on each."""
-
-    places: NDArray[np.intc]
-    address: int
-    signs: Array | None
-    reads_values: bool
+from plantwire.engine.progress import part_of
+from plantwire.engine.protocol import (
+    Batch,
+    Engine,
+    Progress,
+    Request,
+    Statistics,
+    Status,
+    Stepper,
+    Trace,
+)
 
 
-class NativeEngine:
-    """Runs a model's generated C. It keeps no state between calls, so threads may share it."""
+class NativeEngine(CompiledModel, Engine):
+    """Runs a model's generated C."""
 
-    name = "native"
+    name, has_lanes, has_dense_output = "native", True, True
 
     def __init__(self, model: Model) -> None:
-        self.source = Source(model)
-        self.layout = self.source.layout
-        self.library = load(self.source, "model")
-        self.library.pw_release.restype = None
-        self.point_size = self.layout.at["du"] - 1
-        self._model = ctypes.addressof(ctypes.c_char.in_dll(self.library, "pw_compiled_model"))
-        self._budget = max(4, _WORK_PER_CALL // (self.layout.at["p"] + len(model.parameters) + 10))
-        self.columns = functools.lru_cache(64)(self._columns)
+        super().__init__(model)
+        self.why_no_sensitivities = f"{model.name} has a transport delay" if model.delays else ""
+        self._variant = functools.cache(functools.partial(load, self.source))
 
     def run(self, request: Request, progress: Progress | None = None) -> Trace:
         job = Job()
@@ -54,19 +47,41 @@ class NativeEngine:
         return self._finish(self.library.pw_simulate, job, job, rows, columns, progress)
 
     def stepper(self, request: Request) -> Stepper:
-        from plantwire.engine.native.stepper import NativeStepper
-
         return NativeStepper(self, request)
 
     def sensitivities(
         self, request: Request, rows: Sequence[int], scales: Sequence[float], progress: Progress | None = None
     ) -> tuple[Trace, Array]:
-        """The run of `request.outputs`, and their derivatives (time, output, parameter) to a few rows of p.
+        if len(rows) <= DIRECTIONS:
+            return self._tangents(request, rows, scales, progress)
+        derivatives = np.empty((len(request.times), len(request.outputs or ()), len(rows)))
+        starts, ties = range(0, len(rows), DIRECTIONS), list[int]()
+        for k, start in enumerate(starts):
+            some = slice(start, start + DIRECTIONS)
+            report = part_of(progress, k / len(starts), (k + 1) / len(starts))
+            trace, part = self._tangents(request, rows[some], scales[some], report)
+            if trace.failure:
+                break
+            derivatives[:, :, some] = part
+            ties += trace.ties
+            if report:
+                report(1.0)
+        return trace._replace(ties=tuple(ties)), derivatives
 
-        Each derivative, times its parameter's `scale`, is held to the tolerances of its variable. The model must have
-        no transport delay.
-        """
-        assert request.outputs is not None and len(rows) <= DIRECTIONS and not self.layout.model.delays
+    def load_lanes(self) -> Any:
+        return self._variant("lanes")
+
+    def batch(self, request: Request, rows: Sequence[int], values: Array, out: Array) -> Batch:
+        return _Lanes(self, request, rows, values, out)
+
+    def samples(self, request: Request, parts: int) -> Iterator[tuple[Array, Array]]:
+        return samples(self, request, parts)
+
+    def _tangents(
+        self, request: Request, rows: Sequence[int], scales: Sequence[float], progress: Progress | None
+    ) -> tuple[Trace, Array]:
+        """The sensitivities in as many directions as one run can carry."""
+        assert request.outputs is not None and not self.why_no_sensitivities
         columns = self.columns(request.outputs)
         values = np.empty((len(request.times), len(columns.places)))
         tangents = np.empty((*values.shape, DIRECTIONS))
@@ -75,83 +90,11 @@ class NativeEngine:
         whole = structures.SensitivityJob(rows=address(directions), scales=address(sizes), out=address(tangents))
         job = whole.job
         self.prepare(job, request, columns, values, values.shape[1], 1)
-        trace = self._finish(self._tangents.pw_simulate_sensitivities, whole, job, values, columns, progress)
+        trace = self._finish(self._variant("tangents").pw_simulate_sensitivities, whole, job, values, columns, progress)
         if whole.ties:
             trace = trace._replace(ties=tuple(row for k, row in enumerate(rows) if whole.ties >> k & 1))
         derivatives = tangents[: len(trace.rows), :, : len(rows)] / sizes[: len(rows)]
         return trace, derivatives if columns.signs is None else derivatives * columns.signs[:, None]
-
-    def batch(self, request: Request, rows: Sequence[int], values: Array, out: Array) -> "Batch":
-        """Runs that differ in some rows of p, with a row of `values` for each. They fill `out` (output, run, time)."""
-        return Batch(self, request, rows, values, out)
-
-    @functools.cached_property
-    def lanes(self) -> Any:
-        return load(self.source, "lanes")
-
-    @functools.cached_property
-    def _tangents(self) -> Any:
-        return load(self.source, "tangents")
-
-    def prepare(
-        self, job: Job, request: Request, columns: Columns | None, out: Array, row_stride: int, column_stride: int
-    ) -> None:
-        """Point a job at a request and at the array for its rows. Both must outlive the job."""
-        times, p, feeds, _, rtol, atol, max_step, method = request
-        job.model, job.p, job.budget = self._model, address(p), self._budget
-        table = None
-        if feeds:
-            each = [
-                structures.Feed(address(t), address(v), address(targets), len(t), len(targets), hold)
-                for t, v, targets, hold in feeds
-            ]
-            table = (structures.Feed * len(feeds))(*each)
-        job.settings = (rtol, atol, max_step, _METHODS[method], True, table, len(feeds))
-        shape = (len(columns.places), columns.reads_values) if columns else (0, 0)
-        job.recorder = (
-            address(times),
-            columns and columns.address,
-            address(out),
-            len(times),
-            row_stride,
-            column_stride,
-            *shape,
-        )
-
-    def failure(self, job: Job) -> Failure | None:
-        """What a job's status says, with the culprit in the model's numbers."""
-        if not job.status:
-            return None
-        if job.status == Status.NO_MEMORY:
-            raise MemoryError("there is not enough memory for the run")
-        return Failure(Status(job.status), self.culprit(job.status, job.culprit), job.t, self.point(job))
-
-    def culprit(self, status: int, index: int) -> int:
-        """The runtime's number for what is at fault, as the model counts."""
-        if status == Status.BAD_ASSIGNMENT:
-            return self._action_of_assignment[index]
-        return self.layout.action_order[index] if status == Status.ENDLESS_ACTION else index
-
-    def point(self, job: Job) -> Array:
-        """A copy of the x, z, u, d and m at which a job stands."""
-        return np.frombuffer(ctypes.string_at(job.w + 8, 8 * self.point_size))
-
-    def happenings(self, log: bytes) -> list[Happening]:
-        """The runtime's log of events, decoded."""
-        meanings = [("action", k) for k in self.layout.action_order] + [
-            ("arrival", k) for k in self._action_of_assignment
-        ]
-        meanings += [*(("switch", k) for k in range(len(self.layout.model.conditions))), ("jump", 0)]
-        return [Happening(time, *meanings[int(code)]) for time, code in np.frombuffer(log).reshape(-1, 2).tolist()]
-
-    @functools.cached_property
-    def _action_of_assignment(self) -> list[int]:
-        return [k for k in self.layout.action_order for _ in self.layout.model.actions[k].assignments]
-
-    def _columns(self, outputs: tuple[str, ...]) -> Columns:
-        found = [self.layout.column(path) for path in outputs]
-        places, signs = np.array([place for place, _ in found], np.intc), np.array([sign for _, sign in found], float)
-        return Columns(places, address(places), signs if (signs < 0).any() else None, bool((places < 0).any()))
 
     def _finish(
         self,
@@ -178,13 +121,13 @@ class NativeEngine:
         return Trace(rows, Statistics._make(job.statistics[:]), functools.partial(self.happenings, log), failure)
 
 
-class Batch:
-    """Runs for one thread. `run` releases Python's lock, and another thread may `cancel` it or look at `started`."""
+class _Lanes:
+    """See `protocol.Batch`."""
 
     def __init__(self, engine: NativeEngine, request: Request, rows: Sequence[int], values: Array, out: Array) -> None:
         assert request.outputs is not None and out.shape == (len(request.outputs), len(values), len(request.times))
         self._engine, self._request, self._out = engine, request, out
-        self._work = engine.lanes.pw_run_ensemble
+        self._work = engine.load_lanes().pw_run_ensemble
         self._columns = engine.columns(request.outputs)
         self._rows, self._values = np.array(rows, np.intc), np.ascontiguousarray(values, float)
         self._outcomes = np.zeros(len(values), structures.OUTCOME)
@@ -203,7 +146,6 @@ class Batch:
         self._ensemble.cancelled = True
 
     def run(self) -> dict[int, tuple[Status, int, float]]:
-        """Returns the status, the culprit and the time of each run that failed. Its rows from then on are NaN."""
         if self._work(ctypes.byref(self._ensemble)) or (self._outcomes["status"] == Status.NO_MEMORY).any():
             raise MemoryError("there is not enough memory for the runs")
         if self._columns.signs is not None:

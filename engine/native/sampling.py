@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from plantwire.compose.dae.model import Array
-from plantwire.engine.native.engine import NativeEngine
+from plantwire.engine.native.compiled import CompiledModel
 from plantwire.engine.native.structures import Job, address
 from plantwire.engine.protocol import Request, Status
 
@@ -25,8 +25,8 @@ class _Samples(ctypes.Structure):
     )
 
 
-def samples(engine: NativeEngine, request: Request, parts: int) -> Iterator[tuple[Array, Array]]:
-    """Times and rows: those of the request, `parts` in each step, and both sides of each event. A failure ends them."""
+def samples(engine: CompiledModel, request: Request, parts: int) -> Iterator[tuple[Array, Array]]:
+    """See `protocol.Engine.samples`. A failure ends them."""
     assert request.outputs
     columns = engine.columns(request.outputs)
     room = max(min(_MOST_ROWS, _MOST_NUMBERS // len(request.outputs)), 1)

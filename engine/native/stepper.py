@@ -8,7 +8,7 @@ from ctypes import c_double, c_size_t, c_void_p
 import numpy as np
 
 from plantwire.compose.dae.model import Array
-from plantwire.engine.native.engine import NativeEngine
+from plantwire.engine.native.compiled import CompiledModel
 from plantwire.engine.native.structures import Job, address
 from plantwire.engine.protocol import Failure, Happening, Request, Statistics, Status
 
@@ -16,7 +16,7 @@ from plantwire.engine.protocol import Failure, Happening, Request, Statistics, S
 class NativeStepper:
     """See `protocol.Stepper`."""
 
-    def __init__(self, engine: NativeEngine, request: Request) -> None:
+    def __init__(self, engine: CompiledModel, request: Request) -> None:
         self._engine, self._request, self._library = engine, request, engine.library
         self._library.pw_saved_size.restype = c_size_t
         self._library.pw_upcoming.restype = c_double

@@ -16,6 +16,8 @@ from plantwire.compose import Model
 from plantwire.engine import SimulationError, Simulator, read_table
 from plantwire.engine.progress import part_of, reporting
 from plantwire.engine.protocol import Progress
+from plantwire.engine.runner import Runner
+from plantwire.engine.simulator import runner_of
 from plantwire.files.writing import FilePath
 from plantwire.fmus.importing.archives import Archive
 from plantwire.fmus.importing.block import FMU, KINDS, kinds_of
@@ -61,13 +63,13 @@ def verify(
     if not isinstance(names or {}, Mapping):
         raise InputError(f"names is a dict from the FMU's names to the reference's, not {names!r}")
     archive, target, names = Archive(file), _target(against, engine), dict(names or {})
-    is_plant = isinstance(target, Simulator)
+    is_plant = isinstance(target, Runner)
     if is_plant and time_unit:
         raise InputError(f"time_unit is for a table. Bare times are in {target.model.name}'s {target.model.time_unit}")
     kinds = [kind] if kind else kinds_of(archive)[: 2 if is_plant else 1] or [KINDS[0]]
     settings: dict[str, Any] = {"communication_step": communication_step, "clock": clock}
     settings["time_unit"] = target.model.time_unit.text if is_plant else time_unit
-    fmus = {each: Simulator(FMU(archive, kind=each, **settings), engine=engine) for each in kinds}
+    fmus = {each: Runner(FMU(archive, kind=each, **settings), engine=engine) for each in kinds}
     first = fmus[kinds[0]]
     for name in names:
         first.model.entry(name)
@@ -85,7 +87,7 @@ def verify(
 
 def _compared(
     archive: Archive,
-    fmus: Mapping[str, Simulator],
+    fmus: Mapping[str, Runner],
     reference: Reference,
     tolerance: float,
     progress: Progress | None,
@@ -99,7 +101,7 @@ def _compared(
     for count, (kind, fmu) in enumerate(fmus.items()):
         report = part_of(progress, count / len(fmus), (count + 1) / len(fmus))
         try:
-            result = fmu._result(request, fmu._engine.run(request, report))
+            result = fmu.result(request, fmu.engine.run(request, report))
         except SimulationError as error:
             result = error.result
             failures.append(f"In {kind}: {error}")
@@ -127,12 +129,12 @@ def _compared(
 
 
 def _target(against: Any, engine: str) -> Any:
-    """A simulator or a table."""
+    """A runner or a table."""
     if isinstance(against, str | os.PathLike) and os.fspath(against).lower().endswith(".fmu"):
         against = FMU(against)
     if isinstance(against, Block | Model | type):
-        return Simulator(against, engine=engine)  # type: ignore[arg-type]
-    return against if isinstance(against, Simulator) else read_table(against)
+        return Runner(against, engine=engine)  # type: ignore[arg-type]
+    return runner_of(against) if isinstance(against, Simulator) else read_table(against)
 
 
 def _deviations(model: Model, name: str, reference: Reference, curves: Curves) -> Iterator[Deviation]:

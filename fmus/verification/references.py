@@ -11,8 +11,9 @@ from plantwire.blocks.variables import Role
 from plantwire.compose import Model
 from plantwire.compose.binding import parameter_values
 from plantwire.compose.dae.model import Array
-from plantwire.engine import Simulator, Table, requests
+from plantwire.engine import Table, requests
 from plantwire.engine.protocol import Feed, Request
+from plantwire.engine.runner import Runner
 from plantwire.files.tables import match_columns
 
 
@@ -34,7 +35,7 @@ class Reference(NamedTuple):
 
 
 def plant_reference(
-    fmu: Simulator, target: Simulator, names: Mapping[str, str], outputs: Iterable[str] | None, options: dict[str, Any]
+    fmu: Runner, target: Runner, names: Mapping[str, str], outputs: Iterable[str] | None, options: dict[str, Any]
 ) -> Reference:
     """Run a plant. `options` are those of a run, in the plant's own names and units."""
     own = fmu.model
@@ -54,9 +55,9 @@ def plant_reference(
         raise InputError(f"{target.model.name} has no variable that the FMU computes. {has}. Pair them with names")
     params = {names.get(path, path): value for path, value in (options["params"] or {}).items()}
     options |= {"params": params, "outputs": tuple(pairs.values())}
-    simulator, request = target._request(**options)
-    model = simulator.model
-    result = simulator._result(request, simulator._engine.run(request))
+    runner, request = target.prepare(**options)
+    model = runner.model
+    result = runner.result(request, runner.engine.run(request))
     variables = {path: model.entry(path).variable for path in pairs.values()}
     columns = {
         name: Column(result[path], variables[path].unit, variables[path].nominal) for name, path in pairs.items()
@@ -68,7 +69,7 @@ def plant_reference(
 
 
 def table_reference(
-    fmu: Simulator, table: Table, names: Mapping[str, str], outputs: Iterable[str] | None, options: dict[str, Any]
+    fmu: Runner, table: Table, names: Mapping[str, str], outputs: Iterable[str] | None, options: dict[str, Any]
 ) -> Reference:
     """Take a table's rows. Of those at one time the last counts, as the values after an event."""
     model = fmu.model
@@ -103,7 +104,7 @@ def table_reference(
     if all(model.entry(name).variable.role in (Role.PARAMETER, Role.INPUT) for name in columns):
         raise InputError(f"{table.origin} has no value for a variable that the FMU computes, in the time of the run")
     options |= {"stop": None, "times": times[rows], "outputs": tuple(columns)}
-    _, request = fmu._request(**options)
+    _, request = fmu.prepare(**options)
     return Reference(table.origin, columns, request, True)
 
 

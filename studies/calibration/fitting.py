@@ -16,13 +16,15 @@ from plantwire.engine import Simulator
 from plantwire.engine.ensembles.threads import worker_count
 from plantwire.engine.progress import reporting
 from plantwire.engine.protocol import Progress
+from plantwire.engine.runner import run_options
+from plantwire.engine.simulator import runner_of
 from plantwire.studies.calibration.measurements import Measurements, by_path, check_names, per_value, read_series
 from plantwire.studies.calibration.problem import Problem, Unknown, Wishes, check_mentioned
 from plantwire.studies.calibration.results import Calibration
 from plantwire.studies.calibration.search import Noise, Optimum, Search
 from plantwire.studies.parameters import check_confidence, paths_in, whole
 from plantwire.studies.sampling import logarithmic_paths, stretched, unit_sample
-from plantwire.studies.sensitivity.local import directions, obstacle_to_tangents, simulator_of, tell_of_differences
+from plantwire.studies.sensitivity.local import directions, tell_of_differences
 
 _REACH = 10.0
 """Without a bound, further starts lie within this factor of the guess."""
@@ -60,14 +62,14 @@ def calibrate(
     then share one estimated scale. With more `starts` than one, the others are a Latin hypercube within the bounds.
     """
     check_confidence(confidence)
+    options = run_options(locals()) | {"params": by_path("params", params)}
     starts, seed, threads = whole("starts", starts, 1), whole("seed", seed, 0), worker_count(workers)
-    simulator = simulator_of(block, engine)
-    model = simulator.model
+    runner = runner_of(block, engine)
+    model = runner.model
     experiments = _experiments(data, inputs, by_path("noise", noise), by_path("weights", weights))
     owns = [directions(model, each.wrt).paths if each.wrt else () for each in experiments]
     wishes = _wishes(model, wrt, by_path("guess", guess), by_path("bounds", bounds), log, owns)
-    options = {"params": by_path("params", params), "hold": hold, "rtol": rtol, "atol": atol, "max_step": max_step}
-    problem = Problem(simulator, wishes, options)
+    problem = Problem(runner, wishes, options)
     of = () if of is None else paths_in("of", of)
     for experiment, own in zip(experiments, owns, strict=True):
         series, feeds = read_series(model, experiment, of)
@@ -76,7 +78,7 @@ def calibrate(
         problem.add(experiment, own, series, feeds)
     check_names(model, of, [each.path for _, each in problem.series], "of")
     model_of_noise = _noise(problem, experiments)
-    if obstacle := obstacle_to_tangents(simulator):
+    if obstacle := runner.engine.why_no_sensitivities:
         tell_of_differences(obstacle)
     problem.widen()
     points = _starting_points(problem.unknowns, starts, seed)
@@ -131,7 +133,7 @@ def _wishes(
 
 
 def _noise(problem: Problem, experiments: Sequence[Measurements]) -> Noise:
-    model, by_name = problem.simulator.model, {each.name: each for each in experiments}
+    model, by_name = problem.runner.model, {each.name: each for each in experiments}
     is_weighted, paths = any(each.weights for each in experiments), [each.path for _, each in problem.series]
     if is_weighted and any(each.noise for each in experiments):
         raise InputError("give either noise, which is absolute, or weights, which are relative to one another")

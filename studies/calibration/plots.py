@@ -16,14 +16,14 @@ _ROWS = 400
 
 def plot_fit(problem: Problem, values: Array, residuals: Any, paths: Sequence[str], file: FilePath | None) -> Any:
     """A row of two panels for each variable, and a colour for each experiment."""
-    model = problem.simulator.model
+    model = problem.runner.model
     size = (11, 1.4 + 2.1 * len(paths))
     figure, axes = new_figure(2 * len(paths), columns=2, title=f"{model.name}: calibration", size=size, sharex=True)
     handles = {}
     for experiment, colour in zip(problem.experiments, itertools.cycle(COLOURS), strict=False):
         request = experiment.at(values)
         request = request._replace(times=np.union1d(request.times, np.linspace(0, request.times[-1], _ROWS)))
-        curves = experiment.simulator._result(request, experiment.simulator._engine.run(request))
+        curves = experiment.runner.result(request, experiment.runner.engine.run(request))
         for path, fit, scatter in zip(paths, axes[::2], axes[1::2], strict=True):
             if path in (request.outputs or ()):
                 rows = residuals[(residuals["experiment"] == experiment.name) & (residuals["of"] == path)]

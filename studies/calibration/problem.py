@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from plantwire.blocks.errors import InputError, PlantwireError, listing, suggest
 from plantwire.compose import Model
 from plantwire.compose.dae.model import Array
-from plantwire.engine import Simulator
 from plantwire.engine.ensembles.plan import variable_of
 from plantwire.engine.protocol import Progress, Request
 from plantwire.engine.requests import as_given
+from plantwire.engine.runner import Runner
 from plantwire.studies.calibration.measurements import Measurements, Series
 from plantwire.studies.parameters import interval, number
 from plantwire.studies.sensitivity.local import (
@@ -49,7 +49,7 @@ class Experiment(NamedTuple):
     """A run, with the unknown for each of its directions, and the row and the output of each of its measurements."""
 
     name: str
-    simulator: Simulator
+    runner: Runner
     request: Request
     directions: Directions
     unknowns: list[int]
@@ -75,8 +75,8 @@ class Wishes(NamedTuple):
 class Problem:
     """Experiments are added one by one. Their measurements stand in one list, in that order."""
 
-    def __init__(self, simulator: Simulator, wishes: Wishes, options: Mapping[str, Any]) -> None:
-        self.simulator, self._wishes, self._options = simulator, wishes, options
+    def __init__(self, runner: Runner, wishes: Wishes, options: Mapping[str, Any]) -> None:
+        self.runner, self._wishes, self._options = runner, wishes, options
         self.unknowns: list[Unknown] = []
         self.experiments: list[Experiment] = []
         self.series: list[tuple[str, Series]] = []
@@ -85,31 +85,29 @@ class Problem:
         """Take up an experiment, of which the paths `own` are fitted for it alone."""
         paths = [*self._wishes.shared, *own]
         times = np.unique(np.concatenate([each.times for each in series]))
-        simulator, request = self._request(given, paths, own, times, [each.path for each in series], inputs)
-        found = directions(simulator.model, paths)
+        runner, request = self._request(given, paths, own, times, [each.path for each in series], inputs)
+        found = directions(runner.model, paths)
         if found.derived:
-            simulator, request = detached(simulator, request, found.derived)
-            found = directions(simulator.model, paths)
+            runner, request = detached(runner, request, found.derived)
+            found = directions(runner.model, paths)
         check_not_driven(found, request)
         if len(set(found.rows)) < len(paths):
             twice = [path for path, row in zip(paths, found.rows, strict=True) if found.rows.count(row) > 1]
             raise InputError(f"{listing(twice)} are one and the same. Fit it under one name")
         places = []
-        for path, value in zip(paths, values_of(simulator, request, paths).tolist(), strict=True):
+        for path, value in zip(paths, values_of(runner, request, paths).tolist(), strict=True):
             key = (path, given.name if path in own else "")
             if key not in (keys := [each[:2] for each in self.unknowns]):
-                self.unknowns.append(self._unknown(simulator.model, *key, value))
+                self.unknowns.append(self._unknown(runner.model, *key, value))
             places.append([*keys, key].index(key))
         rows = np.concatenate([np.searchsorted(times, each.times) for each in series])
         columns = [np.full(len(each.times), (request.outputs or ()).index(each.path)) for each in series]
-        self.experiments.append(
-            Experiment(given.name, simulator, request, found, places, rows, np.concatenate(columns))
-        )
+        self.experiments.append(Experiment(given.name, runner, request, found, places, rows, np.concatenate(columns)))
         self.series += [(given.name, each) for each in series]
 
     def widen(self) -> None:
         """Give a larger size to an unknown whose guess is all but zero: a search in steps of that would end at once."""
-        model = self.experiments[0].simulator.model
+        model = self.experiments[0].runner.model
         most = [min(variable_of(model, each.path).nominal, each.high - each.low) for each in self.unknowns]
         small = [k for k, each in enumerate(self.unknowns) if not each.log and each.size < 0.01 * most[k]]
         if not small:
@@ -126,7 +124,7 @@ class Problem:
         """The model's value at each measurement, and its derivatives to the unknowns. A failed run raises its error."""
         found, jacobian = [], []
         for each in self.experiments:
-            trace, derivatives = differentiate(each.simulator, each.at(values), each.directions, progress)
+            trace, derivatives = differentiate(each.runner, each.at(values), each.directions, progress)
             found.append(trace.rows[each.rows, each.outputs])
             jacobian.append(np.zeros((len(each.rows), len(values))))
             jacobian[-1][:, each.unknowns] = derivatives[each.rows, each.outputs]
@@ -134,9 +132,9 @@ class Problem:
 
     def _request(
         self, given: Measurements, paths: list[str], own: Sequence[str], times: Array, outputs: list[str], inputs: Any
-    ) -> tuple[Simulator, Request]:
+    ) -> tuple[Runner, Request]:
         """The experiment's run at the guesses, under the names that the data have."""
-        model, options, (shared, guess, bounds, _) = self.simulator.model, dict(self._options), self._wishes
+        model, options, (shared, guess, bounds, _) = self.runner.model, dict(self._options), self._wishes
         taken = {model.settable.get(path, path) for path in shared}
         for path in given.params:
             if model.settable.get(path, path) in taken:
@@ -153,7 +151,9 @@ class Problem:
         stamps = times if model.system.takes_bare_times else [f"{each!r} {model.time_unit}" for each in times.tolist()]
         if given.hold is not None:
             options["hold"] = given.hold
-        return self.simulator._request(times=stamps, params=params, inputs=inputs, outputs=outputs, **options)
+        return self.runner.prepare(
+            **options | {"times": stamps, "params": params, "inputs": inputs, "outputs": outputs}
+        )
 
     def _unknown(self, model: Model, path: str, owner: str, guess: float) -> Unknown:
         variable, log = variable_of(model, path), path in self._wishes.log

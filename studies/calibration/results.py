@@ -34,7 +34,7 @@ class Calibration:
     ) -> None:
         self._problem, self._noise, self._outcomes, self.confidence = problem, noise, outcomes, confidence
         self._best = best = min((each for each in outcomes if isinstance(each, Optimum)), key=lambda each: each.cost)
-        self._model, self._scaling = problem.simulator.model, Scaling(problem.unknowns)
+        self._model, self._scaling = problem.runner.model, Scaling(problem.unknowns)
         self._labels = [each.label for each in problem.unknowns]
         self._measured = np.concatenate([series.values for _, series in problem.series])
         self._freedom = int(np.count_nonzero(best.weights)) - len(self._labels)
@@ -151,7 +151,7 @@ class Calibration:
         from plantwire.files.writing import write_table
 
         first = self._problem.experiments[0]
-        about = provenance(first.simulator.model, first.at(self._best.values), first.simulator.engine)
+        about = provenance(first.runner.model, first.at(self._best.values), first.runner.engine.name)
         about |= {"confidence": self.confidence, "rmse": self.rmse, "doubts": self.doubts}
         write_table(file, self._columns(), None, about)
 

@@ -6,15 +6,16 @@ import numpy as np
 
 from plantwire.blocks.errors import InputError
 from plantwire.compose.dae.model import Array
-from plantwire.engine import SimulationError, Simulator
+from plantwire.engine import SimulationError
 from plantwire.engine.protocol import Progress, Request, Trace
+from plantwire.engine.runner import Runner
 
 _KINK = 0.02
 """Where the two one-sided slopes differ by more than this fraction, an event has moved across the row."""
 
 
 def differences(
-    simulator: Simulator, request: Request, rows: Sequence[int], scales: Sequence[float], progress: Progress | None
+    runner: Runner, request: Request, rows: Sequence[int], scales: Sequence[float], progress: Progress | None
 ) -> tuple[Trace, Array]:
     """The run, and its derivatives (time, output, parameter) to some rows of p.
 
@@ -22,22 +23,22 @@ def differences(
     """
     rtol = min(max(1e-4 * request.rtol, 1e-12), request.rtol, 1e-9)
     request = request._replace(rtol=rtol, atol=request.atol * rtol / request.rtol)
-    trace = simulator._engine.run(request)
+    trace = runner.engine.run(request)
     derivatives = np.zeros((*trace.rows.shape, len(rows)))
     if trace.failure:
         return trace, derivatives
     for k, (row, scale) in enumerate(zip(rows, scales, strict=True)):
         if np.isfinite(request.p[row]):
             step = scale * rtol ** (1 / 3)
-            derivatives[:, :, k] = _slope(simulator, request, trace.rows, row, step)
+            derivatives[:, :, k] = _slope(runner, request, trace.rows, row, step)
         if progress:
             progress((k + 1) / len(rows))
     return trace, derivatives
 
 
-def _slope(simulator: Simulator, request: Request, middle: Array, row: int, step: float) -> Array:
+def _slope(runner: Runner, request: Request, middle: Array, row: int, step: float) -> Array:
     """Central differences; one-sided ones of the same order at the end of a range, and beside a jump or a kink."""
-    variable = simulator.model.parameters[row]
+    variable = runner.model.parameters[row]
     faults: list[Exception] = []
 
     def change(steps: int) -> Array | None:
@@ -46,8 +47,8 @@ def _slope(simulator: Simulator, request: Request, middle: Array, row: int, step
         try:
             if fault := variable.range_fault(moved.p[row]):
                 raise InputError(fault)
-            trace = simulator._engine.run(moved)
-            simulator._result(moved, trace)
+            trace = runner.engine.run(moved)
+            runner.result(moved, trace)
         except (InputError, SimulationError) as error:
             faults.append(error)
             return None

@@ -14,9 +14,11 @@ from plantwire.compose import Model
 from plantwire.compose.dae.model import Array
 from plantwire.engine import Simulator
 from plantwire.engine.protocol import Happening, Request
+from plantwire.engine.runner import Runner, run_options
+from plantwire.engine.simulator import runner_of
 from plantwire.studies.parameters import paths_in
 from plantwire.studies.sensitivity.fixed_events import check_events_are_fixed
-from plantwire.studies.sensitivity.local import check_not_driven, detached, directions, scales_of, simulator_of
+from plantwire.studies.sensitivity.local import check_not_driven, detached, directions, scales_of
 from plantwire.studies.sensitivity.symbolic_run import SymbolicRun
 
 _SAME = 5e-12
@@ -44,28 +46,29 @@ def differentiable(
     `controls` and a column for each interval between times. It has only those that are asked for. Clocks, delayed
     samples and input tables may act, but no event's time may depend on a state, on `p` or on `u`.
     """
-    simulator = block if isinstance(block, Simulator) else simulator_of(block, "casadi")
-    simulator.model.require_equations("a differentiable function")
-    simulator, request = simulator._request(stop, step, times, params, inputs, hold, of, rtol, atol)
+    options = run_options(locals())
+    runner = runner_of(block, default="casadi")
+    runner.model.require_equations("a differentiable function")
+    runner, request = runner.prepare(outputs=of, **options)
     wrt, controls = paths_in("wrt", wrt), paths_in("controls", controls)
     if not request.outputs or not (wrt or controls):
         raise InputError("name at least one variable in of, and a parameter in wrt or an input in controls")
     rows: list[int] = []
     scales: list[float] = []
     if wrt:
-        found = directions(simulator.model, wrt)
+        found = directions(runner.model, wrt)
         check_not_driven(found, request)
         if found.derived:
-            simulator, request = detached(simulator, request, found.derived)
-            found = directions(simulator.model, found.paths)
-        rows, scales = found.rows, scales_of(simulator.model, request, found)
-    model = simulator.model
+            runner, request = detached(runner, request, found.derived)
+            found = directions(runner.model, found.paths)
+        rows, scales = found.rows, scales_of(runner.model, request, found)
+    model = runner.model
     steered = _control_rows(model, request, controls, rows)
     check_events_are_fixed(model, request, rows, steered)
 
     edges = np.unique(np.append(request.times, 0))
     p, u = ca.MX.sym("p", len(rows)), ca.MX.sym("u", len(steered), max(len(edges) - 1, 1))
-    y = _replay(simulator, request, dict(zip(rows, scales, strict=True)), p, steered, u, edges)
+    y = _replay(runner, request, dict(zip(rows, scales, strict=True)), p, steered, u, edges)
     arguments = {name: symbol for name, symbol in (("p", p), ("u", u)) if symbol.numel()}
     return ca.Function("run", list(arguments.values()), [y], list(arguments), ["y"])
 
@@ -86,12 +89,12 @@ def _control_rows(model: Model, request: Request, controls: Sequence[str], varie
 
 
 def _replay(
-    simulator: Simulator, request: Request, varied: dict[int, float], p: Any, steered: list[int], u: Any, edges: Array
+    runner: Runner, request: Request, varied: dict[int, float], p: Any, steered: list[int], u: Any, edges: Array
 ) -> Any:
     """Go through the instants of a plain run, whose events are the same for all values of `p` and `u`."""
-    model, engine = simulator.model, simulator._engine
+    model, engine = runner.model, runner.engine
     trace = engine.run(request)
-    simulator._result(request, trace)
+    runner.result(request, trace)
     instants, happenings = _instants(request, trace.happenings())
     middles = (instants[:-1] + instants[1:]) / 2
     points = engine.run(request._replace(times=np.sort(np.append(instants, middles)), outputs=None)).rows

@@ -16,10 +16,10 @@ from plantwire.engine.ensembles.plan import variable_of
 from plantwire.engine.progress import part_of, reporting
 from plantwire.engine.protocol import Progress
 from plantwire.engine.requests import as_given, check_size
+from plantwire.engine.simulator import runner_of
 from plantwire.studies.parameters import check_confidence, interval, paths_in, whole
 from plantwire.studies.sampling import is_distribution, logarithmic_paths, stretched
 from plantwire.studies.sensitivity.global_results import GlobalSensitivities
-from plantwire.studies.sensitivity.local import simulator_of
 from plantwire.studies.sensitivity.measures import Measure, check_measure, measured
 
 _RESAMPLES = 100
@@ -145,8 +145,8 @@ def _study(
     known = {*inspect.signature(Simulator.run_many).parameters, "engine"} - {"self", "outputs"}
     if unknown := sorted(options.keys() - known):
         raise InputError(f"{method.name} indices have no option {unknown[0]!r}.{suggest(unknown[0], known)}")
-    simulator = simulator_of(block, options.pop("engine", None))
-    model, progress = simulator.model, options.pop("progress", True)
+    runner = runner_of(block, options.pop("engine", None))
+    model, progress = runner.model, options.pop("progress", True)
     shared = dict(options.pop("params", None) or {})
     for path, given in shared.items():
         if path in bounds or np.ndim(given):
@@ -157,7 +157,7 @@ def _study(
     with reporting(progress, model.name) as report:
         runs, analysis = part_of(report, 0, fraction), part_of(report, fraction, 1)
         options |= {"params": shared | varied, "outputs": paths_in("of", of), "progress": runs}
-        ensemble, values = measured(simulator, measure, **options)
+        ensemble, values = measured(runner, measure, **options)
         indices = _indices(method, ensemble, values, measure is None, options.get("rtol", 1e-6), analysis)
     kind = "" if not isinstance(measure, str) else measure
     return GlobalSensitivities(method.name, ensemble, list(values), kind, measure is None, indices, confidence)

@@ -19,11 +19,11 @@ from plantwire.compose.dae.dependence import reads
 from plantwire.compose.dae.model import Array
 from plantwire.compose.flat.forms import rows_of
 from plantwire.engine import Simulator
-from plantwire.engine.native.codegen.source import DIRECTIONS
-from plantwire.engine.native.engine import NativeEngine
-from plantwire.engine.progress import part_of, reporting
+from plantwire.engine.progress import reporting
 from plantwire.engine.protocol import Progress, Request, Trace
 from plantwire.engine.requests import as_given, plainest, variable_paths
+from plantwire.engine.runner import Runner, run_options
+from plantwire.engine.simulator import runner_of
 from plantwire.engine.validity import switches
 from plantwire.studies.parameters import paths_in
 from plantwire.studies.sensitivity.differences import differences
@@ -80,51 +80,36 @@ def sensitivities(
     In `wrt`, a state's path means its start value, a free input's its constant value, and a part's all its parameters.
     The other options are those of `Simulator.run`. Pass a `Simulator` to compile only once for many calls.
     """
-    simulator = simulator_of(block, engine)
-    of = _states(simulator.model) if of is None else paths_in("of", of)
-    simulator, request = simulator._request(stop, step, times, params, inputs, hold, of, rtol, atol, max_step, method)
+    options = run_options(locals())
+    runner = runner_of(block, engine)
+    of = _states(runner.model) if of is None else paths_in("of", of)
+    runner, request = runner.prepare(outputs=of, **options)
     if not request.outputs:
         raise InputError("of is empty. Name at least one variable")
-    found = directions(simulator.model, wrt)
+    found = directions(runner.model, wrt)
     if found.inputs:
         check_not_driven(found, request)
-    if obstacle := obstacle_to_tangents(simulator):
+    if obstacle := runner.engine.why_no_sensitivities:
         tell_of_differences(obstacle)
-    if switches(simulator.model):
-        simulator._run(request)  # for its warnings
-    with reporting(progress, simulator.model.name) as report:
-        trace, derivatives = differentiate(simulator, request, found, report)
+    if switches(runner.model):
+        runner.run(request)  # for its warnings
+    with reporting(progress, runner.model.name) as report:
+        trace, derivatives = differentiate(runner, request, found, report)
     if trace.ties:
-        tell_of_ties(simulator, request, trace, derivatives, _scales_by_path(simulator.model, request, found))
+        tell_of_ties(runner, request, trace, derivatives, _scales_by_path(runner.model, request, found))
     if not found.derived:
-        return Sensitivities(simulator, request, trace, found.paths, request.p[found.rows], derivatives, not obstacle)
+        return Sensitivities(runner, request, trace, found.paths, request.p[found.rows], derivatives, not obstacle)
     plain = [path for path in found.paths if path not in found.derived]
     columns = {path: (request.p[found.rows[k]], derivatives[:, :, k]) for k, path in enumerate(plain)}
     for path in found.derived:
-        variant, own = detached(simulator, request, [path])
+        variant, own = detached(runner, request, [path])
         found_there = directions(variant.model, [path])
         run, slopes = differentiate(variant, own, found_there, None)
         if run.ties:
             tell_of_ties(variant, own, run, slopes, _scales_by_path(variant.model, own, found_there))
         columns[path] = own.p[found_there.rows[0]], slopes[:, :, 0]
     values, slices = zip(*(columns[path] for path in found.paths), strict=True)
-    return Sensitivities(simulator, request, trace, found.paths, np.array(values), np.dstack(slices), not obstacle)
-
-
-def simulator_of(block: Block | Model | Simulator, engine: str | None) -> Simulator:
-    """The given simulator, or a new one."""
-    if not isinstance(block, Simulator):
-        return Simulator(block, engine=engine or "native")
-    return block if engine in (None, block.engine) else Simulator(block.model, engine=engine or "native")
-
-
-def obstacle_to_tangents(simulator: Simulator) -> str:
-    """Why a simulator's runs have no exact sensitivities; empty where they have."""
-    if simulator.model.opaque:
-        return f"{simulator.model.name} has a part whose inside is opaque"
-    if not isinstance(simulator._engine, NativeEngine):
-        return f"the {simulator.engine} engine does not differentiate its runs"
-    return f"{simulator.model.name} has a transport delay" if simulator.model.delays else ""
+    return Sensitivities(runner, request, trace, found.paths, np.array(values), np.dstack(slices), not obstacle)
 
 
 def tell_of_differences(obstacle: str) -> None:
@@ -134,19 +119,19 @@ def tell_of_differences(obstacle: str) -> None:
 
 
 def differentiate(
-    simulator: Simulator, request: Request, found: Directions, progress: Progress | None
+    runner: Runner, request: Request, found: Directions, progress: Progress | None
 ) -> tuple[Trace, Array]:
     """A run, and its derivatives (time, output, parameter) in the plain directions. A failed run raises its error."""
-    model, rows = simulator.model, found.rows
-    scales, is_exact = scales_of(model, request, found), not obstacle_to_tangents(simulator)
-    trace, derivatives = _passes(simulator, request, rows, scales, progress)
+    model, rows = runner.model, found.rows
+    scales, is_exact = scales_of(model, request, found), not runner.engine.why_no_sensitivities
+    trace, derivatives = _passes(runner, request, rows, scales, progress)
     small = [k for k, row in enumerate(rows) if scales[k] < _SMALL[is_exact] * model.parameters[row].nominal]
     while small and (small := _raise_faint_scales(model, request, derivatives, rows, scales, small)):
-        _, derivatives[:, :, small] = _passes(simulator, request, [rows[k] for k in small], [scales[k] for k in small])
+        _, derivatives[:, :, small] = _passes(runner, request, [rows[k] for k in small], [scales[k] for k in small])
     for k in found.waits if is_exact else ():
         if request.p[rows[k]] == 0:
             later = _just_above_zero(model, request, rows[k])
-            _, derivatives[:, :, [k]] = _passes(simulator, later, [rows[k]], [scales[k]])
+            _, derivatives[:, :, [k]] = _passes(runner, later, [rows[k]], [scales[k]])
     return trace, derivatives
 
 
@@ -158,14 +143,14 @@ def scales_of(model: Model, request: Request, found: Directions) -> list[float]:
     ]
 
 
-def values_of(simulator: Simulator, request: Request, paths: Sequence[str]) -> Array:
+def values_of(runner: Runner, request: Request, paths: Sequence[str]) -> Array:
     """The values that some parameters, inputs and states have as a run starts, before its first events."""
-    model = simulator.model
+    model = runner.model
     if all(path in model.settable for path in paths):
         return request.p[[model.settable[path] for path in paths]]
-    stepper = simulator._engine.stepper(request)
+    stepper = runner.engine.stepper(request)
     if stepper.advance(0.0, through=False):
-        simulator._result(request, simulator._engine.run(request))
+        runner.result(request, runner.engine.run(request))
     return stepper.read(tuple(paths))
 
 
@@ -203,11 +188,11 @@ def check_not_driven(found: Directions, request: Request) -> None:
         )
 
 
-def detached(simulator: Simulator, request: Request, paths: Sequence[str]) -> tuple[Simulator, Request]:
+def detached(runner: Runner, request: Request, paths: Sequence[str]) -> tuple[Runner, Request]:
     """The same run in the variant of the model where some derived values are numbers of their own."""
-    model = simulator.model
-    values = values_of(simulator, request, paths)
-    variant, _ = simulator._bound({path: as_given(model, path, each) for path, each in zip(paths, values, strict=True)})
+    model = runner.model
+    values = values_of(runner, request, paths)
+    variant, _ = runner.bound({path: as_given(model, path, each) for path, each in zip(paths, values, strict=True)})
     known = {each.path: value for each, value in zip(model.parameters, request.p, strict=True)}
     p = np.array([known.get(each.path, np.nan) for each in variant.model.parameters])
     p[[variant.model.settable[path] for path in paths]] = values
@@ -215,17 +200,14 @@ def detached(simulator: Simulator, request: Request, paths: Sequence[str]) -> tu
 
 
 def _passes(
-    simulator: Simulator, request: Request, rows: list[int], scales: list[float], progress: Progress | None = None
+    runner: Runner, request: Request, rows: list[int], scales: list[float], progress: Progress | None = None
 ) -> tuple[Trace, Array]:
-    engine = simulator._engine
-    if not isinstance(engine, NativeEngine) or simulator.model.delays:
-        found = differences(simulator, request, rows, scales, progress)
-    elif len(rows) <= DIRECTIONS:
-        found = engine.sensitivities(request, rows, scales, progress)
+    if runner.engine.why_no_sensitivities:
+        found = differences(runner, request, rows, scales, progress)
     else:
-        found = _in_passes(engine, request, rows, scales, progress)
+        found = runner.engine.sensitivities(request, rows, scales, progress)
     if found[0].failure:
-        simulator._result(request, found[0])
+        runner.result(request, found[0])
     return found
 
 
@@ -260,24 +242,6 @@ def _just_above_zero(model: Model, request: Request, row: int) -> Request:
 def _states(model: Model) -> list[str]:
     """The states that the user declared. A plant that has none is asked for all its variables."""
     return plainest(model, [path for path in model.state_paths if not path.endswith(")")]) or variable_paths(model)
-
-
-def _in_passes(
-    engine: NativeEngine, request: Request, rows: Sequence[int], scales: Sequence[float], progress: Progress | None
-) -> tuple[Trace, Array]:
-    derivatives = np.empty((len(request.times), len(request.outputs or ()), len(rows)))
-    starts, ties = range(0, len(rows), DIRECTIONS), list[int]()
-    for k, start in enumerate(starts):
-        some = slice(start, start + DIRECTIONS)
-        report = part_of(progress, k / len(starts), (k + 1) / len(starts))
-        trace, part = engine.sensitivities(request, rows[some], scales[some], report)
-        if trace.failure:
-            break
-        derivatives[:, :, some] = part
-        ties += trace.ties
-        if report:
-            report(1.0)
-    return trace._replace(ties=tuple(ties)), derivatives
 
 
 def _expanded(model: Model, wrt: tuple[str, ...] | None) -> tuple[str, ...]:

@@ -7,8 +7,10 @@ import numpy as np
 
 from plantwire.blocks.errors import InputError, listing, suggest
 from plantwire.compose.dae.model import Array
-from plantwire.engine import Ensemble, Simulator
+from plantwire.engine import Ensemble
 from plantwire.engine.ensembles.measuring import run_measured
+from plantwire.engine.ensembles.running import run_many
+from plantwire.engine.runner import Runner
 
 Measure = str | Callable[[Any], float] | Mapping[str, Callable[[Any], float]] | None
 
@@ -42,15 +44,15 @@ def check_measure(measure: Measure) -> None:
     raise InputError(f"measure is one of {choice}. It is {measure!r}.{suggest(str(measure), NAMED)}")
 
 
-def measured(simulator: Simulator, measure: Measure, **options: Any) -> tuple[Ensemble, dict[str, Array]]:
+def measured(runner: Runner, measure: Measure, **options: Any) -> tuple[Ensemble, dict[str, Array]]:
     """The runs, and for each label a row for each: one number, or with no measure all its values. A failed run has NaN.
 
     The options are those of `Simulator.run_many`.
     """
     if isinstance(measure, str) and measure != "final":
-        ensemble, found = run_measured(simulator, measure, **options)
+        ensemble, found = run_measured(runner, measure, **options)
         return ensemble, {path: values[:, None] for path, values in found.items()}
-    ensemble = simulator.run_many(**options)
+    ensemble = run_many(runner, **options)
     return ensemble, _of_rows(ensemble, measure)
 
 

@@ -9,9 +9,10 @@ import numpy as np
 
 from plantwire.blocks.errors import InputError, listing, suggest
 from plantwire.compose.dae.model import Array
-from plantwire.engine import Result, Simulator
+from plantwire.engine import Result
 from plantwire.engine.protocol import Request, Trace
 from plantwire.engine.results import UnknownPath, provenance
+from plantwire.engine.runner import Runner
 from plantwire.studies.parameters import deviation, place, sizes_of
 from plantwire.studies.sensitivity.identifiability import Identifiability
 
@@ -31,7 +32,7 @@ class Sensitivities:
 
     def __init__(
         self,
-        simulator: Simulator,
+        runner: Runner,
         request: Request,
         trace: Trace,
         wrt: tuple[str, ...],
@@ -41,8 +42,8 @@ class Sensitivities:
     ) -> None:
         self.time: Array = request.times.copy()
         self.of, self.wrt, self.array, self.exact = request.outputs or (), wrt, array, exact
-        self._model, self._engine, self._request, self._trace = simulator.model, simulator.engine, request, trace
-        self._values, self._raw, self._run = values, array, simulator._result(request, trace)
+        self._model, self._engine, self._request, self._trace = runner.model, runner.engine.name, request, trace
+        self._values, self._raw, self._run = values, array, runner.result(request, trace)
 
     @functools.cached_property
     def result(self) -> Result:

@@ -9,10 +9,9 @@ from numpy.typing import NDArray
 from plantwire.blocks.errors import PlantwireWarning, listing
 from plantwire.blocks.units import show
 from plantwire.compose.dae.model import Array
-from plantwire.engine import Simulator
-from plantwire.engine.native.engine import NativeEngine
 from plantwire.engine.protocol import Request, Trace
 from plantwire.engine.requests import tolerances
+from plantwire.engine.runner import Runner
 
 _NUDGE = 1e-7
 """A change by this fraction parts the events of an instant, and is too small to matter otherwise."""
@@ -21,13 +20,13 @@ _KINK = 0.01
 
 
 def tell_of_ties(
-    simulator: Simulator, request: Request, trace: Trace, derivatives: Array, scales: Mapping[str, float]
+    runner: Runner, request: Request, trace: Trace, derivatives: Array, scales: Mapping[str, float]
 ) -> None:
     """The run knows which parameters part its events. Whether that matters shows in a run just to either side."""
-    model, first = simulator.model, {}
+    model, first = runner.model, {}
     for k, (path, scale) in enumerate(scales.items()):
         if (row := model.settable[path]) in trace.ties:
-            differs = _differs_beside(simulator, request, trace.rows, derivatives[:, :, k] * scale, row, scale)
+            differs = _differs_beside(runner, request, trace.rows, derivatives[:, :, k] * scale, row, scale)
             if differs.any():
                 first[path] = np.argwhere(differs)[0]
     if first:
@@ -41,11 +40,10 @@ def tell_of_ties(
 
 
 def _differs_beside(
-    simulator: Simulator, request: Request, values: Array, responses: Array, row: int, scale: float
+    runner: Runner, request: Request, values: Array, responses: Array, row: int, scale: float
 ) -> NDArray[np.bool_]:
     """Where (time, output) the value jumps or the response to a change by `scale` has a kink."""
-    model, engine = simulator.model, simulator._engine
-    assert isinstance(engine, NativeEngine)
+    model, engine = runner.model, runner.engine
     noise, slopes = 100 * tolerances(model, request, values), _KINK * np.fmax.reduce(np.abs(responses), axis=0)
     differs = np.zeros(values.shape, bool)
     for side in (_NUDGE, -_NUDGE):

@@ -8,6 +8,7 @@ import pytest
 from plantwire.blocks import Block, Input, clip, delay, der, discrete, every, param, pre, sin, time, var, when, where
 from plantwire.compose import flatten
 from plantwire.engine import Simulator
+from plantwire.engine.runner import Runner
 
 SIZE = 3
 TIGHT = {"rtol": 1e-9, "atol": 1e-11}
@@ -86,8 +87,8 @@ class Driven(Block):
 
 
 def test_a_stepper_takes_inputs_on_its_way_and_goes_back_to_a_saved_state(engine):
-    simulator, request = Simulator(Driven(), engine=engine)._request(stop=5)
-    stepper = simulator._engine.stepper(request)
+    runner, request = Runner(Driven(), engine=engine).prepare(stop=5)
+    stepper = runner.engine.stepper(request)
 
     def read():
         return stepper.read(("x", "echo", "ticks", "late", "passed")).tolist()

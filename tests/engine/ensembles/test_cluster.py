@@ -11,6 +11,7 @@ from plantwire.blocks import InputError, PlantwireWarning
 from plantwire.cli import main
 from plantwire.engine import Simulator
 from plantwire.engine.ensembles.measuring import run_measured
+from plantwire.engine.simulator import runner_of
 from plantwire.library import Pulse
 
 distributed = pytest.importorskip("distributed")
@@ -96,5 +97,7 @@ def test_what_is_no_client_is_refused(pond):
 @pytest.mark.parametrize(("measure", "expected"), [("mean", 0.25), ("min", 0)])
 def test_workers_find_the_measures_of_their_runs(client, measure, expected):
     simulator = Simulator(Pulse(width=0.25, period=1), engine="casadi")
-    _, found = run_measured(simulator, measure, params={"level": [1, 2]}, stop=2, step=1, outputs=["y"], client=client)
+    _, found = run_measured(
+        runner_of(simulator), measure, params={"level": [1, 2]}, stop=2, step=1, outputs=["y"], client=client
+    )
     assert found["y"] == pytest.approx([expected, 2 * expected])

@@ -54,7 +54,7 @@ def network(seed, count):
 @pytest.fixture(scope="module")
 def large():
     simulator = Simulator(network(0, 260))
-    text = simulator._engine.source.text()
+    text = simulator._runner.engine.source.text()
     assert "derivatives_places" in text and "jacobian_places" in text and "LOOPED_ELIMINATION" in text
     return simulator
 
@@ -78,7 +78,7 @@ def test_plants_whose_tables_are_compiled_apart_each_read_their_own():
     simulators = [Simulator(network(seed, 600)) for seed in (1, 2)]
     for each in simulators:
         dae = each.model.dae
-        assert _without_long_tables(each._engine.source.text())[1]
+        assert _without_long_tables(each._runner.engine.source.text())[1]
         found = each.run(times=[0.1, 1], **TIGHT).to_frame(*dae.names["x"]).to_numpy()
         assert found == pytest.approx(by_cvodes(dae, [0.1, 1])(dae.defaults["p"]), abs=1e-7)
 

@@ -8,6 +8,7 @@ import pytest
 from plantwire.blocks import Block, PlantwireWarning, der, param, var
 from plantwire.engine import Simulator
 from plantwire.engine.ensembles.measuring import run_measured
+from plantwire.engine.simulator import runner_of
 from plantwire.library import Pulse
 from plantwire.studies import morris_indices
 
@@ -39,5 +40,5 @@ def test_each_run_has_its_own_measure_and_a_failed_one_has_none(dosed, measure, 
     options = {"params": {"dose.level": [-60, 120, 1], "rise": [0, 0, 1]}, "times": [2, 3, 4], "outputs": ["dose.y"]}
     for _ in range(2):  # the second time, all comes from the checkpoint
         with pytest.warns(PlantwireWarning, match="Run 2: .*level must be at most 1"):
-            _, found = run_measured(dosed, measure, checkpoint=tmp_path, **options)
+            _, found = run_measured(runner_of(dosed), measure, checkpoint=tmp_path, **options)
         assert found["dose.y"] == pytest.approx([*expected, np.nan], nan_ok=True)

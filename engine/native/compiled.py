@@ -1,0 +1,104 @@
+"""A model's loaded library, and the translation between its C structures and the engine's records."""
+
+import ctypes
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from plantwire.compose import Model
+from plantwire.compose.dae.model import Array
+from plantwire.engine.native import structures
+from plantwire.engine.native.building import load
+from plantwire.engine.native.codegen.source import Source
+from plantwire.engine.native.structures import Job, address
+from plantwire.engine.protocol import Failure, Happening, Request, Status
+
+_METHODS = {"auto": -1, "rodas5p": 0, "dopri5": 1}
+
+_WORK_PER_CALL = 2_000_000
+"""Steps times the size of w. The runtime returns after about this much, so that Ctrl-C and progress get their turn."""
+
+
+class Columns(NamedTuple):
+    """What the recorder writes for some paths, and the sign to put on each."""
+
+    places: NDArray[np.intc]
+    address: int
+    signs: Array | None
+    reads_values: bool
+
+
+class CompiledModel:
+    """What whole runs, steppers and batches share. It keeps no state between calls, so threads may share it."""
+
+    def __init__(self, model: Model) -> None:
+        self.source = Source(model)
+        self.layout = self.source.layout
+        self.library = load(self.source, "model")
+        self.library.pw_release.restype = None
+        self.point_size = self.layout.at["du"] - 1
+        self._model = ctypes.addressof(ctypes.c_char.in_dll(self.library, "pw_compiled_model"))
+        self._budget = max(4, _WORK_PER_CALL // (self.layout.at["p"] + len(model.parameters) + 10))
+        self.columns = functools.lru_cache(64)(self._columns)
+
+    def prepare(
+        self, job: Job, request: Request, columns: Columns | None, out: Array, row_stride: int, column_stride: int
+    ) -> None:
+        """Point a job at a request and at the array for its rows. Both must outlive the job."""
+        times, p, feeds, _, rtol, atol, max_step, method = request
+        job.model, job.p, job.budget = self._model, address(p), self._budget
+        table = None
+        if feeds:
+            each = [
+                structures.Feed(address(t), address(v), address(targets), len(t), len(targets), hold)
+                for t, v, targets, hold in feeds
+            ]
+            table = (structures.Feed * len(feeds))(*each)
+        job.settings = (rtol, atol, max_step, _METHODS[method], True, table, len(feeds))
+        shape = (len(columns.places), columns.reads_values) if columns else (0, 0)
+        job.recorder = (
+            address(times),
+            columns and columns.address,
+            address(out),
+            len(times),
+            row_stride,
+            column_stride,
+            *shape,
+        )
+
+    def failure(self, job: Job) -> Failure | None:
+        """What a job's status says, with the culprit in the model's numbers."""
+        if not job.status:
+            return None
+        if job.status == Status.NO_MEMORY:
+            raise MemoryError("there is not enough memory for the run")
+        return Failure(Status(job.status), self.culprit(job.status, job.culprit), job.t, self.point(job))
+
+    def culprit(self, status: int, index: int) -> int:
+        """The runtime's number for what is at fault, as the model counts."""
+        if status == Status.BAD_ASSIGNMENT:
+            return self._action_of_assignment[index]
+        return self.layout.action_order[index] if status == Status.ENDLESS_ACTION else index
+
+    def point(self, job: Job) -> Array:
+        """A copy of the x, z, u, d and m at which a job stands."""
+        return np.frombuffer(ctypes.string_at(job.w + 8, 8 * self.point_size))
+
+    def happenings(self, log: bytes) -> list[Happening]:
+        """The runtime's log of events, decoded."""
+        meanings = [("action", k) for k in self.layout.action_order] + [
+            ("arrival", k) for k in self._action_of_assignment
+        ]
+        meanings += [*(("switch", k) for k in range(len(self.layout.model.conditions))), ("jump", 0)]
+        return [Happening(time, *meanings[int(code)]) for time, code in np.frombuffer(log).reshape(-1, 2).tolist()]
+
+    @functools.cached_property
+    def _action_of_assignment(self) -> list[int]:
+        return [k for k in self.layout.action_order for _ in self.layout.model.actions[k].assignments]
+
+    def _columns(self, outputs: tuple[str, ...]) -> Columns:
+        found = [self.layout.column(path) for path in outputs]
+        places, signs = np.array([place for place, _ in found], np.intc), np.array([sign for _, sign in found], float)
+        return Columns(places, address(places), signs if (signs < 0).any() else None, bool((places < 0).any()))

@@ -1,0 +1,159 @@
+"""What stands behind a `Simulator`: it turns the options of a run into numbers, and carries the back end."""
+
+import functools
+import inspect
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from plantwire.blocks import Block, InputError
+from plantwire.blocks.errors import suggest, warn_user
+from plantwire.compose import Model, flatten
+from plantwire.compose.assembly.steady_start import has_steady_start
+from plantwire.compose.binding import bind
+from plantwire.compose.dae.model import Array
+from plantwire.engine import requests
+from plantwire.engine.backends import ENGINES, engine_for
+from plantwire.engine.confirmation import estimate_errors
+from plantwire.engine.diagnosis import explain
+from plantwire.engine.feeds import Feeds
+from plantwire.engine.input_faults import inputs_at_fault
+from plantwire.engine.progress import part_of, reporting
+from plantwire.engine.protocol import Progress, Request, Status, Trace
+from plantwire.engine.results import Result, SimulationError, Solver
+from plantwire.engine.steady_start import SteadyStarts
+from plantwire.engine.validity import ParameterRanges, switches, watched_run
+
+
+class Runner:
+    """A model with its `engine`. Runs, ensembles and studies all `prepare` their requests here.
+
+    `run` is the engine's, and also warns where a run leaves a range of validity.
+    """
+
+    def __init__(self, block: Block | Model, *, engine: str) -> None:
+        if engine not in ENGINES:
+            raise InputError(f"engine is 'native' or 'casadi', not {engine!r}.{suggest(str(engine), ENGINES)}")
+        self.model = block if isinstance(block, Model) else flatten(block)
+        self.engine = engine_for(self.model, engine)
+        self.solver = Solver(self.engine, functools.partial(engine_for, name=self.engine.name))
+        self._feeds = Feeds(self.model)
+        self._has_gaps = bool(np.isnan(self.model.defaults).any())
+        self._point_size = sum(getattr(self.model, name).numel() for name in "xzudm")
+        self.steady: SteadyStarts[Runner] | None = None
+        if has_steady_start(self.model):
+            self.steady = SteadyStarts(self, self._restarted)
+        self.ranges = ParameterRanges(self.model) if any(each.switch is None for each in self.model.warnings) else None
+        self.run: Callable[..., Trace] = self.engine.run
+        if switches(self.model):
+            self.run = functools.partial(watched_run, self.model, self.engine)
+        self._variants: dict[str, Model] = {}
+        self._runners: dict[Model, Runner] = {}
+        self._grid = functools.lru_cache(4, typed=True)(functools.partial(requests.output_times, self.model))
+        self._outputs = functools.lru_cache(64)(functools.partial(requests.output_paths, self.model))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return functools.partial(Runner, engine=self.engine.name), (self.model,)
+
+    def prepare(
+        self,
+        stop: object = None,
+        step: object = None,
+        times: ArrayLike | None = None,
+        params: Mapping[str, Any] | None = None,
+        inputs: Any = None,
+        hold: bool = False,
+        outputs: Iterable[str] | None = None,
+        rtol: float = 1e-6,
+        atol: float = 1e-8,
+        max_step: object = None,
+        method: str = "auto",
+        *,
+        warns: bool = True,
+    ) -> tuple["Runner", Request]:
+        """The options of a run in numbers, and the runner that they are for: this one, or a variant of it.
+
+        This is the one place that reads them. A public function takes a further one by naming it in its signature.
+        """
+        runner, p = (self, self.model.defaults) if params is None else self.bound(params)
+        model = runner.model
+        requests.check_solver(model, rtol, atol, method)
+        paths = None if outputs is None else runner._outputs((outputs,) if isinstance(outputs, str) else tuple(outputs))
+        rows = runner._times(stop, step, times, runner._point_size if paths is None else len(paths))
+        feeds = runner._feeds.built_in if inputs is None else runner._feeds.of(inputs, hold, rows[-1])
+        if runner._has_gaps:
+            requests.check_complete(model, p, (row for feed in feeds for row in feed.targets))
+        if params and inputs is not None:
+            fed = {row for feed in feeds for row in feed.targets.tolist()}
+            # A file of all parameters repeats the inputs' defaults, and those give way to a table.
+            places = {path: model.settable[path] for path in params if path in model.settable}
+            changed = [
+                path for path, row in places.items() if p[row] != model.defaults[row] and params[path] is not None
+            ]
+            if both := [path for path in changed if model.free_inputs.get(path) in fed]:
+                raise InputError(f"{both[0]} is set in params and driven by the inputs. Give it in one place")
+        longest = math.inf if max_step is None else requests.duration(model, "max_step", max_step)
+        request = Request(rows, p, feeds, paths, rtol, atol, longest, method)
+        if runner.ranges and warns and not runner.ranges.hold(p):
+            for message in runner.ranges.violations(p):
+                warn_user(message)
+        if runner.steady:
+            runner = runner.steady.runner_for(request)
+        return runner, request
+
+    def _restarted(self, model: Model) -> "Runner":
+        """The runner of the same plant, compiled for another steady start."""
+        other = Runner(model, engine=self.engine.name)
+        other.steady = self.steady
+        return other
+
+    def _times(self, stop: object, step: object, times: ArrayLike | None, width: int) -> Array:
+        if times is not None:
+            if stop is not None or step is not None:
+                raise InputError("give either times, or stop and step")
+            return requests.given_times(self.model, times)
+        try:
+            return self._grid(stop, step, width)
+        except TypeError:  # an argument that cannot be remembered
+            return requests.output_times(self.model, stop, step, width)
+
+    def bound(self, params: Mapping[str, Any]) -> tuple["Runner", Array]:
+        """The runner in which all of `params` take effect, and its vector p."""
+        model, p = bind(self.model, params, variants=self._variants)
+        if model is self.model:
+            return self, p
+        if model not in self._runners:
+            self._runners[model] = Runner(model, engine=self.engine.name)
+        return self._runners[model], p
+
+    def confirmed(self, request: Request, progress: Progress | bool | None) -> Result:
+        """The result of a run, with the estimates of its errors."""
+        self.model.require_equations("confirming a run")
+        with reporting(progress, self.model.name) as report:
+            result = self.result(request, self.run(request, part_of(report, 0, 0.1)))
+            result.errors = estimate_errors(result, part_of(report, 0.1, 1))
+        return result
+
+    def result(self, request: Request, trace: Trace) -> Result:
+        """The result of a run. One that failed raises its error."""
+        result = Result(self.model, request, trace, self.engine.name)
+        result._solver = self.solver
+        if trace.failure:
+            message = explain(self.model, request.p, trace.failure)
+            if trace.failure.status == Status.BAD_PARAMETER:
+                raise InputError(message)
+            raise SimulationError(
+                message + inputs_at_fault(self.model, request, trace.failure), trace.failure.time, result
+            )
+        return result
+
+
+_OPTIONS = frozenset(inspect.signature(Runner.prepare).parameters) - {"self"}
+
+
+def run_options(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of a function's `locals()` that are options of a run, so that none is left behind on the way."""
+    return {name: value for name, value in arguments.items() if name in _OPTIONS}
