@@ -91,6 +91,7 @@ def _entries(model: "Model", leaving: list[str]) -> list["ParameterEntry"]:
 
     A parameter that follows others has no value here, since setting it would cut that tie.
     """
+    from plantwire.blocks.variables import Role
     from plantwire.files.parameters import ParameterEntry
 
     names: dict[str, str] = {}
