@@ -23,7 +23,7 @@ from plantwire.compose.residuals import WrittenEquations
 from plantwire.engine.backends import other_engine
 from plantwire.engine.course import scattered
 from plantwire.engine.diagnosis import explain
-from plantwire.engine.protocol import Happening, Progress, Request, Trace
+from plantwire.engine.protocol import EventRecord, Progress, Request, Trace
 from plantwire.engine.results import ErrorEstimate, Result, variables_at
 
 Mask: TypeAlias = NDArray[np.bool_]
@@ -123,7 +123,7 @@ def _repeat(model: Model, first: Request, first_engine: str, times: Array, progr
     engine = other_engine(model, first_engine)
     longest = min(first.max_step, math.sqrt(3) * float(times[-1]) / STEPS or math.inf)
     for rtol, atol in _TOLERANCES:
-        request = Request(times, first.p, first.feeds, None, rtol, min(atol, first.atol), longest, "auto")
+        request = Request(times, first.p, first.tables, None, rtol, min(atol, first.atol), longest, "auto")
         trace = engine.run(request, progress)
         if not trace.failure:
             break
@@ -185,7 +185,7 @@ def _rows_on_jumps(model: Model, request: Request, rows: Array, first: Trace, se
     """The rows at which one run has just had an event, and the other is just about to. Either is right there."""
     near = _SAME_EVENT * rows[-1]
     durations = ca.Function("durations", [model.p], [ca.vcat([ca.SX(0), *(each.duration for each in model.delays)])])
-    events = _by_cause(first.happenings()), _by_cause(second.happenings())
+    events = _by_cause(first.event_log()), _by_cause(second.event_log())
     disputed = np.zeros(len(rows), bool)
     for duration in np.unique(durations(request.p).full()):  # a jump comes out of a transport delay again
         window = (rows - duration) * (1 + 5e-12) - np.array([[near], [0]])
@@ -208,9 +208,9 @@ def _port(variable: Variable) -> str:
     return variable.path.removesuffix(f".{variable.name}")
 
 
-def _by_cause(happenings: list[Happening]) -> dict[tuple[str, int], list[float]]:
+def _by_cause(event_log: list[EventRecord]) -> dict[tuple[str, int], list[float]]:
     times = defaultdict(list)
-    for time, kind, index in happenings:
+    for time, kind, index in event_log:
         times[kind, index].append(time)
     return times
 

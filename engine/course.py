@@ -126,9 +126,9 @@ def _samples(engine: Engine, request: Request, trace: Trace | None) -> Iterator[
         yield from engine.samples(request._replace(times=times), min(max(parts, 2), _MOST_PARTS))
         return
     # This engine does not tell its steps. What an event sets off may be over quickly, so samples crowd after it.
-    events = np.unique([0.0, *(each.time for each in (trace or engine.run(request)).happenings())])
+    events = np.unique([0.0, *(each.time for each in (trace or engine.run(request)).event_log())])
     following = events + np.diff(events, append=last) * 0.25 ** np.arange(1, 4 if len(events) > 100 else 9)[:, None]
-    corners = [feed.times for feed in request.feeds]
+    corners = [table.times for table in request.tables]
     added = np.concatenate([events * (1 - BESIDE), events * (1 + BESIDE), following.ravel(), *corners])
     times = np.union1d(times, added[(added > first) & (added < last)])
     rows = engine.run(request._replace(times=times)).rows

@@ -25,7 +25,7 @@ def inputs_at_fault(model: Model, request: Request, failure: Failure) -> str:
     indirect = set().union(*reads(equations[rows, 0], model.u))
     test = ca.Function("holds", [model.t, ca.vertcat(unknowns, model.u, model.d, model.m), model.p], [holds])
     tables = {
-        row: (feed.times, feed.values[:, k]) for feed in request.feeds for k, row in enumerate(feed.targets.tolist())
+        row: (each.times, each.values[:, k]) for each in request.tables for k, row in enumerate(each.targets.tolist())
     }
 
     def would_hold(row: int, value: float) -> bool:

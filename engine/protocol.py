@@ -14,7 +14,7 @@ Progress = Callable[[float], None]
 """Is told now and then which fraction of the work is done."""
 
 
-class Feed(NamedTuple):
+class InputTable(NamedTuple):
     """Rows that drive the rows `targets` of u. A repeated time is a jump; outside the rows, the end values stay."""
 
     times: Array
@@ -28,7 +28,7 @@ class Request(NamedTuple):
 
     times: Array
     p: Array
-    feeds: tuple[Feed, ...]
+    tables: tuple[InputTable, ...]
     outputs: tuple[str, ...] | None
     rtol: float
     atol: float  # times each variable's nominal value
@@ -76,7 +76,7 @@ class Statistics(NamedTuple):
     events: int
 
 
-class Happening(NamedTuple):
+class EventRecord(NamedTuple):
     """An "action" or an "arrival" (`index` counts Model.actions), a "switch" (Model.conditions), or a "jump" of u."""
 
     time: float
@@ -85,11 +85,11 @@ class Happening(NamedTuple):
 
 
 class Trace(NamedTuple):
-    """A run's rows, as far as it got. `happenings` is called only if someone asks for the events."""
+    """A run's rows, as far as it got. `event_log` is called only if someone asks for the events."""
 
     rows: Array
     statistics: Statistics
-    happenings: Callable[[], list[Happening]]
+    event_log: Callable[[], list[EventRecord]]
     failure: Failure | None
     ties: tuple[int, ...] = ()  # with sensitivities: the rows of p that move an event off another, or off a row
 
@@ -121,7 +121,7 @@ class Stepper(Protocol):
     def restore(self, state: object) -> None:
         """Go back to a saved state."""
 
-    def report(self) -> tuple[Statistics, list[Happening]]:
+    def report(self) -> tuple[Statistics, list[EventRecord]]:
         """The work and the events so far."""
 
 

@@ -87,7 +87,7 @@ class Result(Mapping[str, Array]):
         used = ca.vcat([model.ode, model.alg, model.values])
         felt = set().union(*reads(used, model.m))  # a condition that only a `when` reads shows as that action
         events: list[Event] = []
-        for time, kind, index in self._trace.happenings():
+        for time, kind, index in self._trace.event_log():
             if kind == "jump":
                 events.append(Event(time, "input", model.name, "an input jumps"))
             elif kind == "opaque":
@@ -141,8 +141,8 @@ class Result(Mapping[str, Array]):
             paths += tuple(path for path in derivatives if path in model.entries)
         kept = {name: getattr(self, name) for name in ("events", "units", "params", "_paths")} | {"_solver": None}
         kept["_computed"] = self._columns(paths) | self._computed
-        kept["_request"] = self._request._replace(outputs=(), feeds=())
-        return vars(self) | kept | {"_trace": self._trace._replace(rows=np.empty(0), happenings=list)}
+        kept["_request"] = self._request._replace(outputs=(), tables=())
+        return vars(self) | kept | {"_trace": self._trace._replace(rows=np.empty(0), event_log=list)}
 
     def integral(
         self, path: str, *, start: float | str | None = None, stop: float | str | None = None, unit: str | None = None

@@ -19,8 +19,8 @@ from plantwire.engine import requests
 from plantwire.engine.backends import ENGINES, engine_for
 from plantwire.engine.confirmation import estimate_errors
 from plantwire.engine.diagnosis import explain
-from plantwire.engine.feeds import Feeds
 from plantwire.engine.input_faults import inputs_at_fault
+from plantwire.engine.input_tables import InputTables
 from plantwire.engine.progress import part_of, reporting
 from plantwire.engine.protocol import Progress, Request, Status, Trace
 from plantwire.engine.results import Result, SimulationError, Solver
@@ -40,7 +40,7 @@ class Runner:
         self.model = block if isinstance(block, Model) else flatten(block)
         self.engine = engine_for(self.model, engine)
         self.solver = Solver(self.engine, functools.partial(engine_for, name=self.engine.name))
-        self._feeds = Feeds(self.model)
+        self._tables = InputTables(self.model)
         self._has_gaps = bool(np.isnan(self.model.defaults).any())
         self._point_size = sum(getattr(self.model, name).numel() for name in "xzudm")
         self.steady: SteadyStarts[Runner] | None = None
@@ -83,11 +83,11 @@ class Runner:
         requests.check_solver(model, rtol, atol, method)
         paths = None if outputs is None else runner._outputs((outputs,) if isinstance(outputs, str) else tuple(outputs))
         rows = runner._times(stop, step, times, runner._point_size if paths is None else len(paths))
-        feeds = runner._feeds.built_in if inputs is None else runner._feeds.of(inputs, hold, rows[-1])
+        tables = runner._tables.built_in if inputs is None else runner._tables.of(inputs, hold, rows[-1])
         if runner._has_gaps:
-            requests.check_complete(model, p, (row for feed in feeds for row in feed.targets))
+            requests.check_complete(model, p, (row for table in tables for row in table.targets))
         if params and inputs is not None:
-            fed = {row for feed in feeds for row in feed.targets.tolist()}
+            fed = {row for table in tables for row in table.targets.tolist()}
             # A file of all parameters repeats the inputs' defaults, and those give way to a table.
             places = {path: model.settable[path] for path in params if path in model.settable}
             changed = [
@@ -96,7 +96,7 @@ class Runner:
             if both := [path for path in changed if model.free_inputs.get(path) in fed]:
                 raise InputError(f"{both[0]} is set in params and driven by the inputs. Give it in one place")
         longest = math.inf if max_step is None else requests.duration(model, "max_step", max_step)
-        request = Request(rows, p, feeds, paths, rtol, atol, longest, method)
+        request = Request(rows, p, tables, paths, rtol, atol, longest, method)
         if runner.ranges and warns and not runner.ranges.hold(p):
             for message in runner.ranges.violations(p):
                 warn_user(message)

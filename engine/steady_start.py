@@ -47,7 +47,7 @@ class SteadyStarts(Generic[Runner]):
     def runner_for(self, request: Request) -> Runner:
         """The runner that starts this run at the right steady state."""
         with self._lock, np.errstate(all="ignore"):
-            is_plain = request.p is self.own.model.defaults and len(request.feeds) == len(self.own.model.series)
+            is_plain = request.p is self.own.model.defaults and len(request.tables) == len(self.own.model.series)
             key = b"" if is_plain else self._start(self.own, request).system.base.tobytes()
             if key not in self._known:
                 runner = self.own if is_plain else self._chosen(request)

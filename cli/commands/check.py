@@ -116,7 +116,7 @@ def _entries(model: "Model", leaving: list[str]) -> list["ParameterEntry"]:
 
 def _driven(model: "Model", inputs: "Table") -> list[str]:
     """The inputs that a table drives, once its units and values are found fit for them."""
-    from plantwire.engine.feeds import Feeds
+    from plantwire.engine.input_tables import InputTables
 
-    feeds = Feeds(model).of(inputs, hold=False, stop=0)[len(model.series) :]
-    return [model.inputs[row].path for feed in feeds for row in feed.targets]
+    tables = InputTables(model).of(inputs, hold=False, stop=0)[len(model.series) :]
+    return [model.inputs[row].path for table in tables for row in table.targets]

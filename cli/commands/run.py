@@ -119,7 +119,7 @@ def _end(result: "Result") -> str:
 def _name_undriven(result: "Result", file: str) -> None:
     from plantwire.blocks.errors import listing
 
-    driven = {row for feed in result._request.feeds for row in feed.targets.tolist()}
+    driven = {row for table in result._request.tables for row in table.targets.tolist()}
     inputs = [
         each.path for row, each in enumerate(result._model.inputs) if each.role == Role.INPUT and row not in driven
     ]

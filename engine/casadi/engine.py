@@ -19,7 +19,7 @@ from plantwire.engine.casadi.instants import Instants
 from plantwire.engine.casadi.intervals import IntegrationIntervals
 from plantwire.engine.casadi.newton import Problem
 from plantwire.engine.casadi.state import SAME, State, Stopped, reached
-from plantwire.engine.protocol import Engine, Failure, Happening, Progress, Request, Statistics, Trace
+from plantwire.engine.protocol import Engine, EventRecord, Failure, Progress, Request, Statistics, Trace
 
 _PROGRESS_EVERY = 0.1  # seconds
 
@@ -52,8 +52,8 @@ class CasadiEngine(Engine):
                 rows = rows[:k]
                 break
             rows[k] = row()
-        statistics, happenings = run.report()
-        return Trace(rows, statistics, happenings.copy, failure)
+        statistics, event_log = run.report()
+        return Trace(rows, statistics, event_log.copy, failure)
 
     def stepper(self, request: Request) -> "CasadiRun":
         return CasadiRun(self, request)
@@ -124,7 +124,7 @@ class CasadiRun:
         run.w[:], run.state, run.history = w, _copied(saved), history and history.copy()
         run.state.log = log
 
-    def report(self) -> tuple[Statistics, list[Happening]]:
+    def report(self) -> tuple[Statistics, list[EventRecord]]:
         state = self._run.state
         explicit = state.steps if self._run.request.method == "dopri5" else 0
         return Statistics(state.steps, state.rejected, explicit, 0, state.events), state.log.copy()

@@ -14,7 +14,7 @@ from plantwire.engine.casadi.history import History
 from plantwire.engine.casadi.inputs import renew_inputs
 from plantwire.engine.casadi.newton import Newton, Problem
 from plantwire.engine.casadi.state import State, Stopped, reached
-from plantwire.engine.protocol import Happening, Request, Status
+from plantwire.engine.protocol import EventRecord, Request, Status
 
 MOST_EVENT_ITERATIONS = 1000
 MOST_START_ITERATIONS = 200
@@ -41,7 +41,7 @@ class Instants:
         self.w = np.zeros(functions.w.numel())
         self.w[self.at["p"]] = request.p
         self.u, self.m = self.w[self.at["u"]], self.w[self.at["m"]]
-        self.state = State(np.zeros(len(self.u)), np.ones(len(self.model.algebraics)), [0] * len(request.feeds))
+        self.state = State(np.zeros(len(self.u)), np.ones(len(self.model.algebraics)), [0] * len(request.tables))
         self.call = {name: Call(each, self.w) for name, each in functions.plain.items()}
         self.history: History | None = None
         self.delayed = [each.row for each in self.model.delays]
@@ -59,7 +59,7 @@ class Instants:
         first, size = self.call["first"](), len(self.functions.nominal)
         self.w[self.at["y"]], self.w[self.at["d"]] = first[:size], first[size:]
         self.u[:] = self.call["defaults"]()
-        renew_inputs(self.model, self.request.feeds, self.state, 0.0, self.u)
+        renew_inputs(self.model, self.request.tables, self.state, 0.0, self.u)
         self._require("parameter_checks", Status.BAD_PARAMETER)
         self._solve_initial_system()
         self._is_starting = False
@@ -82,7 +82,7 @@ class Instants:
             has_event, self._is_settled = True, False
         if has_rows or has_event:
             self._remember()
-        jumps = has_rows and renew_inputs(self.model, self.request.feeds, state, self.now, self.u)
+        jumps = has_rows and renew_inputs(self.model, self.request.tables, state, self.now, self.u)
         if jumps or has_event:
             self._run_event(jumps)
         elif has_rows:
@@ -160,7 +160,7 @@ class Instants:
         self.check()
 
     def _log(self, kind: str, index: int) -> None:
-        self.state.log.append(Happening(self.now, kind, index))
+        self.state.log.append(EventRecord(self.now, kind, index))
 
     def _next_tick(self, clock: int) -> float:
         period, offset = self._clocks[clock]

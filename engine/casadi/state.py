@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 from plantwire.compose.dae.model import Array
-from plantwire.engine.protocol import Happening, Status
+from plantwire.engine.protocol import EventRecord, Status
 
 SAME = 5e-12
 """Instants that are equal to 12 digits are one."""
@@ -28,7 +28,7 @@ class State:
 
     slopes: Array  # of u
     row_sizes: Array  # of the algebraic equations
-    cursors: list[int]  # how many rows of each feed have passed
+    cursors: list[int]  # how many rows of each table have passed
     given: dict[int, tuple[float, float]] = field(default_factory=dict)  # the caller's lines for rows of u
     next_row: float = math.inf
     next_event: float = 0.0
@@ -56,5 +56,5 @@ class State:
     steps: int = 0
     rejected: int = 0
     events: int = 0
-    log: list[Happening] = field(default_factory=list)
+    log: list[EventRecord] = field(default_factory=list)
     failure: tuple[Status, int] | None = None

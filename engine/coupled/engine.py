@@ -20,9 +20,9 @@ from plantwire.engine.coupled.master import Master
 from plantwire.engine.coupled.members import NativeFailure, NativeMember, OpaqueMember, is_reached
 from plantwire.engine.protocol import (
     Engine,
+    EventRecord,
     Failure,
-    Feed,
-    Happening,
+    InputTable,
     Progress,
     Request,
     Statistics,
@@ -51,7 +51,7 @@ class CosimulationEngine(Engine):
 
     def run(self, request: Request, progress: Progress | None = None) -> Trace:
         coupling, times = self._coupling, request.times
-        request = request._replace(feeds=tuple(self._with_held_steps(request.feeds)))
+        request = request._replace(tables=tuple(self._with_held_steps(request.tables)))
         rows = np.empty((len(times), coupling.size if request.outputs is None else len(request.outputs)))
         native = NativeMember(coupling, self._native, request._replace(outputs=None))
         parts: list[OpaqueMember] = []
@@ -82,7 +82,7 @@ class CosimulationEngine(Engine):
                 time = max(each.reached for each in parts) if parts else 0.0
                 failure = Failure(Status.COSIMULATION, 0, time, np.zeros(coupling.size), str(error))
             reached = master.time if master else 0.0
-            happenings = [each for each in _happenings(request.feeds, native, parts) if is_reached(each.time, reached)]
+            event_log = [each for each in _event_log(request.tables, native, parts) if is_reached(each.time, reached)]
             fault = checks.verdict() if checks else None
         if fault and failure and failure.status == Status.COSIMULATION:
             symptom = failure.reason.partition(". ")[0]  # without its remedy, which would miss the cause
@@ -90,8 +90,8 @@ class CosimulationEngine(Engine):
         elif fault:
             warnings.warn(fault, PlantwireWarning, stacklevel=3)
         work = (master.steps, master.rejected) if master else (0, 0)
-        statistics = Statistics(*work, 0, 0, len({each.time for each in happenings}))
-        return Trace(rows[:done], statistics, happenings.copy, failure)
+        statistics = Statistics(*work, 0, 0, len({each.time for each in event_log}))
+        return Trace(rows[:done], statistics, event_log.copy, failure)
 
     def stepper(self, request: Request) -> Stepper:
         self._model.require_equations("a run that is stepped from outside")
@@ -116,13 +116,14 @@ class CosimulationEngine(Engine):
         given = dict(zip(paths, values.tolist(), strict=True))
         return OpaqueMember(self._coupling, number, given, request, step, trial_steps(self._coupling, number))
 
-    def _with_held_steps(self, feeds: Sequence[Feed]) -> Iterator[Feed]:
+    def _with_held_steps(self, tables: Sequence[InputTable]) -> Iterator[InputTable]:
         """A column that drives a whole number or a switch is held, since no line joins such values."""
-        for feed in feeds:
-            stepwise = np.isin(feed.targets, list(self._coupling.stepwise_inputs))
-            for chosen, hold in ((stepwise, True), (~stepwise, feed.hold)):
+        for table in tables:
+            stepwise = np.isin(table.targets, list(self._coupling.stepwise_inputs))
+            for chosen, hold in ((stepwise, True), (~stepwise, table.hold)):
                 if chosen.any():
-                    yield Feed(feed.times, np.ascontiguousarray(feed.values[:, chosen]), feed.targets[chosen], hold)
+                    values = np.ascontiguousarray(table.values[:, chosen])
+                    yield InputTable(table.times, values, table.targets[chosen], hold)
 
     def _recording_of(self, outputs: tuple[str, ...] | None) -> tuple[list[int], object]:
         """The opaque places that some outputs need, and the function that gives those outputs."""
@@ -151,11 +152,11 @@ class CosimulationEngine(Engine):
         return record
 
 
-def _happenings(feeds: Sequence[Feed], native: NativeMember, parts: Sequence[OpaqueMember]) -> list[Happening]:
+def _event_log(tables: Sequence[InputTable], native: NativeMember, parts: Sequence[OpaqueMember]) -> list[EventRecord]:
     """All events in order. To the native part each communication point is a jump, so the tables say which are real."""
     jumps: set[float] = set()
-    for times, values, _, hold in feeds:
+    for times, values, _, hold in tables:
         jumps.update(times[1:][np.diff(values, axis=0).any(axis=1) & (hold | (np.diff(times) == 0))].tolist())
-    found = [Happening(time, "jump", 0) for time in jumps if time > 0]
+    found = [EventRecord(time, "jump", 0) for time in jumps if time > 0]
     found += [each for each in (native.stepper.report()[1] if native.stepper else ()) if each.kind != "jump"]
-    return sorted([*found, *(each for part in parts for each in part.happenings)], key=lambda each: each.time)
+    return sorted([*found, *(each for part in parts for each in part.event_log)], key=lambda each: each.time)

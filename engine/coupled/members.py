@@ -10,7 +10,7 @@ import numpy as np
 from plantwire.blocks.opaque import OpaqueError, Setup
 from plantwire.compose.dae.model import Array
 from plantwire.engine.coupled.coupling import NATIVE, Coupling
-from plantwire.engine.protocol import Engine, Failure, Happening, Request
+from plantwire.engine.protocol import Engine, EventRecord, Failure, Request
 
 SAME_INSTANT = 5e-12
 """Instants that are equal to 12 digits are one, as in the runtime."""
@@ -170,7 +170,7 @@ class OpaqueMember(Member):
         self.can_roll_back, self.takes_slopes = self.instance.can_roll_back, self.instance.takes_slopes
         self.hides_events, self.repeats_events = self.instance.hides_events, self.instance.repeats_events
         self.stepped_with = self.inputs  # the inputs that it had at the end of its last step
-        self.happenings: list[Happening] = []
+        self.event_log: list[EventRecord] = []
         self._read = self.reader(self.places.tolist())
 
     @property
@@ -203,7 +203,7 @@ class OpaqueMember(Member):
             self.held = None
             self.instance.conclude()
         if self.instance.settle():
-            self.happenings.append(Happening(self.time, "opaque", self._index))
+            self.event_log.append(EventRecord(self.time, "opaque", self._index))
         self.settled = self.inputs
 
     def upcoming(self) -> float:
@@ -217,8 +217,8 @@ class OpaqueMember(Member):
 
     def _state(self) -> Any:
         self.instance.save()
-        return len(self.happenings)
+        return len(self.event_log)
 
     def _take_state(self, state: Any) -> None:
         self.instance.restore()
-        del self.happenings[state:]
+        del self.event_log[state:]

@@ -50,7 +50,7 @@ def describe(runner: Runner, plan: Plan, varied: Mapping[str, Array], all_output
     shared = {path: row for path, row in model.settable.items() if row not in plan.rows}
     numbers |= {"shared paths": np.array(list(shared), str), "shared values": request.p[list(shared.values())]}
     equations = hashlib.sha256(repr((fingerprint(model), [model.entry(path)[1:] for path in outputs])).encode())
-    for times, values, targets, hold in request.feeds:
+    for times, values, targets, hold in request.tables:
         for column, row in zip(values.T, targets.tolist(), strict=True):
             table = np.concatenate([[hold], times, column])
             if model.inputs[row].role == Role.INPUT:

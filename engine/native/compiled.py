@@ -13,7 +13,7 @@ from plantwire.engine.native import structures
 from plantwire.engine.native.building import load
 from plantwire.engine.native.codegen.source import Source
 from plantwire.engine.native.structures import Job, address
-from plantwire.engine.protocol import Failure, Happening, Request, Status
+from plantwire.engine.protocol import EventRecord, Failure, Request, Status
 
 _METHODS = {"auto": -1, "rodas5p": 0, "dopri5": 1}
 
@@ -47,16 +47,16 @@ class CompiledModel:
         self, job: Job, request: Request, columns: Columns | None, out: Array, row_stride: int, column_stride: int
     ) -> None:
         """Point a job at a request and at the array for its rows. Both must outlive the job."""
-        times, p, feeds, _, rtol, atol, max_step, method = request
+        times, p, tables, _, rtol, atol, max_step, method = request
         job.model, job.p, job.budget = self._model, address(p), self._budget
-        table = None
-        if feeds:
+        array = None
+        if tables:
             each = [
-                structures.Feed(address(t), address(v), address(targets), len(t), len(targets), hold)
-                for t, v, targets, hold in feeds
+                structures.InputTable(address(t), address(v), address(targets), len(t), len(targets), hold)
+                for t, v, targets, hold in tables
             ]
-            table = (structures.Feed * len(feeds))(*each)
-        job.settings = (rtol, atol, max_step, _METHODS[method], True, table, len(feeds))
+            array = (structures.InputTable * len(tables))(*each)
+        job.settings = (rtol, atol, max_step, _METHODS[method], True, array, len(tables))
         shape = (len(columns.places), columns.reads_values) if columns else (0, 0)
         job.recorder = (
             address(times),
@@ -86,13 +86,13 @@ class CompiledModel:
         """A copy of the x, z, u, d and m at which a job stands."""
         return np.frombuffer(ctypes.string_at(job.w + 8, 8 * self.point_size))
 
-    def happenings(self, log: bytes) -> list[Happening]:
+    def event_log(self, log: bytes) -> list[EventRecord]:
         """The runtime's log of events, decoded."""
         meanings = [("action", k) for k in self.layout.action_order] + [
             ("arrival", k) for k in self._action_of_assignment
         ]
         meanings += [*(("switch", k) for k in range(len(self.layout.model.conditions))), ("jump", 0)]
-        return [Happening(time, *meanings[int(code)]) for time, code in np.frombuffer(log).reshape(-1, 2).tolist()]
+        return [EventRecord(time, *meanings[int(code)]) for time, code in np.frombuffer(log).reshape(-1, 2).tolist()]
 
     @functools.cached_property
     def _action_of_assignment(self) -> list[int]:

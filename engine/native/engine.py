@@ -118,7 +118,7 @@ class NativeEngine(CompiledModel, Engine):
             rows = rows[: job.rows_done]
         if columns and columns.signs is not None:
             rows *= columns.signs
-        return Trace(rows, Statistics._make(job.statistics[:]), functools.partial(self.happenings, log), failure)
+        return Trace(rows, Statistics._make(job.statistics[:]), functools.partial(self.event_log, log), failure)
 
 
 class _Lanes:

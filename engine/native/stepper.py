@@ -10,7 +10,7 @@ import numpy as np
 from plantwire.compose.dae.model import Array
 from plantwire.engine.native.compiled import CompiledModel
 from plantwire.engine.native.structures import Job, address
-from plantwire.engine.protocol import Failure, Happening, Request, Statistics, Status
+from plantwire.engine.protocol import EventRecord, Failure, Request, Statistics, Status
 
 
 class NativeStepper:
@@ -62,7 +62,7 @@ class NativeStepper:
         if not self._library.pw_load(self._run, state, c_size_t(len(state))):
             raise ValueError("the state is not one of this model")
 
-    def report(self) -> tuple[Statistics, list[Happening]]:
+    def report(self) -> tuple[Statistics, list[EventRecord]]:
         self._library.pw_report(self._pointer)
         log = ctypes.string_at(self._job.events, 16 * self._job.nevents) if self._job.nevents else b""
-        return Statistics._make(self._job.statistics[:]), self._engine.happenings(log)
+        return Statistics._make(self._job.statistics[:]), self._engine.event_log(log)

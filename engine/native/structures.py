@@ -10,7 +10,7 @@ def _fields(kind: type, names: str) -> list[tuple[str, type]]:
     return [(name, kind) for name in names.split()]
 
 
-class Feed(Structure):
+class InputTable(Structure):
     _fields_ = (*_fields(c_void_p, "times values targets"), ("nrows", c_ssize_t), *_fields(c_int, "ncolumns hold"))
 
 
@@ -18,8 +18,8 @@ class Settings(Structure):
     _fields_ = (
         *_fields(c_double, "rtol atol max_step"),
         *_fields(c_int, "method log_events"),
-        ("feeds", ctypes.POINTER(Feed)),
-        ("nfeeds", c_int),
+        ("tables", ctypes.POINTER(InputTable)),
+        ("ntables", c_int),
     )
 
 

@@ -71,11 +71,11 @@ class _Tables:
             "time_scale": literal(interface.time_scale),
             "nvariables": len(interface.variables),
             "nfree": len(interface.free_inputs),
-            "nfeeds": len(self.model.series),
+            "ntables": len(self.model.series),
             "nindicators": len(interface.crossing_rows),
             "nreasons": "sizeof REASONS / sizeof *REASONS",
             "push": "push",
-            **{name: name.upper() for name in ("variables", "parameters", "feeds", "indicators", "unset", "reasons")},
+            **{name: name.upper() for name in ("variables", "parameters", "tables", "indicators", "unset", "reasons")},
         }
 
     def parts(self) -> list[str]:
@@ -104,21 +104,21 @@ class _Tables:
             _structs("fmu_variable", "VARIABLES", variables),
             _structs("fmu_parameter", "PARAMETERS", ranges),
             array("int", "INDICATORS", interface.crossing_rows) + array("int", "UNSET", unset),
-            self._feeds(),
+            self._input_tables(),
             self._reasons(),
             self._push(),
         ]
 
-    def _feeds(self) -> str:
-        tables, feeds = [], []
+    def _input_tables(self) -> str:
+        arrays, tables = [], []
         for row, rows in self.model.series.items():
-            tables += [
+            arrays += [
                 array("double", f"TIMES{row}", map(literal, rows.times), 8),
                 array("double", f"VALUES{row}", map(literal, rows.values), 8),
                 array("int", f"TARGET{row}", [row]),
             ]
-            feeds.append((f"TIMES{row}", f"VALUES{row}", f"TARGET{row}", len(rows.times), 1, int(rows.hold)))
-        return "".join(tables) + _structs("pw_feed", "FEEDS", feeds)
+            tables.append((f"TIMES{row}", f"VALUES{row}", f"TARGET{row}", len(rows.times), 1, int(rows.hold)))
+        return "".join(arrays) + _structs("pw_input_table", "TABLES", tables)
 
     def _reasons(self) -> str:
         """What to say of each way in which a run can fail."""

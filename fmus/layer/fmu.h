@@ -45,10 +45,10 @@ typedef struct {
     const char *token, *time_unit;
     double time_scale; /* how many of the FMU's time units make one of the model's */
     double rtol, atol;
-    int nvariables, nfree, nfeeds, nindicators, nunset, nreasons;
+    int nvariables, nfree, ntables, nindicators, nunset, nreasons;
     const fmu_variable *variables; /* by value reference: time, the states, their derivatives, and all others */
     const fmu_parameter *parameters;
-    const pw_feed *feeds;
+    const pw_input_table *tables;
     const int *indicators;            /* the conditions that the importer watches */
     const int *unset;                 /* the references of inputs that have no default */
     const fmu_reason *const *reasons; /* by status, then by culprit */

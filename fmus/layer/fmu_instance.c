@@ -43,7 +43,7 @@ static size_t share_out(fmu_instance *fmu)
 static bool allocate(fmu_instance *fmu)
 {
     const pw_settings settings = {
-        .max_step = INFINITY, .method = -1, .feeds = fmu_exported.feeds, .nfeeds = fmu_exported.nfeeds};
+        .max_step = INFINITY, .method = -1, .tables = fmu_exported.tables, .ntables = fmu_exported.ntables};
     fmu->model = *fmu_exported.model;
     if (fmu->importer.interface == FMU_EXCHANGE) {
         /* The run's own steps only serve to record transport delays. Events and failures are the importer's to find. */

@@ -12,7 +12,7 @@ from plantwire.compose import Model
 from plantwire.compose.binding import parameter_values
 from plantwire.compose.dae.model import Array
 from plantwire.engine import Table, requests
-from plantwire.engine.protocol import Feed, Request
+from plantwire.engine.protocol import InputTable, Request
 from plantwire.engine.runner import Runner
 from plantwire.files.tables import match_columns
 
@@ -64,8 +64,8 @@ def plant_reference(
     }
     translation = _Translation(own, model, names)
     p = parameter_values(own, dict(translation.params(params, request.p)))
-    feeds = tuple(translation.feeds(request.feeds[len(model.series) :]))
-    return Reference(model.name, columns, request._replace(p=p, feeds=feeds, outputs=tuple(columns)), False)
+    tables = tuple(translation.tables(request.tables[len(model.series) :]))
+    return Reference(model.name, columns, request._replace(p=p, tables=tables, outputs=tuple(columns)), False)
 
 
 def table_reference(
@@ -138,26 +138,26 @@ class _Translation:
                 name = self._settable[row]
                 yield name, float(converted(p[row], plant.parameters[row].unit, self._unit(name), name))
 
-    def feeds(self, feeds: Iterable[Feed]) -> Iterator[Feed]:
+    def tables(self, tables: Iterable[InputTable]) -> Iterator[InputTable]:
         fmu, plant = self._fmu, self._plant
-        for feed in feeds:
-            values, targets = feed.values.copy(), feed.targets.copy()
-            for k, row in enumerate(feed.targets.tolist()):
+        for table in tables:
+            values, targets = table.values.copy(), table.targets.copy()
+            for k, row in enumerate(table.targets.tolist()):
                 variable = plant.inputs[row]
                 if row not in self._inputs:
                     raise InputError(f"the FMU has no input for {variable.path}.{_remedy(variable.path, fmu)}")
                 name = self._inputs[row]
                 values[:, k] = converted(values[:, k], variable.unit, self._unit(name), name)
                 targets[k] = fmu.free_inputs[name]
-                if f"der({name})" in fmu.free_inputs and not feed.hold:
-                    yield self._slopes(feed.times, values[:, k], fmu.free_inputs[f"der({name})"])
-            yield feed._replace(values=values, targets=targets)
+                if f"der({name})" in fmu.free_inputs and not table.hold:
+                    yield self._slopes(table.times, values[:, k], fmu.free_inputs[f"der({name})"])
+            yield table._replace(values=values, targets=targets)
 
-    def _slopes(self, times: Array, values: Array, row: int) -> Feed:
+    def _slopes(self, times: Array, values: Array, row: int) -> InputTable:
         """An exported plant that needs an input's rate of change has a further input for it."""
         spans = np.diff(times) * self._fmu.time_unit.convert(1.0, self._fmu.opaque[0].inside.clock)
         slopes = np.divide(np.diff(values), spans, out=np.zeros(len(spans)), where=spans > 0)
-        return Feed(np.append(times[0], times), np.r_[0.0, slopes, 0.0][:, None], np.array([row], np.intc), True)
+        return InputTable(np.append(times[0], times), np.r_[0.0, slopes, 0.0][:, None], np.array([row], np.intc), True)
 
     def _unit(self, name: str) -> Unit | None:
         return self._fmu.entry(name).variable.unit

@@ -13,7 +13,7 @@ from plantwire.blocks.errors import suggest
 from plantwire.compose import Model
 from plantwire.compose.dae.model import Array
 from plantwire.engine import Simulator
-from plantwire.engine.protocol import Happening, Request
+from plantwire.engine.protocol import EventRecord, Request
 from plantwire.engine.runner import Runner, run_options
 from plantwire.engine.simulator import runner_of
 from plantwire.studies.parameters import paths_in
@@ -75,7 +75,7 @@ def differentiable(
 
 def _control_rows(model: Model, request: Request, controls: Sequence[str], varied: Sequence[int]) -> list[int]:
     rows: list[int] = []
-    taken = {row for feed in request.feeds for row in feed.targets.tolist()}
+    taken = {row for table in request.tables for row in table.targets.tolist()}
     if len(set(varied)) < len(varied):
         raise InputError("wrt names one parameter twice, under two of its names")
     for path in controls:
@@ -95,7 +95,7 @@ def _replay(
     model, engine = runner.model, runner.engine
     trace = engine.run(request)
     runner.result(request, trace)
-    instants, happenings = _instants(request, trace.happenings())
+    instants, event_log = _instants(request, trace.event_log())
     middles = (instants[:-1] + instants[1:]) / 2
     points = engine.run(request._replace(times=np.sort(np.append(instants, middles)), outputs=None)).rows
     fed = points[:, len(model.states) + len(model.algebraics) :][:, : len(model.inputs)]
@@ -108,19 +108,19 @@ def _replay(
         if k:
             run.advance(instant, slopes[k - 1])
         interval = min(int(np.searchsorted(edges, instant * (1 + _SAME), side="right")) - 1, u.size2() - 1)
-        run.handle(happenings[k], fed[2 * k], u[:, interval])
+        run.handle(event_log[k], fed[2 * k], u[:, interval])
         if k in columns:
             columns[k] = run.outputs()
     return ca.horzcat(*(columns[k] for k in wanted))
 
 
-def _instants(request: Request, happenings: list[Happening]) -> tuple[Array, list[list[Happening]]]:
+def _instants(request: Request, event_log: list[EventRecord]) -> tuple[Array, list[list[EventRecord]]]:
     """Each time at which there is a row, an event or a corner of an input, with what happens there."""
-    corners = (feed.times[(feed.times > 0) & (feed.times < request.times[-1])] for feed in request.feeds)
-    every = np.unique(np.concatenate([[0.0], request.times, [each.time for each in happenings], *corners]))
+    corners = (table.times[(table.times > 0) & (table.times < request.times[-1])] for table in request.tables)
+    every = np.unique(np.concatenate([[0.0], request.times, [each.time for each in event_log], *corners]))
     instants = every[np.diff(every, prepend=-1) > _SAME * every]
-    groups: list[list[Happening]] = [[] for _ in instants]
-    for time, group in itertools.groupby(happenings, lambda each: each.time):
+    groups: list[list[EventRecord]] = [[] for _ in instants]
+    for time, group in itertools.groupby(event_log, lambda each: each.time):
         groups[_places(instants, time)] += group
     return instants, groups
 

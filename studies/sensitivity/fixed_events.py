@@ -39,7 +39,7 @@ class _Movers:
         names = ("x", "z", "d", "u", "m", "pre", "p")
         self.symbols = ca.vcat([getattr(model, name) for name in names])
         self.at = {name: sum(getattr(model, each).numel() for each in names[:k]) for k, name in enumerate(names)}
-        at, fed = self.at, {row for feed in request.feeds for row in feed.targets.tolist()}
+        at, fed = self.at, {row for table in request.tables for row in table.targets.tolist()}
         self.places = {*range(at["d"]), *model.initial.free}
         self.places |= {at["p"] + row for row in varied} | {at["u"] + row for row in steered}
         sources = [

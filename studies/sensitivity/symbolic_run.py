@@ -11,7 +11,7 @@ from plantwire.compose import Model
 from plantwire.compose.assembly.steady_start import refuse_derivatives
 from plantwire.compose.dae.model import Array, Detection
 from plantwire.compose.flat.forms import rows_of
-from plantwire.engine.protocol import Happening, Request
+from plantwire.engine.protocol import EventRecord, Request
 
 _VECTORS = ("t", "x", "z", "p", "u", "d", "m", "pre")
 
@@ -32,7 +32,7 @@ class SymbolicRun:
         start: Array,
     ) -> None:
         self._model, self._request, self._steered = model, request, steered
-        self._fed = [row for feed in request.feeds for row in feed.targets.tolist()]
+        self._fed = [row for table in request.tables for row in table.targets.tolist()]
         sizes = np.cumsum([getattr(model, name).numel() for name in "xzud"])
         first = dict(zip("xzudm", np.split(start.copy(), sizes), strict=True))
         self._at: dict[str, Any] = {"t": 0.0, "m": first["m"], "pre": np.zeros(model.pre.numel())}
@@ -67,14 +67,14 @@ class SymbolicRun:
             self._probe = ca.vertcat(dx, dz)
         at["t"], at["u"], self._is_solved = time, at["u"] + span * ca.DM(du), False
 
-    def handle(self, happenings: Sequence[Happening], fed: Array, controls: Any) -> None:
+    def handle(self, event_log: Sequence[EventRecord], fed: Array, controls: Any) -> None:
         """Let the events of the present instant happen, with the inputs' new values."""
         model = self._model
-        if happenings:
+        if event_log:
             self._remember()
         self._set_inputs(fed, controls)
         in_iteration = False
-        for _, kind, index in happenings:
+        for _, kind, index in event_log:
             is_triggered = kind == "action" and model.actions[index].trigger is not None
             if is_triggered and not in_iteration:
                 self._remember()

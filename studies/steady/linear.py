@@ -186,7 +186,7 @@ def _operating_point(
 def _check_whole(plant: Setting, at: Result) -> None:
     """Refuse a run that did not keep all of its last point: the start values would stand in for the rest."""
     kept = {place[0] for path in at if path in plant.model.entries and (place := plant.place(path))}
-    fed = [at._model.inputs[row].path for feed in at._request.feeds for row in feed.targets.tolist()]
+    fed = [at._model.inputs[row].path for table in at._request.tables for row in table.targets.tolist()]
     inputs = [place[0] for path in fed if path in plant.model.free_inputs and (place := plant.place(path))]
     lacking = [plant.name(row) for row in [*plant.rows["x"], *plant.rows["d"], *inputs] if row not in kept]
     if at._request.outputs is not None and lacking:

@@ -1,4 +1,4 @@
-/* Inputs: straight lines in time, taken from feeds or given by the caller. */
+/* Inputs: straight lines in time, taken from tables or given by the caller. */
 #include "internal.h"
 
 void pw_set_time(pw_run *run, double t)
@@ -24,41 +24,41 @@ void pw_set_input(pw_run *run, int row, double value, double slope)
     run->state.inputs_changed = true;
 }
 
-/* The number of a feed's rows that lie at or before t. */
-static ptrdiff_t rows_until(const pw_feed *feed, ptrdiff_t passed, double t)
+/* The number of a table's rows that lie at or before t. */
+static ptrdiff_t rows_until(const pw_input_table *table, ptrdiff_t passed, double t)
 {
-    while (passed < feed->nrows && pw_reached(feed->times[passed], t))
+    while (passed < table->nrows && pw_reached(table->times[passed], t))
         passed++;
     return passed;
 }
 
 bool pw_inputs_jump(const pw_run *run)
 {
-    for (int f = 0; f < run->settings.nfeeds; f++) {
-        const pw_feed *feed = &run->settings.feeds[f];
-        const ptrdiff_t before = (ptrdiff_t)run->cursors[f], after = rows_until(feed, before, run->state.t);
-        const ptrdiff_t left = feed->hold && before ? before - 1 : before, right = after - 1;
-        for (int j = 0; right > left && j < feed->ncolumns; j++)
-            if (feed->values[left * feed->ncolumns + j] != feed->values[right * feed->ncolumns + j])
+    for (int f = 0; f < run->settings.ntables; f++) {
+        const pw_input_table *table = &run->settings.tables[f];
+        const ptrdiff_t before = (ptrdiff_t)run->cursors[f], after = rows_until(table, before, run->state.t);
+        const ptrdiff_t left = table->hold && before ? before - 1 : before, right = after - 1;
+        for (int j = 0; right > left && j < table->ncolumns; j++)
+            if (table->values[left * table->ncolumns + j] != table->values[right * table->ncolumns + j])
                 return true;
     }
     return pw_model_of(run)->nslopes > 0;
 }
 
-/* Lay the feed's line through the present. Before its first row and after its last, the end values stay. */
-static void follow(pw_run *run, const pw_feed *feed, ptrdiff_t passed)
+/* Lay the table's line through the present. Before its first row and after its last, the end values stay. */
+static void follow(pw_run *run, const pw_input_table *table, ptrdiff_t passed)
 {
     const ptrdiff_t row = passed ? passed - 1 : 0;
-    const double t = run->state.t, *from = feed->values + row * feed->ncolumns;
-    const bool level = feed->hold || !passed || passed == feed->nrows;
-    const double *to = level ? from : from + feed->ncolumns;
-    const double per_time = level ? 0 : 1 / (feed->times[passed] - feed->times[row]);
-    const double elapsed = pw_same(t, feed->times[row]) ? 0 : t - feed->times[row];
+    const double t = run->state.t, *from = table->values + row * table->ncolumns;
+    const bool level = table->hold || !passed || passed == table->nrows;
+    const double *to = level ? from : from + table->ncolumns;
+    const double per_time = level ? 0 : 1 / (table->times[passed] - table->times[row]);
+    const double elapsed = pw_same(t, table->times[row]) ? 0 : t - table->times[row];
     double *u = run->w + pw_model_of(run)->u, *slopes = run->w + pw_model_of(run)->du;
-    for (int j = 0; j < feed->ncolumns; j++) {
+    for (int j = 0; j < table->ncolumns; j++) {
         const double slope = (to[j] - from[j]) * per_time;
-        slopes[feed->targets[j]] = slope;
-        u[feed->targets[j]] = from[j] + elapsed * slope;
+        slopes[table->targets[j]] = slope;
+        u[table->targets[j]] = from[j] + elapsed * slope;
     }
 }
 
@@ -75,13 +75,13 @@ void pw_update_inputs(pw_run *run)
     }
     state->inputs_changed = false;
     state->next_row = INFINITY;
-    for (int f = 0; f < run->settings.nfeeds; f++) {
-        const pw_feed *feed = &run->settings.feeds[f];
-        const ptrdiff_t passed = rows_until(feed, (ptrdiff_t)run->cursors[f], state->t);
+    for (int f = 0; f < run->settings.ntables; f++) {
+        const pw_input_table *table = &run->settings.tables[f];
+        const ptrdiff_t passed = rows_until(table, (ptrdiff_t)run->cursors[f], state->t);
         run->cursors[f] = (double)passed;
-        follow(run, feed, passed);
-        if (passed < feed->nrows)
-            state->next_row = pw_min(state->next_row, feed->times[passed]);
+        follow(run, table, passed);
+        if (passed < table->nrows)
+            state->next_row = pw_min(state->next_row, table->times[passed]);
     }
     for (const int *pair = model->slopes; pair < model->slopes + 2 * model->nslopes; pair += 2)
         run->w[model->u + pair[0]] = run->w[model->du + pair[1]];

@@ -45,7 +45,7 @@ static void lay_out(pw_run *run)
     run->inputs = take(run, nu);
     run->given = take(run, nu);
     run->given_slopes = take(run, nu);
-    run->cursors = take(run, run->settings.nfeeds);
+    run->cursors = take(run, run->settings.ntables);
     run->durations = take(run, model->ndelays);
     run->periods = take(run, nclocks);
     run->offsets = take(run, nclocks);

@@ -30,14 +30,14 @@ typedef struct {
     const int *targets;
     ptrdiff_t nrows;
     int ncolumns, hold;
-} pw_feed;
+} pw_input_table;
 
 typedef struct {
     double rtol, atol, max_step;
     int method;     /* a pw_method, or -1 to choose as the run goes */
     int log_events;
-    const pw_feed *feeds;
-    int nfeeds;
+    const pw_input_table *tables;
+    int ntables;
 } pw_settings;
 
 typedef struct {
@@ -129,7 +129,7 @@ struct pw_run {
     pw_lu *algebraic_lu, *initial_lu, *step_lu;
 };
 
-/* The settings are copied, but their feeds must outlive the run. `tangents` may be NULL. NULL is out of memory. */
+/* The settings are copied, but their tables must outlive the run. `tangents` may be NULL. NULL is out of memory. */
 pw_run *pw_create(const pw_model *model, const pw_settings *settings, const pw_tangents *tangents);
 void pw_free(pw_run *run);
 
@@ -139,7 +139,7 @@ void pw_reset(pw_run *run, const double *p);
 /* Find the first point. The events of that instant are left to the first pw_advance. */
 pw_status pw_start(pw_run *run, double t, double horizon);
 
-/* Give an input that no feed drives a value and a slope from now on. It takes effect with the next advance. */
+/* Give an input that no table drives a value and a slope from now on. It takes effect with the next advance. */
 void pw_set_input(pw_run *run, int row, double value, double slope);
 
 /* No step goes past the horizon, unless the caller advances there. Set it to where the inputs will next change. */

@@ -131,9 +131,9 @@ static void start_tangents(pw_run *run)
     const tangent *first = call(run, start, dw);
     memcpy(dw + 1, first, (N + NU + ND) * sizeof *dw);
     memcpy(memory->clocks, first + N + NU + ND, 2 * NCLOCKS * sizeof *dw);
-    for (int f = 0; f < run->settings.nfeeds; f++)
-        for (int j = 0; j < run->settings.feeds[f].ncolumns; j++)
-            dw[AT_U + run->settings.feeds[f].targets[j]] = (tangent){0};
+    for (int f = 0; f < run->settings.ntables; f++)
+        for (int j = 0; j < run->settings.tables[f].ncolumns; j++)
+            dw[AT_U + run->settings.tables[f].targets[j]] = (tangent){0};
     memcpy(memory->inputs, dw + AT_U, NU * sizeof *dw);
     solve_tangents(run, &run->model->initial, initial, run->initial_lu, dw);
     solve_algebraic_tangents(run, dw);

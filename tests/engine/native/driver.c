@@ -15,9 +15,10 @@ int main(int count, char **arguments)
         p[i - 1] = atof(arguments[i]);
     const double times[] = {0, 1, 1, 10}, values[] = {0, 1, -1, 0};
     const int target = 0;
-    const pw_feed feed = {.times = times, .values = values, .targets = &target, .nrows = 4, .ncolumns = 1};
+    const pw_input_table table = {.times = times, .values = values, .targets = &target, .nrows = 4, .ncolumns = 1};
     const pw_settings settings = {
-        .rtol = 1e-8, .atol = 1e-8, .max_step = INFINITY, .method = -1, .log_events = 1, .feeds = &feed, .nfeeds = 1};
+        .rtol = 1e-8, .atol = 1e-8, .max_step = INFINITY, .method = -1, .log_events = 1,
+        .tables = &table, .ntables = 1};
     pw_run *run = pw_create(&pw_compiled_model, &settings, NULL);
     pw_reset(run, p);
     pw_start(run, 0, 10);

@@ -1,4 +1,4 @@
-"""From a run's `inputs` to feeds: rows over time in the model's units, each column tied to a free input."""
+"""From a run's `inputs` to input tables: rows over time in the model's units, each column tied to a free input."""
 
 import warnings
 import weakref
@@ -14,7 +14,7 @@ from plantwire.compose.binding import checked_value
 from plantwire.compose.dae.model import Array
 from plantwire.compose.flat.system import NO_TIME_UNIT, Variable
 from plantwire.engine.impulses import report_impulses
-from plantwire.engine.protocol import Feed
+from plantwire.engine.protocol import InputTable
 from plantwire.engine.requests import duration
 
 if TYPE_CHECKING:
@@ -22,33 +22,33 @@ if TYPE_CHECKING:
 
 
 class Supply(NamedTuple):
-    """A feed, and what messages call it. A constant has no name, since no run can outlast it."""
+    """An input table, and what messages call it. A constant has no name, since no run can outlast it."""
 
-    feed: Feed
+    table: InputTable
     origin: str = ""
 
 
-class Feeds:
-    """Makes one model's feeds. It remembers those of each `Table`, so that a second run costs nothing."""
+class InputTables:
+    """Makes one model's input tables. It remembers those of each `Table`, so that a second run costs nothing."""
 
     def __init__(self, model: Model) -> None:
         self.model = model
         self.built_in = tuple(
-            Feed(np.array(rows.times), np.array(rows.values)[:, None], np.array([row], np.intc), rows.hold)
+            InputTable(np.array(rows.times), np.array(rows.values)[:, None], np.array([row], np.intc), rows.hold)
             for row, rows in model.series.items()
         )
         self._known: weakref.WeakKeyDictionary[Table, list[Supply]] = weakref.WeakKeyDictionary()
 
-    def of(self, inputs: Any, hold: bool, stop: float) -> tuple[Feed, ...]:
-        """The feeds for a file, a table, a DataFrame, or a dict of constants and `(times, values)` pairs."""
+    def of(self, inputs: Any, hold: bool, stop: float) -> tuple[InputTable, ...]:
+        """The input tables for a file, a table, a DataFrame, or a dict of constants and `(times, values)` pairs."""
         supplies = self._from_mapping(inputs) if isinstance(inputs, Mapping) else self._from_table(inputs)
-        for feed, origin in supplies:
+        for table, origin in supplies:
             if origin:
-                self._report_gaps(feed, origin, stop)
-        feeds = [feed._replace(hold=True) if hold else feed for feed, _ in supplies]
+                self._report_gaps(table, origin, stop)
+        tables = [table._replace(hold=True) if hold else table for table, _ in supplies]
         if self.model.system.impulses:
-            report_impulses(self.model, feeds, stop)
-        return (*self.built_in, *feeds)
+            report_impulses(self.model, tables, stop)
+        return (*self.built_in, *tables)
 
     def _from_table(self, source: Any) -> list[Supply]:
         from plantwire.files.tables import by_times, match_columns, read_table
@@ -70,7 +70,7 @@ class Feeds:
             (path,) = match_columns(
                 Table(np.zeros(1), None, {str(name): np.zeros(1)}, origin="inputs"), model.free_inputs
             )
-            variable = model.inputs[model.free_inputs[path]]
+            variable = model.inputs[row := model.free_inputs[path]]
             if is_pair:
                 times, values = (
                     list(each) if np.asarray(each).dtype.kind not in "iufb" else np.asarray(each) for each in given
@@ -85,8 +85,8 @@ class Feeds:
                 raise InputError(f"{origin} must be a constant or a pair (times, values), not a {type(given).__name__}")
             else:
                 value = np.array([[checked_value(model, variable, given)]])
-                supplies.append(Supply(Feed(np.zeros(1), value, np.array([model.free_inputs[path]], np.intc), True)))
-        self._check_once([int(row) for feed, _ in supplies for row in feed.targets])
+                supplies.append(Supply(InputTable(np.zeros(1), value, np.array([row], np.intc), True)))
+        self._check_once([int(row) for table, _ in supplies for row in table.targets])
         return supplies
 
     def _supply(self, table: "Table", columns: Mapping[str, str]) -> Supply:
@@ -94,11 +94,11 @@ class Feeds:
         if not table.time_unit and not model.system.takes_bare_times:
             raise InputError(f"{table.origin}: {NO_TIME_UNIT}. In a file, head the column 'time [h]'")
         times = (table.time_unit or model.time_unit).convert(table.time, model.time_unit)
-        targets = [model.free_inputs[path] for path in columns]
+        targets = np.array([model.free_inputs[path] for path in columns], np.intc)
         values = np.empty((len(times), len(targets)))
         for k, (row, name) in enumerate(zip(targets, columns.values(), strict=True)):
             values[:, k] = self._column(table, name, model.inputs[row])
-        return Supply(Feed(np.ascontiguousarray(times), values, np.array(targets, np.intc), table.hold), table.origin)
+        return Supply(InputTable(np.ascontiguousarray(times), values, targets, table.hold), table.origin)
 
     def _column(self, table: "Table", name: str, variable: Variable) -> Array:
         values, unit = table.complete(name), table.unit(name)
@@ -117,8 +117,8 @@ class Feeds:
             twice = next(row for row in targets if targets.count(row) > 1)
             raise InputError(f"the inputs drive {self.model.inputs[twice].path} twice, under two of its names")
 
-    def _report_gaps(self, feed: Feed, origin: str, stop: float) -> None:
-        unit, first, last = self.model.time_unit, feed.times[0], feed.times[-1]
+    def _report_gaps(self, table: InputTable, origin: str, stop: float) -> None:
+        unit, first, last = self.model.time_unit, table.times[0], table.times[-1]
         if first > 0:
             message = (
                 f"{origin} starts at {show(first, unit)}, after the run does. Until then its first values are held"
