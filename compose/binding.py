@@ -1,6 +1,8 @@
 """From a user's `params` to a model and its numbers. Runs, studies, designs and exports all go through `bind`."""
 
+import copyreg
 import math
+import pickle
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -11,8 +13,9 @@ from plantwire.blocks.errors import InputError, ModelError
 from plantwire.blocks.variables import Role, is_steady
 from plantwire.compose.collector import collector_paused
 from plantwire.compose.compiler import compiled, written_system
-from plantwire.compose.dae.model import Array, Model
+from plantwire.compose.dae.model import Array
 from plantwire.compose.flat.system import Variable
+from plantwire.compose.model import Model
 
 
 class Binding(NamedTuple):
@@ -160,3 +163,18 @@ def _check_paths(params: Mapping[Any, object]) -> None:
 def _compiled(block: Block, params: Mapping[str, object]) -> Model:
     _check_paths(params)
     return compiled(block, params, written_system(block, params))
+
+
+def _reduced(model: Model) -> tuple[Any, ...]:
+    """A model is pickled as its block, and compiled again on loading."""
+    import cloudpickle  # it also takes functions without a name, and the classes of a script
+
+    return _loaded, (cloudpickle.dumps((model.block, dict(model.params))),)
+
+
+def _loaded(pickled: bytes) -> Model:
+    block, params = pickle.loads(pickled)
+    return flatten(block, params=params)
+
+
+copyreg.pickle(Model, _reduced)

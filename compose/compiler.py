@@ -8,9 +8,9 @@ from plantwire.blocks.errors import InputError, ModelError
 from plantwire.blocks.variables import Role, is_steady
 from plantwire.compose.assembly.assembling import assemble
 from plantwire.compose.assembly.steady_start import with_steady_start
-from plantwire.compose.dae.model import Model
 from plantwire.compose.flat.system import System
 from plantwire.compose.frontend.flattening import flat_system
+from plantwire.compose.model import Model
 from plantwire.compose.structure.aliases import remove_aliases
 from plantwire.compose.structure.amounts import with_amounts_kept, with_factors_held
 from plantwire.compose.structure.balance import check_balance, is_balanced

@@ -13,10 +13,11 @@ from plantwire.blocks.units import show
 from plantwire.blocks.variables import Role
 from plantwire.compose.assembly.checks import SINGULAR_LOOP
 from plantwire.compose.binding import flatten
-from plantwire.compose.dae.model import Model
+from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.start_point import StartPoint, start_point
 from plantwire.compose.dae.validity import violations
 from plantwire.compose.flat.system import Origin, Variable, quoted
+from plantwire.compose.model import Model
 from plantwire.compose.structure.balance import count, tally
 from plantwire.compose.structure.rings import LEVEL_IS_FREE
 
@@ -92,22 +93,22 @@ def check(block: Block, *, params: Mapping[str, object] | None = None, inputs: I
         notes.append("The start was not looked at, since some parameters or inputs have no value.")
     else:
         point = start_point(model)
-        singular = _singular_loops(point)
+        singular = _singular_loops(model, point)
         heading = f"{model.name}: these equations are singular at the start, so they do not determine their unknowns:"
         remedy = "Replace one that follows from the others, or give other parameters, start values or guesses."
         faults += ["\n".join([heading, *quoted(loop), remedy]) for loop in singular]
         if not point.is_solved and not singular:
             notes.append("The start values were not looked at, since a simple solver did not find the start.")
-        faults += [] if singular else _faults_at_start(point)
+        faults += [] if singular else _faults_at_start(model, point)
         ranges = [each for each in model.warnings if point.is_solved or each.switch is None]
         notes += violations(model, ranges, lambda column: point.of(column).full(), "at the start")
-        notes += _true_at_start(point) if point.is_solved else []
+        notes += _true_at_start(model, point) if point.is_solved else []
     return Report(
         name=model.name,
         summary=tally(model.system) if model.system.index == 1 else f"{tally(model.system)} after index reduction",
         states=tuple(each.path for each in model.states),
         index=model.system.index,
-        loops=tuple(map(_lines, model.loops)),
+        loops=tuple(map(_lines, model.equations.loops)),
         free_inputs=tuple(each.path for each in free),
         unset_parameters=tuple(each.path for each in unset),
         unconnected_ports=model.system.unconnected,
@@ -142,19 +143,18 @@ def _unset(model: Model, parameter: Variable) -> str:
     return located(f"{parameter.owner(model.name)}: {fault}", parameter.source)
 
 
-def _singular_loops(point: StartPoint) -> list[tuple[Origin, ...]]:
-    model = point.model
+def _singular_loops(model: Model, point: StartPoint) -> list[tuple[Origin, ...]]:
     tests = [each for each in (*model.checks, *model.parameter_checks) if each.message.endswith(SINGULAR_LOOP)]
     holds = point.of(ca.vcat([ca.SX(0, 1), *(each.holds for each in tests)])).full().ravel()
     failed = {each.origin for each, value in zip(tests, holds, strict=True) if not value}
     if model.algebraics:
-        jacobian = ca.jacobian(model.alg, model.z)
+        jacobian = ca.jacobian(model.equations.alg, model.z)
         matrix = point.of(jacobian).sparse().tocsr()
         blocks, rows, columns, starts, *_ = (jacobian.sparsity() + ca.Sparsity.diag(len(model.algebraics))).btf()
         for part in (slice(starts[k], starts[k + 1]) for k in range(blocks)):
             if _is_singular(matrix[rows[part]][:, columns[part]].toarray()):
-                failed.update(model.alg_origins[row] for row in rows[part])
-    return [loop for loop in model.loops if not failed.isdisjoint(loop)]
+                failed.update(model.equations.alg_origins[row] for row in rows[part])
+    return [loop for loop in model.equations.loops if not failed.isdisjoint(loop)]
 
 
 def _is_singular(matrix: NDArray[np.float64]) -> bool:
@@ -168,11 +168,10 @@ def _is_singular(matrix: NDArray[np.float64]) -> bool:
     return bool(np.linalg.cond(matrix) > WORST_CONDITION)
 
 
-def _true_at_start(point: StartPoint) -> Iterator[str]:
+def _true_at_start(model: Model, point: StartPoint) -> Iterator[str]:
     """A `when` acts as its condition turns true, so one that starts true does not act. Say so where that matters."""
-    model = point.model
     written = {each.origin for each in model.system.statements.actions}
-    actions = [each for each in model.actions if each.trigger is not None and each.origin in written]
+    actions = [each for each in model.events.actions if each.trigger is not None and each.origin in written]
     if not actions:
         return
     triggers = point.of(ca.vcat([each.trigger for each in actions])).nonzeros()
@@ -181,11 +180,11 @@ def _true_at_start(point: StartPoint) -> Iterator[str]:
     sides = ca.vcat(
         [ca.SX(0, 1), *(side for _, each in pairs for side in (getattr(model, each.vector)[each.row], each.value))]
     )
-    values = point.of(ca.substitute(sides, model.pre, model.remembered)).full().reshape(-1, 2)
+    values = point.of(ca.substitute(sides, model.pre, model.events.remembered)).full().reshape(-1, 2)
     changes: dict[Origin, list[str]] = {}
     for (action, each), (present, wanted) in zip(pairs, values, strict=True):
         if not np.isclose(present, wanted, rtol=1e-9, atol=0):
-            variable = (model.states if each.vector == "x" else model.discretes)[each.row]
+            variable = (model.states if each.vector == Vec.X else model.discretes)[each.row]
             change = (
                 f"{variable.path} stays {show(present, variable.unit)}, and is not set to {show(wanted, variable.unit)}"
             )
@@ -195,8 +194,7 @@ def _true_at_start(point: StartPoint) -> Iterator[str]:
         yield located(f"{block}: {fault}. If it should have acted, give start values to match", source)
 
 
-def _faults_at_start(point: StartPoint) -> Iterator[str]:
-    model = point.model
+def _faults_at_start(model: Model, point: StartPoint) -> Iterator[str]:
     checks = [*model.parameter_checks, *(model.checks if point.is_solved else ())]
     holds = point.of(ca.vcat([ca.SX(0, 1), *(each.holds for each in checks)])).full().ravel()
     for each in (each for each, value in zip(checks, holds, strict=True) if not value):
@@ -212,9 +210,9 @@ def _faults_at_start(point: StartPoint) -> Iterator[str]:
         if not np.isclose(left, right, rtol=1e-6, atol=1e-8):
             fault = f"{origin.text} contradicts the other start values and equations: {right:.10g} against {left:.10g}"
             yield located(f"{origin.block}: {fault}. Make them agree, or release one with None", origin.source)
-    if not np.isfinite(point.of(model.ode).full()).all():
-        row = int(np.argmin(np.isfinite(point.of(model.values).full())))
-        origin = model.value_origins[row]
+    if not np.isfinite(point.of(model.equations.ode).full()).all():
+        row = int(np.argmin(np.isfinite(point.of(model.equations.values).full())))
+        origin = model.equations.value_origins[row]
         yield located(
             f"{origin.block}: in {origin.text}: the result is not a finite number at the start", origin.source
         )

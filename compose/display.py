@@ -9,10 +9,10 @@ from plantwire.blocks.errors import InputError, Source, suggest
 from plantwire.blocks.expressions import Expr
 from plantwire.compose import latex
 from plantwire.compose.compiler import written_system
-from plantwire.compose.dae.model import Model
 from plantwire.compose.flat import printing
 from plantwire.compose.flat.spelling import Speller
 from plantwire.compose.flat.system import Origin
+from plantwire.compose.model import Model
 
 
 @dataclass(frozen=True)

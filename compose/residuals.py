@@ -5,9 +5,10 @@ import numpy as np
 
 from plantwire.blocks.variables import Role
 from plantwire.compose.compiler import written_system
-from plantwire.compose.dae.model import Array, Model
+from plantwire.compose.dae.model import Array
 from plantwire.compose.flat.forms import evaluate, rows_of
 from plantwire.compose.flat.system import UNKNOWN_ROLES, Origin, System
+from plantwire.compose.model import Model
 
 ROUNDING = 1e-9
 """An equation holds if its residual is below this fraction of its terms."""
@@ -34,7 +35,9 @@ class WrittenEquations:
         jacobian = ca.jacobian(residuals, rows_of(symbols, self._unknowns), {"allow_reverse": False})
         self._equations = ca.Function("written", [model.t, symbols], [residuals, jacobian])
         modes = {each.mode: row for row, each in enumerate(system.statements.comparisons)}
-        vectors = {name: ca.vertsplit(getattr(model, name)) for name in "xzpudm"} | {"v": ca.vertsplit(model.values)}
+        vectors = {name: ca.vertsplit(getattr(model, name)) for name in "xzpudm"} | {
+            "v": ca.vertsplit(model.equations.values)
+        }
         values = [ca.SX(0)] * len(variables)
         for index in {index for each in equations for index in each.slots}:
             entry = ("m", modes[index], 1) if index in modes else model.entries[variables[index].path][1:]

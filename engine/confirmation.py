@@ -17,7 +17,9 @@ from numpy.typing import NDArray
 from plantwire.blocks.errors import listing, warn_user
 from plantwire.blocks.units import show
 from plantwire.blocks.variables import Role
-from plantwire.compose.dae.model import Array, Model
+from plantwire.compose import Model
+from plantwire.compose.dae.layout import Vec
+from plantwire.compose.dae.model import Array
 from plantwire.compose.flat.system import Origin, Variable
 from plantwire.compose.residuals import WrittenEquations
 from plantwire.engine.backends import other_engine
@@ -76,14 +78,14 @@ def estimate_errors(result: Result, progress: Progress | None) -> dict[str, Erro
         points, columns = repeat.rows[at], {path: result[path][chosen] for path in paths}
     misfits, missed = _misfits(model, paths, rows, points, request.p)
     on_a_jump = _rows_on_jumps(model, request, rows, result._trace, repeat)
-    reset = {each.row for action in model.actions for each in action.assignments if each.vector == "x"}
+    reset = {each.row for action in model.events.actions for each in action.assignments if each.vector == Vec.X}
     idle = _idle_ports(model, times, repeat.rows, request.p)
     errors = {}
     for path, values in columns.items():
         differences = _differences(values, reference[path][at])
-        if (entry := model.entry(path)).vector != "x" or entry.row in reset:
+        if (entry := model.entry(path)).vector != Vec.X or entry.row in reset:
             differences[on_a_jump] = 0
-        if entry.vector != "x" and entry.variable.role == Role.STREAM and (port := _port(entry.variable)) in idle:
+        if entry.vector != Vec.X and entry.variable.role == Role.STREAM and (port := _port(entry.variable)) in idle:
             differences[idle[port][at]] = 0
         worst = int(differences.argmax())
         error, time = max((float(differences[worst]), float(rows[worst])), misfits.get(path, (0.0, 0.0)))
@@ -144,7 +146,7 @@ def _ranges(model: Model, reference: dict[str, Array], times: Array, points: Arr
     for path, values in reference.items():
         finite = values[np.isfinite(values)]
         variable, vector, row, _ = model.entry(path)
-        nominal = (model.states[row] if vector == "x" else variable).nominal
+        nominal = (model.states[row] if vector == Vec.X else variable).nominal
         size = max(np.abs(finite).max(initial=0), terms[path], _ROUNDING * nominal)
         ranges[path] = float(max(np.ptp(finite) if len(finite) else 0, _LEAST_RANGE * size))
     return ranges

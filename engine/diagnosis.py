@@ -14,6 +14,7 @@ from plantwire.compose import Model
 from plantwire.compose.assembly.checks import NOT_A_NUMBER, SINGULAR_LOOP
 from plantwire.compose.assembly.zero_factors import zero_factor
 from plantwire.compose.dae.dependence import reads
+from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Array, Check
 from plantwire.compose.dae.poles import divisors
 from plantwire.compose.flat.system import Origin
@@ -57,16 +58,16 @@ class _Diagnosis:
                 )
                 return located(f"{variable.owner(model.name)}: {rule}, and it leaves that range here", variable.source)
             case Status.CHATTERING:
-                block, text, source = model.conditions[index].origin
+                block, text, source = model.events.conditions[index].origin
                 remedy = "Give it hysteresis (two thresholds), or make the switch smooth"
                 return located(
                     f"{block}: the condition {text} chatters: it switches back and forth without end. {remedy}", source
                 )
             case Status.ENDLESS_ACTION:
-                return _about(model.actions[index].origin, "it sets itself off again without end")
+                return _about(model.events.actions[index].origin, "it sets itself off again without end")
             case Status.BAD_ASSIGNMENT:
                 fault = "a value that it sets is not a finite number, or its delay is below 0"
-                return self._no_number() or _about(model.actions[index].origin, fault)
+                return self._no_number() or _about(model.events.actions[index].origin, fault)
         return self._no_number(ahead=True) or self._pole() or self._runaway()
 
     def _evaluate(self, expressions: Any, *, time: float | None = None, point: Array | None = None) -> Array:
@@ -88,7 +89,7 @@ class _Diagnosis:
         found, wanted = self._evaluate(ca.vertcat(left, right))
         rows = set(reads(ca.vertcat(left - right), self.symbols)[0])
         if any(row >= len(self.model.states) for row in rows if row < len(self.unknowns)):
-            rows = rows.union(*reads(self.model.alg, self.symbols))
+            rows = rows.union(*reads(self.model.equations.alg, self.symbols))
         others = listing(self.unknowns[row].path for row in sorted(rows) if row < len(self.model.states))
         given = f" and the start values of {others}" if others else ""
         fault = f"{origin.text} contradicts the equations{given}: they give {found:.10g}, not {wanted:.10g}"
@@ -99,20 +100,22 @@ class _Diagnosis:
     def _no_number(self, *, ahead: bool = False) -> str:
         """The first equation that gives no number, here or a little further along the present derivatives."""
         model = self.model
-        origins = model.value_origins + model.alg_origins
+        origins = model.equations.value_origins + model.equations.alg_origins
         optional = {
-            entry.row for entry in model.entries.values() if entry.vector == "v" and entry.variable.may_be_undefined
+            entry.row for entry in model.entries.values() if entry.vector == Vec.V and entry.variable.may_be_undefined
         }
-        expressions = ca.vertcat(model.values, model.alg)
+        expressions = ca.vertcat(model.equations.values, model.equations.alg)
         derivatives = np.zeros(len(self.point))
-        derivatives[: len(model.states)] = np.nan_to_num(self._evaluate(model.ode))
+        derivatives[: len(model.states)] = np.nan_to_num(self._evaluate(model.equations.ode))
         scale = abs(self.failure.time) or 1.0
         for distance in [0.0, *(scale * np.logspace(-15, -3, 13) if ahead else ())]:
             point = self.point + distance * derivatives
             values = self._evaluate(expressions, time=self.failure.time + distance, point=point)
             for row in itertools.filterfalse(optional.__contains__, np.flatnonzero(~np.isfinite(values))):
                 if not origins[row].text.startswith("the value of") or np.isnan(values[row]):
-                    if row < len(model.value_origins) and (cause := zero_factor(model, int(row), self._evaluate)):
+                    if row < len(model.equations.value_origins) and (
+                        cause := zero_factor(model, int(row), self._evaluate)
+                    ):
                         return cause
                     what = "not a number (NaN)" if np.isnan(values[row]) else "infinite"
                     return _about(origins[row], f"the result is {what}{self._arguments(expressions[int(row)], point)}")
@@ -121,7 +124,7 @@ class _Diagnosis:
     def _pole(self) -> str:
         """The first equation with a divisor that is about to reach zero."""
         model = self.model
-        moving, derivatives = ca.vertcat(model.t, model.x), ca.vertcat(1, model.ode)
+        moving, derivatives = ca.vertcat(model.t, model.x), ca.vertcat(1, model.equations.ode)
 
         def reaches_pole(expressions: Any) -> bool:
             factors = divisors(expressions, moving)
@@ -130,12 +133,12 @@ class _Diagnosis:
             value, rate = np.split(self._evaluate(ca.vertcat(factors, ca.jtimes(factors, moving, derivatives))), 2)
             return bool(((value * rate <= 0) & (np.abs(value) < 1e-9 * np.abs(rate * self.failure.time))).any())
 
-        expressions = ca.vertcat(model.values, model.alg)
-        if not reaches_pole(ca.vertcat(model.ode, model.alg)):
+        expressions = ca.vertcat(model.equations.values, model.equations.alg)
+        if not reaches_pole(ca.vertcat(model.equations.ode, model.equations.alg)):
             return ""
         row = bisect.bisect_left(range(expressions.numel()), True, key=lambda k: reaches_pole(expressions[: k + 1]))
         fault = f"it reaches a pole, where it divides by zero{self._arguments(expressions[row], self.point)}"
-        return _about((model.value_origins + model.alg_origins)[row], fault)
+        return _about((model.equations.value_origins + model.equations.alg_origins)[row], fault)
 
     def _arguments(self, expression: Any, point: Array) -> str:
         rows = [row for row in reads(expression, self.symbols)[0] if row < len(self.unknowns)]
@@ -144,8 +147,8 @@ class _Diagnosis:
 
     def _no_solution(self) -> str:
         model, at_start = self.model, self.failure.status == Status.NO_START
-        origins = model.alg_origins + (model.initial.origins if at_start else ())
-        residuals = self._evaluate(ca.vertcat(model.alg, model.initial.residuals))[: len(origins)]
+        origins = model.equations.alg_origins + (model.initial.origins if at_start else ())
+        residuals = self._evaluate(ca.vertcat(model.equations.alg, model.initial.residuals))[: len(origins)]
         free = [(model.states + model.algebraics + model.discretes)[row] for row in model.initial.free if at_start]
         if not origins:
             return "the transport delays feed one another, and their first values do not settle"
@@ -158,12 +161,12 @@ class _Diagnosis:
     def _runaway(self) -> str:
         """The steps have shrunk to nothing: name the state that moves fastest, or the equations that are stuck."""
         model = self.model
-        derivatives = self._evaluate(model.ode)
+        derivatives = self._evaluate(model.equations.ode)
         sizes = np.abs(self.point[: len(derivatives)]) + 1e-8 * np.array([each.nominal for each in model.states])
         speeds = np.abs(derivatives) / sizes * abs(self.failure.time)
         if model.algebraics and not (speeds > 1e4).any():
-            lines = "\n".join(f"  {origin}" for origin in model.alg_origins[:_LISTED])
-            where = self._arguments(ca.sum1(model.alg), self.point)
+            lines = "\n".join(f"  {origin}" for origin in model.equations.alg_origins[:_LISTED])
+            where = self._arguments(ca.sum1(model.equations.alg), self.point)
             return f"the algebraic equations turn singular, or have no solution from here on{where}:\n{lines}"
         if not len(derivatives):
             return "the solver cannot take a further step"
@@ -171,8 +174,8 @@ class _Diagnosis:
         state = model.states[row]
         derivative = model.entry(f"der({state.path})")
         origin = (
-            model.value_origins[derivative.row]
-            if derivative.vector == "v"
+            model.equations.value_origins[derivative.row]
+            if derivative.vector == Vec.V
             else Origin(state.owner(model.name), f"der({state.name})", state.source)
         )
         escapes = abs(self.point[row]) > 1e4 * state.nominal and derivatives[row] * self.point[row] > 0

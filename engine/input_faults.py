@@ -18,7 +18,7 @@ def inputs_at_fault(model: Model, request: Request, failure: Failure) -> str:
     if failure.status != Status.CHECK_FAILED:
         return ""
     holds, unknowns = model.checks[failure.culprit].holds, ca.vertcat(model.x, model.z)
-    equations, rows = ca.vertcat(model.ode, model.alg), reads(holds, unknowns)[0]
+    equations, rows = ca.vertcat(model.equations.ode, model.equations.alg), reads(holds, unknowns)[0]
     if any(row >= len(model.states) for row in rows):
         rows += range(len(model.states), unknowns.numel())
     direct = reads(holds, model.u)[0]

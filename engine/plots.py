@@ -9,7 +9,8 @@ import casadi as ca
 import numpy as np
 
 from plantwire.blocks.errors import InputError, PlantwireWarning, listing
-from plantwire.compose.dae.model import Array, Model
+from plantwire.compose import Model
+from plantwire.compose.dae.model import Array
 from plantwire.engine.course import Course, thinned
 from plantwire.engine.requests import output_paths, plainest
 

@@ -9,7 +9,9 @@ import casadi as ca
 import numpy as np
 
 from plantwire.blocks.variables import Role
-from plantwire.compose.dae.model import Array, Entry, Model
+from plantwire.compose import Model
+from plantwire.compose.dae.layout import Vec
+from plantwire.compose.dae.model import Array, Entry
 from plantwire.compose.flat.system import Variable
 
 _SMALLEST = 1e-5
@@ -45,12 +47,12 @@ def with_integrals(model: Model, scales: Mapping[str, float]) -> Model:
         derivatives.append(value)
     count, initial = len(model.states), model.initial
     states, others = ca.vertsplit(initial.values, [0, count, initial.values.numel()])
-    entries = {each.path: Entry(each, "x", row, 1) for row, each in enumerate(added, count)}
+    entries = {each.path: Entry(each, Vec.X, row, 1) for row, each in enumerate(added, count)}
     return replace(
         model,
         x=ca.vertcat(model.x, ca.SX.sym("integral", len(added))),
         states=(*model.states, *added),
-        ode=ca.densify(ca.vcat([model.ode, *derivatives])),
+        equations=replace(model.equations, ode=ca.densify(ca.vcat([model.equations.ode, *derivatives]))),
         entries=ChainMap(entries, model.entries),  # type: ignore[arg-type]
         initial=replace(
             initial,

@@ -12,6 +12,7 @@ from plantwire.blocks.errors import InputError, PlantwireError, suggest
 from plantwire.blocks.units import ONE, parse_unit
 from plantwire.compose import Model
 from plantwire.compose.dae.dependence import reads
+from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Array
 from plantwire.compose.flat.forms import rows_of
 from plantwire.engine.course import Course, courses, follows_rows
@@ -84,7 +85,7 @@ class Result(Mapping[str, Array]):
     def events(self) -> list[Event]:
         """All that happened, in order."""
         model = self._model
-        used = ca.vcat([model.ode, model.alg, model.values])
+        used = ca.vcat([model.equations.ode, model.equations.alg, model.equations.values])
         felt = set().union(*reads(used, model.m))  # a condition that only a `when` reads shows as that action
         events: list[Event] = []
         for time, kind, index in self._trace.event_log():
@@ -94,11 +95,11 @@ class Result(Mapping[str, Array]):
                 prefix, inside, _ = model.opaque[index]
                 events.append(Event(time, kind, f"{model.name}.{prefix}".rstrip("."), f"an event in {inside.origin}"))
             elif kind != "switch":
-                action = model.actions[index]
+                action = model.events.actions[index]
                 word = kind if kind == "arrival" else "tick" if action.trigger is None else "when"
                 events.append(Event(time, word, *action.origin[:2]))
             elif index in felt:
-                events.append(Event(time, kind, *model.conditions[index].origin[:2]))
+                events.append(Event(time, kind, *model.events.conditions[index].origin[:2]))
         return events
 
     @functools.cached_property
@@ -298,7 +299,7 @@ class Result(Mapping[str, Array]):
             for path in wanted:
                 if path in places:
                     self._computed[path] = rows[:, places[path]]
-                elif (entry := model.entry(path)).vector == "p":
+                elif (entry := model.entry(path)).vector == Vec.P:
                     self._computed[path] = np.full(len(self.time), self.params[entry.variable.path])
                 else:
                     raise UnknownPath(f"{path!r} was not among the outputs of this run.{suggest(path, self._paths)}")
@@ -340,11 +341,11 @@ def variables_at(model: Model, paths: list[str], times: Array, points: Array, p:
     """The values of variables at some points, each a row of x, z, u, d and m."""
     entries = [model.entry(path) for path in paths]
     starts = dict(zip(_POINT, np.cumsum([0, *(getattr(model, name).numel() for name in _POINT)]), strict=False))
-    computed = {row: k for k, row in enumerate({each.row: None for each in entries if each.vector == "v"})}
+    computed = {row: k for k, row in enumerate({each.row: None for each in entries if each.vector == Vec.V})}
     values = np.empty((len(times), len(computed)))
     if values.size:
         symbols = ca.vcat([getattr(model, name) for name in _POINT])
-        function = ca.Function("values", [model.t, symbols, model.p], [rows_of(model.values, list(computed))])
+        function = ca.Function("values", [model.t, symbols, model.p], [rows_of(model.equations.values, list(computed))])
         buffer, evaluate = function.map("rows", "serial", len(times), [2], []).buffer()
         arguments = [np.array(each, order="C").ravel() for each in (times, points, p)]
         for k, argument in enumerate(arguments):
@@ -353,9 +354,9 @@ def variables_at(model: Model, paths: list[str], times: Array, points: Array, p:
         evaluate()
     columns = {}
     for path, (_, vector, row, sign) in zip(paths, entries, strict=True):
-        if vector == "p":
+        if vector == Vec.P:
             columns[path] = np.full(len(times), p[row])
         else:
-            column = values[:, computed[row]] if vector == "v" else points[:, starts[vector] + row]
+            column = values[:, computed[row]] if vector == Vec.V else points[:, starts[vector] + row]
             columns[path] = column.copy() if sign > 0 else 0.0 - column
     return columns

@@ -8,8 +8,9 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from plantwire.blocks.errors import listing, warn_user
+from plantwire.compose import Model
 from plantwire.compose.assembly.steady_start import fixed_states, resting_point, settled, settled_point
-from plantwire.compose.dae.model import Array, Model
+from plantwire.compose.dae.model import Array
 from plantwire.compose.dae.start_point import InitialSystem
 from plantwire.compose.numerics.roots import consistent, distance
 from plantwire.engine.ensembles.plan import Plan

@@ -17,11 +17,14 @@ from plantwire.compose.assembly.loop_guesses import with_loop_guesses
 from plantwire.compose.assembly.reselection import selection_events
 from plantwire.compose.assembly.substitution import Substitution, substitute
 from plantwire.compose.dae.dependence import depends
-from plantwire.compose.dae.model import Check, Delay, Entry, Model
+from plantwire.compose.dae.layout import Vec
+from plantwire.compose.dae.model import Check, DaeEquations, DaeEvents, Delay, Entry
 from plantwire.compose.flat.forms import Formula, rows_of
 from plantwire.compose.flat.system import UNKNOWN_ROLES, System, Variable
+from plantwire.compose.model import Model
 from plantwire.compose.structure.sorting import Stage
 
+_INPUT_ROLES = (Role.INPUT, Role.SERIES, Role.DELAY, Role.RATE, Role.OPAQUE)
 _STARTED_ROLES = UNKNOWN_ROLES | {Role.DISCRETE, Role.OPAQUE}
 
 
@@ -37,23 +40,18 @@ def _model(block: Block, params: Mapping[str, object], system: System, stages: l
     variables, statements = system.variables, system.statements
     values = substitute(system, stages)
     derivatives = system.derivatives()
-    roles = (Role.PARAMETER, Role.INPUT, Role.SERIES, Role.DELAY, Role.RATE, Role.OPAQUE, Role.DISCRETE, Role.PRE)
-    by_role: dict[Role, list[int]] = {role: [] for role in roles}
+    by_role: dict[Role, list[int]] = {role: [] for role in (Role.PARAMETER, *_INPUT_ROLES, Role.DISCRETE, Role.PRE)}
     for index, each in enumerate(variables):
         if each.role in by_role and not (each.role == Role.PARAMETER and isinstance(each.value, Formula)):
             by_role[each.role].append(index)
     groups = {
-        "x": sorted(derivatives),
-        "z": values.torn,
-        "p": by_role[Role.PARAMETER],
-        "u": by_role[Role.INPUT]
-        + by_role[Role.SERIES]
-        + by_role[Role.DELAY]
-        + by_role[Role.RATE]
-        + by_role[Role.OPAQUE],
-        "d": by_role[Role.DISCRETE],
-        "m": [each.mode for each in statements.comparisons] + [each.mode for each in system.selections],
-        "pre": by_role[Role.PRE],
+        Vec.X: sorted(derivatives),
+        Vec.Z: values.torn,
+        Vec.P: by_role[Role.PARAMETER],
+        Vec.U: [index for role in _INPUT_ROLES for index in by_role[role]],
+        Vec.D: by_role[Role.DISCRETE],
+        Vec.M: [each.mode for each in statements.comparisons] + [each.mode for each in system.selections],
+        Vec.PRE: by_role[Role.PRE],
     }
     places = {index: (vector, row) for vector, group in groups.items() for row, index in enumerate(group)}
     symbols = {vector: rows_of(values.symbols, group) for vector, group in groups.items()}
@@ -64,69 +62,70 @@ def _model(block: Block, params: Mapping[str, object], system: System, stages: l
         if each.role == Role.INPUT or (each.value is not None and each.role in _STARTED_ROLES)
     ]
     settable, starts, start_checks = _given_values(system, values, given)
-    symbols["p"] = ca.vcat([symbols["p"], *(starts[index] for index in settable)])
+    symbols[Vec.P] = ca.vcat([symbols[Vec.P], *(starts[index] for index in settable)])
     defaults = [starts.pop(index) for index in by_role[Role.INPUT]]
-    defaults += [ca.SX(0)] * (len(groups["u"]) - len(defaults))
+    defaults += [ca.SX(0)] * (len(groups[Vec.U]) - len(defaults))
     first_opaque = len(defaults) - len(by_role[Role.OPAQUE])
     defaults[first_opaque:] = [starts.pop(index, ca.SX(0)) for index in by_role[Role.OPAQUE]]
 
-    moving = ca.vcat([values.t, *(symbols[vector] for vector in ("x", "z", "u", "d", "m"))])
+    moving = ca.vcat([values.t, *(symbols[vector] for vector in (Vec.X, Vec.Z, Vec.U, Vec.D, Vec.M))])
     actions, order_checks = scheduling.actions(system, stages, values, places)
     delays = _delays(system, values, places, moving)
-    checks = (
-        model_checks(system, stages, values, by_role[Role.INPUT])
-        + start_checks
-        + timing_checks(system, actions, delays)
-    )
+    checks = model_checks(system, stages, values, by_role[Role.INPUT])
+    checks += start_checks + timing_checks(system, actions, delays)
     choice_conditions, renewals, choice_checks = selection_events(system, values, places)
     checks = [each for each in checks + order_checks + choice_checks if not each.holds.is_one()]
     varies = depends(ca.vcat([ca.SX(0, 1), *(each.holds for each in checks)]), moving)
-    warnings = warning_checks(system, values, moving, symbols["p"].numel())
+    warnings = warning_checks(system, values, moving, symbols[Vec.P].numel())
     switches = sorted({each.switch for each in warnings if each.switch is not None})
-    symbols["p"] = ca.vertcat(symbols["p"], ca.SX.sym("switch", len(switches)))
+    symbols[Vec.P] = ca.vertcat(symbols[Vec.P], ca.SX.sym("switch", len(switches)))
     switched = [
-        replace(each, holds=ca.logic_or(each.holds, ca.logic_not(symbols["p"][each.switch])))
+        replace(each, holds=ca.logic_or(each.holds, ca.logic_not(symbols[Vec.P][each.switch])))
         for each in warnings
         if each.switch is not None
     ]
-    places |= {index: ("v", row) for row, index in enumerate(values.computed)}
-    unknowns = groups["x"] + groups["z"] + groups["d"]
+    places |= {index: (Vec.V, row) for row, index in enumerate(values.computed)}
+    unknowns = groups[Vec.X] + groups[Vec.Z] + groups[Vec.D]
     initial = initial_system(system, values, unknowns, starts)
-    outside = ca.vertcat(values.t, symbols["m"], symbols["u"])
-    at_start = ca.vcat([ca.SX.zeros(1 + len(groups["m"])), *defaults])
+    outside = ca.vertcat(values.t, symbols[Vec.M], symbols[Vec.U])
+    at_start = ca.vcat([ca.SX.zeros(1 + len(groups[Vec.M])), *defaults])
+    continuous = ca.vcat([symbols[vector] for vector in (Vec.X, Vec.Z, Vec.U)])
+    conditions = scheduling.conditions(system, values, continuous) + choice_conditions
+    remembered = values.variables([variables[index].of for index in groups[Vec.PRE]])
     return Model(
+        name=system.name,
         block=block,
         params=params,
         system=system,
         t=values.t,
-        **symbols,
-        states=tuple(variables[index] for index in groups["x"]),
-        algebraics=tuple(variables[index] for index in groups["z"]),
+        du=ca.SX.sym("du", len(defaults)),
+        **{str(vector): each for vector, each in symbols.items()},
+        states=tuple(variables[index] for index in groups[Vec.X]),
+        algebraics=tuple(variables[index] for index in groups[Vec.Z]),
         parameters=(
-            *(variables[index] for index in groups["p"] + settable),
+            *(variables[index] for index in groups[Vec.P] + settable),
             *(Variable(f"switch({row})", Role.INPUT, value=0.0) for row in switches),
         ),
-        inputs=tuple(variables[index] for index in groups["u"]),
-        discretes=tuple(variables[index] for index in groups["d"]),
-        ode=values.variables([derivatives[index] for index in groups["x"]]),
-        alg=values.residuals,
-        alg_origins=tuple(values.residual_origins),
-        values=values.variables(values.computed),
-        value_origins=tuple(values.computed_origins),
+        inputs=tuple(variables[index] for index in groups[Vec.U]),
+        discretes=tuple(variables[index] for index in groups[Vec.D]),
+        equations=DaeEquations(
+            ode=values.variables([derivatives[index] for index in groups[Vec.X]]),
+            alg=values.residuals,
+            alg_origins=tuple(values.residual_origins),
+            values=values.variables(values.computed),
+            value_origins=tuple(values.computed_origins),
+            loops=tuple(tuple(each.origin for each in stage.equations) for stage in stages if stage.torn),
+        ),
+        events=DaeEvents(conditions, actions + renewals, remembered),
         entries=_Entries(system, places),
         input_defaults=ca.vcat([ca.SX(0, 1), *defaults]),
         series={places[index][1]: rows for index, rows in statements.series.items()},
         delays=delays,
         input_slopes={places[index][1]: places[variables[index].of][1] for index in by_role[Role.RATE]},
-        conditions=scheduling.conditions(system, values, ca.vcat([symbols[vector] for vector in "xzu"]))
-        + choice_conditions,
-        actions=actions + renewals,
-        remembered=values.variables([variables[index].of for index in groups["pre"]]),
         checks=(*(each for each, moves in zip(checks, varies, strict=True) if moves), *switched),
         parameter_checks=tuple(each for each, moves in zip(checks, varies, strict=True) if not moves),
         warnings=tuple(warnings),
         initial=with_loop_guesses(system, values, initial, unknowns, outside, at_start),
-        loops=tuple(tuple(each.origin for each in stage.equations) for stage in stages if stage.torn),
     )
 
 
@@ -145,7 +144,7 @@ def _given_values(
 
 
 def _delays(
-    system: System, values: Substitution, places: Mapping[int, tuple[str, int]], moving: Any
+    system: System, values: Substitution, places: Mapping[int, tuple[Vec, int]], moving: Any
 ) -> tuple[Delay, ...]:
     delays = []
     for target, source, duration, origin in system.statements.delays:
@@ -159,7 +158,7 @@ def _delays(
 class _Entries(Mapping[str, Entry]):
     """Where each path's value is, worked out when asked for. It lists the variables that the user declared."""
 
-    def __init__(self, system: System, places: Mapping[int, tuple[str, int]]) -> None:
+    def __init__(self, system: System, places: Mapping[int, tuple[Vec, int]]) -> None:
         self.system, self.places = system, places
 
     @functools.cached_property
@@ -172,7 +171,7 @@ class _Entries(Mapping[str, Entry]):
         index = self.index[self.system.published.get(path, path)]
         kept, sign = self.system.aliases.get(index, (index, 1))
         vector, row = self.places[kept]
-        if vector in ("m", "pre"):
+        if vector in (Vec.M, Vec.PRE):
             raise KeyError(path)
         return Entry(self.system.variables[index], vector, row, sign)
 

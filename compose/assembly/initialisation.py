@@ -12,13 +12,16 @@ from plantwire.blocks.variables import Role
 from plantwire.compose.assembly.reselection import fitness, renewed
 from plantwire.compose.assembly.substitution import Substitution
 from plantwire.compose.dae.dependence import depends, reads
-from plantwire.compose.dae.model import Initial, Model
+from plantwire.compose.dae.model import InitialProblem
 from plantwire.compose.flat.forms import Form, Formula, rows_of
 from plantwire.compose.flat.system import Origin, Selection, System, Variable
+from plantwire.compose.model import Model
 from plantwire.compose.structure.matching import imbalance, match, pattern_matrix
 
 
-def initial_system(system: System, values: Substitution, unknowns: Sequence[int], starts: Mapping[int, Any]) -> Initial:
+def initial_system(
+    system: System, values: Substitution, unknowns: Sequence[int], starts: Mapping[int, Any]
+) -> InitialProblem:
     """`unknowns` are the variables of x, z and d, and `starts` has the start value of each variable that has one."""
     variables = system.variables
     row_of = {index: row for row, index in enumerate(unknowns)}
@@ -62,7 +65,7 @@ def initial_system(system: System, values: Substitution, unknowns: Sequence[int]
         if len(needed) < len(free):
             loose = imbalance(pattern_matrix(pattern, len(free) + len(torn))).loose_columns
             _refuse(system, [unknowns[free[k]] for k in loose if k < len(free)], len(free) - len(needed))
-    return Initial(
+    return InitialProblem(
         ca.vcat([ca.SX(0, 1), *guesses]),
         tuple(free),
         rows_of(residuals, needed),

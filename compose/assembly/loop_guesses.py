@@ -7,15 +7,15 @@ from typing import Any
 import casadi as ca
 
 from plantwire.compose.assembly.substitution import Substitution, chained
-from plantwire.compose.dae.model import Initial
+from plantwire.compose.dae.model import InitialProblem
 from plantwire.compose.flat.forms import rows_of
 from plantwire.compose.flat.system import System
 from plantwire.compose.structure.sorting import guess_steps
 
 
 def with_loop_guesses(
-    system: System, values: Substitution, initial: Initial, unknowns: Sequence[int], others: Any, at_start: Any
-) -> Initial:
+    system: System, values: Substitution, initial: InitialProblem, unknowns: Sequence[int], others: Any, at_start: Any
+) -> InitialProblem:
     """`unknowns` are the variables of x, z and d. The symbols `others` are taken to be `at_start`."""
     torn = set(values.torn)
     steps = [step for stage in values.open_loops for step in guess_steps(system, stage) if step.target in torn]

@@ -12,6 +12,7 @@ import casadi as ca
 
 from plantwire.blocks.errors import listing
 from plantwire.compose.assembly.substitution import Substitution
+from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Action, Assignment, Check, Condition, Detection
 from plantwire.compose.flat.forms import evaluate
 from plantwire.compose.flat.system import Selection, System
@@ -24,7 +25,7 @@ STOP_AT = 0.02
 
 
 def selection_events(
-    system: System, values: Substitution, places: Mapping[int, tuple[str, int]]
+    system: System, values: Substitution, places: Mapping[int, tuple[Vec, int]]
 ) -> tuple[tuple[Condition, ...], tuple[Action, ...], list[Check]]:
     """A condition for each of the system's selections, and the action or the check that it sets off."""
     conditions, actions, checks = [], [], []

@@ -12,6 +12,7 @@ from plantwire.blocks.errors import ModelError, located
 from plantwire.blocks.variables import Role
 from plantwire.compose.assembly.substitution import Substitution
 from plantwire.compose.dae.dependence import depends
+from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Action, Assignment, Check, Condition, Detection
 from plantwire.compose.flat import algebra
 from plantwire.compose.flat.forms import Formula, rows_of
@@ -53,7 +54,7 @@ def conditions(system: System, values: Substitution, continuous: Any) -> tuple[C
 
 
 def actions(
-    system: System, stages: list[Stage], values: Substitution, places: Mapping[int, tuple[str, int]]
+    system: System, stages: list[Stage], values: Substitution, places: Mapping[int, tuple[Vec, int]]
 ) -> tuple[tuple[Action, ...], list[Check]]:
     """The actions in the order of their data flow, and what that order needs of the parameters.
 
@@ -65,7 +66,7 @@ def actions(
     column = values.of(formulas)
     rows = iter(ca.vertsplit(column) if formulas else ())
     triggers = [[next(rows) for _ in action.trigger] for action in given]
-    parameters = {index for index, (vector, _) in places.items() if vector == "p"}
+    parameters = {index for index, (vector, _) in places.items() if vector == Vec.P}
     others = rows_of(values.symbols, [index for index in places if index not in parameters])
     clocks = [
         (action.origin, each) for action, pair in zip(given, triggers, strict=True) if len(pair) == 2 for each in pair
@@ -79,8 +80,8 @@ def actions(
     for action, trigger in zip(given, triggers, strict=True):
         assignments = []
         for target, sign, _, delay in action.assignments:
-            vector, row = places.get(target, ("v", 0))
-            if vector not in ("x", "d"):
+            vector, row = places.get(target, (Vec.V, 0))
+            if vector not in (Vec.X, Vec.D):
                 fault = f"{system.variables[target].path} cannot be set: equations tie it to other states"
                 raise ModelError(
                     located(f"{action.origin.block}: {fault}. Declare it prefer_state", action.origin.source)

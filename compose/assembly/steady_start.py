@@ -11,9 +11,10 @@ import numpy as np
 
 from plantwire.blocks.errors import InputError, listing
 from plantwire.compose.dae.dependence import reads
-from plantwire.compose.dae.model import SX, Array, Check, Model
+from plantwire.compose.dae.model import SX, Array, Check
 from plantwire.compose.dae.start_point import InitialSystem
 from plantwire.compose.flat.forms import rows_of
+from plantwire.compose.model import Model
 from plantwire.compose.numerics.factors import Factors, as_dense
 from plantwire.compose.numerics.roots import consistent, distance, follow, is_in_a_continuum, newton, settle
 

@@ -10,10 +10,11 @@ from plantwire.blocks.errors import located
 from plantwire.blocks.expressions import Expr
 from plantwire.blocks.variables import Role
 from plantwire.compose.assembly.substitution import Substitution
-from plantwire.compose.dae.model import Array, Check, Model
+from plantwire.compose.dae.model import Array, Check
 from plantwire.compose.flat import algebra, printing
 from plantwire.compose.flat.forms import Form, Formula, evaluate, formula
 from plantwire.compose.flat.system import Equation, System, Variable
+from plantwire.compose.model import Model
 from plantwire.compose.structure.sorting import Stage
 
 
@@ -39,11 +40,11 @@ def factor_checks(system: System, stages: Sequence[Stage], values: Substitution)
 
 
 def zero_factor(model: Model, row: int, values_of: Callable[[Any], Array]) -> str:
-    """Why a row of `model.values` is no number, where its equation was divided by a factor that is zero; else empty.
+    """Why a row of `values` is no number, where its equation was divided by a factor that is zero; else empty.
 
     `values_of` evaluates a column of the model's expressions at the point in question.
     """
-    system, origin = model.system, model.value_origins[row]
+    system, origin = model.system, model.equations.value_origins[row]
     for equation in (each for each in system.statements.equations if each.origin == origin):
         entries = {index: model.entries.get(system.variables[index].path) for index in equation.slots}
         known = {index: entry for index, entry in entries.items() if entry}

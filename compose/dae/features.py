@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 
 from plantwire.compose.dae.dependence import depends, reads
-from plantwire.compose.dae.model import SX, Detection, Model
+from plantwire.compose.dae.model import SX, Dae, Detection
 from plantwire.compose.dae.operations import Operations
 from plantwire.compose.dae.poles import divisors_of
 from plantwire.compose.flat.forms import rows_of
@@ -38,12 +38,14 @@ class Features(NamedTuple):
         return ca.densify(ca.vcat([ca.SX(0, 1), *self]))
 
 
-def features(model: Model) -> Features:
+def features(model: Dae) -> Features:
     """The features of all that the solver follows in time: the equations, the conditions, and what delays are fed."""
-    followed = [each.indicator for each in model.conditions if each.detection == Detection.ZERO_CROSSING]
+    followed = [each.indicator for each in model.events.conditions if each.detection == Detection.ZERO_CROSSING]
     followed += [each.source for each in model.delays]
     unknowns = ca.vertcat(model.x, model.z)
-    graph = Operations(ca.vcat([model.ode, model.alg, *followed]), ca.vertcat(model.t, unknowns, model.u))
+    graph = Operations(
+        ca.vcat([model.equations.ode, model.equations.alg, *followed]), ca.vertcat(model.t, unknowns, model.u)
+    )
     reads_time, reads_unknowns = graph.reading(model.t), graph.reading(unknowns)
     found: dict[str, dict[Any, tuple[int, SX]]] = {name: {} for name in Features._fields}
 
@@ -74,7 +76,7 @@ def features(model: Model) -> Features:
         for name, entries in found.items()
     }
     columns["divisors"] = ca.vertcat(divisors_of(graph), columns["divisors"])
-    columns["determinants"] = _determinants(model.alg, model.z)
+    columns["determinants"] = _determinants(model.equations.alg, model.z)
     return Features(**columns)
 
 
@@ -93,16 +95,16 @@ def _determinants(residuals: SX, unknowns: SX) -> SX:
     return ca.vcat([ca.SX(0, 1), *found])
 
 
-def states_near_poles(model: Model, found: Features) -> list[int]:
+def states_near_poles(model: Dae, found: Features) -> list[int]:
     """The rows of x that a divisor reads."""
     return sorted(set().union(*reads(found.divisors, model.x)))
 
 
-def follows_time(model: Model, found: Features) -> bool:
+def follows_time(model: Dae, found: Features) -> bool:
     """Whether any feature reads the time itself."""
     return any(depends(found.column, model.t))
 
 
-def starts_steady(model: Model) -> bool:
+def starts_steady(model: Dae) -> bool:
     """Whether a state is to start at rest. It could never get to a root that lies beyond a pole."""
     return any(model.states[row].steady for row in model.initial.free if row < len(model.states))

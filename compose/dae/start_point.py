@@ -1,18 +1,16 @@
 """The first values of a model with its default parameters, for checks and for `Model.dae`. A run finds its own."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import casadi as ca
 import numpy as np
 
 from plantwire.blocks.functions import Series
+from plantwire.compose.dae.model import Dae
 from plantwire.compose.flat.forms import rows_of
 from plantwire.compose.numerics.equations import Equations
 from plantwire.compose.numerics.factors import Array, as_dense
 from plantwire.compose.numerics.roots import newton, rescale
-
-if TYPE_CHECKING:
-    from plantwire.compose.dae.model import Model
 
 LARGEST_DENSE = 400
 """Up to this many unknowns least squares factorises its Jacobian; above, it iterates."""
@@ -21,7 +19,7 @@ LARGEST_DENSE = 400
 class StartPoint(NamedTuple):
     """`values` are those of x, z, d and u in one array. They are only the best that was found unless `is_solved`."""
 
-    model: "Model"
+    model: Dae
     values: Array
     is_solved: bool
 
@@ -36,7 +34,7 @@ class InitialSystem(Equations):
     Where a state starts steady, the equation in its row is its derivative, so that its motion can be followed.
     """
 
-    def __init__(self, model: "Model") -> None:
+    def __init__(self, model: Dae) -> None:
         self.model = model
         self.symbols = ca.vertcat(model.x, model.z, model.d, model.u, model.p)
         everything = (*model.states, *model.algebraics, *model.discretes, *model.inputs)
@@ -49,14 +47,14 @@ class InitialSystem(Equations):
         residuals, taken = model.initial.residuals.nonzeros(), set(self.at_rest.values())
         column = [residuals[k] for k in self.at_rest.values()]
         column += [each for k, each in enumerate(residuals) if k not in taken]
-        column += [model.alg, *(model.u[each.row] - each.source for each in model.delays)]
+        column += [model.equations.alg, *(model.u[each.row] - each.source for each in model.delays)]
         mass = (np.arange(len(rows)) < len(self.at_rest)).astype(float)
         base = np.append(_given_values(model, model.defaults), model.defaults)
         variables = [everything[row] for row in rows]
         super().__init__(self.symbols, ca.densify(_at_time_zero(model, ca.vcat(column))), rows, variables, mass, base)
         self.shrink_scale(np.abs(self.guess))
         unknowns = rows_of(self.symbols, rows)
-        may_be_linear = bool(self.at_rest) and not model.conditions
+        may_be_linear = bool(self.at_rest) and not model.events.conditions
         self.is_linear = may_be_linear and not ca.depends_on(ca.jacobian(self.column, unknowns), unknowns)
 
     @property
@@ -71,7 +69,7 @@ class InitialSystem(Equations):
         return other
 
 
-def start_point(model: "Model") -> StartPoint:
+def start_point(model: Dae) -> StartPoint:
     """Solve the initial system at time zero. Where Newton's method fails, least squares still gives a point."""
     if not (model.initial.free or model.algebraics or model.delays):
         return StartPoint(model, _given_values(model, model.defaults), True)
@@ -107,17 +105,17 @@ def _least_squares(system: InitialSystem) -> Array:
     )
 
 
-def _resting_states(model: "Model") -> dict[int, int]:
+def _resting_states(model: Dae) -> dict[int, int]:
     """Each free row of x whose derivative is among the initial residuals, with the number of that residual."""
     numbers: dict[int, list[int]] = {}
     for k, each in enumerate(model.initial.residuals.nonzeros()):
         numbers.setdefault(each.element_hash(), []).append(k)
-    derivatives = ca.densify(model.ode).nonzeros()
+    derivatives = ca.densify(model.equations.ode).nonzeros()
     free = [row for row in model.initial.free if row < len(derivatives)]
     return {row: same.pop(0) for row in free if (same := numbers.get(derivatives[row].element_hash()))}
 
 
-def _given_values(model: "Model", p: Array) -> Array:
+def _given_values(model: Dae, p: Array) -> Array:
     """x, z, d and u before anything is solved: start values, guesses and inputs."""
     first = ca.Function("first", [model.p], [ca.vertcat(model.initial.values, model.input_defaults)])
     values: Array = first(p).full().ravel()
@@ -126,11 +124,11 @@ def _given_values(model: "Model", p: Array) -> Array:
     return values
 
 
-def _at_time_zero(model: "Model", expression: Any) -> Any:
+def _at_time_zero(model: Dae, expression: Any) -> Any:
     return ca.substitute(model.without_modes([ca.SX(expression)])[0], model.t, ca.SX(0))
 
 
-def _function(model: "Model", expression: Any) -> Any:
+def _function(model: Dae, expression: Any) -> Any:
     symbols = ca.vertcat(model.x, model.z, model.d, model.u)
     return ca.Function("at_start", [symbols, model.p], [_at_time_zero(model, expression)])
 

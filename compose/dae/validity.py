@@ -8,13 +8,13 @@ import numpy as np
 
 from plantwire.blocks.errors import listing, located
 from plantwire.blocks.units import show
-from plantwire.compose.dae.model import SX, Check, Model
+from plantwire.compose.dae.model import SX, Check, Dae
 
 Evaluate = Callable[[SX], Any]
 """Gives the numbers of a column of the model's expressions, at some point."""
 
 
-def violations(model: Model, checks: Sequence[Check], evaluate: Evaluate, when: str) -> Iterator[str]:
+def violations(model: Dae, checks: Sequence[Check], evaluate: Evaluate, when: str) -> Iterator[str]:
     """What the checks that fail at a point say. Blocks with the same message share one text."""
     if not checks:
         return
@@ -29,7 +29,7 @@ def violations(model: Model, checks: Sequence[Check], evaluate: Evaluate, when: 
         yield violation(model, first, evaluate, when, f". The same goes for {blocks}" if blocks else "")
 
 
-def violation(model: Model, check: Check, evaluate: Evaluate, when: str, addition: str = "") -> str:
+def violation(model: Dae, check: Check, evaluate: Evaluate, when: str, addition: str = "") -> str:
     """The text for one failed check, with the values that it reads. `when` is like "at the start"."""
     values = np.ravel(evaluate(ca.vcat([ca.SX(0, 1), *map(model.expression, check.paths)])))
     units = (model.entry(path).variable.unit for path in check.paths)

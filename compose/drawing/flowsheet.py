@@ -5,13 +5,13 @@ from collections.abc import Iterable
 
 from plantwire.blocks.block import Block
 from plantwire.blocks.errors import InputError
-from plantwire.compose.dae.model import Model
 from plantwire.compose.drawing.painting import paint
 from plantwire.compose.drawing.picture import picture_of
 from plantwire.compose.drawing.scheme import read_scheme
 from plantwire.compose.drawing.shapes import Picture
 from plantwire.compose.drawing.streams import Run, add_values
 from plantwire.compose.drawing.svg import svg_text
+from plantwire.compose.model import Model
 from plantwire.files.saving import FilePath, check_writable, replacing
 
 SUFFIXES = (".svg", ".png", ".pdf")

@@ -15,11 +15,11 @@ import casadi as ca
 from plantwire.blocks.expressions import Expr, number
 from plantwire.blocks.variables import Role
 from plantwire.compose.assembly.scheduling import Feeds, action_order
-from plantwire.compose.dae.model import Model
 from plantwire.compose.flat import algebra
 from plantwire.compose.flat.forms import slot
 from plantwire.compose.flat.spelling import Speller
 from plantwire.compose.flat.system import Variable
+from plantwire.compose.model import Model
 from plantwire.compose.modelica import syntax
 from plantwire.compose.structure.sorting import sort
 
@@ -54,7 +54,7 @@ class Events:
         self.definitions = {step.target: step for stage in stages if not stage.torn for step in stage.steps}
         arrivals: list[_Step] = []
         steps = []
-        for k, compiled in zip(action_order(self.system, stages).actions, model.actions, strict=False):
+        for k, compiled in zip(action_order(self.system, stages).actions, model.events.actions, strict=False):
             action = self.system.statements.actions[k]
             parts = [each.expr for each in action.trigger]
             step = _Step(parts[0] if len(parts) == 1 else Expr("sample", parts[1], parts[0]), {}, action.origin.block)

@@ -16,12 +16,12 @@ from plantwire.blocks.variables import Role
 from plantwire.compose.assembly.initialisation import start_origin
 from plantwire.compose.binding import checked_params
 from plantwire.compose.compiler import compiled, written_system
-from plantwire.compose.dae.model import Model
 from plantwire.compose.dae.start_point import StartPoint, start_point
 from plantwire.compose.flat.forms import Formula
 from plantwire.compose.flat.spelling import Speller
 from plantwire.compose.flat.system import Origin, System, Variable
 from plantwire.compose.graphs import Flowsheet
+from plantwire.compose.model import Model
 from plantwire.compose.modelica import syntax
 from plantwire.compose.modelica.events import Events
 
@@ -49,7 +49,7 @@ class _Writer:
         point = start_point(model)
         unknowns = model.states + model.algebraics + model.discretes
         known = zip(unknowns + model.inputs, point.values.tolist(), strict=True)
-        self.first = _computed_values(point) | {each.path: value for each, value in known}
+        self.first = _computed_values(model, point) | {each.path: value for each, value in known}
         self.free = {unknowns[row].path for row in model.initial.free}
         opened = self.surplus - {origin for *_, origin in (model.unsettled or model).initial.surplus}
         self.held = {each.path for each in model.states if start_origin(each, written.name) in opened}
@@ -232,9 +232,8 @@ class _Writer:
         return f"assert({holds}, {syntax.string(message)}{', AssertionLevel.warning' * warns});"
 
 
-def _computed_values(point: StartPoint) -> dict[str, float]:
+def _computed_values(model: Model, point: StartPoint) -> dict[str, float]:
     """Guesses for what is computed explicitly here. Another tool may tear a loop, or the initial system, elsewhere."""
-    model = point.model
     if not (point.is_solved and (model.algebraics or model.initial.free)):
         return {}
     own = (each for index, each in enumerate(model.system.variables) if index not in model.system.aliases)

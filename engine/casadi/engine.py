@@ -11,8 +11,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from plantwire.compose import Model
 from plantwire.compose.dae.features import starts_steady
-from plantwire.compose.dae.model import Array, Model
+from plantwire.compose.dae.layout import Vec
+from plantwire.compose.dae.model import Array
 from plantwire.engine.casadi.flow import Flow, integrator
 from plantwire.engine.casadi.functions import Call, Functions
 from plantwire.engine.casadi.instants import Instants
@@ -33,11 +35,13 @@ class CasadiEngine(Engine):
     def __init__(self, model: Model) -> None:
         self.functions = functions = Functions(model)
         at, size = functions.at, len(functions.nominal)
-        z = range(at["z"].start, at["z"].stop)
-        free = [1 + row if row < size else at["d"].start + row - size for row in model.initial.free]
-        self.problems = {"algebraic": Problem(functions, model.alg, z, functions.features.determinants)} if z else {}
+        z = range(at[Vec.Z].start, at[Vec.Z].stop)
+        free = [1 + row if row < size else at[Vec.D].start + row - size for row in model.initial.free]
+        self.problems = (
+            {"algebraic": Problem(functions, model.equations.alg, z, functions.features.determinants)} if z else {}
+        )
         if free:
-            residuals = ca.vertcat(model.alg, model.initial.residuals)
+            residuals = ca.vertcat(model.equations.alg, model.initial.residuals)
             self.problems["initial"] = Problem(functions, residuals, [*z, *free], keeps_side=starts_steady(model))
         self.lock = threading.RLock()  # held while expressions are built
         self._integrator = functools.lru_cache(16)(functools.partial(integrator, functions))
@@ -105,7 +109,7 @@ class CasadiRun:
     def reader(self, paths: tuple[str, ...] | None) -> Callable[[], Array]:
         """What gives the present values of some variables, or the whole point, in an array that is used again."""
         if paths is None:
-            return self._run.w[self._run.at["point"]].view
+            return self._run.w[self._run.at[Vec.POINT]].view
         if paths not in self._readers:
             with self._engine.lock:
                 self._readers[paths] = Call(self._engine.functions.reading(paths), self._run.w)

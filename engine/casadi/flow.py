@@ -10,6 +10,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Array
 from plantwire.engine.casadi.functions import Call, Functions, jacobian_of
 
@@ -34,7 +35,7 @@ def integrator(
     s, h, y = ca.SX.sym("s"), ca.SX.sym("h"), ca.SX.sym("y", nx + nz)
     start, du = ca.SX.sym("w", functions.w.numel()), ca.SX.sym("du", model.u.numel())
     quartics, row_sizes = ca.SX.sym("delayed", 5, len(model.delays)), ca.SX.sym("sizes", nz)
-    u = start[at["u"], 0] + s * h * du
+    u = start[at[Vec.U], 0] + s * h * du
     for k, delay in enumerate(model.delays):
         u[delay.row] = ca.polyval(quartics[::-1, k], s)
     scales = ca.SX.sym("scales", nx + nz)
@@ -43,8 +44,10 @@ def integrator(
         values = ca.if_else(
             values < functions.low, functions.low, ca.if_else(values > functions.high, functions.high, values)
         )
-    w = ca.vertcat(start[0] + s * h, values, u, start[at["u"].stop :, 0])
-    ode, alg = ca.Function("derivatives", [functions.w], [ca.densify(model.ode), ca.densify(model.alg)])(w)
+    w = ca.vertcat(start[0] + s * h, values, u, start[at[Vec.U].stop :, 0])
+    ode, alg = ca.Function(
+        "derivatives", [functions.w], [ca.densify(model.equations.ode), ca.densify(model.equations.alg)]
+    )(w)
     # CasADi wants at least one state, and it ends a step at each point of the grid only if there is a control.
     x, ode = (y[:nx, 0], h * ode / scales[:nx, 0]) if nx else (ca.SX.sym("idle"), ca.SX.zeros(1))
     p = ca.vertcat(start, du, ca.vec(quartics), row_sizes, scales, h)
@@ -83,7 +86,7 @@ class Flow:
         self, w: Array, h: float, slopes: Array, quartics: Array, row_sizes: Array, scales: Array
     ) -> Array | None:
         """A row of y for each point of the grid, or None where the integrator did not get through."""
-        nx, y = self._nx, w[self._at["y"]] / scales
+        nx, y = self._nx, w[self._at[Vec.Y]] / scales
         self._x[:nx], self._z[:] = y[:nx], y[nx:]
         np.concatenate([w, slopes, quartics.ravel(), row_sizes, scales, (h,)], out=self._p)
         self._call()

@@ -9,9 +9,11 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
+from plantwire.compose import Model
 from plantwire.compose.dae.dependence import depends
 from plantwire.compose.dae.features import features, states_near_poles
-from plantwire.compose.dae.model import Array, Detection, Model
+from plantwire.compose.dae.layout import Vec
+from plantwire.compose.dae.model import Array, Detection
 
 Mask: TypeAlias = NDArray[np.bool_]
 
@@ -61,20 +63,22 @@ class Functions:
         self.w = ca.vcat(parts)
         edges = itertools.pairwise(itertools.accumulate((each.numel() for each in parts), initial=0))
         self.at = {name: slice(*pair) for name, pair in zip(_VECTORS, edges, strict=True)}
-        self.at |= {"y": slice(1, self.at["z"].stop), "point": slice(1, self.at["m"].stop)}
+        self.at |= {"y": slice(1, self.at[Vec.Z].stop), "point": slice(1, self.at[Vec.M].stop)}
         unknowns = model.states + model.algebraics
         self.nominal, self.low, self.high = (
             np.array([getattr(each, name) for each in unknowns], float) for name in ("nominal", "low", "high")
         )
         self.scales = self.nominal.copy()  # what the integrator's absolute tolerance is a fraction of
         self.scales[[len(model.states) + row for row in model.mixtures]] *= 1e12
-        self.clocked = [k for k, each in enumerate(model.actions) if each.trigger is None]
-        self.triggered = [k for k, each in enumerate(model.actions) if each.trigger is not None]
-        self.crossing_rows = [k for k, each in enumerate(model.conditions) if each.detection == Detection.ZERO_CROSSING]
-        self.timed = [k for k, each in enumerate(model.conditions) if each.detection == Detection.TIME_EVENT]
-        on_states = depends(column(each.indicator for each in model.conditions), ca.vertcat(model.x, model.z))
+        self.clocked = [k for k, each in enumerate(model.events.actions) if each.trigger is None]
+        self.triggered = [k for k, each in enumerate(model.events.actions) if each.trigger is not None]
+        self.crossing_rows = [
+            k for k, each in enumerate(model.events.conditions) if each.detection == Detection.ZERO_CROSSING
+        ]
+        self.timed = [k for k, each in enumerate(model.events.conditions) if each.detection == Detection.TIME_EVENT]
+        on_states = depends(column(each.indicator for each in model.events.conditions), ca.vertcat(model.x, model.z))
         self.on_time = {k for k in self.crossing_rows if not on_states[k]}
-        self.strict = np.array([each.strict for each in model.conditions], bool)
+        self.strict = np.array([each.strict for each in model.events.conditions], bool)
         self.features = features(model)
         self.near_poles = np.isin(np.arange(len(model.states)), states_near_poles(model, self.features))
         self.reading = functools.lru_cache(64)(lambda paths: self.of(map(model.expression, paths)))
@@ -87,11 +91,11 @@ class Functions:
     def plain(self) -> dict[str, Any]:
         """The functions that every run needs, by name."""
         model = self.model
-        clocks = [model.actions[k] for k in self.clocked]
+        clocks = [model.events.actions[k] for k in self.clocked]
         # A timed condition gives its instant in place of its indicator.
         indicators = [
             -each.slope * ca.substitute(each.indicator, model.t, ca.SX(0)) if each.slope else each.indicator
-            for each in model.conditions
+            for each in model.events.conditions
         ]
         columns = {
             "first": [model.initial.values],
@@ -100,11 +104,11 @@ class Functions:
             "clocks": [value for each in clocks for value in (each.period, each.offset)],
             "durations": [each.duration for each in model.delays],
             "surplus": [side for left, right, _ in model.initial.surplus for side in (left, right)],
-            "derivatives": [model.ode],
+            "derivatives": [model.equations.ode],
             "indicators": indicators,
             "features": [self.features.column],
-            "triggers": [model.actions[k].trigger for k in self.triggered],
-            "remembered": [model.remembered],
+            "triggers": [model.events.actions[k].trigger for k in self.triggered],
+            "remembered": [model.events.remembered],
             "checks": [each.holds for each in model.checks],
             "sources": [each.source for each in model.delays],
         }
@@ -116,13 +120,13 @@ class Functions:
         solution = ca.vertcat(self.model.z, self.model.m)
         results = [
             column(part for one in each.assignments for part in (one.value, 0 if one.delay is None else one.delay))
-            for each in self.model.actions
+            for each in self.model.events.actions
         ]
         return [(self.of([each]), any(depends(each, solution))) for each in results]
 
     @functools.cached_property
     def noise(self) -> Any:
         """How far each zero-crossing function is blurred by rounding."""
-        moving = self.w[: self.at["u"].stop]
-        indicators = column(self.model.conditions[k].indicator for k in self.crossing_rows)
+        moving = self.w[: self.at[Vec.U].stop]
+        indicators = column(self.model.events.conditions[k].indicator for k in self.crossing_rows)
         return self.of([1e-14 * ca.mtimes(ca.fabs(jacobian_of(indicators, moving)), ca.fabs(moving))])

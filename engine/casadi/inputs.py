@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from plantwire.compose.dae.model import Array, Model
+from plantwire.compose import Model
+from plantwire.compose.dae.model import Array
 from plantwire.engine.casadi.state import SAME, State, reached
 from plantwire.engine.protocol import InputTable
 

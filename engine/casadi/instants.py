@@ -9,6 +9,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from plantwire.compose.dae.layout import Vec
 from plantwire.engine.casadi.functions import Call, Functions
 from plantwire.engine.casadi.history import History
 from plantwire.engine.casadi.inputs import renew_inputs
@@ -39,8 +40,8 @@ class Instants:
     def __init__(self, functions: Functions, problems: dict[str, Problem], request: Request) -> None:
         self.functions, self.model, self.at, self.request = functions, functions.model, functions.at, request
         self.w = np.zeros(functions.w.numel())
-        self.w[self.at["p"]] = request.p
-        self.u, self.m = self.w[self.at["u"]], self.w[self.at["m"]]
+        self.w[self.at[Vec.P]] = request.p
+        self.u, self.m = self.w[self.at[Vec.U]], self.w[self.at[Vec.M]]
         self.state = State(np.zeros(len(self.u)), np.ones(len(self.model.algebraics)), [0] * len(request.tables))
         self.call = {name: Call(each, self.w) for name, each in functions.plain.items()}
         self.history: History | None = None
@@ -57,7 +58,7 @@ class Instants:
     def start(self) -> None:
         """Find the first point. The events of that instant are left to `handle`."""
         first, size = self.call["first"](), len(self.functions.nominal)
-        self.w[self.at["y"]], self.w[self.at["d"]] = first[:size], first[size:]
+        self.w[self.at[Vec.Y]], self.w[self.at[Vec.D]] = first[:size], first[size:]
         self.u[:] = self.call["defaults"]()
         renew_inputs(self.model, self.request.tables, self.state, 0.0, self.u)
         self._require("parameter_checks", Status.BAD_PARAMETER)
@@ -175,14 +176,14 @@ class Instants:
 
     def _remember(self) -> None:
         if self.model.pre.numel():
-            self.w[self.at["pre"]] = self.call["remembered"]()
+            self.w[self.at[Vec.PRE]] = self.call["remembered"]()
 
     def _out_of_line(self, rows: Iterable[int]) -> list[int]:
         """The conditions that must switch. One that has just crossed keeps its value within its slack."""
         values, modes, now = self.call["indicators"]().tolist(), self.m.tolist(), self.now
         wrong = []
         for row in rows:
-            condition, value = self.model.conditions[row], values[row]
+            condition, value = self.model.events.conditions[row], values[row]
             if condition.slope and self._is_starting and value == now:
                 holds = not condition.strict  # the start comes before the events of its instant
             elif condition.slope:
@@ -260,7 +261,9 @@ class Instants:
         results, now = call().tolist(), self.now
         if not all(map(math.isfinite, results[::2])) or not all(delay >= 0 for delay in results[1::2]):
             raise Stopped(Status.BAD_ASSIGNMENT, action)
-        for each, value, delay in zip(self.model.actions[action].assignments, results[::2], results[1::2], strict=True):
+        for each, value, delay in zip(
+            self.model.events.actions[action].assignments, results[::2], results[1::2], strict=True
+        ):
             place = self.at[each.vector].start + each.row
             if reached(now + delay, now):
                 self.w[place] = value

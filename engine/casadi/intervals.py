@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Array
 from plantwire.engine.casadi import zero_crossings
 from plantwire.engine.casadi.flow import NODES, TO_POWERS, Flow
@@ -38,7 +39,7 @@ class IntegrationIntervals:
     def __init__(self, run: Instants, flows: Callable[[tuple[float, ...], bool], Flow] | None) -> None:
         self._run, self._flows = run, flows
         functions, request = run.functions, run.request
-        self._y, self._u = run.at["y"], run.at["u"]
+        self._y, self._u = run.at[Vec.Y], run.at[Vec.U]
         self._crossing_rows = np.array(functions.crossing_rows, int)
         self._strict = functions.strict[self._crossing_rows]
         self._noise = Call(functions.noise, run.w) if functions.crossing_rows else None
@@ -144,7 +145,7 @@ class IntegrationIntervals:
 
     def _require_bounded_derivatives(self, start: Array, end: Array, row: int) -> None:
         """Stop the run if the derivatives are large where a divisor changes its sign between two points."""
-        run, x = self._run, self._run.at["x"]
+        run, x = self._run, self._run.at[Vec.X]
         side, before, after = self._along("features", start[None])[0, row], 0.0, 1.0
         for _ in range(50):
             middle = 0.5 * (before + after)
@@ -177,7 +178,7 @@ class IntegrationIntervals:
     def _first_reach(self) -> float:
         """A small part of the time in which a state would change by its own size."""
         run = self._run
-        x, span = run.w[run.at["x"]], max(run.request.times[-1], run.now) or 1.0
+        x, span = run.w[run.at[Vec.X]], max(run.request.times[-1], run.now) or 1.0
         tolerances = self._atol[: len(x)] + run.request.rtol * np.abs(x)
         sizes, derivatives = np.abs(x) / tolerances, np.abs(run.call["derivatives"]()) / tolerances
         h = 0.01 * sizes.max(initial=1) / derivatives.max(initial=0)
@@ -416,7 +417,7 @@ class IntegrationIntervals:
 
         A branch such as sqrt(h) has no value just past its switch, and q |q| = dp is singular where the flow turns.
         """
-        run, now, x, z = self._run, start.item(0), self._run.at["x"], self._run.at["z"]
+        run, now, x, z = self._run, start.item(0), self._run.at[Vec.X], self._run.at[Vec.Z]
         derivatives = np.nan_to_num(run.call["derivatives"](), posinf=0, neginf=0)
         tolerances = self._atol[: len(derivatives)] + run.request.rtol * np.abs(start[x])
         nearby = NEARBY * (run.functions.scales[len(derivatives) :] + np.abs(start[z]))

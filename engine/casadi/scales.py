@@ -6,6 +6,7 @@ of its own; to fit its present size where zero is an equilibrium; and to fit its
 
 import numpy as np
 
+from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Array
 from plantwire.engine.casadi.functions import Call
 from plantwire.engine.casadi.instants import Instants
@@ -21,9 +22,9 @@ class Scales:
     """Works on one run, and leaves its point w as it was."""
 
     def __init__(self, run: Instants, poles: slice) -> None:
-        self._run, self._poles, self._x = run, poles, run.at["x"]
+        self._run, self._poles, self._x = run, poles, run.at[Vec.X]
         self._nominal = run.functions.nominal[: len(run.model.states)]
-        self._moving = slice(run.at["u"].stop)
+        self._moving = slice(run.at[Vec.U].stop)
         random = np.random.default_rng(0)
         self._scatter = random.uniform(0.5, 1, (2, self._moving.stop)) * random.choice([-1, 1], (2, self._moving.stop))
 
@@ -66,7 +67,7 @@ class Scales:
     def total_noise(self, call: Call, errors: Array) -> Array:
         """The same, with what it inherits from errors in y of the given size."""
         sizes = BUILT_UP * np.abs(self._run.w[self._moving])
-        sizes[self._run.at["y"]] += errors
+        sizes[self._run.at[Vec.Y]] += errors
         changes = [self._beside(call, scatter * sizes) - call() for scatter in self._scatter]
         return np.maximum(self.rounding_noise(call), np.nan_to_num(4 * np.abs(changes), posinf=0).max(axis=0))
 

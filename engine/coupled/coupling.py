@@ -14,8 +14,10 @@ import networkx as nx
 import numpy as np
 
 from plantwire.blocks.variables import Role
+from plantwire.compose import Model
 from plantwire.compose.dae.dependence import reads
-from plantwire.compose.dae.model import Array, Detection, Model
+from plantwire.compose.dae.layout import Vec
+from plantwire.compose.dae.model import Array, Detection
 from plantwire.compose.flat.system import Variable
 
 NATIVE = 0
@@ -51,7 +53,7 @@ class Coupling:
         self.maybe_algebraic = [row for row in sorted(self.fed_back) if ("signal", row) in on_loops]
         self.function = self.function_of(self.signals)
         self.sample_sources = self._sample_sources()
-        self._sets = [each for action in model.actions for each in action.assignments if each.vector == "d"]
+        self._sets = [each for action in model.events.actions for each in action.assignments if each.vector == Vec.D]
         delays = (ca.SX(0) if each.delay is None else each.delay for each in self._sets)
         self._delays = self.function_of(ca.vcat([ca.SX(0, 1), *delays]))
 
@@ -87,7 +89,7 @@ class Coupling:
         """The native places that change at an instant before any action runs: inputs, timed conditions, arrivals."""
         model, m_at = self.model, self.d_at + len(self.model.discretes)
         places = [place for place in range(self.u_at, self.d_at) if place not in self.givers]
-        places += [m_at + k for k, each in enumerate(model.conditions) if each.detection == Detection.TIME_EVENT]
+        places += [m_at + k for k, each in enumerate(model.events.conditions) if each.detection == Detection.TIME_EVENT]
         lengths = evaluator(self._delays, np.full(self.size, np.nan), p)(np.nan)
         at_once = {each.row for each, length in zip(self._sets, lengths, strict=True) if not length > 0}
         places += [self.d_at + each.row for each in self._sets if each.row not in at_once]
@@ -96,7 +98,7 @@ class Coupling:
     def _instant_graph(self) -> Any:
         """What may follow what with no state between: places, `("signal", row)` and the native algebraic equations."""
         graph, solved = nx.DiGraph(), range(len(self.model.states), self.u_at)
-        for row, read in enumerate(reads(self.model.alg, self.symbols)):
+        for row, read in enumerate(reads(self.model.equations.alg, self.symbols)):
             graph.add_edges_from((place, ("equation", row)) for place in read)
             graph.add_edges_from((("equation", row), place) for place in read if place in solved)
         for row, places in enumerate(self._read_by_signal):
@@ -113,16 +115,16 @@ class Coupling:
         A place is left out where no action reads any other opaque place, so that nothing can be waiting for it.
         """
         model = self.model
-        indirect = self.places_read([model.alg, *(each.indicator for each in model.conditions)])
+        indirect = self.places_read([model.equations.alg, *(each.indicator for each in model.events.conditions)])
         is_solved = set(range(len(model.states), self.u_at)) | set(range(self.d_at + len(model.discretes), self.size))
         sources: dict[int, set[int]] = {place: {place} for place in self.givers}
         sampled: set[int] = set()
-        for action in (each for each in model.actions if each.trigger is None):
+        for action in (each for each in model.events.actions if each.trigger is None):
             read = self.places_read(_read_by_actions([action]))
             found = set().union(*(sources.get(place, ()) for place in (read | indirect if read & is_solved else read)))
             sampled |= found
             for each in action.assignments:
-                sources.setdefault(each.row + (self.d_at if each.vector == "d" else 0), set()).update(found)
+                sources.setdefault(each.row + (self.d_at if each.vector == Vec.D else 0), set()).update(found)
         chosen = (self.read & sources.keys()) - self.givers.keys()
         return {place: sorted(sources[place]) for place in sorted(chosen) if sampled - sources[place]}
 
@@ -197,20 +199,20 @@ def evaluator(function: Any, point: Array, p: Array) -> Callable[[float], Array]
 
 def _read_between_events(model: Model) -> Iterator[Any]:
     """What the native part computes between communication points. A state event may fall there."""
-    yield from (model.ode, model.alg)
-    yield from (each.indicator for each in model.conditions)
+    yield from (model.equations.ode, model.equations.alg)
+    yield from (each.indicator for each in model.events.conditions)
     yield from (each.source for each in model.delays)
-    triggered = [action for action in model.actions if action.trigger is not None]
+    triggered = [action for action in model.events.actions if action.trigger is not None]
     yield from _read_by_actions(triggered)
     if triggered:
-        yield model.remembered
+        yield model.events.remembered
 
 
 def _read_at_events(model: Model) -> Iterator[Any]:
-    yield from (model.remembered, model.initial.residuals)
+    yield from (model.events.remembered, model.initial.residuals)
     yield from (side for each in model.initial.surplus for side in each[:2])
     yield from (each.holds for each in model.checks)
-    yield from _read_by_actions(model.actions)
+    yield from _read_by_actions(model.events.actions)
 
 
 def _read_by_actions(actions: Iterable[Any]) -> Iterator[Any]:

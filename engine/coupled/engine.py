@@ -12,7 +12,8 @@ import numpy as np
 from plantwire.blocks.errors import PlantwireWarning
 from plantwire.blocks.opaque import OpaqueError
 from plantwire.blocks.variables import Role
-from plantwire.compose.dae.model import Array, Model
+from plantwire.compose import Model
+from plantwire.compose.dae.model import Array
 from plantwire.engine.coupled.coupling import Coupling, evaluator
 from plantwire.engine.coupled.instants import Exchange
 from plantwire.engine.coupled.loop_checks import LoopChecks, trial_steps

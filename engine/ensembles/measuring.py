@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from plantwire.compose.dae.model import Array, Model
+from plantwire.compose import Model
+from plantwire.compose.dae.model import Array
 from plantwire.engine.course import courses
 from plantwire.engine.ensembles.results import Ensemble
 from plantwire.engine.ensembles.running import run_many

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from plantwire.compose import Model
+from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Array
 from plantwire.engine.native import structures
 from plantwire.engine.native.building import load
@@ -38,9 +39,9 @@ class CompiledModel:
         self.layout = self.source.layout
         self.library = load(self.source, "model")
         self.library.pw_release.restype = None
-        self.point_size = self.layout.at["du"] - 1
+        self.point_size = self.layout.at[Vec.DU] - 1
         self._model = ctypes.addressof(ctypes.c_char.in_dll(self.library, "pw_compiled_model"))
-        self._budget = max(4, _WORK_PER_CALL // (self.layout.at["p"] + len(model.parameters) + 10))
+        self._budget = max(4, _WORK_PER_CALL // (self.layout.at[Vec.P] + len(model.parameters) + 10))
         self.columns = functools.lru_cache(64)(self._columns)
 
     def prepare(
@@ -91,12 +92,12 @@ class CompiledModel:
         meanings = [("action", k) for k in self.layout.action_order] + [
             ("arrival", k) for k in self._action_of_assignment
         ]
-        meanings += [*(("switch", k) for k in range(len(self.layout.model.conditions))), ("jump", 0)]
+        meanings += [*(("switch", k) for k in range(len(self.layout.model.events.conditions))), ("jump", 0)]
         return [EventRecord(time, *meanings[int(code)]) for time, code in np.frombuffer(log).reshape(-1, 2).tolist()]
 
     @functools.cached_property
     def _action_of_assignment(self) -> list[int]:
-        return [k for k in self.layout.action_order for _ in self.layout.model.actions[k].assignments]
+        return [k for k in self.layout.action_order for _ in self.layout.model.events.actions[k].assignments]
 
     def _columns(self, outputs: tuple[str, ...]) -> Columns:
         found = [self.layout.column(path) for path in outputs]

@@ -11,6 +11,7 @@ import numpy as np
 from plantwire.blocks import Block
 from plantwire.blocks.variables import Role
 from plantwire.compose import Model, equations
+from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Array
 from plantwire.compose.drawing.svg import path_text
 from plantwire.compose.graphs import declared, name_of
@@ -88,7 +89,7 @@ def _add_curves(result: Result, model: Model, sections: dict[str, Any]) -> dict[
 
     def rank(path: str) -> tuple[bool, bool, bool]:
         entry = model.entries[path]
-        return path not in chosen, entry.variable.role in _PORT_ROLES, entry.vector != "x"
+        return path not in chosen, entry.variable.role in _PORT_ROLES, entry.vector != Vec.X
 
     named = _named(model, sorted(result, key=rank), sections)
     most = max(min(MOST_CURVES, MOST_NUMBERS // len(result.time)), 1)

@@ -11,6 +11,7 @@ import casadi as ca
 import networkx as nx
 
 from plantwire.compose.dae.dependence import depends, reads
+from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Action
 from plantwire.compose.flat.forms import rows_of
 from plantwire.compose.structure.matching import match, pattern_matrix
@@ -31,7 +32,7 @@ class Structure(NamedTuple):
 
 def structure(interface: Interface) -> Structure:
     """In a run the knowns are time, states and inputs. At the start they are time, inputs and all that has a start."""
-    flow, variables, first_parameter = _Flow(interface), interface.variables, interface.layout.at["p"]
+    flow, variables, first_parameter = _Flow(interface), interface.variables, interface.layout.at[Vec.P]
     driven = {0: 0} | {each.index: k for k, each in enumerate(variables) if each.causality == "input"}
     states = {variables[k].index: k for k in interface.references(role="state")}
     given = {
@@ -59,12 +60,12 @@ class _Flow:
     def __init__(self, interface: Interface) -> None:
         self.interface, self.model, self.at = interface, interface.model, interface.layout.at
         model = self.model
-        conditions = self.reads(each.indicator for each in model.conditions)
-        self.modes = dict(enumerate(conditions, self.at["m"]))
-        self.tables = {self.at["u"] + row: [0] for row in model.series}
+        conditions = self.reads(each.indicator for each in model.events.conditions)
+        self.modes = dict(enumerate(conditions, self.at[Vec.M]))
+        self.tables = {self.at[Vec.U] + row: [0] for row in model.series}
         self.rows = {
-            "value": self.reads([model.values]),
-            "rate": self.reads([model.ode]),
+            "value": self.reads([model.equations.values]),
+            "rate": self.reads([model.equations.ode]),
             "indicator": [conditions[k] for k in interface.crossing_rows],
         }
 
@@ -87,23 +88,23 @@ class _Flow:
 
     def at_the_start(self) -> dict[int, Places]:
         model, at = self.model, self.at
-        loops, places = range(at["z"], at["u"]), [*range(1, at["u"]), *range(at["d"], at["m"])]
+        loops, places = range(at[Vec.Z], at[Vec.U]), [*range(1, at[Vec.U]), *range(at[Vec.D], at[Vec.M])]
         first = dict(zip(places, self.reads([model.initial.values]), strict=True))
         solved = self.solved(
-            [model.alg, model.initial.residuals], [*loops, *(places[row] for row in model.initial.free)]
+            [model.equations.alg, model.initial.residuals], [*loops, *(places[row] for row in model.initial.free)]
         )
         fed = self.reads(each.source for each in model.delays)
-        delayed = {at["u"] + each.row: row for each, row in zip(model.delays, fed, strict=True)}
+        delayed = {at[Vec.U] + each.row: row for each, row in zip(model.delays, fed, strict=True)}
         return _closure(first | solved | self.modes | self.tables | delayed)
 
     def at_an_instant(self) -> dict[int, Places]:
         """Clocked actions run once and in order, so one that reads before another writes passes nothing on."""
         model, at = self.model, self.at
-        algebraic = _closure(self.solved([model.alg], range(at["z"], at["u"])) | self.modes | self.tables)
+        algebraic = _closure(self.solved([model.equations.alg], range(at[Vec.Z], at[Vec.U])) | self.modes | self.tables)
         moving = ca.vertcat(model.t, model.x, model.z, model.u, model.d, model.m, model.pre)
         written: dict[int, Places] = {}
         repeated: dict[int, set[int]] = {}
-        for action in model.actions:
+        for action in model.events.actions:
             sources = {target: _through(row, algebraic) for target, row in self.writes(action, moving)}
             if action.trigger is None:
                 written |= {target: _through([target, *places], written) for target, places in sources.items()}
@@ -112,7 +113,8 @@ class _Flow:
                     repeated.setdefault(target, set()).update(places)
         # State events repeat, and each event iteration remembers anew. A target may also keep the value that it had.
         remembered = {
-            place: _through(row, algebraic) for place, row in enumerate(self.reads([model.remembered]), at["pre"])
+            place: _through(row, algebraic)
+            for place, row in enumerate(self.reads([model.events.remembered]), at[Vec.PRE])
         }
         iterated = _closure({**remembered, **{target: {*places, -1 - target} for target, places in repeated.items()}})
         settled = written | {

@@ -11,6 +11,7 @@ from xml.etree import ElementTree as xml
 
 from plantwire.blocks.units import Unit
 from plantwire.compose import Flowsheet, Model
+from plantwire.compose.dae.layout import Vec
 from plantwire.engine import requests
 from plantwire.fmus.export.dependencies import structure
 from plantwire.fmus.export.interface import Exposed, Interface, plain
@@ -144,8 +145,8 @@ def _add_units(root: xml.Element, variables: Iterable[Exposed]) -> dict[tuple[st
 
 
 def _add_variables(parent: xml.Element, interface: Interface, units: Mapping[tuple[str, Unit], str], fmi: int) -> None:
-    assigned = (each for action in interface.model.actions for each in action.assignments)
-    jumping = {1 + each.row for each in assigned if each.vector == "x"}
+    assigned = (each for action in interface.model.events.actions for each in action.assignments)
+    jumping = {1 + each.row for each in assigned if each.vector == Vec.X}
     aliases, elements = interface.aliases, {}
     for reference, each in enumerate(interface.variables):
         if fmi == 3 and reference in aliases:

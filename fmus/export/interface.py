@@ -13,6 +13,7 @@ from plantwire.blocks.errors import InputError
 from plantwire.blocks.units import Unit
 from plantwire.blocks.variables import Role
 from plantwire.compose.dae.dependence import depends
+from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Detection
 from plantwire.compose.flat.system import Variable
 from plantwire.engine import requests
@@ -54,7 +55,9 @@ class Interface:
         model = self.model
         self.time_scale = float(model.time_unit.convert(1.0, time_unit))
         self.free_inputs = [each for each in model.inputs if each.role == Role.INPUT]
-        self.crossing_rows = [k for k, each in enumerate(model.conditions) if each.detection == Detection.ZERO_CROSSING]
+        self.crossing_rows = [
+            k for k, each in enumerate(model.events.conditions) if each.detection == Detection.ZERO_CROSSING
+        ]
         self.parameters, self.unset = self._parameters()
         self._outputs = self._output_paths(outputs)
         self.variables = list(_named_apart(self._variables()))
@@ -129,11 +132,11 @@ class Interface:
         inputs = {each.row: each for each in named.values() if each.role == "input"}
         for slope, row in sorted(model.input_slopes.items()):
             if row in inputs:
-                place, factor = self.layout.at["u"] + slope, 1 / self.time_scale
+                place, factor = self.layout.at[Vec.U] + slope, 1 / self.time_scale
                 name, declared = f"der({inputs[row].name})", self._rate_of(inputs[row])
                 yield Exposed(name, declared, "point", place, factor, "slope", row, "input", start=0.0)
         for k, row in enumerate(self.crossing_rows):
-            block, text, _ = model.conditions[row].origin
+            block, text, _ = model.events.conditions[row].origin
             declared = Variable("", "indicator", doc=f"positive where a condition holds; {block}: {text}")
             yield Exposed(f"_indicator[{k + 1}]", declared, "indicator", k)
 
@@ -167,7 +170,7 @@ class Interface:
             if given < 0:
                 return exposed._replace(causality="calculatedParameter", variability="fixed")
             return exposed._replace(role="parameter", causality="parameter", variability="fixed")
-        moves = self._values_move[row] if vector == "v" else vector in "xzu"
+        moves = self._values_move[row] if vector == Vec.V else vector in (Vec.X, Vec.Z, Vec.U)
         return exposed._replace(
             causality="output" if path in self._outputs else "local", variability="continuous" if moves else "discrete"
         )
@@ -175,7 +178,7 @@ class Interface:
     @functools.cached_property
     def _values_move(self) -> list[bool]:
         model = self.model
-        return depends(model.values, ca.vertcat(model.t, model.x, model.z, model.u))
+        return depends(model.equations.values, ca.vertcat(model.t, model.x, model.z, model.u))
 
     @functools.cached_property
     def _input_starts(self) -> list[float]:

@@ -135,7 +135,7 @@ class _Tables:
             "STEP_TOO_SMALL": ["no step is short enough: a state escapes to infinity, or the equations turn singular"],
             "CONTRADICTION": [_about(origin, "it contradicts the equations") for *_, origin in model.initial.surplus],
             "OUT_OF_RANGE": [self._leaving(each) for each in model.states + model.algebraics],
-            "CHATTERING": [_about(each.origin, chatters) for each in model.conditions],
+            "CHATTERING": [_about(each.origin, chatters) for each in model.events.conditions],
             "ENDLESS_ACTION": [_about(each.origin, "it sets itself off again without end") for each in actions],
             "BAD_ASSIGNMENT": [_about(each.origin, bad_value) for each in actions for _ in each.assignments],
         }
@@ -161,7 +161,11 @@ class _Tables:
     def _push(self) -> str:
         """The function for derivatives. It hoists nothing, since parameters have tangents too."""
         model, w = self.model, self.source.layout.w
-        parts = [model.values, model.ode, *(model.conditions[k].indicator for k in self.interface.crossing_rows)]
+        parts = [
+            model.equations.values,
+            model.equations.ode,
+            *(model.events.conditions[k].indicator for k in self.interface.crossing_rows),
+        ]
         parts += [
             self.source.residuals("algebraic"),
             self.source.residuals("initial"),

@@ -95,7 +95,7 @@ def gibbs_storage(
         owner = (variable if variable.path == model.states[row].path else model.states[row]).owner(model.name)
         units[owner.partition(".")[2] or owner][row] = sign * value
     prefix = f"{part}." if part else "plant." if f"plant.{model.states[0].path}" in result else ""
-    (rates,) = model.without_modes([model.ode])
+    (rates,) = model.without_modes([model.equations.ode])
     balances = {}
     for unit, rows in units.items():
         own, expansion = model.x[list(rows)], Expansion(model.x[list(rows)])

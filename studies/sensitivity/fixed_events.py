@@ -8,6 +8,7 @@ import casadi as ca
 from plantwire.blocks.errors import ModelError, located
 from plantwire.compose import Model
 from plantwire.compose.dae.dependence import reads
+from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Detection
 from plantwire.compose.flat.system import Origin
 from plantwire.engine.protocol import Request
@@ -26,7 +27,7 @@ def check_events_are_fixed(model: Model, request: Request, varied: Sequence[int]
         if movers.move(timing):
             fault = "the time of this event depends on a state or on what is varied, so no one sequence of events fits"
             raise _refusal(origin, fault)
-    for action in model.actions:
+    for action in model.events.actions:
         for each in action.assignments:
             if each.delay is not None and ca.depends_on(each.delay, ca.vertcat(model.t, model.u, model.d, model.m)):
                 raise _refusal(action.origin, "in a differentiable function, a delay must be made of parameters")
@@ -40,14 +41,18 @@ class _Movers:
         self.symbols = ca.vcat([getattr(model, name) for name in names])
         self.at = {name: sum(getattr(model, each).numel() for each in names[:k]) for k, name in enumerate(names)}
         at, fed = self.at, {row for table in request.tables for row in table.targets.tolist()}
-        self.places = {*range(at["d"]), *model.initial.free}
-        self.places |= {at["p"] + row for row in varied} | {at["u"] + row for row in steered}
+        self.places = {*range(at[Vec.D]), *model.initial.free}
+        self.places |= {at[Vec.P] + row for row in varied} | {at[Vec.U] + row for row in steered}
         sources = [
-            *((row, model.initial.values[row]) for row in range(at["d"], at["u"])),
-            *((at["u"] + row, model.input_defaults[row]) for row in range(len(model.inputs)) if row not in fed),
-            *((at["m"] + row, each.indicator) for row, each in enumerate(model.conditions)),
-            *((at["pre"] + row, model.remembered[row]) for row in range(model.pre.numel())),
-            *((at[each.vector] + each.row, each.value) for action in model.actions for each in action.assignments),
+            *((row, model.initial.values[row]) for row in range(at[Vec.D], at[Vec.U])),
+            *((at[Vec.U] + row, model.input_defaults[row]) for row in range(len(model.inputs)) if row not in fed),
+            *((at[Vec.M] + row, each.indicator) for row, each in enumerate(model.events.conditions)),
+            *((at[Vec.PRE] + row, model.events.remembered[row]) for row in range(model.pre.numel())),
+            *(
+                (at[each.vector] + each.row, each.value)
+                for action in model.events.actions
+                for each in action.assignments
+            ),
         ]
         links = [(target, self.read(value)) for target, value in sources]
         while fresh := {target for target, read in links if read & self.places} - self.places:
@@ -62,18 +67,20 @@ class _Movers:
 
 def _timings(model: Model, request: Request, movers: _Movers) -> Iterator[tuple[Origin, Any]]:
     """What decides when each event happens. A condition that only an unasked variable reads does not count."""
-    needed = [model.ode, model.alg, model.initial.residuals, model.remembered]
+    needed = [model.equations.ode, model.equations.alg, model.initial.residuals, model.events.remembered]
     needed += [model.expression(path) for path in request.outputs or ()]
-    for action in model.actions:
+    for action in model.events.actions:
         needed += [each.value for each in action.assignments]
         for timing in (action.period, action.offset, action.trigger, *(each.delay for each in action.assignments)):
             if timing is not None:
                 yield action.origin, timing
     used = movers.read(ca.vcat(needed))
-    behind = {place: movers.read(each.indicator) for place, each in enumerate(model.conditions, movers.at["m"])}
+    behind = {
+        place: movers.read(each.indicator) for place, each in enumerate(model.events.conditions, movers.at[Vec.M])
+    }
     while fresh := set().union(*(behind[place] for place in used & behind.keys())) - used:
         used |= fresh
-    for place, condition in enumerate(model.conditions, movers.at["m"]):
+    for place, condition in enumerate(model.events.conditions, movers.at[Vec.M]):
         if place in used and condition.detection != Detection.AT_EVENTS:
             yield condition.origin, condition.indicator
 

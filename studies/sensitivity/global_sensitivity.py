@@ -185,7 +185,7 @@ def _choose_rows(model: Model, measure: Measure, options: dict[str, Any]) -> Non
     if options.get("times") is not None:
         return
     experiment, stop = model.block.experiment, options.get("stop")
-    if stop is None and not experiment and not model.states and not model.actions:
+    if stop is None and not experiment and not model.states and not model.events.actions:
         options["stop"] = 0
     elif isinstance(measure, str) and measure == "final":
         options["step"] = experiment.stop if stop is None and experiment else stop

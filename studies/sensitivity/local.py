@@ -166,7 +166,7 @@ def directions(model: Model, wrt: Iterable[str] | None) -> Directions:
     _check_starts_count(model, plain)
     refuse_derivatives(model)
     variables = [model.parameters[model.settable[path]] for path in plain]
-    delays = [each.delay for action in model.actions for each in action.assignments if each.delay is not None]
+    delays = [each.delay for action in model.events.actions for each in action.assignments if each.delay is not None]
     waits = set().union(*reads(ca.vcat([ca.SX(0, 1), *delays]), model.p))
     found = _known.setdefault(model, {})[key] = Directions(
         paths,

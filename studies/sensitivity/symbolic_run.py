@@ -9,6 +9,7 @@ import numpy as np
 
 from plantwire.compose import Model
 from plantwire.compose.assembly.steady_start import refuse_derivatives
+from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Array, Detection
 from plantwire.compose.flat.forms import rows_of
 from plantwire.engine.protocol import EventRecord, Request
@@ -36,16 +37,16 @@ class SymbolicRun:
         sizes = np.cumsum([getattr(model, name).numel() for name in "xzud"])
         first = dict(zip("xzudm", np.split(start.copy(), sizes), strict=True))
         self._at: dict[str, Any] = {"t": 0.0, "m": first["m"], "pre": np.zeros(model.pre.numel())}
-        self._at["p"] = _with(ca.MX(ca.DM(np.nan_to_num(request.p, posinf=np.inf, neginf=-np.inf))), list(varied), p)
-        self._defaults = ca.Function("defaults", [model.p], [model.input_defaults])(self._at["p"])
+        self._at[Vec.P] = _with(ca.MX(ca.DM(np.nan_to_num(request.p, posinf=np.inf, neginf=-np.inf))), list(varied), p)
+        self._defaults = ca.Function("defaults", [model.p], [model.input_defaults])(self._at[Vec.P])
         self._set_inputs(first["u"], controls)
         self._start(first)
         self._outputs = self._function([ca.vcat([model.expression(path) for path in request.outputs or ()])])
-        self._remembered = self._function([model.remembered])
-        self._actions = [self._function([each.value for each in action.assignments]) for action in model.actions]
+        self._remembered = self._function([model.events.remembered])
+        self._actions = [self._function([each.value for each in action.assignments]) for action in model.events.actions]
         self._queue: dict[int, deque[tuple[float, int, Any]]] = defaultdict(deque)
         self._nominal = np.array([each.nominal for each in model.states + model.algebraics])
-        self._solver = _solver(self._function([model.alg]), ["z"], None, self._nominal[len(model.states) :])
+        self._solver = _solver(self._function([model.equations.alg]), ["z"], None, self._nominal[len(model.states) :])
         self._integrate = self._integrator(varied) if model.states else None
         self._probe: Any = _uneven(len(self._nominal)) * np.abs(start[: len(self._nominal)]) / self._nominal
         self._is_solved = False
@@ -53,19 +54,19 @@ class SymbolicRun:
     def advance(self, time: float, slopes: Array) -> None:
         """Move to the next instant, with the inputs that tables drive on these slopes."""
         at, nx = self._at, len(self._model.states)
-        span, du = time - at["t"], np.zeros(len(slopes))
+        span, du = time - at[Vec.T], np.zeros(len(slopes))
         du[self._fed] = slopes[self._fed]
         if self._integrate is not None:
             point = self._point()
-            y = ca.vertcat(at["x"], at["z"]) / self._nominal
+            y = ca.vertcat(at[Vec.X], at[Vec.Z]) / self._nominal
             (x, z), (dx, dz) = (ca.vertsplit(ca.MX(each), [0, nx, y.numel()]) for each in (y, self._probe))
             end = self._integrate(
                 x0=ca.vertcat(x, dx), z0=ca.vertcat(z, dz), p=ca.vertcat(span, du, point[0], *point[3:])
             )
             (x, dx), (z, dz) = (_halves(end[name]) for name in ("xf", "zf"))
-            at["x"], at["z"] = x * self._nominal[:nx], z * ca.DM(self._nominal[nx:])
+            at[Vec.X], at[Vec.Z] = x * self._nominal[:nx], z * ca.DM(self._nominal[nx:])
             self._probe = ca.vertcat(dx, dz)
-        at["t"], at["u"], self._is_solved = time, at["u"] + span * ca.DM(du), False
+        at[Vec.T], at[Vec.U], self._is_solved = time, at[Vec.U] + span * ca.DM(du), False
 
     def handle(self, event_log: Sequence[EventRecord], fed: Array, controls: Any) -> None:
         """Let the events of the present instant happen, with the inputs' new values."""
@@ -75,12 +76,12 @@ class SymbolicRun:
         self._set_inputs(fed, controls)
         in_iteration = False
         for _, kind, index in event_log:
-            is_triggered = kind == "action" and model.actions[index].trigger is not None
+            is_triggered = kind == "action" and model.events.actions[index].trigger is not None
             if is_triggered and not in_iteration:
                 self._remember()
             in_iteration = is_triggered
             if kind == "switch":
-                self._at["m"][index] = 1 - self._at["m"][index]
+                self._at[Vec.M][index] = 1 - self._at[Vec.M][index]
                 self._is_solved = False
             elif kind == "action":
                 self._act(index)
@@ -93,12 +94,12 @@ class SymbolicRun:
 
     def _point(self) -> list[Any]:
         if not self._is_solved and self._model.algebraics:
-            self._at["z"] = self._solver(*(self._at[name] for name in _VECTORS))
+            self._at[Vec.Z] = self._solver(*(self._at[name] for name in _VECTORS))
         self._is_solved = True
         return [self._at[name] for name in _VECTORS]
 
     def _set_inputs(self, fed: Array, controls: Any) -> None:
-        self._at["u"] = _with(_with(self._defaults, self._fed, ca.DM(fed[self._fed])), self._steered, controls)
+        self._at[Vec.U] = _with(_with(self._defaults, self._fed, ca.DM(fed[self._fed])), self._steered, controls)
         self._is_solved = False
 
     def _start(self, first: Mapping[str, Array]) -> None:
@@ -107,21 +108,21 @@ class SymbolicRun:
         unknowns = model.states + model.algebraics + model.discretes
         ends = [0, len(model.states), len(model.states) + len(model.algebraics), len(unknowns)]
         solved = [*model.initial.free, *range(ends[1], ends[2])]
-        values = ca.Function("start", [model.p], [model.initial.values])(at["p"])
+        values = ca.Function("start", [model.p], [model.initial.values])(at[Vec.P])
         values = _with(values, solved, ca.DM(np.concatenate([first[name] for name in "xzd"])[solved]))
         at |= zip("xzd", ca.vertsplit(values, ends), strict=True)
         if model.initial.free:
-            residuals = self._function([ca.vertcat(model.alg, model.initial.residuals)])
+            residuals = self._function([ca.vertcat(model.equations.alg, model.initial.residuals)])
             solver = _solver(residuals, ["x", "z", "d"], solved, np.array([unknowns[row].nominal for row in solved]))
             at |= zip("xzd", ca.vertsplit(solver(*(at[name] for name in _VECTORS)), ends), strict=True)
 
     def _remember(self) -> None:
         if self._model.pre.numel():
-            self._at["pre"] = self._remembered(*self._point())
+            self._at[Vec.PRE] = self._remembered(*self._point())
 
     def _act(self, index: int) -> None:
-        model, now = self._model, self._at["t"]
-        assignments = model.actions[index].assignments
+        model, now = self._model, self._at[Vec.T]
+        assignments = model.events.actions[index].assignments
         for k, value in enumerate(self._actions[index].call([ca.MX(each) for each in self._point()])):
             delay = assignments[k].delay
             wait = 0.0 if delay is None else float(ca.evalf(ca.substitute(delay, model.p, ca.DM(self._request.p))))
@@ -135,15 +136,15 @@ class SymbolicRun:
         self._assign(index, k, value)
 
     def _assign(self, action: int, k: int, value: Any) -> None:
-        target = self._model.actions[action].assignments[k]
+        target = self._model.events.actions[action].assignments[k]
         self._at[target.vector] = _with(self._at[target.vector], [target.row], value)
         self._is_solved = False
 
     def _function(self, expressions: list[Any]) -> Any:
         """A function of all vectors. A condition that only events switch is written out, since it may be varied."""
         model = self._model
-        rows = [row for row, each in enumerate(model.conditions) if each.detection == Detection.AT_EVENTS]
-        conditions = [model.conditions[row] for row in rows]
+        rows = [row for row, each in enumerate(model.events.conditions) if each.detection == Detection.AT_EVENTS]
+        conditions = [model.events.conditions[row] for row in rows]
         tests = [each.indicator > 0 if each.strict else each.indicator >= 0 for each in conditions]
         while rows and ca.depends_on(ca.vcat(expressions), modes := rows_of(model.m, rows)):
             expressions = ca.substitute(expressions, [modes], [ca.vcat(tests)])
@@ -161,7 +162,7 @@ class SymbolicRun:
         held = [getattr(model, name) for name in _VECTORS]
         x, z = ca.vertsplit(y * self._nominal, [0, nx, y.numel()])
         now = [model.t + s * span, x, z, model.p, model.u + s * span * du, *held[5:]]
-        ode, alg = self._function([model.ode, model.alg]).call(now)
+        ode, alg = self._function([model.equations.ode, model.equations.alg]).call(now)
         rows = ca.vertcat(span * ode / self._nominal[:nx], alg)
         movers = ca.vertcat(y, rows_of(model.p, list(varied)), rows_of(model.u, self._pushed(varied)), model.d)
         scales = [*varied.values(), *(model.inputs[row].nominal for row in self._pushed(varied))]

@@ -13,6 +13,7 @@ from plantwire.blocks.errors import listing, located
 from plantwire.blocks.variables import Role
 from plantwire.compose import Model
 from plantwire.compose.dae.dependence import depends, reads
+from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import SX, Array
 from plantwire.compose.flat.forms import rows_of
 from plantwire.compose.numerics.equations import Evaluator
@@ -120,7 +121,7 @@ def control_affine(
     u_rows = plant.distinct_rows("inputs", driving, "pd", "free inputs, parameters and discrete variables")
     x_names, x_rows = plant.state_order(states)
     labels = [*(f"der({path})" for path in x_names), *observed]
-    column = ca.vertcat(rows_of(plant.written([model.ode]), x_rows), plant.expression(observed))
+    column = ca.vertcat(rows_of(plant.written([model.equations.ode]), x_rows), plant.expression(observed))
     column, z_rows, alg = _loops(plant, column, u_rows, loops)
     _refuse_memory(plant, ca.vertcat(column, alg))
     column, limits, inside = without_limits(plant, column, u_rows, point)
@@ -135,7 +136,7 @@ def control_affine(
     paths = {key: [plant.variables[row].path for row in each] for key, each in rows.items()}
     units = {key: [str(plant.variables[row].unit or "") for row in each] for key, each in rows.items()}
     known = point.copy()
-    unset = np.array(plant.rows["p"], dtype=int)[np.isnan(plant.p)]
+    unset = np.array(plant.rows[Vec.P], dtype=int)[np.isnan(plant.p)]
     known[unset[point[unset] == plant.start[unset]]] = math.nan
     n = len(x_rows)
     return ControlAffine(
@@ -156,7 +157,7 @@ def control_affine(
 def _loops(plant: Setting, column: SX, u_rows: list[int], kept: bool) -> tuple[SX, list[int], SX]:
     """The column with linear loops solved, and the unknowns and the equations of those that remain."""
     model = plant.model
-    alg = plant.written([model.alg])
+    alg = plant.written([model.equations.alg])
     needed: list[int] = sorted(set().union(*reads(column, model.z)))
     pattern = reads(alg, model.z)
     while (wider := sorted(set(needed).union(*(pattern[row] for row in needed)))) != needed:
@@ -168,13 +169,13 @@ def _loops(plant: Setting, column: SX, u_rows: list[int], kept: bool) -> tuple[S
     if not ca.depends_on(jacobian, z):
         solution = ca.solve(jacobian, -ca.substitute(alg, z, ca.SX.zeros(len(needed))))
         return ca.substitute(column, z, ca.densify(solution)), [], ca.SX(0, 1)
-    unknowns, origin = listing(model.algebraics[row].path for row in needed), model.alg_origins[needed[0]]
+    unknowns, origin = listing(model.algebraics[row].path for row in needed), model.equations.alg_origins[needed[0]]
     if ca.depends_on(alg, rows_of(plant.symbols, u_rows)):
         fault = f"a plant that is affine in its inputs, and they enter the nonlinear algebraic loop for {unknowns}"
     elif not kept:
         fault = f"explicit equations, and a nonlinear algebraic loop gives {unknowns}"
     else:
-        return column, [plant.rows["z"][row] for row in needed], alg
+        return column, [plant.rows[Vec.Z][row] for row in needed], alg
     raise ModelError(located(f"{model.name}: {ASSUMPTION} {fault}", origin.source))
 
 
@@ -208,7 +209,7 @@ def _split(
     drift = ca.substitute(column, u, reference) - fixed @ reference
     misfit = Evaluator(plant.symbols, ca.fabs(column - drift - fixed @ u))
     size = Evaluator(plant.symbols, ca.fabs(drift) + ca.fabs(fixed) @ (ca.fabs(u) + ca.fabs(reference)))
-    random, (low, high), states = np.random.default_rng(0), np.array(limits).T, list(plant.rows["x"])
+    random, (low, high), states = np.random.default_rng(0), np.array(limits).T, list(plant.rows[Vec.X])
     nominal = np.array([each.nominal for each in plant.variables])
     ranges = [plant.variables[row].low for row in states], [plant.variables[row].high for row in states]
     compared = False

@@ -10,6 +10,7 @@ import numpy as np
 
 from plantwire.blocks import ModelError
 from plantwire.blocks.errors import listing
+from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import SX, Array
 from plantwire.compose.flat.forms import rows_of
 from plantwire.compose.numerics.equations import Evaluator
@@ -34,7 +35,7 @@ def without_limits(plant: Setting, column: SX, u_rows: list[int], point: Array) 
     point, piece = _acting(plant, column, u_rows, point)
     limits = [(plant.variables[row].low, plant.variables[row].high) for row in u_rows]
     others = point.copy()
-    states = list(plant.rows["x"])
+    states = list(plant.rows[Vec.X])
     others[states] = point[states] * np.linspace(1.1, 1.3, len(states)) + 0.0123
     moving = []
     for margin in piece.margins:

@@ -11,6 +11,7 @@ import numpy as np
 from plantwire.blocks import InputError, ModelError, PlantwireError
 from plantwire.blocks.errors import listing
 from plantwire.blocks.variables import Role
+from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import SX, Array
 from plantwire.compose.flat.forms import rows_of
 from plantwire.compose.numerics.equations import Equations, Evaluator
@@ -124,10 +125,12 @@ def linearise(
     x_names = [plant.name(row) for row in x_rows] if states is None else x_names
     observed = x_names if outputs is None else plant.paths("outputs", outputs)
     sources = [each.source for each in model.delays]
-    column = ca.vertcat(rows_of(plant.written([model.ode]), x_rows), plant.expression(observed), plant.written(sources))
-    alg = plant.written([model.alg])
+    column = ca.vertcat(
+        rows_of(plant.written([model.equations.ode]), x_rows), plant.expression(observed), plant.written(sources)
+    )
+    alg = plant.written([model.equations.alg])
     _refuse_hidden_paths(plant, ca.vertcat(column, alg), u_rows)
-    w_rows = [plant.rows["u"][each.row] for each in model.delays]
+    w_rows = [plant.rows[Vec.U][each.row] for each in model.delays]
     jacobian = _jacobian(plant, column, alg, [*x_rows, *u_rows, *w_rows], point)
     values = Evaluator(plant.symbols, column)(point)
     n, m, end = len(x_rows), len(u_rows), len(x_rows) + len(observed)
@@ -169,14 +172,14 @@ def _operating_point(
         _check_whole(plant, at)
         for path in (path for path in plant.model.free_inputs if path in at and (plant.place(path) or ())):
             point[plant.row("at", path, "p", "inputs")] = at[path][-1]
-    unset = [row for row, value in zip(plant.rows["p"], plant.p, strict=True) if np.isnan(value)]
+    unset = [row for row, value in zip(plant.rows[Vec.P], plant.p, strict=True) if np.isnan(value)]
     named = {plant.place(path) for path in (at or ()) if path in plant.model.entries}
     if missing := [plant.variables[row].path for row in unset if (row, 1) not in named]:
         raise InputError(f"{plant.model.name}: nothing determines {listing(missing)}. Give a value in params")
     if at is None:
         found = solved(posed(plant, None, (), None, None, (), notice=time is None), guessed=False, washout=False)
         return plant, found._point
-    held = Rest(plant, frozen=[*plant.rows["x"], *plant.rows["d"]]).at(point)
+    held = Rest(plant, frozen=[*plant.rows[Vec.X], *plant.rows[Vec.D]]).at(point)
     y, is_solved = newton(held, point[held.rows])
     if not is_solved:
         raise InputError(f"{plant.model.name}: at that point, {held.labels[int(held.misfit(y).argmax())]}")
@@ -188,7 +191,7 @@ def _check_whole(plant: Setting, at: Result) -> None:
     kept = {place[0] for path in at if path in plant.model.entries and (place := plant.place(path))}
     fed = [at._model.inputs[row].path for table in at._request.tables for row in table.targets.tolist()]
     inputs = [place[0] for path in fed if path in plant.model.free_inputs and (place := plant.place(path))]
-    lacking = [plant.name(row) for row in [*plant.rows["x"], *plant.rows["d"], *inputs] if row not in kept]
+    lacking = [plant.name(row) for row in [*plant.rows[Vec.X], *plant.rows[Vec.D], *inputs] if row not in kept]
     if at._request.outputs is not None and lacking:
         raise InputError(f"at: the run did not keep {listing(lacking)}. Make it without `outputs`")
 
@@ -209,15 +212,15 @@ def _refuse_hidden_paths(plant: Setting, column: SX, u_rows: list[int]) -> None:
     read = set(plant.read_by(column))
     for row, source in model.input_slopes.items():
         place = plant.place(model.inputs[source].path) if model.inputs[source].role == Role.INPUT else None
-        if plant.rows["u"][row] in read and place and place[0] in u_rows:
+        if plant.rows[Vec.U][row] in read and place and place[0] in u_rows:
             raise ModelError(f"{model.name}: A, B, C and D cannot hold the derivative of {model.inputs[source].path}")
     ticks = Rest(plant).ticks
     sources = [set(plant.read_by(_now(plant, each.value))) for _, each, _ in ticks]
-    moved = {*plant.rows["x"], *plant.rows["z"], *u_rows, *(plant.rows["u"][each.row] for each in model.delays)}
+    moved = {*plant.rows[Vec.X], *plant.rows[Vec.Z], *u_rows, *(plant.rows[Vec.U][each.row] for each in model.delays)}
     for _ in ticks:
         moved |= {row for (_, _, row), each in zip(ticks, sources, strict=True) if each & moved}
     for action, _, row in ticks:
-        if row in plant.rows["x"]:
+        if row in plant.rows[Vec.X]:
             raise ModelError(f"{model.name}: A, B, C and D cannot hold the jumps of a state in {action.origin}")
     if sampled := sorted({row for _, _, row in ticks if row in moved & read and row not in u_rows}):
         paths = [plant.name(row) for row in sampled]
@@ -229,13 +232,13 @@ def _refuse_hidden_paths(plant: Setting, column: SX, u_rows: list[int]) -> None:
 
 def _now(plant: Setting, value: SX) -> SX:
     model = plant.model
-    return plant.written([ca.substitute(value, model.pre, model.remembered) if model.pre.numel() else value])
+    return plant.written([ca.substitute(value, model.pre, model.events.remembered) if model.pre.numel() else value])
 
 
 def _jacobian(plant: Setting, column: SX, alg: SX, rows: list[int], point: Array) -> Array:
     """The derivatives of a column by some rows of a point, with the algebraic unknowns following."""
     name, count = plant.model.name, alg.numel()
-    varied = [*plant.rows["z"], *rows]
+    varied = [*plant.rows[Vec.Z], *rows]
     whole = ca.vertcat(alg, column)
     evaluate = Evaluator(plant.symbols, ca.jacobian(whole, rows_of(plant.symbols, varied)))
     matrix = evaluate.dense(point)

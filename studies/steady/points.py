@@ -9,6 +9,7 @@ import numpy as np
 from plantwire.blocks import InputError, PlantwireError
 from plantwire.blocks.errors import listing
 from plantwire.blocks.variables import Role
+from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Array
 from plantwire.compose.numerics.roots import is_on_a_fold
 from plantwire.engine.requests import variable_paths
@@ -37,7 +38,7 @@ class SteadyState(Mapping[str, float]):
     @functools.cached_property
     def states(self) -> dict[str, float]:
         """The value of each state."""
-        return {self._plant.name(row): float(self._point[row]) for row in self._plant.rows["x"]}
+        return {self._plant.name(row): float(self._point[row]) for row in self._plant.rows[Vec.X]}
 
     @functools.cached_property
     def params(self) -> dict[str, Any]:
@@ -45,7 +46,9 @@ class SteadyState(Mapping[str, float]):
         plant, rest = self._plant, self._rest
         model = plant.model
         started = [
-            plant.name(row) for row in plant.rows["p"] if plant.variables[row].role not in (Role.PARAMETER, Role.INPUT)
+            plant.name(row)
+            for row in plant.rows[Vec.P]
+            if plant.variables[row].role not in (Role.PARAMETER, Role.INPUT)
         ]
         covered = {plant.place(path) for path in started}
         rows = [row for key in "xd" for row in plant.rows[key] if not {(row, 1), (row, -1)} & covered]

@@ -7,6 +7,7 @@ import numpy as np
 
 from plantwire.blocks.variables import Role
 from plantwire.compose.dae.dependence import reads
+from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Array
 from plantwire.compose.flat.forms import rows_of
 from plantwire.compose.numerics.equations import Evaluator
@@ -23,7 +24,7 @@ class Populations:
 
     def __init__(self, rest: Rest) -> None:
         plant = rest.plant
-        self._states = np.flatnonzero(rest.rows < len(plant.rows["x"]))
+        self._states = np.flatnonzero(rest.rows < len(plant.rows[Vec.X]))
         x, derivatives = (
             rows_of(plant.symbols, rest.rows[self._states].tolist()),
             rows_of(rest.column, self._states.tolist()),
@@ -40,7 +41,7 @@ class Populations:
 
     def _found(self, rest: Rest) -> Any:
         plant, random = rest.plant, np.random.default_rng(0)
-        x, p = rest.rows[self._states], np.array(plant.rows["p"], dtype=int)
+        x, p = rest.rows[self._states], np.array(plant.rows[Vec.P], dtype=int)
         scale = np.abs(plant.start[x]) + rest.nominal[self._states]
         is_input = np.array([plant.variables[row].role == Role.INPUT for row in p], dtype=bool)
         grows, falls = np.zeros(len(x), dtype=bool), plant.start[x] < 0

@@ -11,6 +11,7 @@ from plantwire.blocks import InputError
 from plantwire.blocks.errors import listing
 from plantwire.blocks.variables import Role
 from plantwire.compose.dae.dependence import reads
+from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import SX, Action, Array, Assignment
 from plantwire.compose.numerics.equations import Equations
 from plantwire.studies.steady.setting import Setting
@@ -35,10 +36,10 @@ class Rest(Equations):
         self.plant, self._first = plant, self
         self.frozen, self.fix, self.free = list(frozen), dict(fix or {}), list(free)
         model = plant.model
-        derivatives = dict(enumerate(ca.densify(ca.vertcat(model.ode, model.alg)).nonzeros()))
+        derivatives = dict(enumerate(ca.densify(ca.vertcat(model.equations.ode, model.equations.alg)).nonzeros()))
         self.ticks = [
             (action, each, plant.rows[each.vector][each.row])
-            for action in model.actions
+            for action in model.events.actions
             for each in action.assignments
             if action.period is not None and plant.rows[each.vector][each.row] not in frozen
         ]
@@ -47,12 +48,12 @@ class Rest(Equations):
             if row not in self.generators:
                 derivatives.setdefault(row, (each.value - plant.symbols[row]) / action.period)
         for delay in model.delays:
-            derivatives[plant.rows["u"][delay.row]] = (delay.source - model.u[delay.row]) / delay.duration
+            derivatives[plant.rows[Vec.U][delay.row]] = (delay.source - model.u[delay.row]) / delay.duration
         self.moving = sorted(set(derivatives) - set(frozen))
         rows = self.moving + self.free
         targets = [model.expression(path) - value for path, value in self.fix.items()]
         column = self.resting([*(derivatives[row] for row in self.moving), *targets])
-        mass = np.array([row not in plant.rows["z"] for row in self.moving] + [False] * len(free), dtype=float)
+        mass = np.array([row not in plant.rows[Vec.Z] for row in self.moving] + [False] * len(free), dtype=float)
         super().__init__(plant.symbols, column, rows, [plant.variables[row] for row in rows], mass, plant.start, wrt)
         self.ranges: dict[str, tuple[float, float]] = {}
         self.conserved: Array = np.zeros((0, len(self.rows)))
@@ -65,7 +66,9 @@ class Rest(Equations):
         """A column in the symbols of a point, where nothing has just changed."""
         model = self.plant.model
         column = ca.vcat([ca.SX(0, 1), *expressions])
-        return self.plant.written([ca.substitute(column, model.pre, model.remembered) if model.pre.numel() else column])
+        return self.plant.written(
+            [ca.substitute(column, model.pre, model.events.remembered) if model.pre.numel() else column]
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy is pickled as its differences from the first, so that the symbols are made only once."""
@@ -132,10 +135,10 @@ class Rest(Equations):
     def labels(self) -> list[str]:
         """What is wrong where an equation of the plant does not hold, in words."""
         plant = self.plant
-        alg = plant.model.alg_origins
+        alg = plant.model.equations.alg_origins
         return [
             f"{alg[row - plant.rows['z'].start].text} does not hold"
-            if row in plant.rows["z"]
+            if row in plant.rows[Vec.Z]
             else f"{plant.name(row)} keeps changing"
             for row in self.moving
         ]
@@ -143,14 +146,14 @@ class Rest(Equations):
     def totals(self) -> list[str]:
         """The states that only accumulate: no equation reads them."""
         read = set(self.plant.read_by(self.column))
-        return [self.plant.name(row) for row in self.moving if row in self.plant.rows["x"] and row not in read]
+        return [self.plant.name(row) for row in self.moving if row in self.plant.rows[Vec.X] and row not in read]
 
     def timed(self) -> str:
         """What makes the equations depend on the time, in words; empty where nothing does."""
         plant = self.plant
         read = set(plant.read_by(self.column))
-        tables = [plant.variables[row].path for k in plant.model.series if (row := plant.rows["u"][k]) in read]
-        triggers = self.resting([each.trigger for each in plant.model.actions if each.trigger is not None])
+        tables = [plant.variables[row].path for k in plant.model.series if (row := plant.rows[Vec.U][k]) in read]
+        triggers = self.resting([each.trigger for each in plant.model.events.actions if each.trigger is not None])
         clock = len(self.base) - 1 in read or ca.depends_on(triggers, plant.model.t)
         return listing(["the time"] * clock + ["a table"] * bool(tables))
 
@@ -159,11 +162,15 @@ def _generators(plant: Setting, ticks: Sequence[tuple[Action, Assignment, int]])
     """The rows of counters and random numbers: they renew themselves at each tick, whatever the plant does."""
     model, found = plant.model, set()
     for _, each, row in ticks:
-        value = ca.substitute(each.value, model.pre, model.remembered) if model.pre.numel() else each.value
+        value = ca.substitute(each.value, model.pre, model.events.remembered) if model.pre.numel() else each.value
         value = plant.written([value])
         (read,) = reads(value, plant.symbols)
-        moving = [k for k in read if k not in plant.rows["p"] or plant.variables[k].role == Role.INPUT]
-        if each.vector == "d" and any(k in plant.rows["d"] for k in moving) and set(moving) <= set(plant.rows["d"]):
+        moving = [k for k in read if k not in plant.rows[Vec.P] or plant.variables[k].role == Role.INPUT]
+        if (
+            each.vector == Vec.D
+            and any(k in plant.rows[Vec.D] for k in moving)
+            and set(moving) <= set(plant.rows[Vec.D])
+        ):
             function = ca.Function("renewal", [plant.symbols], [value])
             operations = {function.instruction_id(k) for k in range(function.n_instructions())}
             is_counter = moving == [row] and ca.jacobian(value, plant.symbols[row]).is_one()

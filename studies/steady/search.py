@@ -7,6 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Action, Array
 from plantwire.compose.flat.forms import rows_of
 from plantwire.compose.flat.system import Origin
@@ -110,7 +111,7 @@ class Search:
         rest, rows = self.rest, self.populations
         size = len(rest.rows)
         boxed = np.isfinite(rest.high - rest.low)
-        algebraic = np.array([row in rest.plant.rows["z"] for row in rest.rows], dtype=bool)
+        algebraic = np.array([row in rest.plant.rows[Vec.Z] for row in rest.rows], dtype=bool)
         for k in itertools.count():
             centre = self.found[random.integers(len(self.found))]._y if self.found and k % 2 else self.first
             scale = np.where(centre == 0, rest.scale if k % 3 else rest.nominal, np.abs(centre))
@@ -152,7 +153,7 @@ class Search:
         return point
 
     def _known(self, rest: Rest, y: Array) -> SteadyState | None:
-        held = [row for row in rest.plant.rows["d"] if row not in rest.moving]
+        held = [row for row in rest.plant.rows[Vec.D] if row not in rest.moving]
         for each in self.found:
             if distance(rest, each._y, y) < 1e-6 and np.array_equal(each._point[held], rest.base[held]):
                 return each
@@ -176,7 +177,7 @@ class Triggers:
 
     def __init__(self, rest: Rest) -> None:
         self._rest = rest
-        self._actions = [each for each in rest.plant.model.actions if each.trigger is not None]
+        self._actions = [each for each in rest.plant.model.events.actions if each.trigger is not None]
         self._evaluate = _evaluator(rest, "triggers", [each.trigger for each in self._actions])
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -235,7 +236,7 @@ def tick_fault(rest: Rest, action: Action, row: int) -> str:
     """That a clock keeps changing a row of a point, and what to do. Freezing it is true only if nothing reads it."""
     path = rest.plant.variables[row].path
     others = rows_of(rest.column, [k for k, each in enumerate(rest.rows) if each != row])
-    is_read = row in rest.plant.rows["x"] or row in rest.plant.read_by(others)
+    is_read = row in rest.plant.rows[Vec.X] or row in rest.plant.read_by(others)
     remedy = _CYCLE if is_read else f"Nothing depends on it, so name {path} in `frozen`."
     return f"{path} changes at each tick of {action.origin}\n{remedy}"
 
@@ -250,7 +251,7 @@ def _is_felt(rest: Rest, y: Array, row: int, value: float) -> bool:
         for (_, _, target), each in zip(rest.ticks, rest.shared["renewed"](point), strict=True):
             if target not in rest.generators:
                 point[target] = each
-    continuous = rest.rows < rest.plant.rows["z"].stop
+    continuous = rest.rows < rest.plant.rows[Vec.Z].stop
     return bool((other.misfit(point[rest.rows])[continuous] > 1e-8).any())
 
 

@@ -16,6 +16,7 @@ from plantwire.compose import Model, flatten
 from plantwire.compose.assembly.steady_start import with_steady_start
 from plantwire.compose.binding import bind, checked_params
 from plantwire.compose.dae.dependence import reads
+from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import SX, Array, Check
 from plantwire.compose.dae.start_point import start_point
 from plantwire.compose.dae.validity import violations
@@ -57,7 +58,7 @@ class Setting:
         for row, rows in model.series.items():
             passed = int(np.searchsorted(rows.times, self.time, side="right"))
             near = slice(max(passed - 1, 0), max(passed + (not rows.hold), 1))
-            point[self.rows["u"][row]] = np.interp(self.time, rows.times[near], rows.values[near])
+            point[self.rows[Vec.U][row]] = np.interp(self.time, rows.times[near], rows.values[near])
         return point
 
     def written(self, expressions: Sequence[SX]) -> SX:
@@ -83,16 +84,16 @@ class Setting:
     def place(self, path: str) -> tuple[int, int] | None:
         """The row of a point that holds a variable, and the sign; None for one that is computed from the point."""
         _, vector, row, sign = self.model.entry(path)
-        if vector == "u" and self.model.inputs[row].role == Role.INPUT:
+        if vector == Vec.U and self.model.inputs[row].role == Role.INPUT:
             vector, row = "p", self.model.settable.get(self.model.inputs[row].path, -1)
-        return None if vector == "v" or row < 0 else (self.rows[vector][row], sign)
+        return None if vector == Vec.V or row < 0 else (self.rows[vector][row], sign)
 
     def row(self, keyword: str, path: str, vectors: str, wanted: str) -> int:
         """The row of a variable that must be in one of `vectors`. `wanted` says so in words."""
         place = self.place(path)
         vector = next((key for key, rows in self.rows.items() if place and place[0] in rows), "v")
         if place is None or vector not in vectors or place[1] < 0:
-            kind = "an input or a parameter" if vector == "p" else _KINDS.get(vector, "given by an equation")
+            kind = "an input or a parameter" if vector == Vec.P else _KINDS.get(vector, "given by an equation")
             kind = f"the negative of {self.variables[place[0]].path}" if place and place[1] < 0 else kind
             raise InputError(f"{keyword} takes {wanted}, and {path} is {kind}")
         return place[0]
@@ -106,7 +107,7 @@ class Setting:
 
     def state_order(self, states: Paths | None) -> tuple[list[str], list[int]]:
         """The names and the rows of the states, in the user's order and spelling where one is given."""
-        rows = self.rows["x"]
+        rows = self.rows[Vec.X]
         if states is None:
             return [self.variables[row].path for row in rows], list(rows)
         paths = self.paths("states", states)
@@ -148,7 +149,7 @@ class Setting:
     def _unknowns_in(self, source: Any) -> dict[str, float]:
         """What a result, perhaps of another plant, says of this plant's unknowns, under any of their names."""
         shared = [path for path in source if path in self.model.entries]
-        unknown = [path for path in shared if self.model.entry(path).vector in "xzd"]
+        unknown = [path for path in shared if self.model.entry(path).vector in (Vec.X, Vec.Z, Vec.D)]
         if not unknown and self.model.states:
             raise InputError(f"the result has none of the states of {self.model.name}")
         return {path: float(np.ravel(source[path])[-1]) for path in unknown}
@@ -212,7 +213,7 @@ def setting(
         found = _with_params(model, given | present, found.time)
         found.params, model = given, found.model
     p = found.p.copy()
-    excused = [place[0] - found.rows["p"].start for path in varied if (place := found.place(path))]
+    excused = [place[0] - found.rows[Vec.P].start for path in varied if (place := found.place(path))]
     p[[row for row in excused if 0 <= row < len(p)]] = 0
     requests.check_complete(model, p, () if complete else model.free_inputs.values())
     if not np.isnan(found.p).any() and (fault := found.broken(model.parameter_checks, found.start)):

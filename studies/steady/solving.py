@@ -8,6 +8,7 @@ import numpy as np
 from plantwire.blocks import InputError
 from plantwire.blocks.errors import listing, warn_user
 from plantwire.blocks.units import show
+from plantwire.compose.dae.layout import Vec
 from plantwire.compose.numerics.roots import distance, is_in_a_continuum, newton, settle
 from plantwire.engine.progress import reporting
 from plantwire.engine.protocol import Progress
@@ -104,7 +105,7 @@ def posed(
     targets = {path: plant.number("fix", path, value) for path, value in (fix or {}).items()}
     freed = plant.distinct_rows("free", names("free", free), "p", ADJUSTABLE)
     for path, value in targets.items():
-        if (place := plant.place(path)) and place[0] in plant.rows["p"] and place[0] not in freed:
+        if (place := plant.place(path)) and place[0] in plant.rows[Vec.P] and place[0] not in freed:
             raise InputError(f"fix takes what the plant determines, and {path} is given to it. Set it in params")
         if fault := plant.model.entry(path).variable.range_fault(value) if np.isfinite(value) else "it must be finite":
             raise InputError(f"fix: {path}: {fault}")
@@ -112,7 +113,7 @@ def posed(
         raise InputError(
             f"each fixed variable needs a free input or parameter, but fix has {len(targets)} and free {len(freed)}"
         )
-    held = [path for path in plant.paths("frozen", frozen) if plant.model.entry(path).vector in "xd"]
+    held = [path for path in plant.paths("frozen", frozen) if plant.model.entry(path).vector in (Vec.X, Vec.D)]
     for path in names("frozen", frozen):
         if not any(each == path or each.startswith(f"{path}.") for each in held):
             raise InputError(f"frozen takes states, discrete variables and parts that have some, and {path} is none")
@@ -122,7 +123,7 @@ def posed(
     for path, value in targets.items():
         if (place := plant.place(path)) and place[0] in freed:
             base[place[0]] = place[1] * value
-    if given := [row for row in plant.rows["p"] if base[row] != plant.start[row] and row not in freed]:
+    if given := [row for row in plant.rows[Vec.P] if base[row] != plant.start[row] and row not in freed]:
         raise InputError(f"guess names {plant.variables[given[0]].path}, which is not free. Set it in params")
     if notice and (signals := rest.timed()):
         at = show(0, plant.model.time_unit)

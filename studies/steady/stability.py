@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
+from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Array
 from plantwire.compose.flat.forms import rows_of
 from plantwire.compose.numerics.equations import Evaluator
@@ -65,7 +66,7 @@ def modes(rest: Rest, y: Array) -> Modes:
         read = np.nonzero(np.abs(ticks.jacobian) + np.abs(ticks.by_pre) @ np.abs(ticks.remembered))
         rows, columns = np.append(rows, np.array(ticks.targets)[read[0]]), np.append(columns, read[1])
     labels = _components(count, np.array([rows, columns], dtype=np.int64).tobytes())
-    plain = (np.bincount(labels)[labels] == 1) & (rest.rows[:count] < len(rest.plant.rows["x"]))
+    plain = (np.bincount(labels)[labels] == 1) & (rest.rows[:count] < len(rest.plant.rows[Vec.X]))
     plain[ticks.targets] = False
     values, noise = [matrix.diagonal()[plain]], [np.zeros(plain.sum())]
     for label in np.unique(labels[~plain]):
@@ -97,7 +98,7 @@ def _ticks(rest: Rest, y: Array) -> _Ticks:
     if not live:
         return _Ticks(np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0), [], [])
     if "ticks" not in rest.shared:
-        column = plant.written([*(each.value for _, each, _ in live), model.remembered])
+        column = plant.written([*(each.value for _, each, _ in live), model.events.remembered])
         jacobian = ca.jacobian(column, ca.vertcat(rows_of(plant.symbols, rest.moving), model.pre))
         timing = [(a.period, a.offset, ca.SX(0) if each.delay is None else each.delay) for a, each, _ in live]
         rest.shared["ticks"] = (
@@ -113,7 +114,7 @@ def _ticks(rest: Rest, y: Array) -> _Ticks:
 def _block(rest: Rest, y: Array, members: Any, matrix: Array, ticks: _Ticks) -> tuple[Any, float]:
     """The eigenvalues of one set of unknowns, and the size of the numbers that they were computed from."""
     rows = rest.plant.rows
-    if rest.rows[members[-1]] in rows["x"] and not ticks.targets:
+    if rest.rows[members[-1]] in rows[Vec.X] and not ticks.targets:
         values = np.linalg.eigvals(matrix)
         return values, float(np.abs(values).max())
     x, z, d, w = (np.flatnonzero([row in rows[key] for row in rest.rows[members]]) for key in "xzdu")
@@ -128,7 +129,7 @@ def _block(rest: Rest, y: Array, members: Any, matrix: Array, ticks: _Ticks) -> 
     motion[len(x) : len(x) + len(d)] = 0
     reach = math.inf
     if w.size:
-        delays = {rows["u"][each.row]: each.duration for each in rest.plant.model.delays}
+        delays = {rows[Vec.U][each.row]: each.duration for each in rest.plant.model.delays}
         lags = rest.resting([delays[row] for row in rest.rows[members[w]]])
         durations = Evaluator(rest.plant.symbols, lags)(rest.point(y))
         sources = durations[:, None] * motion[-len(w) :] + np.eye(len(kept))[-len(w) :]

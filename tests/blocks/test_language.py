@@ -72,7 +72,7 @@ class Chain(Block):
 def rates(block, **params):
     model = flatten(block, params=params)
     dae = model.dae
-    found = model.function("f", [model.ode])(0, dae.defaults["x"], [], model.defaults, [], [], [])
+    found = model.function("f", [model.equations.ode])(0, dae.defaults["x"], [], model.defaults, [], [], [])
     return dict(zip(dae.names["x"], found.nonzeros(), strict=True))
 
 

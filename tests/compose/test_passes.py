@@ -90,7 +90,7 @@ def test_aliased_states_share_their_derivative(block, first):
 def test_an_action_on_a_negated_alias_sets_the_state_with_its_sign(block):
     equations = lambda s: [der(s.x) + 2 * der(s.y) == 1, s.x == -s.y, every(1).do(s.y.set(5))]  # noqa: E731
     model = flatten(block(equations, x=var(start=0), y=var()))
-    assert float(model.actions[0].assignments[0].value) == 5 * model.entry("y").sign == -5
+    assert float(model.events.actions[0].assignments[0].value) == 5 * model.entry("y").sign == -5
 
 
 def test_the_decomposition_finds_both_faulty_parts():
@@ -157,7 +157,11 @@ def test_the_dae_has_discrete_variables_among_its_inputs(block):
     members = {"x": var(start=0), "u": Input(default=2), "held": discrete(start=3)}
     model = flatten(block(lambda s: [der(s.x) == s.held, every(1).do(s.held.set(s.u))], **members))
     assert list(model.dae) == ["t", "x", "z", "p", "u", "ode", "alg"]
-    assert (model.dae.names["u"], list(model.dae.defaults["u"]), len(model.actions)) == (["u", "held"], [2, 3], 1)
+    assert (model.dae.names["u"], list(model.dae.defaults["u"]), len(model.events.actions)) == (
+        ["u", "held"],
+        [2, 3],
+        1,
+    )
 
 
 class Hold(Block):
@@ -175,7 +179,7 @@ class LateHold(Hold):
 
 def test_actions_are_ordered_by_their_data_flow(sheet):
     plant = sheet("c.y a.u", "a.y b.u", "b.y c.u", a=Hold(), b=Hold(), c=LateHold())
-    assert [each.origin.block for each in flatten(plant).actions] == ["plant.c", "plant.a", "plant.b"]
+    assert [each.origin.block for each in flatten(plant).events.actions] == ["plant.c", "plant.a", "plant.b"]
     with pytest.raises(ModelError, match=r"(?s)in a cycle.*pre\("):
         flatten(sheet("a.y b.u", "b.y a.u", a=Hold(), b=Hold()))
 
@@ -186,7 +190,7 @@ def test_conditions_are_watched_no_more_than_they_need(block):
         yield when(s.x > 1).do(s.n.set(2))
 
     model = flatten(block(equations, x=var(start=0), n=discrete(start=0)))
-    assert [each.detection for each in model.conditions] == [
+    assert [each.detection for each in model.events.conditions] == [
         Detection.TIME_EVENT,
         Detection.AT_EVENTS,
         Detection.ZERO_CROSSING,

@@ -78,10 +78,17 @@ def test_a_trace_below_the_absolute_tolerance_is_judged_by_its_own_size(block):
 @pytest.mark.parametrize("outputs", [None, ["x", "y"]])
 def test_a_fault_of_the_compiler_shows_although_both_engines_share_it(block, outputs):
     model = flatten(block(lambda self: [der(self.x) == 1, self.y == 2 * self.x], x=var(start=0), y=var()))
-    values = ca.SX(model.values)
+    values = ca.SX(model.equations.values)
     values[model.entry("y").row] *= 1.05
     with pytest.warns(PlantwireWarning, match=r"off in y by 0\.1 .* do not satisfy plant: y == 2 \* x"):
-        result = simulate(replace(model, values=values), 1, 0.5, outputs=outputs, engine="casadi", confirm=True)
+        result = simulate(
+            replace(model, equations=replace(model.equations, values=values)),
+            1,
+            0.5,
+            outputs=outputs,
+            engine="casadi",
+            confirm=True,
+        )
     assert (result.errors["y"].absolute, result.errors["x"].absolute) == pytest.approx((0.1, 0), abs=1e-9)
 
 

@@ -10,6 +10,7 @@ import casadi as ca
 
 from plantwire.compose import Model
 from plantwire.compose.dae.dependence import depends, reads
+from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Action, Detection
 
 
@@ -37,13 +38,13 @@ class Layout:
         self.y = ca.vertcat(model.x, model.z)
         self.stages = self._stages()
         self.action_order = [k for stage in self.stages for k in stage.actions]
-        self.actions = [model.actions[k] for k in self.action_order]
+        self.actions = [model.events.actions[k] for k in self.action_order]
         self.clocks = [each for each in self.actions if each.trigger is None]
 
     def column(self, path: str) -> tuple[int, int]:
         """A path's column for the recorder, and its sign."""
         _, vector, row, sign = self.model.entry(path)
-        return -1 - row if vector == "v" else self.at[vector] + row, sign
+        return -1 - row if vector == Vec.V else self.at[vector] + row, sign
 
     @functools.cached_property
     def plain_functions(self) -> dict[str, Any]:
@@ -52,25 +53,25 @@ class Layout:
         first = ca.vertsplit(model.initial.values, [0, self.y.numel(), model.initial.values.numel()])
         timing = [each for clock in self.clocks for each in (clock.period, clock.offset)]
         timing += [each.duration for each in model.delays]
-        indicators = _column(each.indicator for each in model.conditions)
-        timed = [row for row, each in enumerate(model.conditions) if each.detection == Detection.TIME_EVENT]
+        indicators = _column(each.indicator for each in model.events.conditions)
+        timed = [row for row, each in enumerate(model.events.conditions) if each.detection == Detection.TIME_EVENT]
         if timed:
-            slopes = ca.DM([model.conditions[row].slope for row in timed])
+            slopes = ca.DM([model.events.conditions[row].slope for row in timed])
             indicators[timed] = -slopes * ca.substitute(indicators[timed], model.t, ca.SX(0))
         checks = [each.holds for each in model.parameter_checks]
         functions = {
             "start": _column([first[0], model.input_defaults, first[1], *timing, *checks]),
             "indicators": indicators,
             "triggers": _column(each.trigger for each in self.actions[len(self.clocks) :]),
-            "remembered": model.remembered,
+            "remembered": model.events.remembered,
             "checks": _column(each.holds for each in model.checks),
             "surplus": _column(side for left, right, _ in model.initial.surplus for side in (left, right)),
             "sources": _column(each.source for each in model.delays),
-            "values": model.values,
+            "values": model.equations.values,
         }
         for k, stage in enumerate(self.stages):
             functions[f"stage{k}"] = _column(
-                each for action in stage.actions for each in _results(model.actions[action])
+                each for action in stage.actions for each in _results(model.events.actions[action])
             )
         return functions
 
@@ -82,22 +83,22 @@ class Layout:
                 Detection.AT_EVENTS: "PW_AT_EVENTS",
                 Detection.TIME_EVENT: "PW_RISING" if each.slope > 0 else "PW_FALLING",
             }.get(each.detection, "PW_ON_STATES" if moves else "PW_ON_TIME")
-            for each, moves in zip(self.model.conditions, on_states, strict=True)
+            for each, moves in zip(self.model.events.conditions, on_states, strict=True)
         ]
 
     def _stages(self) -> list[Stage]:
         """Each action takes the first stage that keeps it in order with earlier ones that share a variable with it."""
         model, at = self.model, self.at
-        if not model.actions:
+        if not model.events.actions:
             return []
-        results = [_results(action) for action in model.actions]
+        results = [_results(action) for action in model.events.actions]
         rows = iter(reads(_column(itertools.chain(*results)), self.w))
-        behind = dict(enumerate(reads(_column(each.indicator for each in model.conditions), self.w), at["m"]))
-        behind |= dict.fromkeys(range(at["z"], at["u"]), sorted(set().union(*reads(model.alg, self.w))))
+        behind = dict(enumerate(reads(_column(each.indicator for each in model.events.conditions), self.w), at[Vec.M]))
+        behind |= dict.fromkeys(range(at[Vec.Z], at[Vec.U]), sorted(set().union(*reads(model.equations.alg, self.w))))
         written: dict[int, int] = defaultdict(lambda: -1)
         read: dict[int, int] = defaultdict(int)
         stages: dict[tuple[bool, int], list[tuple[int, bool]]] = defaultdict(list)
-        for k, action in enumerate(model.actions):
+        for k, action in enumerate(model.events.actions):
             sources = set().union(*itertools.islice(rows, len(results[k])))
             reads_solution = any(place in behind for place in sources)
             expanded: set[int] = set()

@@ -13,6 +13,7 @@ from plantwire.compose import Model
 from plantwire.compose.collector import collector_paused
 from plantwire.compose.dae.dependence import depends, reads
 from plantwire.compose.dae.features import Features, features, follows_time, starts_steady, states_near_poles
+from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.poles import divisors
 from plantwire.compose.flat.forms import rows_of
 from plantwire.compose.structure.matching import match, pattern_matrix
@@ -50,7 +51,12 @@ class Source:
     @functools.cached_property
     def fingerprint(self) -> str:
         model = self.model
-        columns = [*self.layout.plain_functions.values(), model.ode, model.alg, model.initial.residuals]
+        columns = [
+            *self.layout.plain_functions.values(),
+            model.equations.ode,
+            model.equations.alg,
+            model.initial.residuals,
+        ]
         expressions = ca.Function("model", [self.layout.w], columns).serialize()
         facts = (self._tables, self._facts, model.initial.free, starts_steady(model), ca.__version__)
         return hashlib.sha256((expressions + repr(facts)).encode()).hexdigest()
@@ -101,7 +107,7 @@ class Source:
         """For each function its outputs on the tape, the nodes that they need, and its loops if it is large."""
         model, layout = self.model, self.layout
         algebraic, initial = (_linearised(*self._problems[name]) for name in ("algebraic", "initial"))
-        matrix = _linearised(ca.vertcat(model.ode, algebraic.residuals), layout.y, ordered=True)
+        matrix = _linearised(ca.vertcat(model.equations.ode, algebraic.residuals), layout.y, ordered=True)
         derivatives = matrix.residuals
         time_rate = (
             ca.densify(ca.jtimes(derivatives, ca.vertcat(model.t, model.u), ca.vertcat(1, layout.du)))
@@ -115,7 +121,7 @@ class Source:
             "algebraic": ca.vertcat(algebraic.residuals, algebraic.entries, *self._signs["algebraic"]),
             "initial": ca.vertcat(initial.residuals, initial.entries, *self._signs["initial"]),
         }
-        tape = Tape(layout.at["p"], layout.w.numel())
+        tape = Tape(layout.at[Vec.P], layout.w.numel())
         outputs = dict(zip(hot, tape.record(layout.w, list(hot.values()), reciprocals=True), strict=True))
         outputs |= zip(cold, tape.record(layout.w, list(cold.values())), strict=True)
         outputs["constants"] = tape.hoisted
@@ -129,8 +135,11 @@ class Source:
     def _problems(self) -> dict[str, tuple[Any, Any]]:
         """The residuals and the unknowns of what the runtime's Newton solver solves."""
         model = self.model
-        initial = ca.vertcat(model.alg, model.initial.residuals) if model.initial.free else ca.SX(0, 1)
-        return {"algebraic": (model.alg, model.z), "initial": (initial, rows_of(self.layout.w, self._initial_unknowns))}
+        initial = ca.vertcat(model.equations.alg, model.initial.residuals) if model.initial.free else ca.SX(0, 1)
+        return {
+            "algebraic": (model.equations.alg, model.z),
+            "initial": (initial, rows_of(self.layout.w, self._initial_unknowns)),
+        }
 
     @functools.cached_property
     def _signs(self) -> dict[str, tuple[Any, Any]]:
@@ -152,8 +161,12 @@ class Source:
     @property
     def _initial_unknowns(self) -> list[int]:
         at, free = self.layout.at, self.model.initial.free
-        n = at["u"] - 1
-        return [*range(at["z"], at["u"]), *(1 + row if row < n else at["d"] + row - n for row in free)] if free else []
+        n = at[Vec.U] - 1
+        return (
+            [*range(at[Vec.Z], at[Vec.U]), *(1 + row if row < n else at[Vec.D] + row - n for row in free)]
+            if free
+            else []
+        )
 
     def _function(self, name: str, tangents: bool) -> str:
         tape, programs, _ = self._programs
@@ -173,14 +186,14 @@ class Source:
             **{f"n{name}": getattr(model, name).numel() for name in "xzudmp"},
             **{name: layout.at[name] for name in ("u", "d", "m", "du", "pre", "p")},
             "nclocks": len(layout.clocks),
-            "nactions": len(model.actions),
-            "nassignments": sum(len(each.assignments) for each in model.actions),
+            "nactions": len(model.events.actions),
+            "nassignments": sum(len(each.assignments) for each in model.events.actions),
             "nstages": len(layout.stages),
             "ndelays": len(model.delays),
             "nchecks": len(model.checks),
             "nparameter_checks": len(model.parameter_checks),
             "nsurplus": len(model.initial.surplus),
-            "nvalues": model.values.numel(),
+            "nvalues": model.equations.values.numel(),
             "nranged": len(self._ranged),
             "nmixtures": len(model.mixtures),
             "nslopes": len(model.input_slopes),
@@ -202,13 +215,13 @@ class Source:
         assignments, stages, first = [], [], 0
         for k, stage in enumerate(layout.stages):
             places = itertools.count()
-            for each in (one for action in stage.actions for one in model.actions[action].assignments):
+            for each in (one for action in stage.actions for one in model.events.actions[action].assignments):
                 value, delay = next(places), -1 if each.delay is None else next(places)
                 assignments.append(f"{{{layout.at[each.vector] + each.row}, {value}, {delay}}}")
             stages.append(
                 f"{{stage{k}, {first}, {(first := first + len(stage.actions))}, {int(stage.reads_solution)}}}"
             )
-        detections = zip(layout.detections(), model.conditions, strict=True)
+        detections = zip(layout.detections(), model.events.conditions, strict=True)
         return "".join(
             [
                 *(
@@ -245,7 +258,10 @@ class Source:
         fields["mixtures"] = "MIXTURES"
         fields |= {name: name for name in programs if not name.startswith("stage")}
         fields["jacobian"] = "{N, JACOBIAN_STARTS, JACOBIAN_ROWS, JACOBIAN_ORDER}"
-        problems: dict[str, Sequence[int]] = {"algebraic": range(at["z"], at["u"]), "initial": self._initial_unknowns}
+        problems: dict[str, Sequence[int]] = {
+            "algebraic": range(at[Vec.Z], at[Vec.U]),
+            "initial": self._initial_unknowns,
+        }
         for name, unknowns in problems.items():
             _, _, starts, rows = linearised[name]
             parts = {"STARTS": starts, "ROWS": rows, "ORDER": eliminate(starts, rows).order, "UNKNOWNS": unknowns}

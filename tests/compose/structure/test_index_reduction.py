@@ -163,7 +163,7 @@ def test_rigidly_coupled_tanks_rise_as_one(parts, sheet, engine):
     tanks = {"wide": parts.Tank(area=3), "narrow": Raised(area=1, start={"level": None})}
     plant = sheet("feed.port wide.port narrow.port", feed=parts.Feed(q=2, salt=1), **tanks)
     model = flatten(plant)
-    assert (model.system.index, model.actions, model.discretes) == (2, (), ())
+    assert (model.system.index, model.events.actions, model.discretes) == (2, (), ())
     assert "wide.level" in model.dae.names["x"]
     run = simulate(plant, stop=4, step=1, engine=engine, **TIGHT)
     assert run["narrow.level"] == pytest.approx(0.5 + run.time / 2)

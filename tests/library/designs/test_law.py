@@ -31,7 +31,7 @@ def thermostat(limits=None):
     """Cancels the loss by its model, so that T' = gain (20 - T)."""
     model = flatten(Room())
     law = Law(model)
-    drift = ca.substitute(model.ode, model.expression("heating"), 0)
+    drift = ca.substitute(model.equations.ode, model.expression("heating"), 0)
     wanted = law.param("gain", 2) * (law.input("setpoint", 20, "degC") - model.x)
     law.drive("heating", wanted - drift, limits=limits)
     return law.controller(DesignReport(method="Cancellation", findings=(Finding("exact", True, "by design"),)))
@@ -118,7 +118,7 @@ def test_a_table_or_a_driven_input_inside_the_plant_is_measured():
     model = flatten(house)
     law = Law(model)
     law.output("seen", law.measure("room.outside"))
-    law.drive("room.heating", -ca.substitute(model.ode, model.expression("room.heating"), 0))
+    law.drive("room.heating", -ca.substitute(model.equations.ode, model.expression("room.heating"), 0))
     result = simulate(close_loop(house, law.controller()), 2, 1, **EXACT)
     assert result["plant.room.T"] == pytest.approx(15) and result["controller.seen"] == pytest.approx([10, 5, 0])
 

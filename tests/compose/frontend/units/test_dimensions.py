@@ -258,8 +258,10 @@ class Clock(Block):
 
 def timing(plant):
     model = flatten(plant)
-    point, (action, *_) = start_point(model), model.actions
-    return model.time_unit.text, *(float(point.of(each)) for each in (action.period, action.offset, model.ode[0]))
+    point, (action, *_) = start_point(model), model.events.actions
+    return model.time_unit.text, *(
+        float(point.of(each)) for each in (action.period, action.offset, model.equations.ode[0])
+    )
 
 
 def test_bare_times_are_in_the_blocks_time_unit(block):
