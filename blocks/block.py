@@ -35,7 +35,7 @@ class Connection:
 
 @dataclass(frozen=True, kw_only=True)
 class Experiment:
-    """How a plant is run where nothing else is asked: its `stop` and `step`, and the paths that its plot shows."""
+    """The defaults for running a plant: its `stop` and `step`, and the paths that its plot shows."""
 
     stop: float | str
     step: float | str | None = None
@@ -56,15 +56,15 @@ class Block(Component):
     """A component or a whole plant: declarations and parts as attributes, and a generator `equations`.
 
     The constructor's keywords give options, parameters, and the defaults of inputs; a block given for a part replaces
-    it. `start` overrides initial values by dotted path, and `None` there releases one. "steady" starts a
-    variable, a part or (as `start` itself) the whole block at rest.
+    it. `start` overrides initial values by dotted path, and `None` there leaves one to the initial equations. "steady"
+    starts a variable, a part or (as `start` itself) the whole block in steady state.
     """
 
     time_unit: ClassVar[str | None] = None
-    """The unit of bare times in this block. Without one, a block takes its parent's."""
+    """The unit of times that are given as plain numbers in this block. Without one, a block takes its parent's."""
 
     experiment: ClassVar[Experiment | None] = None
-    """The run that needs no arguments. It counts for the top block only."""
+    """The default run of this plant. Only that of the top block is used."""
 
     icon: ClassVar[str | None] = None
     """The name of the equipment symbol that stands for this block in a drawing."""

@@ -33,7 +33,7 @@ class Place(NamedTuple):
 
 
 class Reference(Vector):
-    """A whole vector variable, which unlike other vectors has a place of its own."""
+    """A whole vector variable. Unlike a vector of expressions, it has a path of its own."""
 
     __slots__ = ("place",)
     place: Place
@@ -47,7 +47,7 @@ class Published:
 
 
 class _Member:
-    """Stands in the class for a declaration, and gives each instance its own view of it."""
+    """A descriptor that replaces a declaration in the class, and gives each instance its own view of it."""
 
     def __init__(self, name: str, declared: Any) -> None:
         self.name = name
@@ -58,7 +58,7 @@ class _Member:
 
 
 class _Formula:
-    """Stands in the class for an expression of its declarations, and gives each instance one of its own variables."""
+    """A descriptor for an expression in a class body. Each instance reads it in terms of its own variables."""
 
     def __init__(self, written: Expr) -> None:
         self.written = written
@@ -135,7 +135,7 @@ class Component:
         if args:
             self._refuse("takes keywords only, such as name=value")
         vars(self)["_keywords"] = keywords
-        # An option of the class that is being defined has no value yet: each instance of it builds this part anew.
+        # A part that is given an option of the enclosing class is built later, once for each instance of that class.
         if not any(map(_is_pending, keywords.values())):
             self._build()
 
@@ -171,7 +171,7 @@ class Component:
         vars(self).update(state)
 
     def _build(self) -> None:
-        """Settle the options, make the members, and sort the other keywords into `_values`."""
+        """Fix the options' values, make the members, and put the other keywords into `_values`."""
         vars(self).update(_built=True, _building=True)
         keywords = dict(self._keywords)
         if "time_unit" in keywords:
@@ -246,7 +246,7 @@ class Component:
         return tuple(filled) if isinstance(value, tuple) else filled
 
     def _hold(self, name: str, value: Any) -> None:
-        """Keep a member: a part, a list of parts or a declaration as it is, and what is inside already by its path."""
+        """Store a member. What is already inside under another name is stored as its path, and all else as it is."""
         if isinstance(value, list | tuple):
             if not _is_nested(value) and (paths := self._paths_elsewhere(name, value)):
                 self._members.pop(name, None)
@@ -259,7 +259,7 @@ class Component:
             self._members[name] = value
 
     def _paths_elsewhere(self, name: str, parts: Iterable["Component"]) -> list[str]:
-        """Where the ports or parts of a list are, if they all are inside this component under other names."""
+        """The paths of a list's ports or parts, if all are inside this component under other names; else empty."""
         known = {part._identity: f"{path}." for path, part in self._parts() if path.partition(".")[0] != name}
         known[self._identity] = ""
         paths = []
@@ -410,7 +410,7 @@ def _is_nested(value: Any) -> bool:
 
 
 def _are_new(parts: Any, others: Iterable[tuple[str, Any]]) -> bool:
-    """Whether no part in nested lists is among some others, or was reached through a block."""
+    """Whether the parts in nested lists are all new: none is among `others`, or was reached through a block."""
     known = {each._identity for _, each in others if isinstance(each, Component)}
     return not any(part._place or part._identity in known for _, part in leaves("", parts))
 

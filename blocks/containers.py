@@ -9,7 +9,7 @@ import numpy as np
 
 
 def leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-    """What is in nested lists or tuples, by dotted path: `cells.1.0`. Anything else is its own one leaf."""
+    """The items of nested lists or tuples with their dotted paths, such as `cells.1.0`. A non-list yields itself."""
     if isinstance(value, list | tuple):
         for index, each in enumerate(value):
             yield from leaves(f"{name}.{index}", each)
@@ -18,7 +18,7 @@ def leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
 
 
 def contents(container: object) -> Iterator[Any]:
-    """All that is somewhere inside lists, dicts, sets, arrays of objects and the like."""
+    """Every item at any depth inside lists, dicts, sets, arrays of objects and the like."""
     waiting, seen = [container], set()
     while waiting:
         each = waiting.pop()

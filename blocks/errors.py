@@ -66,7 +66,7 @@ def users_line(source: Source | None, made_at: Source | None) -> Source | None:
 
 
 def located(message: str, source: Source | None) -> str:
-    """The message with the user's line behind it."""
+    """The message, followed by the user's file and line."""
     return f"{message}   ({source})" if source else message
 
 

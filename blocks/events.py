@@ -47,7 +47,7 @@ def every(period: Operand, offset: Operand = 0) -> Trigger:
 
 
 def when(condition: Expr) -> Trigger:
-    """The instants at which the condition turns true. One that is true from the start has not turned."""
+    """The instants at which the condition turns true. A condition that is true at the start does not trigger."""
     if isinstance(condition, Vector):
         raise ModelError(located("when() takes one condition, not a vector of them", caller()))
     return Trigger((_checked(condition, "when"),), caller())

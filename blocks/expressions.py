@@ -241,7 +241,7 @@ def as_expr(value: object) -> Expr:
 def apply(op: str, *operands: object) -> Expr:
     """The operation on its operands, element by element where some are vectors."""
     args = [as_expr(operand) for operand in operands]
-    # What can stand as a statement remembers the user's line.
+    # An expression that can be yielded as a statement keeps the user's line, for error messages.
     source: Source | None = caller() if op in ("eq", "set", "lt", "le") else None
     vectors = [arg for arg in args if isinstance(arg, Vector)]
     if not vectors:
@@ -254,7 +254,7 @@ def apply(op: str, *operands: object) -> Expr:
 
 
 def _apply_to_rows(op: str, args: list[Expr], dimensions: int) -> Vector:
-    """As in numpy, what has fewer dimensions goes with each row; but a vector named as the rows pairs up."""
+    """Broadcast as numpy does, except that a vector with the rows' names gives one element to each row."""
     names = _shared_names([arg for arg in args if isinstance(arg, Vector) and _dimensions(arg) == dimensions])
     arrays = [arg for arg in args if _dimensions(arg) == dimensions]
     by_name = names[0] != "0" and all(each.args[0].payload != names for each in arrays)
@@ -308,7 +308,7 @@ def nodes(*roots: Expr) -> list[Expr]:
 
 
 def rebuilt(node: Expr, args: Sequence[Expr]) -> Expr:
-    """The node over other arguments; the node itself where they are the same."""
+    """A copy of the node with other arguments, or the node itself if they are the same."""
     if all(new is old for new, old in zip(args, node.args, strict=True)):
         return node
     return Expr(node.op, *args, payload=node.payload)

@@ -41,7 +41,7 @@ def delay(x: Operand, duration: Operand) -> Expr:
 
 
 def plain(x: Operand) -> Expr:
-    """The number that `x` is in its own unit. The unit check passes over it, and converts nothing."""
+    """The value of `x` as a pure number in its own unit. The unit check neither checks nor converts it."""
     return apply("plain", x)
 
 

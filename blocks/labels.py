@@ -41,7 +41,7 @@ _AT_THE_END = re.compile(rf"(?<=[Ll3]) (?:as |(?![CS]$))({SPELLINGS})$")
 
 
 class Label(NamedTuple):
-    """What a unit's mass, amount or volume counts. `power` is 1 above the line, and -1 below it."""
+    """What a unit's mass, amount or volume counts. `power` is 1 in the numerator, and -1 in the denominator."""
 
     name: str
     measure: Literal["mass", "amount", "volume"]
@@ -54,7 +54,7 @@ class Label(NamedTuple):
 
 
 def in_usual_case(label: str) -> str:
-    """A label that was written in capitals."""
+    """The usual spelling of a label that was written in capitals."""
     return next(each for each in _NAMES if each.upper() == label)
 
 
@@ -82,7 +82,7 @@ def split_labels(text: str) -> tuple[str, tuple[Label, ...]]:
 
 
 def _power(before: str, after: str) -> int:
-    """Whether what stands between two parts of a unit's text is above the line (1) or below it (-1)."""
+    """Whether the text between `before` and `after` is in the unit's numerator (1) or denominator (-1)."""
     closed = 1
     while closed:
         before, closed = re.subn(r"\([^()]*\)", "", before)
@@ -102,7 +102,7 @@ def multiplied(first: Iterable[Label], second: Iterable[Label], power: int = 1) 
 
 
 def conflict(first: Iterable[Label], second: Iterable[Label]) -> tuple[Label, Label] | None:
-    """Two labels on the same side of the line that count different things. A side without a label fits any."""
+    """Two labels, both in the numerator or both in the denominator, that count different things; else None."""
     for power in (1, -1):
         ours, theirs = ([each for each in labels if each.power == power] for labels in (first, second))
         only_ours = [a for a in ours if not any(map(a.agrees_with, theirs))]
@@ -113,7 +113,7 @@ def conflict(first: Iterable[Label], second: Iterable[Label]) -> tuple[Label, La
 
 
 def can_be_added(first: Iterable[Label], second: Iterable[Label]) -> bool:
-    """Masses of different things make a total, as VS and ash do. COD is no mass of anything, and adds to none."""
+    """Masses of different things may be added, as VS and ash are. COD is no real mass, and adds only to COD."""
     pair = conflict(first, second)
     return not pair or not any(each.name == "COD" and each.measure == "mass" for each in pair)
 

@@ -9,7 +9,7 @@ from plantwire.blocks.errors import ModelError, Source, located
 DEEPEST = 200
 """Blocks may nest this deep. The limit is there to name a block that contains itself."""
 
-_SHALLOW = 30  # levels that Python's default limit on recursion has room for, whatever walks them
+_SHALLOW = 30  # Python's default recursion limit is enough for this many levels
 _FRAMES = 1000 + 25 * DEEPEST
 
 _building = contextvars.ContextVar("building", default=0)

@@ -16,13 +16,13 @@ Numbers = NDArray[np.float64]
 
 
 class Terminal(NamedTuple):
-    """One number that an opaque block takes or gives. It is a parameter, an input or opaque."""
+    """One scalar of an opaque block: a parameter, an input, or a value that its program computes."""
 
     path: str
     role: Role
     is_stepwise: bool = False  # it changes at events only
-    has_start: bool = False  # it comes from the inside, but its first value can be chosen
-    acts_between_events: bool = True  # of an input: rates or event conditions read it
+    has_start: bool = False  # the program computes it, but its start value can be set
+    acts_between_events: bool = True  # of an input: derivatives or zero-crossing functions read it
 
 
 class Setup(NamedTuple):
@@ -35,7 +35,7 @@ class Setup(NamedTuple):
     max_step: float
     rtol: float
     atol: float
-    trial_steps: int = 0  # so many calls of `take_trial_step` may follow `stop`
+    trial_steps: int = 0  # how many calls of `take_trial_step` may follow `stop`
 
 
 class OpaqueError(PlantwireError):
@@ -47,14 +47,14 @@ class OpaqueError(PlantwireError):
 
 
 class Instance(Protocol):
-    """One run of an opaque block. Until `start`, it answers with its first values for the inputs that it was given."""
+    """One run of an opaque block. Before `start`, it reads as its initial values for the present inputs."""
 
     time: float
     can_roll_back: bool
     takes_slopes: bool  # otherwise its inputs are constant during a step
-    hides_events: bool  # they happen inside `advance`, unannounced
-    repeats_events: bool  # but those of the present instant happen anew for new inputs, until `conclude`
-    may_answer_late: bool  # its outputs need not follow new inputs before its next step
+    hides_events: bool  # its events happen inside `advance`, and are not reported
+    repeats_events: bool  # new inputs redo the events of the present instant, until `conclude`
+    may_answer_late: bool  # its outputs may ignore new inputs until its next step
     start_inputs: Numbers  # what its inputs are until they are set
 
     @property
@@ -68,21 +68,22 @@ class Instance(Protocol):
         """Set all inputs, in the order of the terminals. No event happens before `settle`."""
 
     def start(self) -> None:
-        """Fix the first values."""
+        """End the initialisation, which makes the initial values final."""
 
     def settle(self) -> bool:
-        """Let the events of the present instant happen. Returns whether one of the block's own was among them."""
+        """Run the event iteration at the present instant. Returns whether the block had an event of its own."""
 
     def conclude(self) -> None:
         """Make the events of the present instant final, where it `repeats_events`."""
 
     def upcoming(self) -> float:
-        """The time of the next event that is known ahead; the present where one waits for `settle`."""
+        """The time of the next known time event, or the present time if an event waits for `settle`."""
 
     def advance(self, time: float, slopes: Numbers, stairs: int) -> float:
         """Move towards a time with the inputs on straight lines. Returns the time reached: an event stops it early.
 
-        Unless it `takes_slopes`, the inputs climb their lines in so many `stairs`, with half a tread at each end.
+        Unless it `takes_slopes`, each line is approximated by `stairs` steps, of which the first and the last constant
+        pieces are half as long as the others.
         """
 
     def take_trial_step(self) -> None:
@@ -99,20 +100,20 @@ class Instance(Protocol):
 
 
 class Inside(Protocol):
-    """What stands for the equations of an opaque block."""
+    """The program that an opaque block runs in place of equations, such as an imported FMU."""
 
     name: str
     origin: str  # what messages call it
     clock: Unit
     terminals: tuple[Terminal, ...]
-    communication_step: float | None  # on its clock; None leaves the step to an error estimate
+    communication_step: float | None  # in the unit `clock`; None chooses it by an error estimate
 
     @property
     def identity(self) -> str:
-        """A text that is equal only for insides that behave alike."""
+        """A text that is equal for two programs only if they behave alike."""
 
     def open(self, setup: Setup) -> Instance:
-        """A run that shares nothing with any other."""
+        """Start a new instance, which shares no state with any other."""
 
 
 class Opaque(Block):
@@ -139,7 +140,7 @@ class Opaque(Block):
 
 
 class _Group:
-    """The members of an opaque block whose names begin alike."""
+    """The members of an opaque block whose dotted names have a common prefix."""
 
     def __init__(self, block: Opaque, prefix: str) -> None:
         self._block, self._prefix = block, prefix

@@ -13,7 +13,7 @@ _made: ContextVar[dict[object, Source] | None] = ContextVar("made", default=None
 
 
 def noted(statement: T, source: Source) -> T:
-    """The statement, which is also entered in the current `noting`, if there is one."""
+    """Record the statement in the enclosing `noting` context, if there is one, and return it."""
     if (made := _made.get()) is not None:
         made[statement] = source
     return statement

@@ -21,7 +21,8 @@ Dimensions = tuple[tuple[str, Fraction], ...]
 class Unit:
     """A value `v` in this unit is `v * scale + offset` in SI base units. `text` is what the user wrote.
 
-    `temperature` says of a variable in K whether a value in degC counts from absolute zero, or cannot be told to.
+    For a variable in K, `temperature` says whether it is an absolute temperature, a difference, or may be either. That
+    decides how a value in degC is converted.
     """
 
     text: str = field(compare=False)
@@ -60,7 +61,7 @@ class Unit:
 
     @property
     def unlabelled(self) -> "Unit":
-        """The same unit, whatever it counts."""
+        """The same unit without its labels, such as COD or N."""
         return replace(self, labels=()) if self.labels else self
 
     def fits(self, target: "Unit") -> bool:
@@ -70,7 +71,7 @@ class Unit:
         return not conflict(self.labels, target.labels) and self._weighed(target).dimensions == target.dimensions
 
     def _weighed(self, target: "Unit") -> "Unit":
-        """With the molar masses in it that take mg N to kmol N, or back."""
+        """This unit times the molar masses that convert it to `target`, as from mg N to kmol N."""
         unit = self
         for mass, power in molar_masses(self.labels, target.labels):
             unit *= Unit("g/mol", mass / 1000, (("[mass]", Fraction(1)), ("[substance]", Fraction(-1)))) ** power
@@ -125,30 +126,30 @@ class Unit:
 ONE = Unit("1")
 SECOND = Unit("s", 1.0, (("[time]", Fraction(1)),))
 KELVIN = Unit("K", 1.0, (("[temperature]", Fraction(1)),))
-_CRYOGENIC = 173.15  # K; a value below -100 degC is hardly a band or a rise
+_CRYOGENIC = 173.15  # K; a value below -100 degC is taken as a temperature, and not as a difference
 
 _SIGNS = str.maketrans("⁻−–·⋅•×º˚∕", "---...*°°/")
-# Spellings that Pint does not know, or takes for something that nobody means: pH is no picohenry, nor M3/D a debye.
+# Spellings that Pint does not know or misreads: it would take pH for picohenry, and the D of M3/D for debye.
 _RESPELLINGS: tuple[tuple[str, Any], ...] = (
     (r"(?i:\b(?:deg(?:rees?)?|grad)[ ._]?|° ?|\bo)([CFcf])(?:elsius|ahrenheit)?\b", lambda m: "deg" + m[1].upper()),
     (r"° ?K\b", "K"),
     (r"^pH$", "1"),
-    (r"\b([mk]?Pa)s\b", r"(\1*s)"),  # nor Pas a plural
+    (r"\b([mk]?Pa)s\b", r"(\1*s)"),  # Pint would read Pas as the plural of Pa
     (r"^(?:vol|wt)[ .-]*%$", "%"),
     (r"\bN[mM](?:\^|\*\*)?3(?![\d.]\d)|\bm\^?3_?N\b", "kilonormal_liter "),
     (r"\bN(?:m[Ll]|ML|cm\^?3)\b|\bm[Ll]_?N\b", "millinormal_liter"),
     (r"\bN(?:[Ll]|dm\^?3)\b|\b[Ll]_?N\b", "normal_liter"),
     (r"(?<=normal_liter) (?![A-Za-z(])", ""),
-    (r"\b([mk]?N)(ms?|s)\b", lambda m: "(" + "*".join([m[1], *m[2]]) + ")"),  # Nm is no yarn count
+    (r"\b([mk]?N)(ms?|s)\b", lambda m: "(" + "*".join([m[1], *m[2]]) + ")"),  # Pint would read Nm as a yarn count
     (r"^per ", "1/"),
     (r"\b(?!Mmol)(?i:kg|[km]?mol|m?bar|min|hr|sec|(?:second|minute|hour|day|week|year)s?)\b", lambda m: m[0].lower()),
     (r"\bM[23]\b|\bM?G(?=/(?:[Ll]|[Mm]3)\b)|(?<=/)[DHS]\b", lambda m: m[0].lower()),
     (r"\b[Kk]([Ww]h?|WH|J|Pa|PA)\b", lambda m: "k" + m[1].capitalize()),
     (r"(?<=m[23])(?=[A-Za-z])", " "),
-    # All that follows a lone slash is below the line, as in J/kg K.
+    # All that follows a single slash is in the denominator, as in J/kg K.
     (r"^([^/]+)/([^/*() ]+(?: [A-Za-z]|\.[A-Za-z])[^/*()]*)$", r"\1/(\2)"),
 )
-# Where all is in capitals, what can only be meant one way. M, ML, MG/D, MS and MPA can be meant in two.
+# Units in capitals that have only one meaning. M, ML, MG/D, MS and MPA are left out, since they have two.
 _CAPITALS: tuple[tuple[str, Any], ...] = (
     (rf"\b([KMU]?(?:G|MOL))[ _-]?((?i:{SPELLINGS}))(?![A-Z0-9])", lambda m: f"{m[1].lower()} {in_usual_case(m[2])}"),
     (r"\b(?:MG(?=/\(?(?:L|M3|K?G|k?g)\b)|T(?=/(?:D|H|DAY|M3)\b)|[DH](?=\^?-1))", lambda m: m[0].lower()),
@@ -249,7 +250,7 @@ def show(value: float, unit: Unit | None) -> str:
 
 
 def _ungrouped(text: str) -> str:
-    """Without thousands separators that can be nothing else: 1 000, 1,000.5 and 1.000,5, but not 1,000."""
+    """The text without unambiguous thousands separators: those of 1 000, 1,000.5 and 1.000,5, but not of 1,000."""
     match = re.match(r"[+-]?[1-9]\d{0,2}([ ',.])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?(?![\d,.])", text)
     if not match or (match[1] in ",." and not match[2] and not match[3]):
         return text

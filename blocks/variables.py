@@ -75,7 +75,7 @@ class Attributes:
 
 
 class Declaration(Expr):
-    """A declared quantity. In a class body it stands for itself, so that a part's parameter can follow it."""
+    """A declared quantity. In a class body it can be used in expressions, so that a part's parameter can follow it."""
 
     __slots__ = ()
 
@@ -145,11 +145,11 @@ class Missing(enum.Enum):
 REQUIRED: Any = Missing.REQUIRED
 
 STEADY = "steady"
-"""As a start value: the variable, or each state of the part, starts at rest. Its former start value is the guess."""
+"""As a start value: start the variable, or the part's states, in steady state. The old start value is the guess."""
 
 
 def is_steady(value: object) -> bool:
-    """Whether a start value asks for rest. It may be an array or an expression, for which `==` gives no bool."""
+    """Whether a start value is "steady". It may be an array or an expression, for which `==` gives no bool."""
     return isinstance(value, str) and value == STEADY
 
 
@@ -228,7 +228,7 @@ def stream(unit: str | None = None, **attributes: Any) -> Declaration:
 def gate(*, doc: str = "") -> Declaration:
     """A port variable from 0 to 1 by which a block tells its neighbours how much they may draw from it.
 
-    `in_stream` gives the least of the other ports' values, or 1. A port may be connected to one that lacks the gate.
+    `in_stream` gives the smallest value among the other ports, or 1. A connected port need not have the gate.
     """
     return stream("1", doc=doc).changed(is_gate=True)
 
@@ -240,7 +240,7 @@ def species_of(over: Over, source: Source | None = None) -> tuple[Species, ...]:
 
 
 def axes_of(over: Over, source: Source | None = None) -> list[tuple[Species, ...]]:
-    """The dimensions that `over` gives. There are several in a tuple of counts, and in any list of lists or media."""
+    """The axes that `over` gives. A tuple of counts, or a list of lists or media, gives more than one."""
     assert over is not None
     given: list[Any] = [over]
     if isinstance(over, list | tuple) and over:

@@ -23,7 +23,7 @@ def remark(label: str, text: object, colour: str) -> None:
 
 
 def wrote(*files: str | None) -> None:
-    """Say which files were written, apart from the results."""
+    """Name the files that were written, on the error stream, so that they do not mix with the results."""
     if names := [file for file in files if file is not None]:
         print(_printable(f"Wrote {', '.join(names)}"), file=sys.stderr)
 
@@ -58,5 +58,5 @@ def progress_bar(label: str) -> contextlib.AbstractContextManager[Callable[[floa
 
 
 def _printable(text: object) -> str:
-    """With the control characters, which would steer a terminal, spelt out."""
+    """The text with its control characters escaped, so that they cannot act on a terminal."""
     return re.sub(r"[\0-\x08\x0b-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], str(text))

@@ -1,4 +1,4 @@
-"""Look at the files that a command is to write, before its work begins."""
+"""Check the files that a command is to write, before its work begins."""
 
 import itertools
 import os
@@ -34,6 +34,6 @@ def spare_name(file: str | None) -> str | None:
 
 
 def _identity(file: str) -> object:
-    """What is the same for all the names of one file."""
+    """A key that is equal for all names of one file, links included."""
     path = os.path.realpath(os.path.expanduser(file))
     return os.stat(path)[1:3] if os.path.exists(path) else os.path.normcase(path)

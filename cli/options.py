@@ -1,4 +1,4 @@
-"""The flags that commands share, as annotations. A dataclass stands for a flag for each of its fields."""
+"""The flags that commands share, as annotations. Each field of a dataclass here becomes one flag."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""The flags that pose a steady state, which `steady`, `continuation` and `linearise` share."""
+"""The flags that define a steady-state problem, which `steady`, `continuation` and `linearise` share."""
 
 from dataclasses import dataclass
 from typing import Annotated, Any

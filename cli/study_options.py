@@ -103,7 +103,7 @@ def ranges(
 
 
 def without(simulator: "Simulator", params: Mapping[str, Any], varied: Iterable[str]) -> dict[str, Any]:
-    """`params` but for some paths, under any of their names: a file of parameters has those too."""
+    """`params` without the varied paths, under any of their names. A parameter file gives values for those too."""
     rows = simulator.model.settable
     taken = {rows.get(path, path) for path in varied}
     return {path: value for path, value in params.items() if rows.get(path, path) not in taken}

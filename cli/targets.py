@@ -58,7 +58,7 @@ def _module(path: Path) -> types.ModuleType:
     try:
         exec(code, vars(module))
     finally:
-        # Last on the path, a file such as control.py there cannot hide a library that is loaded later.
+        # The folder goes last, so that a file such as control.py in it cannot hide a library that is loaded later.
         sys.path[:] = [*(each for each in sys.path if each != folder), folder]
         sys.argv = arguments
     return module
@@ -106,7 +106,7 @@ def _named(module: types.ModuleType, file: str, name: str) -> "Block":
             raise bad_input(f"{file}:{name} must make a plant with no arguments, but is {error}") from None
         maker, found = found, found()
         if type(found) is maker and maker is not Block:
-            vars(found)["_source"] = found._defined_at  # no line of the user's made it, so messages name its class's
+            vars(found)["_source"] = found._defined_at  # messages then point to the user's class, and not to this line
     if not isinstance(found, Block):
         what = f"the class {found.__name__}" if isinstance(found, type) else f"a {type(found).__name__}"
         raise bad_input(f"{file}:{name} {'gives' if is_maker else 'is'} {what}, and not a block")

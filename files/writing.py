@@ -92,7 +92,7 @@ def _plain(value: Any) -> Any:
 
 
 def _inert(text: str) -> str:
-    """Text that no spreadsheet takes for a formula, when it opens a CSV file."""
+    """The text, escaped so that no spreadsheet program takes it for a formula in a CSV file."""
     return "'" + text if re.match(r"\s*[-=+@]|[\t\r]", text) else text
 
 
@@ -113,7 +113,7 @@ def _write_csv(path: Path, columns: _Columns, packed: bool) -> None:
     import pyarrow.csv
 
     names = [_inert(name) for name in columns]
-    # Where a spreadsheet splits at semicolons or tabs, what follows one in a name would begin a cell.
+    # A spreadsheet program may split at semicolons or tabs, so names that contain them are quoted.
     quoting = csv.QUOTE_ALL if re.search(r"[;\t\r]", "".join(names)) else csv.QUOTE_MINIMAL
     header = io.StringIO()
     csv.writer(header, lineterminator="\n", quoting=quoting).writerow(names)  # type: ignore[arg-type]
@@ -133,7 +133,7 @@ def _write_parquet(path: Path, columns: _Columns, units: dict[str, str], provena
 
 
 def _seal(path: Path) -> None:
-    """Put a checksum of the whole file before the footer, since Parquet's own cover only the values in its pages.
+    """Put a checksum of the whole file before the footer, since Parquet's own checksums cover only the data pages.
 
     Readers go by the offsets in the footer, and pass over it. Unlike metadata, it is not copied into a file that
     another tool makes from this one, where it would no longer match.

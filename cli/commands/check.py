@@ -54,7 +54,7 @@ def check(
             _write_params(write_params, model, driven)
         report = compose.check(block, params=values, inputs=driven)
     except ModelError as error:
-        # To other commands a faulty plant is bad input. Here it is the finding.
+        # Other commands treat a faulty plant as bad input (status 2). Here it is a failed check (status 1).
         raise PlantwireError(str(error)).with_traceback(error.__traceback__) from None
     say(report)
     if not report.ok:
@@ -62,7 +62,7 @@ def check(
 
 
 def _model(block: "Block", values: dict[str, Any]) -> "Model":
-    """The compiled plant. What goes wrong only with the user's values is bad input, and no fault of the plant."""
+    """The compiled plant. An error that only the user's values cause is reported as bad input."""
     from plantwire.blocks import ModelError
     from plantwire.compose import flatten
 
@@ -74,7 +74,7 @@ def _model(block: "Block", values: dict[str, Any]) -> "Model":
 
 
 def _write_params(file: str, model: "Model", driven: list[str]) -> None:
-    """The file is made to be edited, so one with other content is never replaced."""
+    """Write the parameter file. Users edit it, so an existing file with other content is never replaced."""
     from plantwire.files.parameters import write_params
     from plantwire.files.writing import replacing
 
@@ -115,7 +115,7 @@ def _entries(model: "Model", leaving: list[str]) -> list["ParameterEntry"]:
 
 
 def _driven(model: "Model", inputs: "Table") -> list[str]:
-    """The inputs that a table drives, once its units and values are found fit for them."""
+    """The paths of the inputs that a table drives. It also checks the table's units and values."""
     from plantwire.engine.input_tables import InputTables
 
     tables = InputTables(model).of(inputs, hold=False, stop=0)[len(model.series) :]

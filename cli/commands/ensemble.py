@@ -89,7 +89,7 @@ def _main_outputs(model: "Model") -> list[str] | None:
 
 
 def _check_room(model: "Model", out: str | None, stop: object, step: object, runs: int) -> None:
-    """Refuse now a result that is too long for a workbook."""
+    """Refuse, before the runs, a result that would be too long for a workbook."""
     from plantwire.engine.requests import output_times
     from plantwire.files.writing import check_sheet_size
 

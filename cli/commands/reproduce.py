@@ -1,4 +1,4 @@
-"""`plantwire reproduce`: run a published study, and set its claims beside the results."""
+"""`plantwire reproduce`: run a published study, and compare its claims with the results."""
 
 import json
 import warnings
@@ -59,7 +59,7 @@ def reproduce(
     elif not (as_json or no_figures) and found.runs:
         try:
             wrote(*map(str, found.plot("figures")))
-        except InputError as error:  # nobody asked for that folder, so the results stand
+        except InputError as error:  # the user did not ask for figures, so this is only a warning
             warnings.warn(f"the figures are not saved: {error}. Give --figures FOLDER", PlantwireWarning, stacklevel=1)
 
 

@@ -1,4 +1,4 @@
-"""`plantwire steady`: find where a plant rests."""
+"""`plantwire steady`: find a plant's steady states."""
 
 from typing import TYPE_CHECKING, Annotated
 

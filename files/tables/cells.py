@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from plantwire.blocks.errors import InputError
 from plantwire.blocks.units import parse_unit
 
-# Text, or what a workbook or a DataFrame stores as a number, a date or a duration. An empty cell is "".
+# A cell is text, or what a workbook or a DataFrame stores as a number, a date or a duration. An empty one is "".
 Cell = Any
 Cells = list[Cell] | NDArray[Any]
 
@@ -67,7 +67,7 @@ _UNIT_SIGNS = re.compile(r"[a-zµ\d³²]/|/[a-z]|[°℃%]|(?i:\bdeg ?[CF]\b)")
 
 
 class Percent(float):
-    """A number of percent that a workbook shows with the sign."""
+    """A percentage from a workbook cell that is formatted with the percent sign."""
 
 
 def is_gap(cell: Cell) -> bool:
@@ -76,7 +76,7 @@ def is_gap(cell: Cell) -> bool:
 
 
 def is_value(cell: Cell) -> bool:
-    """Whether the cell looks like a number or a date, in any spelling. This finds the table; it reads nothing."""
+    """Whether the cell looks like a number or a date, in any spelling. It serves to locate the table, not to parse."""
     return not isinstance(cell, str) or (len(cell) <= _LONGEST_VALUE and _VALUE.fullmatch(cell) is not None)
 
 
@@ -121,7 +121,7 @@ def is_summary(row: list[Cell]) -> bool:
 
 @functools.lru_cache(maxsize=2**14)
 def relaxed(name: str) -> str:
-    """A name without what people vary: letter case, stray spaces, and spaces for underscores."""
+    """A name normalised for matching: in lower case, without stray spaces, and with underscores for spaces."""
     return ".".join("_".join(part.split()) for part in unicodedata.normalize("NFKC", name).casefold().split("."))
 
 

@@ -33,7 +33,7 @@ _STAMP = re.compile(
 
 @dataclass(frozen=True)
 class Stamps:
-    """Dates as the clock showed them. `offsets` holds how far each is ahead of UTC, or NaN where that is not said."""
+    """Dates in local clock time. `offsets` holds how far each is ahead of UTC, or NaN where the file does not say."""
 
     ticks: Ticks
     offsets: NDArray[np.float64]

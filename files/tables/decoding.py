@@ -17,7 +17,7 @@ MOST_EXPANSION = 500
 MOST_CELLS = 200_000_000
 
 _ALWAYS_UNPACKED = 32 * MIB
-# The mark of UTF-32 begins with that of UTF-16, so it is tried first.
+# The byte order mark of UTF-32 begins with that of UTF-16, so it is tried first.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -39,7 +39,7 @@ def read_bytes(path: str | os.PathLike[str], most: int = MOST_BYTES) -> bytes:
             raise InputError(f"cannot read {file}: there is no such file.{hint}")
         if file.stat().st_size <= most:
             with file.open("rb") as stream:
-                # A pipe states no size.
+                # The size of a pipe is not known ahead, so the read itself is limited.
                 data = stream.read(None if file.is_file() else most + 1)
             if len(data) <= most:
                 return data
@@ -101,7 +101,7 @@ def _declared(data: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return encoding
-    # With no mark, UTF-16 shows in the zero that goes with each Latin letter.
+    # Without a byte order mark, UTF-16 is recognised by the zero byte that goes with each Latin letter.
     even, odd = data[0:400:2], data[1:400:2]
     for zeros, letters, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
         if zeros.count(0) > len(zeros) / 2 > letters.count(0):

@@ -47,7 +47,7 @@ def read_delimited(data: bytes, origin: str, options: Options) -> Sheet:
 
 
 def _sniff(text: str, origin: str, options: Options) -> str:
-    """The delimiter under which a time column appears, and most of the text falls into values."""
+    """The delimiter that yields a time column, and that splits most of the text into values."""
     merits: dict[str, tuple[bool, int]] = {}
     for delimiter in "\t;,| ":
         if delimiter not in text[:MIB] or (delimiter == " " and any(named for named, _ in merits.values())):
@@ -59,7 +59,7 @@ def _sniff(text: str, origin: str, options: Options) -> str:
         header = find_header(head, options)
         rows = [row for row in head[header.start :][:50] if len(row) > 1 and not is_comment(row)] if header else []
         covered = sum(len(cell) + 1 for row in rows for cell in row if is_value(cell))
-        # A heading such as "Hours of run time" falls into the name of a time column at its spaces.
+        # Splitting a heading such as "Hours of run time" at its spaces would yield a false time column.
         rivalled = delimiter == " " and any(other >= covered for _, other in merits.values())
         merits[delimiter] = (bool(header and header.time is not None and covered and not rivalled), covered)
     best = max(merits, key=lambda delimiter: merits[delimiter], default=",")
@@ -67,7 +67,7 @@ def _sniff(text: str, origin: str, options: Options) -> str:
 
 
 def _lines(text: str, origin: str) -> Iterator[str]:
-    """Lazily, so that looking at the head of a large file copies none of it."""
+    """The lines of the text, one at a time, so that looking at the head of a large file does not copy it."""
     start = 0
     while start < len(text):
         end = text.find("\n", start) + 1 or len(text)
@@ -96,7 +96,7 @@ def _rows(text: str, delimiter: str, origin: str) -> Iterator[Row]:
 
 
 def _spaced_rows(text: str, origin: str) -> Iterator[Row]:
-    """A unit stays with its name, and a time of day with its date unless it has a heading of its own."""
+    """Split rows at spaces. A unit stays with its name, and a time of day with its date unless it has a heading."""
     apart = re.search(r"(?i)\b(date|datum)\s+(time|zeit|uhrzeit)\b", text[:MIB])
     for line in _lines(text, origin):
         line = re.sub(r"^\s*([#%]) +", r"\1", line)

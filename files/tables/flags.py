@@ -16,9 +16,9 @@ _GOOD = re.compile(r"good.*|ok(ay)?|valid|normal|pass(ed)?|approved|gut|gültig|
 _BAD_WORD = re.compile(
     r"bad|uncertain|invalid|questionable|suspect|doubtful|rejected|schlecht|ungültig|unsicher", re.IGNORECASE
 )
-# With a reason, as in Bad_Stale and BadSensorFailure.
+# A flag for a bad value may have a reason appended, as in Bad_Stale and BadSensorFailure.
 _BAD = re.compile(rf"(?i:{_BAD_WORD.pattern})(?![a-z]).*")
-# These may be about the value or about the plant: a pump's fault makes its flow zero, and no less true.
+# These may be about the value or about the plant: after a pump's fault the flow is zero, and that value is right.
 _TROUBLE = re.compile(
     r".*\b(err|fault|fail|calib|maint|time ?out|offline|stale|estimated|substituted|störung).*|[<>]=?", re.IGNORECASE
 )
@@ -41,7 +41,7 @@ def flags_of(column: Column, names: set[str]) -> Flags | None:
         return Flags(frozenset(each for each in answers if each.lower() in _BAD_ANSWERS[role]), labels - answers)
     if column.is_text:
         return _in_words(column, role, labels)
-    # Q_c is a flow, and an index of quality has many values.
+    # These are not flags: Q_c, which is a flow, and a quality index with many different values.
     is_quantity = len(labels) > _MOST_CODES or (role == "qc" and not re.search("QC|qc", column.name))
     if is_quantity or not all(each.lstrip("-").isdecimal() for each in labels - answers):
         return None
@@ -78,7 +78,7 @@ def _in_words(column: Column, role: str | None, labels: frozenset[str]) -> Flags
     bad, trouble = (frozenset(filter(pattern.fullmatch, labels)) for pattern in (_BAD, _TROUBLE))
     good = frozenset(filter(_GOOD.fullmatch, labels))
     if role in QUALITY_NAMES:
-        # One code in every row, such as A for approved, sets no value apart.
+        # If every row has the same code, such as A for approved, that code marks no value as doubtful.
         return Flags(bad, labels - bad - good if len(set(column.labels)) > 1 else trouble - bad)
     if role:
         return Flags(bad, (labels - good if good else trouble) - bad) if bad or trouble or good else None

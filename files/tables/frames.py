@@ -15,8 +15,8 @@ from plantwire.files.tables.sheet import Column, Sheet, check_format
 
 # The key of our entry in a Parquet file's metadata.
 METADATA_KEY = b"plantwire"
-# Our Parquet files have a seal: the SHA-256 of all their other bytes, between these marks. Either mark is enough to
-# find it, so damage to the seal does not hide it.
+# Our Parquet files carry a checksum, the seal: the SHA-256 of all their other bytes, between these marks. Either mark
+# is enough to find it, so a damaged seal is still noticed.
 SEAL_MARKS = (b"<plantwire-sha256>", b"</plantwire-sha256>")
 
 
@@ -68,7 +68,7 @@ def _check_seal(data: bytes) -> None:
     length = len(opening) + 2 * hashlib.sha256().digest_size + len(closing)
     end = len(data) - 8 - int.from_bytes(data[-8:-4], "little")
     seal = data[max(end - length, 0) : max(end, 0)]
-    # Where the footer's length is damaged, the seal is not in its place, and nor is the footer.
+    # If the footer's length is damaged, the seal is not found, but then reading the footer fails too.
     if seal.startswith(opening) or seal.endswith(closing):
         digest = hashlib.sha256(memoryview(data)[: end - length])
         digest.update(data[end:])

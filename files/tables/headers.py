@@ -20,7 +20,7 @@ from plantwire.files.tables.cells import (
 from plantwire.files.tables.sheet import Column
 from plantwire.files.tables.vocabulary import QUALITY_NAMES, UNIT_NAMES, VALUE_NAMES, speaks_of_time, squeezed
 
-# What reads as a unit, but more often names a bottle or a line.
+# Texts such as A or B2 can be parsed as units, but are more often the labels of bottles or lines.
 _LABEL = re.compile(r"[A-JM-Z]|[A-Z]+\d+|[A-Z]{2}")
 
 
@@ -52,7 +52,7 @@ def headings_of(row: list[Cell]) -> list[str]:
 
 
 def completed(header: Header, index: int, above: Mapping[int, list[Cell]], below: Mapping[int, list[Cell]]) -> Header:
-    """The header of row `index`, with what the rows next to it add. They come by their indices."""
+    """The header in row `index`, completed from the rows above and below it, which are keyed by their indices."""
     header = _with_rows_below(replace(header, rows=(index,)), {i: headings_of(row) for i, row in below.items()})
     for i in sorted(above, reverse=True):
         row = headings_of(above[i])
@@ -74,7 +74,7 @@ def _with_rows_below(header: Header, rows: dict[int, list[str]]) -> Header:
             if not is_grouped:
                 names, other = _shorter_first(header, names)
             header = _with_other_headings(replace(header, headings=names, rows=(*header.rows, index)), other)
-    # A lone note is no row of units, but a lone unit is.
+    # A row with only its first cell filled is a note, unless that cell is a unit.
     rows = {i: row for i, row in rows.items() if sum(map(bool, row)) > 1 or not row[0] or is_unit(row[0])}
     if not rows:
         return header
@@ -108,7 +108,7 @@ def _with_other_headings(header: Header, other: list[str]) -> Header:
 
 
 def _is_surely_units(header: Header, row: list[str]) -> bool:
-    """Letters such as A and B are units too, so there must be a caption, a unit for the time, or one like m3/h."""
+    """Whether a row surely holds units. Since A and B are units too, it needs a caption, a time unit, or one like m3/h."""
     time = header.time or 0
     cells = [cell for cell in _without_caption(row) if not is_gap(cell)]
     if not cells or (len(cells) == 1 and row[0] == cells[0] and not _is_time_unit(row[0])):
@@ -125,7 +125,7 @@ def _is_time_unit(text: str) -> bool:
 
 
 def _is_second_header(header: Header, row: list[str]) -> bool:
-    """Whether the row under the headings names the columns again, so that its `A` is a bottle and no ampere."""
+    """Whether the row under the headings names the columns again, so that an `A` in it is a label and not ampere."""
     if any(is_surely_unit(cell) and not split_heading(cell)[1] for cell in row) or sum(map(bool, row)) < 2:
         return False
     names_time = any(speaks_of_time(split_heading(cell)[0]) for cell in row)
@@ -139,7 +139,7 @@ def _without_caption(row: list[str]) -> list[str]:
 
 
 def _shorter_first(header: Header, lower: list[str]) -> tuple[list[str], list[str]]:
-    """Of two rows of headings, the one with the short names and the other. The time keeps a name that says so."""
+    """Two rows of headings, the one with the shorter names first. The time column keeps a name that means time."""
     upper = header.headings
     lengths = [sum(len(split_heading(each)[0]) for each in row) for row in (lower, upper)]
     if lengths[0] > lengths[1] or len(set(lower)) < len(set(upper)):

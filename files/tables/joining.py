@@ -73,7 +73,7 @@ def _on_one_clock(tables: list[Table]) -> list[Floats]:
 
 
 def _instant(start: datetime) -> datetime:
-    """In UTC, since Python compares and subtracts two dates of one zone as the wall clock shows them."""
+    """The date in UTC. Python subtracts two dates of one zone by their clock times, which ignores daylight saving."""
     return start.astimezone(UTC) if start.tzinfo else start
 
 

@@ -11,7 +11,7 @@ from plantwire.files.tables.sheet import Column, Sheet, warn
 from plantwire.files.tables.table import Floats
 from plantwire.files.tables.vocabulary import REMARK_WORDS, SERIES_WORDS, squeezed, words
 
-# Labels that say how one plant stands at a time, and name no series.
+# Labels that give the state of one plant over time, and so do not tell series apart.
 _STATE = re.compile(
     r"on|off|ein|aus|open(ed)?|closed?|auto(matic)?|manual|hand|run(ning)?|stop(ped)?|idle|standby|yes|no|ja|nein|y|n"
     r"|true|false|ok|day|night|high|low|(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?|mo|di|mi|do|fr|sa|so"
@@ -36,7 +36,7 @@ class Labels:
 
     @property
     def take_turns(self) -> bool:
-        """Whether the labels are few, and one comes back after another."""
+        """Whether the labels are few and alternate, so that a label returns after another one."""
         changes = int(np.count_nonzero(np.diff(self.codes)))
         return 3 * len(self.names) <= 2 * len(self.codes) and changes >= len(self.names)
 
@@ -65,7 +65,7 @@ def check_one_series(sheet: Sheet, time: Floats) -> None:
             continue
         changes, steps = np.diff(labels.codes) != 0, np.diff(time)
         at_one_time, between_times = (np.count_nonzero(changes & each) for each in (steps == 0, steps != 0))
-        # In a table of steps a label changes at a repeated time too, but never from one time to the next.
+        # A table of steps may change its label at a repeated time too, but never between two different times.
         alternates = labels.take_turns and between_times > 0
         side_by_side = alternates and at_one_time >= max(2, between_times / 4)
         is_named = _is_named_as_series(column)

@@ -112,14 +112,14 @@ def _by_time_column(head: list[Row], is_time: Callable[[str], bool]) -> Header |
         merit = (not any(map(is_value, row)), not is_comment(row), _filled(row))
         if positions and (best is None or merit > best[0]):
             start = next((i for i in below if _is_data(head[i])), below[-1])
-            # A T may be a temperature, and a Tag a historian's tag.
+            # Prefer any other column to T, which may be a temperature, and to Tag, which may be a historian's tag.
             time = min(positions, key=lambda each: split_heading(headings[each])[0] in ("T", "Tag", "tag", "TAG"))
             best = merit, index, Header(headings, [], start, time)
     return _completed(best[2], head, best[1]) if best else None
 
 
 def _may_be_time(row: Row, position: int) -> bool:
-    """A value, or among values a date in a spelling that is not known, which is to be reported as such."""
+    """Whether the cell may be a time. A date in an unknown spelling counts, so that it is reported later."""
     return is_value(row[position]) or (re.search(r"\d{4}", row[position]) is not None and _is_data(row))
 
 
@@ -138,7 +138,7 @@ def _above_numbers(head: list[Row]) -> Header | None:
 
 
 def _may_head(row: Row, data: Row) -> bool:
-    """Text in several cells. Over two columns the first may be blank, as pandas leaves it above an index."""
+    """Whether the row may be a header: text in several cells, or pandas' blank above an index and then a name."""
     return (_filled(row) > 1 or (_filled(row) == 1 and row[0] == "" != data[0])) and not any(map(is_value, row))
 
 
@@ -167,7 +167,7 @@ def _below(head: list[Row], index: int) -> list[int]:
 
 
 def _is_remark(row: Row) -> bool:
-    """A comment with no values. Before values, the mark may belong to a label such as `#12`."""
+    """Whether the row is a comment. If it has values, its mark may belong to a label such as `#12`."""
     return is_comment(row) and not any(map(is_value, row[1:]))
 
 
@@ -189,7 +189,7 @@ def _begins_with_digit(cell: Cell) -> bool:
 
 
 def _is_aside(row: Row, time: int, above: list[Row]) -> bool:
-    """Whether a row with no time is harmless. Any other stays, so that its missing time is reported."""
+    """Whether a row without a time can be skipped. Any other is kept, so that its missing time is reported."""
     if all(map(is_gap, row)) or is_comment(row) or row in above:
         return True
     return _filled(row) == 1 and not any(map(is_value, row))

@@ -60,7 +60,8 @@ def _matches(
             endings[".".join(parts[first:])].append(path)
     found: dict[str, str] = {}
     for name in names:
-        # A whole path wins, or an input of the outermost block could never be told from its namesakes further in.
+        # An exact match of the whole path wins. Otherwise a top-level input could not be told from inner ones of its
+        # name.
         candidates = endings.get(spelling(name), [])
         candidates = [path for path in candidates if spelling(path) == spelling(name)] or candidates
         candidates = _distinct(candidates, published)

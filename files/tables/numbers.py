@@ -64,7 +64,7 @@ class Numbers:
 
 @dataclass(frozen=True)
 class Fault:
-    """Why a column is not numbers, and at which cell. `text` marks one such as remarks, never meant to be."""
+    """Why a column cannot be read as numbers, and at which cell. `text` marks a column of plain text, such as remarks."""
 
     message: str
     text: bool
@@ -131,7 +131,7 @@ def _read(column: Column, mark: str, missing: set[str]) -> Numbers | int:
         values.append(value)
     array = np.array(values, dtype=np.float64)
     if percents and "%" not in column.units:
-        # Beside 50%, a bare 0.5 could be either.
+        # In a column that has 50%, a bare 0.5 could mean 0.5 % or 50 %.
         bare = np.setdiff1d(np.flatnonzero(np.nan_to_num(array) != 0), percents)
         if bare.size:
             return max(int(bare[0]), percents[0])
@@ -185,7 +185,7 @@ def _settle(sheet: Sheet, column: Column, shown: set[str]) -> str:
 
 
 def _doubt_thousands(sheet: Sheet, column: Column, mark: str) -> None:
-    """Warn where 1,234 became a thousand only because other cells have a point: files do mix the two marks."""
+    """Warn if 1,234 was read as a thousand only because other cells have a decimal point. Some files mix the marks."""
     other = _OTHER[mark]
     index = _ambiguous(column, other)
     if index is None:

@@ -55,7 +55,7 @@ class Options:
 
     @property
     def time_column(self) -> str | None:
-        """The column that was named as the time, directly or by the column map."""
+        """The column that the user named as the time, with `time=` or with `columns=`."""
         return self.time or next((old for old, new in (self.columns or {}).items() if new == "time"), None)
 
 

@@ -43,7 +43,7 @@ def _asked(sheet: Sheet, time: str) -> Pieces:
 
 
 def _recognised(sheet: Sheet, options: Options) -> Pieces:
-    """The pieces that their names give away, unless another column holds the whole time."""
+    """The date columns that are recognised by their names, unless another column holds the whole time."""
     pieces = _by_names(sheet)
     dated = [each for each in sheet.columns if dates.is_date(each.first)]
     packed = [each for each in sheet.columns if dated and squeezed(each.name) in CLOCK_NAMES and _is_packed(each)]

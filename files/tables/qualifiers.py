@@ -40,9 +40,10 @@ def with_qualifiers(sheet: Sheet, options: Options) -> Sheet:
 
 
 def subjects(sheet: Sheet) -> dict[Column, list[Column]]:
-    """The columns that each qualifier may speak of.
+    """The columns that each column of units or flags may refer to.
 
-    That is the one in its name, as for `Q_flag`; else those since the last qualifier of its kind; else those after it.
+    That is the column in its name, as for `Q_flag`; else those since the last qualifier of its kind; else those after
+    it.
     """
     data = {
         each: position

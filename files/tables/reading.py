@@ -104,7 +104,7 @@ def read_table(
 
 
 def _open(source: Any, options: Options) -> Sheet:
-    """The content decides the kind of a file, since names such as export.xls often lie."""
+    """Open a source as a sheet. A file's content decides its format, since names such as export.xls are often wrong."""
     if not isinstance(source, str | os.PathLike):
         import pandas as pd
 

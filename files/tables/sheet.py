@@ -1,4 +1,4 @@
-"""The cells of a table under their headings: what every kind of file is brought to before it is understood."""
+"""The cells of a table under their headings. Every file format is first read into this form."""
 
 import sys
 import warnings
@@ -49,7 +49,7 @@ class Column:
 
     @property
     def qualifies(self) -> bool:
-        """Whether the column speaks of the numbers in others."""
+        """Whether the column gives units or quality flags for other columns."""
         return self.gives_units or self.flags is not None
 
     @cached_property
@@ -59,7 +59,7 @@ class Column:
 
     @cached_property
     def labels(self) -> list[str]:
-        """The cells as text. Such columns repeat a few words, so each is spelt only once."""
+        """The cells as text. Columns of labels repeat a few words, so each distinct word is converted only once."""
         cells = self.cells if isinstance(self.cells, list) else self.cells.tolist()
         texts = list(map(str, cells))
         spelt = {text: label(cell) for text, cell in dict(zip(texts, cells, strict=True)).items()}

@@ -35,7 +35,7 @@ def split(sheet: Sheet, options: Options) -> list[Sheet]:
 
 
 def with_shared_spelling(parts: list[Sheet], options: Options) -> tuple[Options, list[Sheet]]:
-    """Let all parts of a file tell its decimal mark and its order of day and month, since one alone may not."""
+    """Find the decimal mark and the order of day and month from all parts together, since one may be ambiguous."""
     columns = [(part, each) for part in parts for each in part.columns if isinstance(each.cells, list)]
     dated = [(part, each) for part, each in columns if each.is_time and dates.is_date(each.first)]
     if dated and stated_day_first(dated[0][1], options) is None:
@@ -50,7 +50,7 @@ def with_shared_spelling(parts: list[Sheet], options: Options) -> tuple[Options,
 
 
 def headings_of_lone_tag(sheet: Sheet, parts: list[Sheet]) -> dict[str, str]:
-    """Where a file has only one tag, its values answer to their own heading too. This leads from that to the tag."""
+    """For a file with only one tag, a map from the values' heading to the tag, so that either name finds them."""
     if len(parts) > 1 or not parts[0].is_part:
         return {}
     names = {each.heading: each.name for each in parts[0].columns}
@@ -136,7 +136,7 @@ def _by_time_columns(sheet: Sheet, options: Options) -> list[Sheet]:
     for ordered in (columns, columns[::-1]):
         following = [*ordered[1:], ordered[-1]]
         stems = [_time_stem(each, beside) for each, beside in zip(ordered, following, strict=True)]
-        # Right after a time, a small t is the temperature that was measured then.
+        # A column named t that directly follows a time column is a temperature.
         stems = [None if stem == "t" and before else stem for before, stem in zip([None, *stems], stems, strict=False)]
         runs = [list(run) for _, run in itertools.groupby(range(len(stems)), key=lambda i: stems[i] is None)]
         heads = [run for run in runs if stems[run[0]] is not None]
@@ -172,11 +172,12 @@ def _time_stem(column: Column, beside: Column) -> str | None:
     stem = " ".join([word for word in own if word not in words(beside.name)] or own)
     is_path = "." in name.rstrip(".0123456789")
     if dates.is_date(column.first) or is_clock(column):
-        # `Flow time` and `Gas time` are alike, but `Date sampled` and `Date analysed` may speak of one sample.
+        # `Flow time` and `Gas time` are the times of two series. `Date sampled` and `Date analysed` may be of one
+        # sample.
         return "time of" if not speaks_of_time(stem) and {"time", "timestamp", "ts", "zeit"} & set(own) else stem
     if column.is_text or is_path or (column.units and not any(map(time_unit, column.units))):
         return None
-    # T1 and T2 are temperatures, and `Day 1` and `Day 2` results.
+    # T1 and T2 are temperatures, and `Day 1` and `Day 2` are results, so none of them is a time column.
     if stem == "t":
         return stem if name.startswith("t") else None
     if relaxed(re.sub(r"\.\d+$", "", name)) in TIME_NAMES or speaks_of_time(stem):
@@ -185,5 +186,5 @@ def _time_stem(column: Column, beside: Column) -> str | None:
 
 
 def _without_value_word(column: Column) -> Column:
-    """WinCC heads a trend `FT101 ValueY`."""
+    """The column without the ending that WinCC adds to a trend's name, as in `FT101 ValueY`."""
     return replace(column, name=re.sub(r"(?i)(?<=.)[ ._]value ?y?$", "", column.name))

@@ -34,7 +34,7 @@ def time_columns(sheet: Sheet, options: Options) -> tuple[Column, ...]:
 
 
 def named_as_time(sheet: Sheet) -> list[Column]:
-    """Best first. A capital T is a temperature; so is a small one in degrees, or to the right of a date."""
+    """The columns with a time's name, best first. T is a temperature, as is a t in degrees or to the right of a date."""
     named = [
         each
         for each in sheet.columns
@@ -157,7 +157,7 @@ def _day_and_clock(sheet: Sheet, column: Column) -> tuple[Column, Column] | None
         return None
     clocks = [each for each in named if is_clock(each)]
     if not clocks and (others := [each for each in sheet.columns if is_clock(each)]):
-        # Under an unknown name, 1:30 may be a duration. It is the time of day if the dates need one to differ.
+        # Under an unknown name, 1:30 may be a duration. It is taken as the time of day if the dates repeat without it.
         clocks = [each for each in others if set(words(each.name)) <= CLOCK_WORDS | {"column"}]
         if _holds_whole_days(days[0]) and len(set(days[0].labels)) < len(sheet.rows):
             clocks += others

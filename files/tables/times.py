@@ -97,7 +97,7 @@ def _combined(sheet: Sheet, day: Column, clock: Column, read: Numbers | Fault, o
 
 
 def _said(sheet: Sheet, *columns: Column) -> str:
-    """All that may name the zone of some columns."""
+    """The headings, units and notes that may name the time zone of some columns, as one text."""
     headings = [each.heading for each in columns if not each.is_overruled]
     return " ".join([*(text for each in columns for text in (*each.units, each.name)), *headings, *zone_notes(sheet)])
 
@@ -189,7 +189,7 @@ def _numbered_dates(column: Column, values: Floats, place: zones.Place) -> dates
 
 
 def _are_digits_of_dates(values: Floats) -> bool:
-    """Whether the numbers are whole, and begin with a year that four to ten digits follow."""
+    """Whether the numbers are whole, and consist of a year followed by four to ten digits."""
     low, high = values.min(), values.max()
     return any(1900 * scale < low and high < 2101 * scale for scale in (1e4, 1e6, 1e8, 1e10)) and not (values % 1).any()
 

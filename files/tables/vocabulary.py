@@ -86,7 +86,7 @@ def squeezed(name: str) -> str:
 
 
 def role_in(name: str, roles: frozenset[str], others: Container[str] | None = None) -> str | None:
-    """The one of `roles` that is the whole name, or stands at one end of it as in `Q_flag`.
+    """The word of `roles` that is the whole name, or is at one end of it as in `Q_flag`.
 
     Where `others` has the squeezed names of the columns, the rest of the name must be one of them.
     """

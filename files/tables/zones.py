@@ -26,7 +26,7 @@ _ZONES |= {"EET": 2, "EEST": 3, "MSK": 3, "SAST": 2, "HKT": 8, "SGT": 8, "JST": 
 _ZONES |= {"AWST": 8, "ACST": 9.5, "ACDT": 10.5, "AEST": 10, "AEDT": 11, "BRT": -3, "NST": -3.5, "NDT": -2.5, "ADT": -3}
 _ZONES |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "AKST": -9, "AKDT": -8}
 _ZONES |= {"HST": -10}
-# Each of these stands for several zones. The name for the other half of the year tells which.
+# Each of these stands for several zones. The abbreviation for the other half of the year tells which is meant.
 _SHARED = {
     "CST": (-6, "CDT", "America/Chicago"),
     "AST": (-4, "ADT", "America/Halifax"),
@@ -72,7 +72,7 @@ def offsets_of(names: Mapping[str, int], year: int, timezone: str | None, place:
 def in_heading(heading: str, year: int, timezone: str | None) -> float | str | None:
     """The offset in `Time (UTC)` or `Date, GMT-05:00`, the name in `Date (Europe/Berlin)`, or None.
 
-    People write CET for a clock that shows CEST in summer, so an abbreviation counts only against another `timezone`.
+    People also write CET for a clock that changes to CEST, so an abbreviation is used only if `timezone` disagrees.
     """
     if region := _REGION.search(heading):
         return region[0]
