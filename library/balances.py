@@ -21,7 +21,7 @@ from plantwire.library.ports import Gas, Liquid
 
 _VOLUME = Conserved("volume", "m3", {"volume": 1})
 _ROOT = "plant"
-_SLACK = 20  # the tolerances bound the error of one step, and a run has many
+_SLACK = 20  # a factor on the tolerances, which bound the error of one step and not of a run
 
 
 @dataclass(frozen=True)
@@ -156,7 +156,7 @@ class _Books:
         self.contents: list[str] = []
         self._tables: dict[tuple[str, Conserved], dict[str, str | float]] = {}
         template = trace(block, name_of(block), {})[0]
-        # A port that its own block connects inside only hands the flow on to a part.
+        # A port that is also connected inside its block only passes the flow on to a part, so it is not counted.
         relayed = {port for joint in template.joints for port, own in zip(*joint[:2], strict=True) if own}
         parts = list(_walk("", self.sheet.add(_ROOT, block)))
         self._reacting = {path: part for path, part in parts if isinstance(part, Vessel) and part.reacts}
@@ -197,7 +197,7 @@ class _Books:
         if not callable(conserved.contents):
             return dict(conserved.contents)
         sharing = [path for path, vessel in self._reacting.items() if conserved in vessel.medium.conserved]
-        # The nearest reactor of this medium has the parameters: a headspace goes by its own digester.
+        # Take the parameters from the nearest reactor of this medium: for a headspace, that is its own digester.
         owner = max(
             sharing,
             key=lambda path: (self._reacting[path].medium is entry.medium, f"{entry.block}.".startswith(f"{path}.")),
@@ -238,7 +238,7 @@ def _as_medium(species: Any) -> Medium:
 
 
 class _Term(NamedTuple):
-    """What an entry gained of one conserved quantity, and how well the solver knows that."""
+    """The amount of one conserved quantity that an entry gained, and the solver's uncertainty in it."""
 
     entry: _Entry
     amount: float
@@ -281,7 +281,7 @@ def _balances(books: _Books, result: Any, rtol: float, atol: float) -> Iterator[
 
 
 def _common_unit(known: list[str], unit: str) -> tuple[str, float]:
-    """The first of a quantity's `known` units that `unit` converts to, and the factor. Else it joins them."""
+    """The first of the `known` units that `unit` converts to, and the factor. If there is none, `unit` is added."""
     for each in known:
         with contextlib.suppress(InputError):
             return each, 1.0 if each == unit else parse_unit(unit).conversion(parse_unit(each))[0]
@@ -290,7 +290,7 @@ def _common_unit(known: list[str], unit: str) -> tuple[str, float]:
 
 
 def _across_the_boundary(terms: list[_Term]) -> list[float]:
-    """What a block removes and its part is supplied with, as a headspace is by its digester, stays inside the plant."""
+    """The flows across the plant's boundary. One from a block to its own part, such as a headspace, stays inside."""
     removing = {entry.block for entry, _, _ in terms if entry.kind == "removal"}
     flows: dict[tuple[str, str], float] = defaultdict(float)
     for entry, amount, _ in terms:

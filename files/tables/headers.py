@@ -108,7 +108,7 @@ def _with_other_headings(header: Header, other: list[str]) -> Header:
 
 
 def _is_surely_units(header: Header, row: list[str]) -> bool:
-    """Whether a row surely holds units. Since A and B are units too, it needs a caption, a time unit, or one like m3/h."""
+    """Whether a row surely holds units: it has a caption, a time unit or a unit like m3/h, and not just A and B."""
     time = header.time or 0
     cells = [cell for cell in _without_caption(row) if not is_gap(cell)]
     if not cells or (len(cells) == 1 and row[0] == cells[0] and not _is_time_unit(row[0])):

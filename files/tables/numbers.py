@@ -64,7 +64,7 @@ class Numbers:
 
 @dataclass(frozen=True)
 class Fault:
-    """Why a column cannot be read as numbers, and at which cell. `text` marks a column of plain text, such as remarks."""
+    """Why a column cannot be read as numbers, and at which cell. `text` marks a column of words, such as remarks."""
 
     message: str
     text: bool
@@ -185,7 +185,7 @@ def _settle(sheet: Sheet, column: Column, shown: set[str]) -> str:
 
 
 def _doubt_thousands(sheet: Sheet, column: Column, mark: str) -> None:
-    """Warn if 1,234 was read as a thousand only because other cells have a decimal point. Some files mix the marks."""
+    """Warn if 1,234 was read as a thousand only because other cells have a decimal point. Files may mix marks."""
     other = _OTHER[mark]
     index = _ambiguous(column, other)
     if index is None:

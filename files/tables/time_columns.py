@@ -34,7 +34,7 @@ def time_columns(sheet: Sheet, options: Options) -> tuple[Column, ...]:
 
 
 def named_as_time(sheet: Sheet) -> list[Column]:
-    """The columns with a time's name, best first. T is a temperature, as is a t in degrees or to the right of a date."""
+    """The columns named as a time, best first. T is a temperature, as is a t in degrees or right of a date."""
     named = [
         each
         for each in sheet.columns

@@ -68,7 +68,7 @@ def _model(block: Block | Model, params: Mapping[str, Any] | None) -> Model:
 
 
 def _caveats(interface: Interface) -> Iterator[str]:
-    """What the plant does by itself, and an importer must do for the FMU."""
+    """Warnings about what the plant does by itself, but an importer must do for the FMU."""
     model, variables = interface.model, interface.variables
     if slopes := [variables[k].name for k in interface.references(role="slope")]:
         fault = f"{model.name} needs the slope of an input, so its FMU has {listing(slopes)} among its inputs"
@@ -89,7 +89,7 @@ def _time_unit(model: Model, text: str) -> Unit:
 
 
 def _pack(path: Path, members: Mapping[str, bytes]) -> None:
-    """The order, dates and permissions are fixed, so that the same files give the same bytes."""
+    """Write the zip file with a fixed order, dates and permissions, so that the same files give the same bytes."""
     with zipfile.ZipFile(path, "w") as archive:
         for name in sorted(members):
             entry = zipfile.ZipInfo(name, (1980, 1, 1, 0, 0, 0))

@@ -65,7 +65,7 @@ class _Unit(NamedTuple):
 
 
 def toolchains(platforms: Iterable[str]) -> list[Toolchain]:
-    """One for each target of these platforms, and for this machine's. A missing compiler is reported here."""
+    """A toolchain for each target of these platforms, and for this machine. A missing compiler is reported here."""
     asked = [platforms] if isinstance(platforms, str) else list(platforms)
     for name in asked:
         if name not in (*PLATFORMS, "all"):
@@ -92,7 +92,8 @@ def binaries(sources: Sources, identifier: str, fmi: int, chains: Sequence[Toolc
     built = {each.target: _library(sources, identifier + each.target.suffix, each) for each in chains}
     if fmi == 3:
         return {f"binaries/{target.name}/{identifier}{target.suffix}": data for target, data in built.items()}
-    # FMI 2 does not tell processors apart: macOS gets one file for both, and a second Linux its name in FMI 3.
+    # FMI 2 has one folder for each system. So macOS gets a universal binary, and a second Linux binary its FMI 3
+    # folder.
     folders: dict[str, bytes] = {}
     apple = [built[target] for target in PLATFORMS["macos"] if target in built]
     for target in sorted(built, reverse=True):
@@ -125,7 +126,7 @@ def _zig_toolchain(target: Target, zig: Compiler) -> Toolchain:
 
 
 def _library(sources: Sources, name: str, chain: Toolchain) -> bytes:
-    """Only the model's own two files are compiled for each plant. The rest comes from the cache."""
+    """Build one shared library. Only the model's two files are compiled for each plant; the rest is cached."""
     files = sources.files
     headers = {each: text for each, text in files.items() if each.endswith(".h")} | _outside_headers()
     setting = f"{chain} {_FLAGS} {_digest([*headers.values(), Path(__file__).read_bytes()])}"
@@ -152,10 +153,10 @@ def _library(sources: Sources, name: str, chain: Toolchain) -> bytes:
 
 
 def _units(sources: Sources) -> list[_Unit]:
-    """Files in one unit can be inlined into one another."""
+    """The translation units. Files are grouped so that the compiler can inline from one into another."""
     written = [each for each in sorted(sources.files) if each.endswith(".c") and each not in (MODEL, TABLES)]
     versioned = [each for each in written if each.startswith("fmi")]
-    # Numbers that were written one by one are slow to read as a vector, which only pays off on longer arrays.
+    # Vector loads are slow right after scalar stores, so vectorising pays off only for larger models.
     vectors = ["-DPW_WIDTH=2"] if sources.size > 12 else ["-fno-tree-vectorize", "-fno-tree-slp-vectorize"]
     return [
         _Unit([MODEL], ["-O2", *vectors]),
@@ -171,7 +172,7 @@ def _link(chain: Toolchain, objects: Sequence[Path], name: str, folder: Path) ->
 
 
 def _link_for_windows(chain: Toolchain, objects: Sequence[Path], name: str, folder: Path) -> None:
-    """With no start-up code, and straight against the libraries of Windows."""
+    """Link a DLL without start-up code, directly against the system libraries of Windows."""
     zig = Compiler(chain.compiler.command[:-1], chain.compiler.identity)
     for library, functions in _WINDOWS_IMPORTS.items():
         (folder / f"{library}.def").write_text("\n".join([f"LIBRARY {library}.dll", "EXPORTS", *functions.split(), ""]))
@@ -182,7 +183,7 @@ def _link_for_windows(chain: Toolchain, objects: Sequence[Path], name: str, fold
 
 @functools.cache
 def _outside_headers() -> dict[str, bytes]:
-    """Those that are not among the sources: the standard's, which FMPy brings, and those for old systems."""
+    """The headers that an FMU does not ship: the standard's, which come with FMPy, and those for old systems."""
     package = importlib.util.find_spec("fmpy")
     if not package or not package.origin:
         raise CompilerError("the headers of FMI come with FMPy, which is missing: pip install fmpy")

@@ -1,6 +1,6 @@
 """Which knowns each unknown of an FMU depends on: through equations, loops, conditions, and the events of an instant.
 
-All is worked out over places in the runtime's point w.
+Each variable is identified by its index (its "place") in the runtime's vector w.
 """
 
 import itertools
@@ -31,7 +31,7 @@ class Structure(NamedTuple):
 
 
 def structure(interface: Interface) -> Structure:
-    """In a run the knowns are time, states and inputs. At the start they are time, inputs and all that has a start."""
+    """The FMU's dependencies. Its knowns are time, inputs, and the states or (at the start) all with a start value."""
     flow, variables, first_parameter = _Flow(interface), interface.variables, interface.layout.at[Vec.P]
     driven = {0: 0} | {each.index: k for k, each in enumerate(variables) if each.causality == "input"}
     states = {variables[k].index: k for k in interface.references(role="state")}
@@ -111,7 +111,7 @@ class _Flow:
             else:
                 for target, places in sources.items():
                     repeated.setdefault(target, set()).update(places)
-        # State events repeat, and each event iteration remembers anew. A target may also keep the value that it had.
+        # State events iterate, and `pre` is updated in each event iteration. A target may also keep its old value.
         remembered = {
             place: _through(row, algebraic)
             for place, row in enumerate(self.reads([model.events.remembered]), at[Vec.PRE])
@@ -123,14 +123,14 @@ class _Flow:
         return settled | {place: _through(places, settled) for place, places in algebraic.items()}
 
     def writes(self, action: Action, moving: Any) -> list[tuple[int, list[int]]]:
-        """The places that an action may set at once, each with those that it reads for that."""
+        """The places that an action may set without delay, each with the places that it reads to do so."""
         trigger = [] if action.trigger is None else self.reads([action.trigger])[0]
         direct = [each for each in action.assignments if each.delay is None or self.may_vanish(each.delay, moving)]
         rows = self.reads(each.value for each in direct)
         return [(self.at[each.vector] + each.row, row + trigger) for each, row in zip(direct, rows, strict=True)]
 
     def may_vanish(self, delay: Any, moving: Any) -> bool:
-        """A delay that is made of parameters is taken at their exported values."""
+        """Whether an action's delay may be zero. One that is made of parameters is judged at their exported values."""
         return (
             depends(delay, moving)[0]
             or not float(ca.Function("delay", [self.model.p], [delay])(self.interface.parameters)) > 0
@@ -142,7 +142,7 @@ def _through(places: Iterable[int], sources: Mapping[int, Places]) -> Places:
 
 
 def _closure(edges: _Edges) -> dict[int, Places]:
-    """For each place that has edges, the places without any that it reaches."""
+    """For each place that has edges, the leaves that it reaches in the graph."""
     graph = nx.DiGraph({place: [each for each in targets if each in edges] for place, targets in edges.items()})
     groups = nx.condensation(graph)
     ends: dict[int, Places] = {}

@@ -26,7 +26,7 @@ _STRUCTURED = re.compile(rf"(der\()?{_PART}(\.{_PART})*(?(1)\))", re.ASCII)
 
 
 class Heading(NamedTuple):
-    """What an FMU says of itself. `stop` and `step` are in its own time unit."""
+    """The general attributes of the model description. `stop` and `step` are in the FMU's time unit."""
 
     name: str
     identifier: str  # of the binaries

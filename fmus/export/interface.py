@@ -23,7 +23,7 @@ _NO_TEXT = re.compile(r"[\0-\x1f\x7f\ud800-\udfff\ufffe\uffff]")
 
 
 class Exposed(NamedTuple):
-    """One variable of the FMU. Its value is `factor` times number `index` of `origin`.
+    """One variable of the FMU. Its value is `factor` times element `index` of the array `origin`.
 
     `origin`, `role` and `row` are those of `fmu_variable` in the C layer. A variable with a `start` can be set.
     """
@@ -47,7 +47,7 @@ class Exposed(NamedTuple):
 class Interface:
     """`variables` are time, the states, their derivatives, all others by name, and last the event indicators.
 
-    Of the names that one parameter, input or state has, FMI lets one have a start value. That is the shortest.
+    A parameter, input or state may have several names, but FMI lets only one have a start value: the shortest does.
     """
 
     def __init__(self, layout: Layout, time_unit: Unit, outputs: Iterable[str] | None) -> None:
@@ -68,7 +68,7 @@ class Interface:
 
     @functools.cached_property
     def aliases(self) -> dict[int, int]:
-        """For each further name of what can be set, the value reference that it shares. An output is no input's."""
+        """For each alias of a settable variable, that variable's value reference. No output is an input's alias."""
         paths = {k: each.declared.path for k, each in enumerate(self.variables) if each.origin in ("point", "value")}
         settable = {path: k for k, path in paths.items() if path and self.variables[k].start is not None}
         return {
@@ -141,7 +141,7 @@ class Interface:
             yield Exposed(f"_indicator[{k + 1}]", declared, "indicator", k)
 
     def _state(self, row: int, named: dict[str, Exposed]) -> Exposed:
-        """Takes a state out of `named`. One that the compiler has made, such as a derivative, gets a number."""
+        """Take a state out of `named`. A state that the compiler made, such as a derivative, is named by number."""
         declared = self.model.states[row]
         found = named.pop(self._shortest.get(declared.path, declared.path), None)
         made = Exposed(f"_state[{row + 1}]", declared._replace(doc=declared.path), "point", 1 + row)

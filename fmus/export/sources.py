@@ -121,7 +121,7 @@ class _Tables:
         return "".join(arrays) + _structs("pw_input_table", "TABLES", tables)
 
     def _reasons(self) -> str:
-        """What to say of each way in which a run can fail."""
+        """The table of messages, by failure status and by the variable, condition or check at fault."""
         model, actions = self.model, self.source.layout.actions
         unknowns = listing(each.path for each in model.algebraics)
         remedy = "There may be none, or the model needs better guesses"
@@ -159,7 +159,7 @@ class _Tables:
         return quoted(f"{block}: {check.message}, but is "), len(self.shown) - 1, quoted(rest)
 
     def _push(self) -> str:
-        """The function for derivatives. It hoists nothing, since parameters have tangents too."""
+        """The function for directional derivatives. Nothing is precomputed, since parameters have tangents too."""
         model, w = self.model, self.source.layout.w
         parts = [
             model.equations.values,

@@ -55,7 +55,7 @@ class Archive:
         return self
 
     def _checked(self, listed: list[zipfile.ZipInfo]) -> dict[str, zipfile.ZipInfo]:
-        """The files by their paths. All is refused here, before a byte is written."""
+        """The archive's files by path. Unsafe or oversized archives are refused here, before anything is written."""
         if len(listed) > MOST_ENTRIES:
             raise InputError(f"{self.name} has {len(listed):,} entries, and the limit is {MOST_ENTRIES:,}")
         # zipfile gives no more of an entry than its stated size, so the sum of those is a true bound.
@@ -80,7 +80,7 @@ class Archive:
         return entries
 
     def _unpack(self, packed: zipfile.ZipFile) -> None:
-        """A link becomes a plain file, so that no later entry can be led elsewhere by it."""
+        """Unpack all entries. A symbolic link becomes a plain file, so that it cannot redirect a later entry."""
         try:
             for path, entry in self.entries.items():
                 target = self.folder / path

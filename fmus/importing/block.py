@@ -91,7 +91,7 @@ class FmuInside:
         return EvenCosimulation(component, interface, plan, setup, period or setup.step or 1.0)
 
     def numbers(self, values: Mapping[str, Any]) -> list[tuple[str, Any]]:
-        """The constructor's values that are numbers. Strings stay here, and an enumeration's item gets its number."""
+        """The constructor's numeric values. Strings are stored here, and enumeration items become numbers."""
         variables, numbers = self.variables, []
         for path, value in values.items():
             if path in variables.texts:

@@ -1,7 +1,7 @@
-"""In model exchange, a bounce may be too small for the solver, and a ball would then fall through its floor.
+"""Detect Zeno behaviour in model exchange: a bounce too small for the solver lets a ball fall through its floor.
 
-A bounce is an event that changes states, and so turns an indicator round where it has just crossed. An exact solution
-is back on the other side at once. One that goes on deeper instead has missed that.
+A bounce is an event that changes states so that an event indicator reverses just after its zero crossing. In the exact
+solution the indicator crosses back at once. If it goes on away from zero instead, the solver has missed a bounce.
 """
 
 from typing import NamedTuple
@@ -11,14 +11,14 @@ import numpy as np
 from plantwire.blocks.opaque import Numbers
 
 HYSTERESIS = 1e-6
-"""Tools move an indicator by up to this much at its event."""
+"""Exporting tools add a hysteresis of up to this size to an indicator at its event."""
 
 THROUGH = 1e-4
-"""An indicator is through its floor at this fraction of its highest flight. Less lets a model come to rest."""
+"""A bounce counts as missed once the indicator is past zero by this fraction of its highest bounce."""
 
 
 class Bounces(NamedTuple):
-    """For each indicator: the height of its flights, and after a bounce the value that it must not pass, or else 0."""
+    """For each indicator: its highest bounce so far, and the value that it must not pass after a bounce (else 0)."""
 
     heights: Numbers
     floors: Numbers
@@ -34,9 +34,9 @@ class Bounces(NamedTuple):
         return Bounces(heights, np.where(bounced, floors, 0.0))
 
     def after_step(self, indicators: Numbers) -> "Bounces":
-        """Without the floors of those that have come back."""
+        """The record without the limits of those indicators that have crossed back."""
         return self._replace(floors=np.where((indicators > 0) == (self.floors > 0), self.floors, 0.0))
 
     def is_missed(self, indicators: Numbers) -> bool:
-        """Whether one has gone through its floor."""
+        """Whether an indicator has passed its limit, which means that a bounce was missed."""
         return bool((indicators * self.floors > self.floors**2).any())

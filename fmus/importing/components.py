@@ -62,7 +62,7 @@ class Component:
                 raise OpaqueError(f"{self.origin} refused to make an instance{self._said()}") from None
 
     def bound(self, name: str, *arguments: Any) -> Callable[..., None]:
-        """A function of the standard, such as "SetTime", with its first arguments. This way skips FMPy's checks."""
+        """An FMI function, such as "SetTime", with its first arguments bound. It bypasses FMPy's slower wrapper."""
         name = f"fmi{2 if self.is_fmi2 else 3}{name}"
         function, head = getattr(self.fmu.dll, name), (self.fmu.component, *arguments)
 
@@ -73,7 +73,7 @@ class Component:
         return call
 
     def call(self, method: str, *arguments: Any, **keywords: Any) -> Any:
-        """One of FMPy's methods."""
+        """Call one of FMPy's methods, and turn its failure into an `OpaqueError`."""
         try:
             return getattr(self.fmu, method)(*arguments, **keywords)
         except fmi1.FMICallException as error:
@@ -88,7 +88,7 @@ class Component:
         return OpaqueError(f"{self.origin} {verb} {function}{said}", is_step_too_long=status == DISCARD)
 
     def enter_initialisation(self, setup: Setup, origin: float) -> None:
-        """The stop time has a margin, because the sum of the steps may pass it by rounding."""
+        """Enter initialisation mode. The stop time gets a margin, since rounding may take the last step past it."""
         stop = origin + setup.stop + 1e-9 * (abs(origin) + setup.stop) if setup.stop else None
         experiment = {"tolerance": setup.rtol, "startTime": origin, "stopTime": stop}
         if self.is_fmi2:
@@ -183,7 +183,7 @@ class Access:
         return values
 
     def write(self, values: Numbers) -> None:
-        """The slots must cover each of their arrays."""
+        """Write the values. Where the slots include an element of an array, they must include all of it."""
         for group in self._groups:
             group.numbers[group.elements] = group.fitting(values[group.positions])
             group.set()
@@ -209,7 +209,7 @@ class _Group:
         self.get, self.set = component.bound(f"Get{name}", *arguments), component.bound(f"Set{name}", *arguments)
 
     def fitting(self, values: Numbers) -> Numbers:
-        """The values, unless the type cannot hold them."""
+        """The values, rounded for an integer or Boolean type. One that the type cannot hold is an error."""
         if self._kind in FLOATS:
             return values
         whole = np.rint(values)

@@ -11,7 +11,7 @@ from plantwire.fmus.importing.instances import FmuInstance, Plan
 _LAST_SUCCESSFUL_TIME, _TERMINATED = 2, 3
 
 TRIAL_STEP = 1e-7
-"""As a fraction of the run: too short for a state to move, and long enough for an FMU's solver."""
+"""The length of a trial step, as a fraction of the run: states hardly move, but an FMU's solver accepts it."""
 
 
 class Cosimulation(FmuInstance):
@@ -124,7 +124,7 @@ class EvenCosimulation(Cosimulation):
         self.hides_events = self.repeats_events = False
 
     def set_inputs(self, values: Numbers) -> None:
-        """Inputs count only where a step starts."""
+        """Set the inputs. The FMU gets them only at the start of one of its steps."""
         self._latest = values
         if is_reached(self.time, self._count * self._period):
             super().set_inputs(values)

@@ -18,7 +18,7 @@ _ONE_STEP, _TOO_CLOSE = 2, -27
 _RATES = ctypes.CFUNCTYPE(ctypes.c_int, c_double, c_void_p, c_void_p, c_void_p)
 
 _BELOW_ZERO = -1e-100
-"""To FMI, an indicator of zero is on the negative side. CVODE would take it for a root."""
+"""FMI counts an indicator of zero as negative, but CVODE as a root. So zero is replaced by this value."""
 
 
 class Cvode:
@@ -57,7 +57,7 @@ class Cvode:
         self._time = c_double()
 
     def restart(self, time: float, rtol: float, atol: Numbers | float) -> None:
-        """Forget the past, and go on from `x`."""
+        """Restart the integration from `x`, without the history of earlier steps."""
         self._atol[:] = atol
         sundials.CVodeReInit(self._memory, time, self._vectors[0])
         sundials.CVodeSVtolerances(self._memory, rtol, self._vectors[1])
@@ -93,7 +93,7 @@ class Cvode:
     def _on_derivatives(self, time: float, x: int, out: int, _: object) -> int:
         try:
             self._derivatives(time, self._numbers(x), self._numbers(out))
-        except BaseException as error:  # none can pass through C
+        except BaseException as error:  # an exception cannot pass through C, so `step` raises it
             self._error = error
             return 1 if isinstance(error, OpaqueError) and error.is_step_too_long else -1
         return 0
@@ -103,7 +103,7 @@ class Cvode:
             values = self._indicators(time, self._numbers(x))
             values = np.where(values > 0, values, np.fmin(values, _BELOW_ZERO))
             ctypes.memmove(out, values.ctypes.data, values.nbytes)
-        except BaseException as error:  # none can pass through C
+        except BaseException as error:  # an exception cannot pass through C, so `step` raises it
             self._error = error
             return -1
         return 0
@@ -114,7 +114,7 @@ class Cvode:
 
 @contextlib.contextmanager
 def deferred_interrupts() -> Iterator[list[int]]:
-    """Note Ctrl-C in a list, and raise it afterwards. On the way into a callback from C it would be lost."""
+    """Record Ctrl-C in a list, and raise it afterwards. Raised inside a callback from C, it would be lost."""
     noted: list[int] = []
     if (
         threading.current_thread() is not threading.main_thread()

@@ -17,7 +17,7 @@ MOST_EVENT_ITERATIONS = 1000
 
 CHATTER_LIMIT = 200
 CHATTER_WINDOW = 1e-9
-"""An FMU chatters once so many events follow one another, each within this fraction of the time."""
+"""An FMU chatters after `CHATTER_LIMIT` events in a row, each within this fraction of the time from the last."""
 
 
 class Plan(NamedTuple):
@@ -77,7 +77,7 @@ class FmuInstance:
         return Access(self.component, [self._slots[path] for path in paths]).read
 
     def set_inputs(self, values: Numbers) -> None:
-        """With an event mode, the stepwise inputs wait for it."""
+        """Set the inputs. If the FMU has an event mode, discrete inputs are written only once it is in that mode."""
         flowing = values[self._flowing]
         if (flowing != self._inputs[self._flowing]).any():
             self._write_flowing(flowing)
@@ -133,7 +133,7 @@ class FmuInstance:
         return self._has_event or is_reached(self._next_event, self.time)
 
     def _end_of_step(self, time: float) -> float:
-        """A step's end, which is exactly the next event's time where the two are one instant."""
+        """The end of a step towards `time`. It is exactly the next event's time if only rounding tells them apart."""
         if self._ends:
             raise OpaqueError(f"{self.component.origin} has ended the run of its own accord. Give an earlier stop")
         return self._next_event if is_reached(self._next_event, time) else time
@@ -142,7 +142,7 @@ class FmuInstance:
         return self._announced if time == self._next_event else self.origin + time
 
     def _run_event(self) -> None:
-        """Enter the event mode, and update the discrete states until they rest."""
+        """Enter event mode, and run the event iteration until the discrete states stop changing."""
         if not self._in_event:
             self.component.call("enterEventMode")
         self._give_steps()

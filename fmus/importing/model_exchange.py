@@ -15,13 +15,13 @@ from plantwire.fmus.importing.instances import FmuInstance, Plan
 from plantwire.fmus.importing.variables import size_of
 
 SAFETY = 0.05
-"""CVODE holds the error of each step to its tolerance. It gets this fraction of the run's, since the errors add up."""
+"""CVODE's tolerance as a fraction of the run's. It bounds the error of each step, and those errors add up."""
 
 JUMP = 1e-4
-"""An input that is set off its line by this fraction of its size has jumped."""
+"""An input has jumped if its new value differs from the extrapolated one by this fraction of its size."""
 
 LOOKS = 500
-"""Event indicators are looked at this often in a run at least, however smooth the states are."""
+"""Event indicators are evaluated at least this many times in a run, however smooth the states are."""
 
 MOST_STALLED_STEPS = 2000
 
@@ -115,7 +115,7 @@ class ModelExchange(FmuInstance):
                     self._check_bounces()
 
     def _motion(self) -> tuple[Numbers, Numbers, Numbers]:
-        """The present states, derivatives and indicators. Just past a switch, there may be no derivatives."""
+        """The present states, derivatives and indicators. Derivatives that are undefined past a switch are zero."""
         try:
             self._get_derivatives()
         except OpaqueError as error:
@@ -130,7 +130,7 @@ class ModelExchange(FmuInstance):
         return states
 
     def _note_bounces(self, before: tuple[Numbers, Numbers, Numbers] | None, flight: float) -> None:
-        if before is None:  # an input has jumped, and may have taken the floor away
+        if before is None:  # an input may have jumped, so the limits of earlier bounces no longer hold
             self._bounces = self._bounces._replace(floors=np.zeros(len(self._z)))
         elif (crossed := (before[2] > 0) != self._signs).any() and (before[0] != self._states()).any():
             states, derivatives, indicators = self._motion()
@@ -152,7 +152,7 @@ class ModelExchange(FmuInstance):
             raise OpaqueError(f"{self.component.origin} chatters: {fault}. Stop before that, or let it come to rest")
 
     def _step(self, end: float) -> tuple[float, bool]:
-        """A solver that stumbles over a corner in an input gets one more try, without its history."""
+        """Take one step. If the solver fails, as it may at a kink in an input, restart it and try once more."""
         while True:
             was_fresh = self._is_fresh
             if was_fresh:

@@ -111,7 +111,7 @@ class Variables:
 
 
 class _Units:
-    """A unit's definition in base units counts before its name, as the standard says."""
+    """Reads an FMU's units. As the standard says, a definition in base units takes precedence over the name."""
 
     def __init__(self, archive: Archive) -> None:
         self._archive = archive
@@ -184,7 +184,7 @@ def is_stepwise(variable: Any) -> bool:
 
 
 def _aliases(description: Any) -> dict[str, str]:
-    """For each further name of a variable, its first. In FMI 2 only those count through which a value may be set."""
+    """For each alias, the name that it stands for. In FMI 2, only aliases of settable variables are merged."""
     variables = description.modelVariables
     if not description.fmiVersion.startswith("2."):
         return {each.name: each.alias.name for each in variables if each.alias}
@@ -223,9 +223,9 @@ def _range(variable: Any, starts: list[float]) -> tuple[float | None, float | No
 
 
 def _read_between_events(description: Any) -> set[int] | None:
-    """The value references that act between events, or None for all.
+    """The value references that the FMU reads between events, or None if that may be any of them.
 
-    Event indicators do not say what they read, and nor does the buffer of a delay, which each completed step fills.
+    The description does not say what event indicators read, nor what a delay records at each completed step.
     """
     if description.numberOfEventIndicators or description.eventIndicators:
         return None

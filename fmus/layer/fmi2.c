@@ -3,7 +3,7 @@
 
 #include "fmu.h"
 
-/* Go on with `fmu`, if the call is allowed in the instance's present mode. */
+/* Declare `fmu`, and return an error if the call is not allowed in the instance's present mode. */
 #define ENTER(modes)                                   \
     fmu_instance *fmu = fmu_enter(c, __func__, modes); \
     if (!fmu)                                          \

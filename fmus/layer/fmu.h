@@ -12,7 +12,7 @@ typedef enum { FMU_OK, FMU_WARNING, FMU_DISCARD, FMU_ERROR } fmu_status;
 
 typedef unsigned int fmu_reference;
 
-/* Where a variable's value is: the importer's time, a place in w, or a row of the values, derivatives or event indicators. */
+/* Where a variable's value is: the importer's time, w, or the array of values, derivatives or event indicators. */
 typedef enum { FMU_TIME, FMU_POINT, FMU_VALUE, FMU_RATE, FMU_INDICATOR } fmu_origin;
 
 /* What setting a variable means in a run. A slope is an input that holds the rate of change of another. */
@@ -33,7 +33,7 @@ typedef struct {
     const char *unit;
 } fmu_parameter;
 
-/* Why a run fails. Where `value` is not -1, that one of the shown values stands between the two texts. */
+/* The message for a failure. Unless `value` is -1, the shown value with that index goes between the two texts. */
 typedef struct {
     const char *text;
     int value;
@@ -49,9 +49,9 @@ typedef struct {
     const fmu_variable *variables; /* by value reference: time, the states, their derivatives, and all others */
     const fmu_parameter *parameters;
     const pw_input_table *tables;
-    const int *indicators;            /* the conditions that the importer watches */
+    const int *indicators;            /* the conditions whose zero crossings the importer locates */
     const int *unset;                 /* the references of inputs that have no default */
-    const fmu_reason *const *reasons; /* by status, then by culprit */
+    const fmu_reason *const *reasons; /* by status, then by the index of what is at fault */
 
     /* Values and their tangents in one direction, in the order
      *     values | derivatives | indicators | algebraic residuals | initial residuals | first y and d | shown values
@@ -88,7 +88,8 @@ typedef struct {
     double rtol;
     double accepted, last_event, next_event; /* for model exchange, in the model's time */
     bool current;                            /* w agrees with all that was set */
-    bool undoable;                           /* this instant's events have run, and `before` has the run without them */
+    /* This instant's events have run, and `before` holds the run before them. */
+    bool undoable;
     bool driven;                             /* an input has changed since the last step */
     bool strayed;                            /* the importer has been told that a state is out of its range */
 } fmu_progress;
@@ -101,7 +102,7 @@ typedef struct {
     void (*callback)(void);
     void *environment;
     const char *name;
-    const char *doubled; /* the signs that mean something to the logger, unless they are written twice */
+    const char *doubled; /* characters that the logger treats as special, unless they are doubled */
     int interface;
     bool uses_event_mode;
 } fmu_importer;
@@ -116,8 +117,8 @@ struct fmu_instance {
     double *memory; /* holds the arrays below. The first `kept` numbers are part of the state */
     size_t kept;
     double *p, *inputs, *slopes; /* an input is NaN until it is set or the run starts */
-    double *shifts, *sizes;      /* of each event indicator */
-    double *arrivals, *approaches, *depths; /* of each: its value and slope before an event, and its limit after */
+    double *shifts, *sizes;      /* of each event indicator: its offset after an event, and its last size */
+    double *arrivals, *approaches, *depths; /* of each indicator: value and slope before an event, limit after it */
     double *anchor, *reported;   /* y and u at the last accepted step; x as the importer knows it */
     double *results[FMU_INDICATOR + 1];
     bool known[FMU_INDICATOR + 1];

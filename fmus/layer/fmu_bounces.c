@@ -1,13 +1,14 @@
-/* In model exchange, a bounce may be too small for the importer's solver, and a ball would then fall through its floor.
+/* Detect Zeno behaviour in model exchange: a bounce too small for the importer's solver lets a ball fall through its
+ * floor.
  *
- * A bounce is an event that changes states, and so turns an indicator round where it has just crossed. An exact
- * solution is back on the other side at once. One that goes on deeper instead has missed that.
+ * A bounce is an event that changes states so that an event indicator reverses just after its zero crossing. In the
+ * exact solution the indicator crosses back at once. If it goes on away from zero instead, a bounce was missed.
  */
 #include "fmu.h"
 
 static bool can_bounce(const fmu_instance *fmu) { return fmu->model.nx && fmu->model.nactions > fmu->model.nclocks; }
 
-/* Before an event. */
+/* Before an event: record the value of each indicator, and the slope of each that has crossed zero. */
 void fmu_note_approach(fmu_instance *fmu)
 {
     const double *indicators = fmu_results(fmu, FMU_INDICATOR);
@@ -18,7 +19,7 @@ void fmu_note_approach(fmu_instance *fmu)
     }
 }
 
-/* After an event, while the anchor has the states from before it. */
+/* After an event: set a limit for each indicator that has bounced. `anchor` still holds the old states. */
 void fmu_note_bounces(fmu_instance *fmu)
 {
     if (!can_bounce(fmu) || !memcmp(fmu->anchor, fmu->run->w + 1, fmu->model.nx * sizeof(double)))

@@ -84,7 +84,7 @@ static fmu_status read_tangents(fmu_instance *fmu, const fmu_reference *referenc
     return FMU_OK;
 }
 
-/* Time moves tables and transport delays too, and with `first` at 0 the free inputs. */
+/* Seed the time, and with it the inputs from row `first` on: tables, transport delays and, from 0, free inputs. */
 static void seed_time(fmu_instance *fmu, double seed, int first)
 {
     fmu->seeds[0] += seed;
@@ -137,7 +137,7 @@ static void seed_motion(fmu_instance *fmu)
         fmu->seeds[1 + i] = per_time * derivatives[i];
 }
 
-/* How fast variables change as the run goes on from here. */
+/* The time derivatives of some variables at the present point. */
 fmu_status fmu_get_slopes(fmu_instance *fmu, const fmu_reference *references, size_t count, const int *orders,
                           double *values)
 {
@@ -153,7 +153,7 @@ fmu_status fmu_get_slopes(fmu_instance *fmu, const fmu_reference *references, si
     return read_tangents(fmu, references, count, values);
 }
 
-/* The same for the event indicators, or NULL. The slopes of inputs are not known, so one that reads them gets NaN. */
+/* The time derivatives of the event indicators, or NULL. One that reads a free input gets NaN: its slope is unknown. */
 const double *fmu_indicator_slopes(fmu_instance *fmu)
 {
     seed_motion(fmu);

@@ -1,10 +1,10 @@
 /* Model exchange: the importer integrates, and the run supplies derivatives, event indicators and events. */
 #include "fmu.h"
 
-/* An indicator is never zero, since importers tell a crossing by its sign. */
+/* The smallest size of an indicator. It is never zero, since importers detect a zero crossing by the sign. */
 #define TINY 1e-100
 
-/* An importer that stops within this fraction of an announced time means that time. */
+/* An importer that stops within this fraction of an announced event time is taken to be at that time. */
 #define NEARNESS 1e-9
 
 /* The importer's tolerance is not known, so a state may leave its range by this fraction of its nominal value. */
@@ -22,7 +22,7 @@ bool fmu_place(fmu_instance *fmu)
     pw_copy(run->w + model->du, fmu->slopes, fmu_exported.nfree);
     for (const int *pair = model->slopes; pair < model->slopes + 2 * model->nslopes; pair += 2)
         run->w[model->u + pair[0]] = run->w[model->du + pair[1]];
-    if (model->ndelays) { /* a delayed jump waits for its event */
+    if (model->ndelays) { /* a delayed jump takes effect only at its time event */
         const bool after = pw_reached(t, progress->last_event);
         pw_read_delays(run, after ? progress->last_event : pw_min(t, progress->next_event), after);
     }
@@ -34,8 +34,8 @@ bool fmu_place(fmu_instance *fmu)
     return false;
 }
 
-/* Each is positive while its condition should hold. An event may leave one on the wrong side by rounding, and it is
- * then shifted to the right side until the next event.
+/* The event indicators: each is positive while its condition should hold. After an event, rounding may leave one with
+ * the wrong sign. It is then shifted to the right sign until the next event.
  */
 void fmu_compute_indicators(fmu_instance *fmu, double *indicators)
 {
@@ -54,7 +54,7 @@ void fmu_compute_indicators(fmu_instance *fmu, double *indicators)
     }
 }
 
-/* Whether a condition has crossed. With `mark`, the run is told of each that has. */
+/* Whether an indicator has crossed zero. With `mark`, each such condition is flagged in the run. */
 static bool has_crossings(fmu_instance *fmu, bool mark)
 {
     const double *indicators = fmu_results(fmu, FMU_INDICATOR);
@@ -70,8 +70,8 @@ static bool has_crossings(fmu_instance *fmu, bool mark)
     return any;
 }
 
-/* The importer shows only the ends of its steps, which may be far apart. To record what the transport delays were fed
- * in between, the run integrates that stretch once more, with the inputs on straight lines.
+/* The importer reports only the ends of its steps, which may be far apart. To record the inputs of the transport delays
+ * in between, the run integrates that interval again, with its own inputs interpolated linearly.
  */
 static bool retrace(fmu_instance *fmu, double from, double to)
 {
@@ -90,7 +90,7 @@ static bool retrace(fmu_instance *fmu, double from, double to)
     state->lookback = to - from;
     run->step.carry = PW_FRESH;
     pw_set_horizon(run, to);
-    /* A branch may have no value past its switch, which the two solvers place a little differently. */
+    /* A failure near the end is harmless: a branch may be undefined past a switch that the importer placed later. */
     if (pw_advance(run, to, false, NULL) && (state->status == PW_NO_MEMORY || to - state->t > 1e-3 * (to - from)))
         return false;
     state->status = PW_OK;
@@ -108,7 +108,7 @@ static void drop_anchor(fmu_instance *fmu, double t)
     pw_copy(fmu->anchor, fmu->run->w + 1, fmu->model.nx + fmu->model.nz + fmu->model.nu);
 }
 
-/* The present point is part of the solution. */
+/* Accept the present point as part of the solution, and record the delays' history up to it. */
 static fmu_status accept_point(fmu_instance *fmu)
 {
     const double t = fmu_model_time(fmu->progress.time), from = fmu->progress.accepted;
@@ -181,8 +181,8 @@ fmu_status fmu_enter_event(fmu_instance *fmu)
     return FMU_OK;
 }
 
-/* A transport delay can only give what has been recorded, so the importer must stop once in each of its durations.
- * And its solver cannot know where a pulse, a wave or a corner of the time lies, so it must stop on the way there.
+/* The time event to announce. A transport delay can only read recorded history, so the importer must stop at least once
+ * per delay time. It must also stop on the way to each pulse, wave or kink in time, which its solver could miss.
  */
 static double next_event(const fmu_instance *fmu)
 {
@@ -228,7 +228,7 @@ fmu_status fmu_leave_event(fmu_instance *fmu)
     return FMU_OK;
 }
 
-/* Change a number that the importer owns. In event mode that ends one event, and begins another. */
+/* Change the time or the states. In event mode, that ends one event and begins another. */
 static fmu_status change(fmu_instance *fmu, double *numbers, const double *values, size_t count)
 {
     const bool in_event = fmu->progress.mode == FMU_EVENT;
@@ -269,7 +269,7 @@ fmu_status fmu_get_nominals(fmu_instance *fmu, double *nominals, size_t count)
 {
     if (fmu_is_misfit(fmu, count, fmu->model.nx, nominals))
         return FMU_ERROR;
-    for (size_t i = 0; i < count; i++) { /* a small start value tells more of a state's size than its nominal value */
+    for (size_t i = 0; i < count; i++) { /* a small start value is a better scale than the nominal value */
         const double size = fabs(fmu->run->w[1 + i]) / PW_SMALL, nominal = fmu->model.nominal[i];
         nominals[i] = size > 1e-12 * nominal ? pw_min(size, nominal) : nominal;
     }

@@ -3,7 +3,7 @@
 
 #define TIGHTEST 1e-14
 
-/* Called once to measure the memory, and once more to share it out. */
+/* Lay the arrays out in `memory`. A first call, while that is NULL, only measures the size. */
 static size_t share_out(fmu_instance *fmu)
 {
     const pw_model *model = &fmu->model;

@@ -1,15 +1,15 @@
 /* The instants at which the importer stops: the start, events and communication points.
  *
  * At an instant inputs jump first, and then clocks tick. But an importer may read outputs before it has set all inputs.
- * So an instant's events run when something is read, and are undone and run again if an input changes after that.
- * They are final once the importer leaves event mode or takes a step, even one of no length.
+ * So an instant's events run when something is read, and are undone and run again if an input changes after that. They
+ * are final once the importer leaves event mode or takes a step, even one of length zero.
  */
 #include "fmu.h"
 
 /* The importer's times are sums with rounding. They may be off by this fraction. */
 #define DRIFT 1e-9
 
-/* No step is more than this many times as long as the time itself, or it could not place its events precisely. */
+/* A step may pass its target by this many times the time itself. A longer one could not locate events precisely. */
 #define REACH 8
 
 static fmu_status start_run(fmu_instance *fmu)
@@ -21,7 +21,7 @@ static fmu_status start_run(fmu_instance *fmu)
     bool ramps = false;
     for (int i = 0; i < fmu_exported.nfree; i++)
         ramps |= fmu->slopes[i] != 0 && isnan(fmu->inputs[i]);
-    if (ramps) { /* from a default, which only a start can tell */
+    if (ramps) { /* an unset input ramps from its default, which a trial start computes */
         pw_start(run, t, t);
         pw_copy(fmu->anchor, run->w + fmu->model.u, fmu_exported.nfree);
         pw_reset(run, fmu->p);
@@ -48,7 +48,7 @@ bool fmu_reserve_before(fmu_instance *fmu, size_t size)
     return true;
 }
 
-/* An event at the end of a step waits for the event mode, where the importer uses that. */
+/* Run the events of this instant. If the importer uses event mode, those at the end of a step wait for it. */
 static fmu_status run_instant(fmu_instance *fmu)
 {
     pw_run *run = fmu->run;
@@ -86,7 +86,7 @@ fmu_status fmu_update(fmu_instance *fmu)
     return status;
 }
 
-/* Run this instant's events, for good. */
+/* Run this instant's events, and make them final. */
 fmu_status fmu_conclude(fmu_instance *fmu)
 {
     const fmu_status status = fmu_update(fmu);
@@ -129,7 +129,7 @@ fmu_status fmu_do_step(fmu_instance *fmu, double from, double size)
     progress->time = to;
     if (pw_reached(target, fmu->run->state.t))
         return fmu_conclude(fmu);
-    /* Inputs that have just changed are likely to do so again. Else the solver may step past the target. */
+    /* Inputs that have just changed are likely to change again, so stop at the target. Else the solver may pass it. */
     const double farthest = target + REACH * pw_max(fabs(target), target - fmu->run->state.t);
     pw_set_horizon(fmu->run, progress->driven ? target : pw_min(farthest, fmu_model_time(progress->stop)));
     progress->undoable = progress->driven = false;

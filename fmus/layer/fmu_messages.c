@@ -19,7 +19,7 @@ fmu_status fmu_say(fmu_instance *fmu, fmu_status status, const char *format, ...
     va_end(arguments);
     if (used + length >= (int)sizeof message) {
         size_t cut = sizeof message - 4;
-        while ((message[cut] & 0xC0) == 0x80) /* not inside a letter of several bytes */
+        while ((message[cut] & 0xC0) == 0x80) /* do not cut inside a UTF-8 character */
             cut--;
         memcpy(message + cut, "...", 4);
     }
@@ -82,7 +82,7 @@ fmu_status fmu_explain(fmu_instance *fmu)
                    fmu_exported.time_unit, reason->text, value, reason->rest);
 }
 
-/* The run cannot go on. Its last point can still be read. */
+/* Put the instance in the failed mode, and log why. Its last point can still be read. */
 fmu_status fmu_fail(fmu_instance *fmu)
 {
     fmu->progress.mode = FMU_FAILED;
@@ -103,7 +103,7 @@ bool fmu_is_misfit(fmu_instance *fmu, size_t count, int wanted, const void *arra
     return fmu_is_missing(fmu, count, array);
 }
 
-/* Only faults are logged, and they always are, so there is nothing to switch. */
+/* Check the names of log categories. Only faults are logged, and they always are, so nothing is switched. */
 fmu_status fmu_check_categories(fmu_instance *fmu, size_t count, const char *const *categories)
 {
     if (fmu_is_missing(fmu, count, categories))

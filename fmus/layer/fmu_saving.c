@@ -122,7 +122,7 @@ fmu_status fmu_deserialise(fmu_instance *fmu, const void *bytes, size_t size, vo
     if (head.size > size || head.checksum != checksum_of(bytes, head.size) ||
         head.size != sizeof head + fmu->kept * sizeof(double) + head.run_size + head.before_size)
         return fmu_say(fmu, FMU_ERROR, "the state is damaged or cut short");
-    /* Unlike that of a saved state, the standards do not say that this pointer is valid on entry. */
+    /* The standards do not promise that `*state` is valid on entry, so it is not reused as in `fmu_save`. */
     void *copy = malloc(head.size);
     if (!copy)
         return fmu_say(fmu, FMU_ERROR, "there is not enough memory");

@@ -9,7 +9,7 @@ const fmu_variable *fmu_find(fmu_instance *fmu, fmu_reference reference)
     return NULL;
 }
 
-/* All numbers of one origin, for a w that is up to date. They are computed when first asked for. */
+/* The array of one origin's values, computed at the first request. w must be up to date. */
 const double *fmu_results(fmu_instance *fmu, fmu_origin origin)
 {
     double *results = fmu->results[origin];
@@ -25,7 +25,7 @@ const double *fmu_results(fmu_instance *fmu, fmu_origin origin)
     return results;
 }
 
-/* The value as it was set, which takes no solving to read; NaN for a variable that has none. */
+/* The value that was set for a variable, which can be read without solving; NaN if there is none. */
 static double given_value(const fmu_instance *fmu, const fmu_variable *variable)
 {
     if (variable->role == FMU_INPUT)

@@ -25,7 +25,7 @@ from plantwire.fmus.verification.references import Reference, converted, plant_r
 from plantwire.fmus.verification.report import Curves, Deviation, Verification
 
 SMALLEST_SIZE = 1e6
-"""A variable counts as this many times its absolute tolerance at least, so that noise around zero is no deviation."""
+"""A variable's size counts as at least this multiple of its absolute tolerance, so that noise near zero passes."""
 
 
 def verify(
@@ -138,7 +138,7 @@ def _target(against: Any, engine: str) -> Any:
 
 
 def _deviations(model: Model, name: str, reference: Reference, curves: Curves) -> Iterator[Deviation]:
-    """The worst of each kind. A number on one side only is an infinite deviation."""
+    """The largest deviation for each kind of FMU. NaN on one side only counts as an infinite deviation."""
     variable, column, time = model.entry(name).variable, reference.columns[name], reference.request.times
     floor = 0.0 if variable.role == Role.PARAMETER else SMALLEST_SIZE * reference.request.atol * column.nominal
     size = max(np.abs(column.values[np.isfinite(column.values)]).max(initial=0.0), floor)

@@ -1,4 +1,4 @@
-"""What an FMU is held against, and the request that runs the FMU in the same way."""
+"""The reference that an FMU is compared with, and the request that runs the FMU in the same way."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -71,7 +71,7 @@ def plant_reference(
 def table_reference(
     fmu: Runner, table: Table, names: Mapping[str, str], outputs: Iterable[str] | None, options: dict[str, Any]
 ) -> Reference:
-    """Take a table's rows. Of those at one time the last counts, as the values after an event."""
+    """The reference from a table. Of several rows at one time the last is used, as the values after an event."""
     model = fmu.model
     if options["step"] is not None or options["times"] is not None:
         raise InputError(f"{table.origin} gives the times to compare at, so step and times do not apply")
@@ -154,7 +154,7 @@ class _Translation:
             yield table._replace(values=values, targets=targets)
 
     def _slopes(self, times: Array, values: Array, row: int) -> InputTable:
-        """An exported plant that needs an input's rate of change has a further input for it."""
+        """The table for the extra input `der(u)`, which an exported plant has if it needs the slope of an input."""
         spans = np.diff(times) * self._fmu.time_unit.convert(1.0, self._fmu.opaque[0].inside.clock)
         slopes = np.divide(np.diff(values), spans, out=np.zeros(len(spans)), where=spans > 0)
         return InputTable(np.append(times[0], times), np.r_[0.0, slopes, 0.0][:, None], np.array([row], np.intc), True)
@@ -164,7 +164,7 @@ class _Translation:
 
 
 def _candidates(fmu: Model, names: Mapping[str, str]) -> list[str]:
-    """Rates are compared only where they are asked for: at rest they are all rounding error."""
+    """The names to compare. Derivatives count only if `names` lists them: in steady state they are mere rounding."""
     return list(dict.fromkeys([*fmu.entries, *names]))
 
 

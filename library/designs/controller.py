@@ -13,7 +13,7 @@ from plantwire.library.designs.translation import Program, as_condition, as_numb
 
 
 class Controller(Block):
-    """A block with a design `report`, which knows where it belongs: `close_loop` wires it to a plant.
+    """A controller block with its design `report` and its wiring, so that `close_loop` can connect it to a plant.
 
     `measures` maps the names of its inputs to the plant's variables, and `drives` its outputs to the plant's inputs.
     """
@@ -29,7 +29,7 @@ class Controller(Block):
 
 
 class Statement(NamedTuple):
-    """One thing that a law says. `targets` are names of its variables, and `results` are rows of its program."""
+    """One statement of a law. `targets` are names of its variables, and `results` are rows of its program."""
 
     kind: Literal["value", "rate", "zero", "start", "every", "when", "require"]
     targets: tuple[str, ...]
@@ -94,7 +94,7 @@ class DerivedController(Controller):
     def equations(self) -> Equations:
         held = dict(zip(self._held, self.term, strict=True)) if self._held else {}
         short, terms = self._results(held)
-        # A solver's residuals are written out, so that it iterates on the law's own unknowns, which have guesses.
+        # Residuals are written out in full, so that the solver iterates only on the law's unknowns, which have guesses.
         full = self._results({})[0] if held else short
         yield terms
         for kind, names, rows, message in self.blueprint.statements:

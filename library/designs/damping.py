@@ -58,7 +58,7 @@ class DampingReport(DesignReport):
         return self.orientation * self._potential(x).gradient
 
     def anti_exact_part(self, x: State) -> Array:
-        """The rest of the one-form. It is square to x - x*, and the law does not use it."""
+        """The one-form less its exact part. It is orthogonal to x - x*, and the law does not use it."""
         return self.one_form(x) - self.exact_part(x)
 
     def feedback(self, x: State) -> Array:

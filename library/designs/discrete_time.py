@@ -11,7 +11,7 @@ from plantwire.compose.dae.model import Array
 
 _MARGINAL = 1e-7  # a mode this near to the unit circle counts as lying on it
 _SINGULAR = 1e-9
-_FEASIBLE = 1e-7  # the solver returns margins up to this size where there is none
+_FEASIBLE = 1e-7  # the solver reports margins up to this size even for infeasible problems
 
 
 def transition(matrix: Array, duration: float) -> Array:
@@ -22,7 +22,7 @@ def transition(matrix: Array, duration: float) -> Array:
 
 
 def forced(A: Array, B: Array, generator: Array, duration: float) -> Array:
-    """What x' = A x + B w gains from w(0) in that time, where w' = generator w. This is Van Loan's formula."""
+    """The matrix from w(0) to x(duration) for x' = A x + B w and w' = generator w, by Van Loan's formula."""
     n, r = len(A), len(generator)
     return transition(np.block([[A, B], [np.zeros((r, n)), generator]]), duration)[:n, n:]
 
@@ -33,14 +33,14 @@ def radius(matrix: Array) -> float:
 
 
 def hidden_modes(A: Array, B: Array, *, lasting: bool) -> list[complex]:
-    """The eigenvalues of A that B does not reach, by Hautus' test. With `lasting`, only those that do not die out.
+    """The uncontrollable eigenvalues of (A, B), by Hautus' test. With `lasting`, only those that do not decay.
 
-    Given the transposes of A and C, these are the modes that the output does not show.
+    Given the transposes of A and C, these are the unobservable modes.
     """
     from scipy.linalg import matrix_balance
 
     n, m = B.shape
-    # Short periods bring A near to the identity, and units differ, so the test is on the balanced change per step.
+    # A short period brings A near the identity, and units differ, so the test uses A - I after balancing.
     with np.errstate(invalid="ignore"):  # scipy casts the scales to integers, though it does not permute
         balanced, _ = matrix_balance(np.block([[A - np.eye(n), B], [np.zeros((m, n + m))]]), permute=False)
     change, reach = balanced[:n, :n], balanced[:n, n:]

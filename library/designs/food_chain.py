@@ -206,7 +206,7 @@ class FoodChain:
 
 
 class GrowthCurve:
-    """A growth law, as the input that a population just withstands at each level of its substrate."""
+    """A growth law, expressed as the input at which growth just balances washout at each substrate level."""
 
     def __init__(self, function: Any, scale: float) -> None:
         from scipy.optimize import brentq
@@ -229,7 +229,7 @@ class GrowthCurve:
         return float(self.turns[0]) if self.turns else math.inf
 
     def first_at(self, u: float) -> float:
-        """The lowest level at which the population withstands the input; infinite if there is none."""
+        """The lowest substrate level at which growth balances the washout by `u`; infinite if there is none."""
         from scipy.optimize import brentq
 
         above = np.flatnonzero(self.rates >= u)

@@ -84,7 +84,7 @@ def _factored(form: PlantForm, gradient: SX) -> SX:
     for row in range(count):
         for monomial, coefficient in expansion.terms(form.f[row]).items():
             quotients = {column: expansion.quotient(monomial, gradient[column]) for column in range(count)}
-            # A column in whose state the term is linear comes first, as the biomass in mu(S) X; then the diagonal.
+            # Prefer a column whose state the term is linear in, such as X in mu(S) X. Then prefer the diagonal.
             ranks = [
                 (ca.depends_on(each, form.x[column]), column != row, column)
                 for column, each in quotients.items()

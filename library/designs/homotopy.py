@@ -10,7 +10,7 @@ from plantwire.library.designs.plant_form import PlantForm, State
 from plantwire.library.designs.target import Target
 
 LARGEST_BRACKET = 20_000
-"""A bracket is several times as long as the one before it. None is taken of one with more operations than this."""
+"""No Lie bracket is taken of an expression with more operations, since each is several times as long as the last."""
 
 
 def ray(nodes: int) -> tuple[Array, Array]:
@@ -57,7 +57,7 @@ class Potential:
 
 
 class Brackets:
-    """F, g, [F, g], [F, [F, g]] and so on: as many as span all directions at some points, or can be afforded."""
+    """The Lie brackets F, g, [F, g], [F, [F, g]] and so on, until they span the space or grow too long."""
 
     def __init__(self, form: PlantForm, drift: SX, points: Array) -> None:
         self._count, self.order = len(form.states), 0

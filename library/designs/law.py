@@ -26,7 +26,7 @@ _RESERVED = {"model", "term", *dir(DerivedController)}
 
 
 class Law:
-    """A controller in the making. Its formulas are CasADi expressions, in the units and the time unit of the plant.
+    """A builder for a controller. Its formulas are CasADi expressions, in the units and the time unit of the plant.
 
     They may use the symbols that the methods below return, and those of the plant's `Model`. Each state or input of the
     plant that they read becomes an input of the controller, and each parameter becomes its own, under `model`.
@@ -188,7 +188,7 @@ class Law:
         raise ModelError(f"the law reads {path}, which no variable of {self.model.name} carries. Give it one")
 
     def _first_values(self, paths: list[str]) -> dict[str, float | None]:
-        """The plant's variables at its start. An unconnected input of the controller, as in an FMU, keeps them."""
+        """The plant's start values of some variables. They are the defaults of the controller's unconnected inputs."""
         model = self.model
         moving = ca.vertcat(model.x, model.z, model.d)
         column = ca.vcat(model.without_modes([ca.SX(0, 1), *map(model.expression, paths)]))

@@ -83,7 +83,7 @@ class Search(NamedTuple):
         return self._either(passed | (ahead.probe == ahead.best), self._enclosed(ends), ahead)
 
     def _enclosed(self, state: State) -> State:
-        """The beginning of the second stage, on the interval from `behind` to the probe."""
+        """The state that begins the narrowing, once the maximum is bracketed between `behind` and the probe."""
         lower, upper = self.using.minimum(state.behind, state.probe), self.using.maximum(state.behind, state.probe)
         rank = self._rank((upper - lower) / ((1 - _SLACK) * self.tolerance)) if self.fibonacci else 0
         state = state._replace(phase=PAIRING, lower=lower, upper=upper, rank=rank)
@@ -111,7 +111,7 @@ class Search(NamedTuple):
         width = state.upper - state.lower
         reach = width / _GOLDEN
         if self.fibonacci:
-            # Both of the last points fall on the middle, so the new one is set off from it.
+            # The last two points would coincide in the middle, so the new one is moved a little to the side.
             middle = width / 2 + self.using.minimum(0.9 * _SLACK * self.tolerance, width / 4)
             rank = self.using.maximum(state.rank, 2)
             reach = self.using.where(rank > 2, width * self._fibonacci(rank - 1) / self._fibonacci(rank), middle)

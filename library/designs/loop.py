@@ -50,7 +50,7 @@ def close_loop(
             loop.add(part := f"{name.replace('.', '_')}_sensor", sensor)
             loop.connect(f"{part}.y", end)
             end = f"{part}.u"
-        # A connection takes neither for its source.
+        # A driven input or a parameter cannot be the source of a connection, so an equation is used.
         if model.entry(path).variable.role in (Role.DRIVEN, Role.PARAMETER):
             loop.state(loop._follow(end) == loop._follow(f"plant.{path}"))
         else:
@@ -66,7 +66,7 @@ def close_loop(
 
 
 def _with_defaults_of(model: Model, controller: Block, measures: Mapping[str, str]) -> Block:
-    """A design for other values of the plant's free inputs reads the plant's own, so its defaults give way."""
+    """The controller with the plant's own values as the defaults of those inputs that read the plant's free inputs."""
     if not isinstance(controller, DerivedController):
         return controller
     free = {name: model.entry(path).variable.value for name, path in measures.items() if path in model.free_inputs}

@@ -35,7 +35,7 @@ class Split(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Passivity:
-    """What the laws are made of. `decay` is -fd_i / x_i, and `weakest` the Lg V nearest to zero in the region."""
+    """The parts of a passivity law. `decay` is -fd_i / x_i, and `weakest` is the region's Lg V nearest to zero."""
 
     form: PlantForm
     output: SX

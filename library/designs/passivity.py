@@ -46,7 +46,7 @@ class CanonicalForm(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PassivityReport(PassivationReport):
-    """The target, the state that is pinned to it, and the eigenvalues there of what moves while a variable is held.
+    """The target, the state that is pinned to it, and the eigenvalues of the zero dynamics there.
 
     Near the target, x - xd decays at least at `decay_rate`: the least eigenvalue of R plus the damping.
     """
@@ -165,7 +165,7 @@ def lead(
 
 
 def _pinned(form: PlantForm, point: Target, pin: str | None, favoured: list[str]) -> int:
-    """The row of the user's state, or of the output or the set point, or else the one that the input moves most."""
+    """The row of the state to pin: the user's, else the output or the set point, else the one that u moves most."""
     sizes = [
         max(abs(value), form.model.entry(path).variable.nominal)
         for path, value in zip(form.states, point.x, strict=True)

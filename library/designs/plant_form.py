@@ -75,7 +75,7 @@ class PlantForm:
         self.start: Array = coordinates(self.defaults["x"], self.defaults["p"]).full().ravel()
 
     def _change_of_coordinates(self, chosen: SX) -> tuple[SX, SX]:
-        """The slope of the coordinates over the plant's own states, and those states in terms of the coordinates."""
+        """The Jacobian of the coordinates by the plant's own states, and those states in terms of the coordinates."""
         affine = self._affine
         slope = ca.jacobian(chosen, affine.x)
         moving = ca.vertcat(self.w, self.z)
@@ -119,7 +119,7 @@ class PlantForm:
         return ca.substitute(expression, ca.vertcat(self.x, self.z), ca.vertcat(x, z))
 
     def jacobian(self, expression: SX) -> SX:
-        """The slope of a column over x, with z following its equations."""
+        """The Jacobian of a column with respect to x, with z following its algebraic equations."""
         direct = ca.jacobian(expression, self.x)
         if not self.z.numel():
             return direct
@@ -222,7 +222,7 @@ class Evaluator:
             is_done = (abs(step) <= 1e-11 * (abs(z) + abs(self._guess[:, None]))).all(axis=0)
             if is_done.all():
                 break
-            # At first no unknown may change its sign, since a concentration or a temperature has no root beyond zero.
+            # At first no unknown may change sign, since a negative concentration or temperature is no valid root.
             z = np.where((count < _NEWTON_STEPS / 4) & ((z - step) * z < 0), z / 3, z - step)
         return np.where(is_done, z, np.nan)
 

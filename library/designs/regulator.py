@@ -267,7 +267,7 @@ def _findings(
 
 
 def _generating(Phi: Array, steady: float) -> Array:
-    """The state at which the internal model rests and gives the steady input."""
+    """The equilibrium of the internal model at which it generates the steady input."""
     rows, wanted = (
         np.vstack([Phi / (np.abs(Phi).max() or 1), np.eye(1, len(Phi))]),
         np.append(np.zeros(len(Phi)), steady),
@@ -282,7 +282,7 @@ def _generating(Phi: Array, steady: float) -> Array:
 def regulator_block(
     report: RegulatorReport, limits: tuple[float, float], *, behind_sampler: bool, head_start: float
 ) -> Controller:
-    """The block of a design. The holder's clock starts at the sample, so its `head_start` on arrival is the delay."""
+    """Build the controller's block. Its hold counts from the sampling instant, so `head_start` is the delay."""
     loop, law = report._loop, Law(report._loop.model)
     n, r, rest = len(report.K), len(loop.Phi), _generating(loop.Phi, report.target[loop.input])
     K = law.param("K", report.K, over=n, doc="gain on the estimate of the plant's state")

@@ -34,7 +34,7 @@ class Finding(NamedTuple):
 
 
 class Inquiry:
-    """Gathers the findings of a design. A broken assumption is an error, or a warning where it is not `strict`."""
+    """Collects the findings of a design. A broken assumption is an error, or a warning if it is not `strict`."""
 
     def __init__(self, method: str, *, strict: bool = True) -> None:
         self.method, self.strict = method, strict

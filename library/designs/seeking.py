@@ -248,7 +248,7 @@ def _surveyed(curve: _Characteristic, settings: dict[str, float], sign: int) -> 
 
 
 def _check_found(curve: _Characteristic, survey: Array, last: State, sign: int) -> None:
-    """A search that strays onto a plateau, such as washout, ends there and misses the extremum."""
+    """Refuse a search that has ended on a plateau, such as washout, and so has missed the extremum."""
     place, best = survey[np.argmax(sign * survey[:, 1])]
     is_beaten = sign * (best - curve(last.probe)) > 1e-9 * np.abs(survey[:, 1]).max()
     if is_beaten and not last.lower - (spacing := survey[1, 0] - survey[0, 0]) <= place <= last.upper + spacing:

@@ -159,7 +159,7 @@ def methane_feedback(
     limits: Any = None,
     params: Params = None,
 ) -> Controller:
-    """Feed in proportion to a gas flow: u = `gain` Q. The `load` (BOD) then settles at a level that no kinetics move.
+    """Feed in proportion to a gas flow: u = `gain` Q. The `load` (BOD) then settles whatever the kinetics are.
 
     Give the gain, or the load that it is to lead to. `bounds` has ranges of uncertain parameters and feed
     concentrations, for all of which the gain must be high enough. The block's input `gain` can be driven.
@@ -306,7 +306,7 @@ def _lowest_gain(chain: FoodChain) -> float:
 def _highest_gain(chain: FoodChain, population: Population, release: float) -> float | None:
     if not chain.is_separable:
         return None
-    # A feed without a later population's substrate leaves the admissible range empty, but not the working one.
+    # If the feed lacks a later population's substrate, no input is admissible, but a working equilibrium may exist.
     state = chain.equilibrium(min(chain.highest_input or math.inf, chain.washout_input))
     assert state is not None
     biomass = float(state[population.biomass])

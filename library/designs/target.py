@@ -99,7 +99,7 @@ def _above(value: SX, low: float) -> SX:
 
 
 def _without_washout(form: PlantForm, x: Array) -> tuple[SX, set[int]]:
-    """The rates, each over its own state where that cancels and the state is not zero; and those rows."""
+    """The derivatives, each divided by its own state where that is a nonzero factor of it; and the rows so divided."""
     expansion = Expansion(ca.vertcat(form.x, form.z))
     rates, rows = ca.densify(form.f + form.g @ form.u), set()
     for row, path in enumerate(form.states):

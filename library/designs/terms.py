@@ -18,14 +18,14 @@ _ONE: Monomial = frozenset()
 
 
 class Expansion:
-    """Expands in some variables. What is no sum or product of them, such as exp(x) or 1 + x below a line, is a factor.
+    """Expands expressions in some variables. Anything but a sum or a product, such as exp(x) or 1/(1 + x), is a factor.
 
     Like terms are collected, so what cancels on paper cancels here. All other symbols go into the coefficients.
     """
 
     def __init__(self, variables: SX) -> None:
         self._variables = {each.element_hash() for each in ca.symvar(variables)}
-        self._seen: dict[int, tuple[SX, int, Terms]] = {}  # holds each node, since its address is its key
+        self._seen: dict[int, tuple[SX, int, Terms]] = {}  # keeps each node alive, since its address is its key
         self._numbers: dict[Hashable, int] = {}
         self._factors: dict[int, SX] = {}
 
@@ -42,7 +42,7 @@ class Expansion:
         return result
 
     def quotient(self, monomial: Monomial, divisor: SX) -> SX | None:
-        """The monomial over a divisor of one term, where that cancels; else None."""
+        """The monomial divided by a single term, if that cancels exactly; else None."""
         terms = list(self.terms(divisor).items())
         if len(terms) != 1:
             return None
@@ -52,7 +52,7 @@ class Expansion:
         return self.value(_product(monomial, _inverse(below))) / coefficient
 
     def _visit(self, node: SX) -> tuple[int, Terms]:
-        """A number that equal expressions share, and the terms."""
+        """An identifier that is the same for equal expressions, and the node's terms."""
         key = node.element_hash()
         if key not in self._seen:
             args = [self._visit(node.dep(k)) for k in range(node.n_dep())]

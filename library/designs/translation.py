@@ -131,7 +131,7 @@ class Program(NamedTuple):
 
 
 def as_condition(value: Expr) -> Expr:
-    """CasADi's conditions are numbers, and the language keeps the two apart."""
+    """A CasADi value as a condition. CasADi uses numbers for conditions, but the block language does not."""
     return value if value.op in COMPARISONS + LOGIC else value != 0
 
 

@@ -9,7 +9,7 @@ from plantwire.library.media.medium import WATER, Medium
 from plantwire.library.ports import Liquid
 
 Backflow: TypeAlias = Literal["refuse", "allow", "ignore"]
-"""Reversed flow stops the run, carries liquid back, or goes through the forward equations as a negative number."""
+"""What a reversed flow does: stop the run, carry liquid back, or enter the forward equations as a negative number."""
 
 GRAVITY = "9.80665 m/s2"
 
@@ -55,7 +55,7 @@ class Passage(Equipment):
 
     backflow: Backflow = option(default="refuse", doc="what a reversed flow does")
     draws: ClassVar[bool] = False
-    """Whether the block needs to know that a tank next to it is empty: to stop the flow, or to pass that on."""
+    """Whether the block must know that a neighbouring tank is empty, to stop its flow or to tell the next block."""
 
     def build(self) -> None:
         super().build()
@@ -72,7 +72,7 @@ class Passage(Equipment):
             yield one_way(each, "Give backflow='allow' to the equipment on this line")
 
     def wetness(self, opposite: Liquid) -> Expr | float:
-        """What a port tells its neighbours of the liquid that there is to draw, given the port at the other end."""
+        """A port's `wet`, from 0 to 1: how much neighbours may draw through it, given the port at the other end."""
         return 1
 
     def passing(self) -> Equations:

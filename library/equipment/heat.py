@@ -96,7 +96,7 @@ class HeatExchanger(Equipment):
 
     def equations(self) -> Equations:
         lines = [(self.medium, self.inlet, self.outlet, 1), (self.service, self.service_inlet, self.service_outlet, -1)]
-        spans = []  # how far each watt changes a line's temperature, relative to 1/UA
+        spans = []  # UA over each line's heat capacity flow: its number of transfer units
         for medium, inlet, outlet, sign in lines:
             capacity = quantity(medium.density * medium.heat_capacity, "J/(m3 K)") * (maximum(inlet.q, 0) + 1e-15)
             spans.append(self.UA / capacity)

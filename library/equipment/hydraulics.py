@@ -25,7 +25,7 @@ from plantwire.blocks import (
 )
 from plantwire.library.equipment.base import Backflow, Passage
 
-_SEEPAGE = 1e-12  # of the flow, from an empty tank: without it the pressures behind would be undetermined
+_SEEPAGE = 1e-12  # the fraction of the flow that an empty tank still gives, so that pressures stay determined
 
 
 class Restriction(Passage):
@@ -50,7 +50,7 @@ class Restriction(Passage):
 
 
 def _root(x: Expr, smooth: Expr) -> Expr:
-    """The square root with the sign of x, which turns into a straight line where x is as small as `smooth`."""
+    """sign(x) sqrt(|x|), regularised: it becomes linear where |x| is below `smooth`."""
     return x / sqrt(sqrt(x * x + smooth * smooth))
 
 
@@ -74,7 +74,7 @@ class Pipe(Restriction):
             self.moving = var("m3/d", start=0, nominal=100, doc="flow that the liquid's momentum amounts to")
 
     def _terms(self) -> tuple[Expr, Expr, Expr]:
-        """The pressure drop for each unit of q, of q |q| and of q'."""
+        """The coefficients of q, q |q| and q' in the pressure drop."""
         section, density = math.pi / 4 * self.diameter**2, quantity(self.medium.density, "kg/m3")
         laminar = 32 * self.viscosity * self.length / (self.diameter**2 * section)
         turbulent = (self.friction * self.length / self.diameter + self.loss) * density / (2 * section**2)

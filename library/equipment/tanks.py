@@ -64,7 +64,7 @@ class Tank(Vessel):
         inlet, outlet = ports = self.inlet, self.outlet
         gain, surface = inlet.q + outlet.q, self.elevation + self.level
         if "height" in self._members:
-            # The spill begins with an event. A step that ran into the thin margin unawares would pass the rim.
+            # The overflow begins with an event. Without one, a step could pass over the thin margin and the rim.
             into_margin = 1 - (self.height - self.level) / self.margin
             yield self.overflow == maximum(gain, 0) * where(into_margin > 0, into_margin, 0)
             rim = self.height + self.margin

@@ -37,7 +37,7 @@ class ADM1Kinetics(Kinetics):
 
     temperature_range = MESOPHILIC
     p_gas = Input("bar", over=[gas.name for gas in _GASES], doc="partial pressure above the liquid")
-    # The charge balance is monotonic and mild in the pH, whereas S_H spans eight decades between pH 3 and 11.
+    # The pH is the unknown, since the charge balance is monotonic and smooth in it, whereas S_H spans eight decades.
     pH = var("1", guess=7, ge=-2, le=16)
     S_H = var("kmol/m3", nominal=1e-7, doc="hydrogen ions")
     S_hco3 = var("kmol C/m3", nominal=0.1, doc="bicarbonate")
@@ -135,7 +135,7 @@ class ADM1Kinetics(Kinetics):
         K_w = self._warmed(_ten_to(-k.pK_w_base), k.dH_w) * molar * molar
         K_co2 = self._warmed(_ten_to(-k.pK_a_co2_base), k.dH_a_co2) * molar
         K_IN = self._warmed(_ten_to(-k.pK_a_IN_base), k.dH_a_IN) * molar
-        # With `protons` in the charge balance, it is the pH that is solved for. S_H there would make both unknowns.
+        # The charge balance uses `protons`, so that only the pH is iterated on. With S_H there, both would be unknowns.
         protons = exp(-math.log(10) * k.pH) * molar
         yield k.S_H == protons
         yield k.S_hco3 == K_co2 * c["S_IC"] / (K_co2 + k.S_H)

@@ -105,7 +105,7 @@ class Kinetics(Block):
         self._publish_laws()
 
     def _publish_laws(self) -> None:
-        """Offer the laws' parameters where that is clear: a law named growth1 gives mu1_max, K_S1 and so on."""
+        """Publish the laws' parameters under unambiguous names: a law named growth1 gives mu1_max, K_S1 and so on."""
         owners: dict[str, list[Expr]] = {}
         for part, law in list(self._parts()):
             number = part[len(part.rstrip("0123456789")) :]

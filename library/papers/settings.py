@@ -71,7 +71,7 @@ def held(rows: Array, end: float, paths: Iterable[str]) -> dict[str, tuple[Array
 
 
 def grid(end: float) -> Array:
-    """The times on which extremes are taken. They meet a schedule's round times exactly."""
+    """The times at which extremes are looked for. They are rounded, to coincide exactly with a schedule's times."""
     return np.union1d(np.round(np.arange(math.ceil(end / _STEP - 1e-9)) * _STEP, 10), [end])
 
 

@@ -193,7 +193,7 @@ class Reproduction:
         return key in self.study.idle(self.setups[name]) and self._changes(name, key)
 
     def _judged(self, claim: Claim) -> Judged:
-        """A claim may need a run or a design of its own, which changed settings can make impossible."""
+        """Judge a claim. It may need a run or a design of its own, which changed settings can make impossible."""
         try:
             return claim.judge(self)
         except InputError:
@@ -203,7 +203,7 @@ class Reproduction:
 
 
 def figure_folder(folder: "FilePath") -> Path:
-    """The folder for figures, made if need be. It raises now what writing there would raise after the runs."""
+    """Make the folder for figures, and check now that it can be written, so that no error comes after the runs."""
     from plantwire.files.writing import check_writable
 
     target = Path(os.path.expanduser(folder))
@@ -242,7 +242,7 @@ def _merged(own: Any, given: Any) -> Any:
 
 
 def _described(value: Any) -> str:
-    """Results in a sentence, with no space that a line could break at between a name and its number."""
+    """Results as a sentence, written so that a line cannot break between a name and its number."""
     if isinstance(value, Mapping):
         inner = {
             key: f"({_described(each)})" if isinstance(each, Mapping) else _described(each)
@@ -256,7 +256,7 @@ def _described(value: Any) -> str:
 
 
 def _plain(value: Any) -> Any:
-    """The value as what JSON holds."""
+    """The value as plain lists, dicts and numbers, which JSON can hold."""
     if isinstance(value, Mapping):
         return {key: _plain(each) for key, each in value.items()}
     if isinstance(value, np.ndarray | np.generic):

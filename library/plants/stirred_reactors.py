@@ -55,7 +55,7 @@ _CULTURE = Medium(
 
 
 class Bioreactor(Block):
-    """Cells x1 on a nutrient that inhibits them, driven by the flow `w`. It has no dimensions: a second is its unit."""
+    """Cells x1 on an inhibiting nutrient, driven by the flow `w`. It is dimensionless, with time counted in seconds."""
 
     time_unit = "s"
     experiment = Experiment(stop=20, step=0.05, plot=("x1", "x2"))

@@ -26,13 +26,13 @@ from plantwire.blocks import (
 )
 from plantwire.blocks.functions import plain
 
-_HUGE = 1e300  # a limit beyond this is none
+_HUGE = 1e300  # a limit beyond this counts as no limit
 
 
 class _Controller(Block):
     icon = "controller"
     unit: str | None = option(default=None, doc="of the output; else it counts in the unit of what it drives")
-    measurement: Input = Input()  # first, since the first wired term of a sum gives it its unit
+    measurement: Input = Input()  # declared first, since a sum takes the unit of its first connected term
     setpoint: Input = Input(doc="in the unit of the measurement")
     kp: Param = param(default=0, doc="output per unit of error; negative where more output lowers the measurement")
     ki: Param = param("1/time", default=0, doc="integral gain")
@@ -82,7 +82,8 @@ class PID(_Controller):
             yield self.filter * der(self.filtered) == self.measurement - self.filtered
             demand -= self.kd * plain(self.measurement - self.filtered) / self.filter
         yield self.y == self.limited(demand)
-        # With no integral time to go by, the integral is drawn back as fast as the error drives it.
+        # Without kp there is no integral time, so anti-windup scales with the rate at which the error drives the
+        # integral.
         drive, excess = self.ki * plain(self.error), demand - self.limited(demand)
         braking = where((self.kp == 0) & (self.tracking == 0), excess / self.overrun, 0)
         yield der(self.integral) == drive - self.tracking * excess - abs(drive) * braking

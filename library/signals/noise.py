@@ -10,11 +10,11 @@ from plantwire.blocks.block import Equations
 
 _MODULI = (2147483563, 2147483399)
 _MULTIPLIERS = (40014, 40692)
-_PRIME = 67108859  # below 2^26, so that squares are exact; it leaves 2 when divided by 3, so that cubing is one-to-one
+_PRIME = 67108859  # below 2^26, so that squares are exact; and 2 modulo 3, so that cubing is one-to-one
 
 
 def _scrambled(x: Expr) -> Expr:
-    """A permutation that takes neighbouring numbers far apart. The generator alone would keep them related."""
+    """A permutation that takes neighbouring seeds far apart. Without it, their sequences would be correlated."""
     for shift in (20011213, 48271331):
         x = (x + shift) % _PRIME
         x = x * x % _PRIME * x % _PRIME

@@ -1,4 +1,4 @@
-"""What stands between a control law and a valve."""
+"""Blocks that convert a control law's output into a valve position."""
 
 from plantwire.blocks import Equations, Input, Param, clip, log, option, param
 from plantwire.library.signals.arithmetic import Transfer

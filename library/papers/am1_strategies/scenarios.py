@@ -94,7 +94,7 @@ def static(setup: Setup) -> dict[str, Any]:
 
 
 def designed(setup: Setup) -> Controller:
-    """Constant input or methane feedback. What a design would warn of, the claims show."""
+    """The controller for constant input or methane feedback. Its warnings are muted, since the claims report them."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PlantwireWarning)
         if setup["mode"] == "u":

@@ -23,7 +23,7 @@ SETPOINT = "controller.reactor_S_setpoint"
 
 
 class _Published(list[float]):
-    """Gains from the paper. They give way where the user asks for LQR weights."""
+    """Gains from the paper. They are replaced if the user gives LQR weights."""
 
 
 def _schedule(*waves: tuple[float, ...]) -> list[dict[str, float]]:
