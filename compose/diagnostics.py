@@ -13,7 +13,6 @@ from plantwire.blocks.units import show
 from plantwire.blocks.variables import Role
 from plantwire.compose.assembly.checks import SINGULAR_LOOP
 from plantwire.compose.binding import flatten
-from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.start_point import StartPoint, start_point
 from plantwire.compose.dae.validity import violations
 from plantwire.compose.flat.system import Origin, Variable, quoted
@@ -178,13 +177,16 @@ def _true_at_start(model: Model, point: StartPoint) -> Iterator[str]:
     missed = [each for each, is_true in zip(actions, triggers, strict=True) if is_true]
     pairs = [(action, each) for action in missed for each in action.assignments]
     sides = ca.vcat(
-        [ca.SX(0, 1), *(side for _, each in pairs for side in (getattr(model, each.vector)[each.row], each.value))]
+        [
+            ca.SX(0, 1),
+            *(side for _, each in pairs for side in (model.layout.vectors[each.vector][each.row], each.value)),
+        ]
     )
     values = point.of(ca.substitute(sides, model.pre, model.events.remembered)).full().reshape(-1, 2)
     changes: dict[Origin, list[str]] = {}
     for (action, each), (present, wanted) in zip(pairs, values, strict=True):
         if not np.isclose(present, wanted, rtol=1e-9, atol=0):
-            variable = (model.states if each.vector == Vec.X else model.discretes)[each.row]
+            variable = model.layout.variables[model.layout.rows[each.vector][each.row]]
             change = (
                 f"{variable.path} stays {show(present, variable.unit)}, and is not set to {show(wanted, variable.unit)}"
             )

@@ -5,6 +5,7 @@ import numpy as np
 
 from plantwire.blocks.variables import Role
 from plantwire.compose.compiler import written_system
+from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Array
 from plantwire.compose.flat.forms import evaluate, rows_of
 from plantwire.compose.flat.system import UNKNOWN_ROLES, Origin, System
@@ -35,16 +36,14 @@ class WrittenEquations:
         jacobian = ca.jacobian(residuals, rows_of(symbols, self._unknowns), {"allow_reverse": False})
         self._equations = ca.Function("written", [model.t, symbols], [residuals, jacobian])
         modes = {each.mode: row for row, each in enumerate(system.statements.comparisons)}
-        vectors = {name: ca.vertsplit(getattr(model, name)) for name in "xzpudm"} | {
-            "v": ca.vertsplit(model.equations.values)
-        }
+        columns = model.layout.vectors | {Vec.V: model.equations.values}
+        vectors = {name: ca.vertsplit(column) for name, column in columns.items()}
         values = [ca.SX(0)] * len(variables)
         for index in {index for each in equations for index in each.slots}:
-            entry = ("m", modes[index], 1) if index in modes else model.entries[variables[index].path][1:]
+            entry = (Vec.M, modes[index], 1) if index in modes else model.entries[variables[index].path][1:]
             value = vectors[entry[0]][entry[1]]
             values[index] = value if entry[2] > 0 else -value
-        point = ca.vcat([getattr(model, name) for name in "xzudm"])
-        self._values = ca.Function("values", [model.t, point, model.p], [ca.densify(ca.vcat([ca.SX(0, 1), *values]))])
+        self._values = model.layout.function(ca.vcat([ca.SX(0, 1), *values]))
 
     def column(self, path: str) -> int | None:
         """Where a variable is in a `correction`. None where no equation determines it."""

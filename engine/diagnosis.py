@@ -36,9 +36,9 @@ def explain(model: Model, p: Array, failure: Failure) -> str:
 class _Diagnosis:
     def __init__(self, model: Model, p: Array, failure: Failure) -> None:
         self.model, self.p, self.failure = model, p, failure
-        self.symbols = ca.vcat([model.x, model.z, model.u, model.d, model.m])
+        self.symbols = model.layout.point
         self.point = np.array(failure.point)
-        self.unknowns = model.states + model.algebraics
+        self.unknowns = model.layout.variables[: model.layout.y.numel()]
 
     def reason(self) -> str:
         model, index = self.model, self.failure.culprit
@@ -71,7 +71,7 @@ class _Diagnosis:
         return self._no_number(ahead=True) or self._pole() or self._runaway()
 
     def _evaluate(self, expressions: Any, *, time: float | None = None, point: Array | None = None) -> Array:
-        function = ca.Function("diagnosis", [self.model.t, self.symbols, self.model.p], [ca.densify(expressions)])
+        function = self.model.layout.function(expressions)
         values = function(self.failure.time if time is None else time, self.point if point is None else point, self.p)
         return np.ravel(values.full())
 

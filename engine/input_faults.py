@@ -6,6 +6,7 @@ import numpy as np
 from plantwire.blocks.units import show
 from plantwire.compose import Model
 from plantwire.compose.dae.dependence import reads
+from plantwire.compose.dae.layout import Vec
 from plantwire.engine.protocol import Failure, Request, Status
 
 
@@ -17,25 +18,25 @@ def inputs_at_fault(model: Model, request: Request, failure: Failure) -> str:
     """
     if failure.status != Status.CHECK_FAILED:
         return ""
-    holds, unknowns = model.checks[failure.culprit].holds, ca.vertcat(model.x, model.z)
+    holds, unknowns = model.checks[failure.culprit].holds, model.layout.y
     equations, rows = ca.vertcat(model.equations.ode, model.equations.alg), reads(holds, unknowns)[0]
     if any(row >= len(model.states) for row in rows):
         rows += range(len(model.states), unknowns.numel())
     direct = reads(holds, model.u)[0]
     indirect = set().union(*reads(equations[rows, 0], model.u))
-    test = ca.Function("holds", [model.t, ca.vertcat(unknowns, model.u, model.d, model.m), model.p], [holds])
+    test = model.layout.function(holds)
     tables = {
         row: (each.times, each.values[:, k]) for each in request.tables for k, row in enumerate(each.targets.tolist())
     }
 
     def would_hold(row: int, value: float) -> bool:
         point = np.array(failure.point)
-        point[unknowns.numel() + row] = value
+        point[model.layout.rows[Vec.U][row]] = value
         return bool(test(failure.time, point, request.p))
 
     lines = []
     for row in sorted({*direct, *indirect} & set(model.free_inputs.values())):
-        variable, value = model.inputs[row], float(failure.point[unknowns.numel() + row])
+        variable, value = model.inputs[row], float(failure.point[model.layout.rows[Vec.U][row]])
         times, values = tables.get(row, (np.zeros(1), np.array([value])))
         others = [values.min(), values.max(), abs(value)]
         if any(would_hold(row, each) for each in others) if row in direct else value < 0:

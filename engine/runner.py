@@ -14,6 +14,7 @@ from plantwire.blocks.errors import suggest, warn_user
 from plantwire.compose import Model, flatten
 from plantwire.compose.assembly.steady_start import has_steady_start
 from plantwire.compose.binding import bind
+from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Array
 from plantwire.engine import requests
 from plantwire.engine.backends import ENGINES, engine_for
@@ -42,7 +43,7 @@ class Runner:
         self.solver = Solver(self.engine, functools.partial(engine_for, name=self.engine.name))
         self._tables = InputTables(self.model)
         self._has_gaps = bool(np.isnan(self.model.defaults).any())
-        self._point_size = sum(getattr(self.model, name).numel() for name in "xzudm")
+        self._point_size = len(self.model.layout.rows[Vec.POINT])
         self.steady: SteadyStarts[Runner] | None = None
         if has_steady_start(self.model):
             self.steady = SteadyStarts(self, self._restarted)

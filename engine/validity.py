@@ -93,6 +93,4 @@ def departure(model: Model, p: Array, failure: Failure) -> str:
 
 
 def _at(model: Model, p: Array, failure: Failure, column: SX) -> Array:
-    point = ca.vertcat(model.x, model.z, model.u, model.d, model.m)
-    function = ca.Function("values", [model.t, point, model.p], [column])
-    return function(failure.time, failure.point, p).full()  # type: ignore[no-any-return]
+    return model.layout.function(column)(failure.time, failure.point, p).full()  # type: ignore[no-any-return]

@@ -28,10 +28,8 @@ class Coupling:
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        self.symbols = ca.vcat([model.x, model.z, model.u, model.d, model.m])
-        self.size = int(self.symbols.numel())
-        self.u_at = len(model.states) + len(model.algebraics)
-        self.d_at = self.u_at + len(model.inputs)
+        self.symbols, self.size = model.layout.point, len(model.layout.rows[Vec.POINT])
+        self.u_at, self.d_at = model.layout.rows[Vec.U].start, model.layout.rows[Vec.D].start
         self.givers = {
             self.u_at + model.entry(prefix + terminal.path).row: (member, terminal)
             for member, (prefix, inside, _) in enumerate(model.opaque, 1)
@@ -51,19 +49,15 @@ class Coupling:
         loops = (each for each in nx.strongly_connected_components(self.instant_graph) if len(each) > 1)
         on_loops = set().union(*loops)
         self.maybe_algebraic = [row for row in sorted(self.fed_back) if ("signal", row) in on_loops]
-        self.function = self.function_of(self.signals)
+        self.function = model.layout.function(self.signals)
         self.sample_sources = self._sample_sources()
         self._sets = [each for action in model.events.actions for each in action.assignments if each.vector == Vec.D]
         delays = (ca.SX(0) if each.delay is None else each.delay for each in self._sets)
-        self._delays = self.function_of(ca.vcat([ca.SX(0, 1), *delays]))
+        self._delays = model.layout.function(ca.vcat([ca.SX(0, 1), *delays]))
 
     def places_read(self, expressions: Iterable[Any]) -> set[int]:
         """The places that appear in some expressions."""
         return set().union(*reads(ca.vcat([ca.SX(0, 1), *expressions]), self.symbols))
-
-    def function_of(self, expressions: Any) -> Any:
-        """A `casadi.Function` of the time, the point and p."""
-        return ca.Function("coupling", [self.model.t, self.symbols, self.model.p], [ca.densify(expressions)])
 
     def is_stepwise(self, place: int) -> bool:
         """Whether a place changes at events only."""
@@ -87,7 +81,7 @@ class Coupling:
 
     def early_places(self, p: Array) -> list[int]:
         """The native places that change at an instant before any action runs: inputs, timed conditions, arrivals."""
-        model, m_at = self.model, self.d_at + len(self.model.discretes)
+        model, m_at = self.model, self.model.layout.rows[Vec.M].start
         places = [place for place in range(self.u_at, self.d_at) if place not in self.givers]
         places += [m_at + k for k, each in enumerate(model.events.conditions) if each.detection == Detection.TIME_EVENT]
         lengths = evaluator(self._delays, np.full(self.size, np.nan), p)(np.nan)
@@ -97,7 +91,7 @@ class Coupling:
 
     def _instant_graph(self) -> Any:
         """What may follow what with no state between: places, `("signal", row)` and the native algebraic equations."""
-        graph, solved = nx.DiGraph(), range(len(self.model.states), self.u_at)
+        graph, solved = nx.DiGraph(), self.model.layout.rows[Vec.Z]
         for row, read in enumerate(reads(self.model.equations.alg, self.symbols)):
             graph.add_edges_from((place, ("equation", row)) for place in read)
             graph.add_edges_from((("equation", row), place) for place in read if place in solved)
@@ -116,7 +110,7 @@ class Coupling:
         """
         model = self.model
         indirect = self.places_read([model.equations.alg, *(each.indicator for each in model.events.conditions)])
-        is_solved = set(range(len(model.states), self.u_at)) | set(range(self.d_at + len(model.discretes), self.size))
+        is_solved = {*model.layout.rows[Vec.Z], *model.layout.rows[Vec.M]}
         sources: dict[int, set[int]] = {place: {place} for place in self.givers}
         sampled: set[int] = set()
         for action in (each for each in model.events.actions if each.trigger is None):
@@ -124,7 +118,7 @@ class Coupling:
             found = set().union(*(sources.get(place, ()) for place in (read | indirect if read & is_solved else read)))
             sampled |= found
             for each in action.assignments:
-                sources.setdefault(each.row + (self.d_at if each.vector == Vec.D else 0), set()).update(found)
+                sources.setdefault(model.layout.rows[each.vector][each.row], set()).update(found)
         chosen = (self.read & sources.keys()) - self.givers.keys()
         return {place: sorted(sources[place]) for place in sorted(chosen) if sampled - sources[place]}
 

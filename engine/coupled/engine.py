@@ -107,7 +107,7 @@ class CosimulationEngine(Engine):
             model.input_defaults[model.entry(prefix + path).row] if has_start else model.expression(prefix + path)
             for path, _, _, has_start, _ in chosen
         ]
-        return [each.path for each in chosen], self._coupling.function_of(ca.vcat([ca.SX(0, 1), *values]))
+        return [each.path for each in chosen], model.layout.function(ca.vcat([ca.SX(0, 1), *values]))
 
     def _opened(self, number: int, request: Request) -> OpaqueMember:
         paths, function = self._settings[number - 1]
@@ -132,7 +132,9 @@ class CosimulationEngine(Engine):
         if outputs is None:
             return list(coupling.givers), None
         expressions = ca.vcat([ca.SX(0, 1), *map(self._model.expression, outputs)])
-        return sorted(coupling.places_read([expressions]) & coupling.givers.keys()), coupling.function_of(expressions)
+        return sorted(coupling.places_read([expressions]) & coupling.givers.keys()), coupling.model.layout.function(
+            expressions
+        )
 
     def _recorder(
         self, request: Request, native: NativeMember, parts: Sequence[OpaqueMember]

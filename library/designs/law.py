@@ -12,6 +12,7 @@ from plantwire.blocks import Input, InputError, ModelError, Output, discrete, pa
 from plantwire.blocks.errors import listing, outside_caller, suggest
 from plantwire.blocks.variables import Declaration, Role, species_of
 from plantwire.compose import Model
+from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import SX
 from plantwire.compose.dae.start_point import start_point
 from plantwire.compose.flat.system import Variable
@@ -43,9 +44,8 @@ class Law:
         self._drives: dict[str, str] = {}
         self._statements: list[Statement] = []
         self._results: list[SX] = []
-        groups = (model.states, model.algebraics, model.parameters, model.inputs, model.discretes)
-        paths = [each.path for group in groups for each in group]
-        self.stands_for(ca.vertcat(model.x, model.z, model.p, model.u, model.d), paths)
+        declared = [*model.layout.rows[Vec.START], *model.layout.rows[Vec.P]]
+        self.stands_for(model.layout.symbols[declared, 0], [model.layout.variables[row].path for row in declared])
 
     @classmethod
     def over(cls, form: "ControlAffine") -> Self:

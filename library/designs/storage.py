@@ -11,6 +11,7 @@ import numpy as np
 from plantwire.blocks import InputError
 from plantwire.blocks.errors import listing
 from plantwire.compose import Model
+from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import SX, Array
 from plantwire.engine import Result
 from plantwire.library.designs.arguments import Plant, design_model
@@ -89,7 +90,7 @@ def gibbs_storage(
         potentials, in_order("potentials", list(potentials.values()), list(potentials)), strict=True
     ):
         variable, vector, row, sign = model.entry(path)
-        if vector != "x":
+        if vector != Vec.X:
             states = listing((shortest_name(model, each.path) for each in model.states), 20)
             raise InputError(f"potentials: {path} is not a state. Those of {model.name} are {states}")
         owner = (variable if variable.path == model.states[row].path else model.states[row]).owner(model.name)
@@ -110,10 +111,9 @@ def gibbs_storage(
 
 def _along(model: Model, column: SX, result: Result, prefix: str) -> Array:
     """Expressions in a plant's symbols at each row of a run."""
-    groups = (model.states, model.algebraics, model.parameters, model.inputs, model.discretes)
-    symbols = ca.vertsplit(ca.vertcat(model.x, model.z, model.p, model.u, model.d))
+    symbols = ca.vertsplit(model.layout.symbols)
     used = {each.element_hash() for each in ca.symvar(column)}
-    paths = [prefix + each.path for group in groups for each in group]
+    paths = [prefix + each.path for each in model.layout.variables]
     read = [(symbol, path) for symbol, path in zip(symbols, paths, strict=True) if symbol.element_hash() in used]
     function = ca.Function("along", [ca.vcat([model.t, *(symbol for symbol, _ in read)])], [column])
     values = np.array([result.time, *(result[path] for _, path in read)])

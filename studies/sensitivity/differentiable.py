@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from plantwire.blocks import Block, InputError
 from plantwire.blocks.errors import suggest
 from plantwire.compose import Model
+from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Array
 from plantwire.engine import Simulator
 from plantwire.engine.protocol import EventRecord, Request
@@ -98,7 +99,7 @@ def _replay(
     instants, event_log = _instants(request, trace.event_log())
     middles = (instants[:-1] + instants[1:]) / 2
     points = engine.run(request._replace(times=np.sort(np.append(instants, middles)), outputs=None)).rows
-    fed = points[:, len(model.states) + len(model.algebraics) :][:, : len(model.inputs)]
+    fed = points[:, model.layout.rows[Vec.U]]
     slopes = (fed[1::2] - fed[:-1:2]) / (middles - instants[:-1])[:, None]
 
     run = SymbolicRun(model, request, varied, p, steered, u[:, 0], engine.stepper(request).point())
