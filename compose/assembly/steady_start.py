@@ -46,7 +46,7 @@ def resting_point(system: InitialSystem) -> Array | None:
     y, is_solved = newton(system, guess)
     if is_solved and distance(system, guess, y) < CLOSE / 2 and not system.is_singular(y):
         return y
-    y, _, rests = follow(system, guess, living=_living(system))
+    y, _, rests = follow(system, guess, positive=_positive(system))
     return y if rests else None
 
 
@@ -73,7 +73,7 @@ def settled_point(system: InitialSystem) -> Array | None:
 
 
 def _closely_followed(system: InitialSystem) -> Array | None:
-    y, is_solved = newton(system, settle(system, system.guess, rtol=1e-8, most=20_000, living=_living(system)))
+    y, is_solved = newton(system, settle(system, system.guess, rtol=1e-8, most=20_000, positive=_positive(system)))
     return y if is_solved else None
 
 
@@ -92,8 +92,8 @@ def refuse_derivatives(model: Model) -> None:
         )
 
 
-def _living(system: InitialSystem) -> list[int]:
-    """The states that may be populations, which can grow again from a trace."""
+def _positive(system: InitialSystem) -> list[int]:
+    """The states that start above their lower bound of zero. Zero may repel them, so even a tiny value counts."""
     return [int(k) for k in np.flatnonzero((system.mass > 0) & (system.low == 0) & (system.guess > 0))]
 
 

@@ -43,7 +43,7 @@ def _attributes(block: Component) -> Iterator[tuple[str, Any]]:
 
 
 def _moves(block: Block) -> bool:
-    """Whether a block is more than a set of parameters, as a growth law is."""
+    """Whether a block is more than a set of parameters, as a rate law is."""
     members = [each for _, each in block._members.items()]
     has_variables = any(isinstance(each, Declaration) and not isinstance(each, Param) for each in members)
     return has_variables or not block._built or any(True for _ in block._parts())

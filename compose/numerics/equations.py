@@ -162,7 +162,7 @@ class Equations:
     def safe_fraction(self, y: Array, step: Array) -> float:
         """How much of a step may be taken: all, or as much as goes nine tenths of the way to the first pole.
 
-        The signs at the step's ends would miss two poles in a row, as in Haldane's law. So the divisors are also
+        The signs at the step's ends would miss two poles in a row, as a quadratic divisor has. So the divisors are also
         probed just beyond each zero of their tangents.
         """
         rows, columns = self._divisor_jacobian.places

@@ -20,23 +20,23 @@ class Arrival(NamedTuple):
     rests: bool
 
 
-def newton(equations: Equations, y: Array, living: Any = ()) -> tuple[Array, bool]:
+def newton(equations: Equations, y: Array, positive: Any = ()) -> tuple[Array, bool]:
     """The last iterate, and whether it is a solution. No step passes a bound or a pole.
 
-    The residuals of the rows `living` are divided by their unknowns, so that zero is no solution for those.
+    The residuals of the rows `positive` are divided by their unknowns, so that zero is no solution for those.
     """
     low, high = equations.low.copy(), equations.high
-    living = np.array(living, dtype=int)
-    low[living] = np.maximum(low[living], 0)
+    positive = np.array(positive, dtype=int)
+    low[positive] = np.maximum(low[positive], 0)
     y, damping, stalls = np.clip(y, low, high), 1.0, 0
     residual = equations.residual(y)
     for _ in range(MOST_STEPS if len(y) else 0):
-        if not np.isfinite(residual).all() or not residual.any() or not y[living].all():
+        if not np.isfinite(residual).all() or not residual.any() or not y[positive].all():
             break
         matrix = equations.jacobian(y)
-        if living.size:
+        if positive.size:
             shift = np.zeros(len(y))
-            shift[living] = -residual[living] / y[living]
+            shift[positive] = -residual[positive] / y[positive]
             matrix = plus_diagonal(matrix, shift)
         floor = equations.floor(y)
         weights = np.abs(y) + floor
@@ -53,7 +53,7 @@ def newton(equations: Equations, y: Array, living: Any = ()) -> tuple[Array, boo
                 trial = y + fraction * (trial - y)
             found = equations.residual(trial)
             scaled = found.copy()
-            scaled[living] *= y[living] / trial[living]
+            scaled[positive] *= y[positive] / trial[positive]
             is_number = np.isfinite(scaled).all()
             longest = (1 - 0.01 * damping * fraction) * length
             shorter = is_number and np.linalg.norm(solve(-scaled) / weights) <= longest
@@ -144,13 +144,13 @@ def is_on_a_fold(equations: Equations, y: Array) -> bool:
     return any(Factors(equations.jacobian(each), weights, least=0).sign * solve.sign < 0 for each in beside)
 
 
-def follow(equations: Equations, y: Array, *, living: Any = ()) -> Arrival:
+def follow(equations: Equations, y: Array, *, positive: Any = ()) -> Arrival:
     """Where a run from y ends. If some unknowns turn out small there, they are rescaled and the run is repeated."""
     most = max(100, min(2000, 100_000 // max(len(y), 1)))  # close steps; a large plant goes on in coarse ones sooner
     for _ in range(3):
-        end = middle = settle(equations, y, rtol=1e-4, most=most, living=living)
+        end = middle = settle(equations, y, rtol=1e-4, most=most, positive=positive)
         if not equations.misfit(end).max(initial=0) < 1e-7:
-            end = settle(equations, end, living=living)
+            end = settle(equations, end, positive=positive)
         root, is_solved = newton(equations, end)
         if not rescale(equations, root if is_solved else end):
             break
@@ -161,14 +161,14 @@ def follow(equations: Equations, y: Array, *, living: Any = ()) -> Arrival:
     return Arrival(root, is_solved, is_solved and bool(is_near or is_nearing))
 
 
-def settle(equations: Equations, y: Array, *, rtol: float = COARSE, most: int = 500, living: Any = ()) -> Array:
-    """Follow mass * y' = residual(y) until it rests, or for `most` steps. The rows `living` count however small.
+def settle(equations: Equations, y: Array, *, rtol: float = COARSE, most: int = 500, positive: Any = ()) -> Array:
+    """Follow mass * y' = residual(y) until it rests, or for `most` steps. The rows `positive` count however small.
 
     The method is RODAS3 of Sandu et al., "Benchmarking stiff ODE solvers for atmospheric chemistry problems II", 1997.
     """
     mass, low, high = equations.mass, equations.low, equations.high
     fineness = np.ones(len(y))
-    fineness[np.array(living, dtype=int)] = 1e-9
+    fineness[np.array(positive, dtype=int)] = 1e-9
     y = np.clip(y, low, high)
     if 0 < mass.sum() < len(y):
         y = consistent(equations, y)[0]

@@ -46,7 +46,7 @@ class Search:
 
     def by_run(self) -> tuple[SteadyState | None, bool]:
         """The steady state near the end of a run from the start, and whether the run comes to rest there."""
-        y, solved, rests = follow(self.rest, self.first, living=self.populations)
+        y, solved, rests = follow(self.rest, self.first, positive=self.populations)
         point = self._admitted(y) if solved else None
         return point, rests and point is not None
 
@@ -54,7 +54,7 @@ class Search:
         """The steady state that the plant goes to from y in coarse steps, or the one that it circles."""
         rest = self.rest
         if not rest.free:
-            return self.by_newton(settle(rest, y, living=self.populations))
+            return self.by_newton(settle(rest, y, positive=self.populations))
         y = self._untrimmed(y)[0]
         return self.by_newton(y) or self.by_newton(_drawn_to_targets(rest, y))
 
@@ -64,7 +64,7 @@ class Search:
         if "untrimmed" not in rest.shared:
             rest.shared["untrimmed"] = Rest(rest.plant, frozen=rest.frozen)
         plain = rest.shared["untrimmed"].at(rest.point(y))
-        end = settle(plain, y[:count], living=self.populations)
+        end = settle(plain, y[:count], positive=self.populations)
         resting, solved = newton(plain, end)
         return np.clip(np.append(resting if solved else end, y[count:]), rest.low, rest.high), solved
 
