@@ -25,7 +25,7 @@ from plantwire.compose.residuals import WrittenEquations
 from plantwire.engine.backends import other_engine
 from plantwire.engine.course import scattered
 from plantwire.engine.diagnosis import explain
-from plantwire.engine.protocol import EventRecord, Progress, Request, Trace
+from plantwire.engine.protocol import SAME_INSTANT, EventRecord, Progress, Request, Trace
 from plantwire.engine.results import ErrorEstimate, Result, variables_at
 
 Mask: TypeAlias = NDArray[np.bool_]
@@ -190,7 +190,7 @@ def _rows_on_jumps(model: Model, request: Request, rows: Array, first: Trace, se
     events = _by_cause(first.event_log()), _by_cause(second.event_log())
     disputed = np.zeros(len(rows), bool)
     for duration in np.unique(durations(request.p).full()):  # a jump comes out of a transport delay again
-        window = (rows - duration) * (1 + 5e-12) - np.array([[near], [0]])
+        window = (rows - duration) * (1 + SAME_INSTANT) - np.array([[near], [0]])
         for cause in events[0].keys() | events[1].keys():
             one, other = (np.diff(np.searchsorted(each[cause], window, side="right"), axis=0)[0] for each in events)
             disputed |= one != other

@@ -14,7 +14,7 @@ from plantwire.compose.binding import checked_value
 from plantwire.compose.dae.model import Array
 from plantwire.compose.flat.system import NO_TIME_UNIT, Variable
 from plantwire.engine.impulses import report_impulses
-from plantwire.engine.protocol import InputTable
+from plantwire.engine.protocol import SAME_INSTANT, InputTable
 from plantwire.engine.requests import duration
 
 if TYPE_CHECKING:
@@ -124,6 +124,6 @@ class InputTables:
                 f"{origin} starts at {show(first, unit)}, after the run does. Until then its first values are held"
             )
             warnings.warn(message, PlantwireWarning, stacklevel=5)
-        if last < stop * (1 - 5e-12):
+        if last < stop * (1 - SAME_INSTANT):
             message = f"{origin} ends at {show(last, unit)} and the run at {show(stop, unit)}. Its last values are held"
             warnings.warn(message, PlantwireWarning, stacklevel=5)

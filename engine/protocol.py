@@ -13,6 +13,9 @@ from plantwire.compose.dae.model import Array
 Progress = Callable[[float], None]
 """Is told now and then which fraction of the work is done."""
 
+SAME_INSTANT = 5e-12
+"""Instants that differ by less than this fraction are one. In the runtime it is `PW_SAME`."""
+
 
 class InputTable(NamedTuple):
     """Rows that drive the rows `targets` of u. A repeated time is a jump; outside the rows, the end values stay."""

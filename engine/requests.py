@@ -15,7 +15,7 @@ from plantwire.blocks.variables import Role
 from plantwire.compose import Model
 from plantwire.compose.dae.model import Array
 from plantwire.compose.flat.system import Variable
-from plantwire.engine.protocol import Request
+from plantwire.engine.protocol import SAME_INSTANT, Request
 
 METHODS = ("auto", "rodas5p", "dopri5")
 DEFAULT_ROWS = 500
@@ -52,7 +52,7 @@ def output_times(model: Model, stop: object, step: object, width: int) -> Array:
         return np.zeros(1)
     spacing = end / DEFAULT_ROWS if step is None else duration(model, "step", step)
     check_size(end / spacing + 1, width + 1, "Give a longer step, or name the outputs that you need")
-    times: Array = np.arange(math.ceil(end / spacing * (1 - 5e-12)) + 1, dtype=np.float64) * spacing
+    times: Array = np.arange(math.ceil(end / spacing * (1 - SAME_INSTANT)) + 1, dtype=np.float64) * spacing
     times[-1] = end
     return times
 

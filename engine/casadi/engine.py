@@ -20,8 +20,8 @@ from plantwire.engine.casadi.functions import Call, Functions
 from plantwire.engine.casadi.instants import Instants
 from plantwire.engine.casadi.intervals import IntegrationIntervals
 from plantwire.engine.casadi.newton import Problem
-from plantwire.engine.casadi.state import SAME, State, Stopped, reached
-from plantwire.engine.protocol import Engine, EventRecord, Failure, Progress, Request, Statistics, Trace
+from plantwire.engine.casadi.state import State, Stopped, reached
+from plantwire.engine.protocol import SAME_INSTANT, Engine, EventRecord, Failure, Progress, Request, Statistics, Trace
 
 _PROGRESS_EVERY = 0.1  # seconds
 
@@ -156,7 +156,7 @@ class CasadiRun:
                 stop = stop if reached(stop, time) else time
             elif through and state.is_near_crossing and not reached(state.horizon, now):
                 # A zero crossing that only rounding puts after this instant belongs to it.
-                stop = time * (1 + SAME)
+                stop = time * (1 + SAME_INSTANT)
                 if stop <= now * (1 + 1e-15):
                     return
             else:

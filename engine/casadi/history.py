@@ -7,7 +7,7 @@ import numpy as np
 
 from plantwire.compose.dae.model import Array
 from plantwire.engine.casadi.flow import NODES, TO_POWERS
-from plantwire.engine.casadi.state import SAME
+from plantwire.engine.protocol import SAME_INSTANT
 
 MOST_PIECES = 8
 """An interval reads no more pieces than this, so that it cannot pass over a detail that took several to record."""
@@ -71,7 +71,7 @@ class History:
         return True
 
     def _piece(self, then: float, now: float, after: bool) -> int:
-        margin = SAME * abs(now)
+        margin = SAME_INSTANT * abs(now)
         found = (
             bisect.bisect_right(self._ends, then + margin) if after else bisect.bisect_left(self._ends, then - margin)
         )

@@ -7,8 +7,8 @@ import numpy as np
 
 from plantwire.compose import Model
 from plantwire.compose.dae.model import Array
-from plantwire.engine.casadi.state import SAME, State, reached
-from plantwire.engine.protocol import InputTable
+from plantwire.engine.casadi.state import State, reached
+from plantwire.engine.protocol import SAME_INSTANT, InputTable
 
 
 def renew_inputs(model: Model, tables: Sequence[InputTable], state: State, now: float, u: Array) -> bool:
@@ -19,7 +19,7 @@ def renew_inputs(model: Model, tables: Sequence[InputTable], state: State, now: 
     state.given.clear()
     state.next_row = math.inf
     for k, table in enumerate(tables):
-        before, passed = state.cursors[k], int(np.searchsorted(table.times, now + SAME * abs(now), "right"))
+        before, passed = state.cursors[k], int(np.searchsorted(table.times, now + SAME_INSTANT * abs(now), "right"))
         left = before - 1 if table.hold and before else before
         jumps |= passed - 1 > left and bool((table.values[left] != table.values[passed - 1]).any())
         u[table.targets], state.slopes[table.targets] = _line(table, passed, now)

@@ -14,8 +14,8 @@ from plantwire.engine.casadi.functions import Call, Mask
 from plantwire.engine.casadi.instants import Instants
 from plantwire.engine.casadi.resolving import Resolution
 from plantwire.engine.casadi.scales import Scales
-from plantwire.engine.casadi.state import SAME, Stopped, reached
-from plantwire.engine.protocol import Status
+from plantwire.engine.casadi.state import Stopped, reached
+from plantwire.engine.protocol import SAME_INSTANT, Status
 
 EPSILON = sys.float_info.epsilon
 STALL_INTERVALS = 2000
@@ -361,7 +361,7 @@ class IntegrationIntervals:
             self._mark(end, last, slopes)
             is_smooth = False
         run.state.is_near_crossing = bool(
-            (self._have_crossed(last + SAME * end[0] * slopes) > self._have_crossed(last)).any()
+            (self._have_crossed(last + SAME_INSTANT * end[0] * slopes) > self._have_crossed(last)).any()
         )
         return end, is_smooth
 
@@ -423,7 +423,9 @@ class IntegrationIntervals:
         nearby = NEARBY * (run.functions.scales[len(derivatives) :] + np.abs(start[z]))
         scale = max(now, 1e-9 * stop)
         h, good, is_well, is_finite = 4 * EPSILON * scale, start, True, True
-        longest = min(run.state.next_event - now, run.state.next_row - now, stop - now + SAME * stop, 1e-4 * scale)
+        longest = min(
+            run.state.next_event - now, run.state.next_row - now, stop - now + SAME_INSTANT * stop, 1e-4 * scale
+        )
         while h <= longest and (np.abs(h * derivatives) <= tolerances).all():
             run.w[:] = self._held(start, [now + h])[0]
             run.w[x] += (run.now - now) * derivatives

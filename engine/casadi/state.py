@@ -4,15 +4,12 @@ import math
 from dataclasses import dataclass, field
 
 from plantwire.compose.dae.model import Array
-from plantwire.engine.protocol import EventRecord, Status
-
-SAME = 5e-12
-"""Instants that are equal to 12 digits are one."""
+from plantwire.engine.protocol import SAME_INSTANT, EventRecord, Status
 
 
 def reached(instant: float, now: float) -> bool:
     """Whether an instant is in the past or the present."""
-    return instant <= now + SAME * abs(now)
+    return instant <= now + SAME_INSTANT * abs(now)
 
 
 class Stopped(Exception):

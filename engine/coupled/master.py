@@ -10,9 +10,9 @@ from plantwire.blocks.opaque import OpaqueError
 from plantwire.blocks.units import show
 from plantwire.compose.dae.model import Array
 from plantwire.engine.coupled.instants import Exchange
-from plantwire.engine.coupled.members import SAME_INSTANT, Member, NativeFailure, is_reached
+from plantwire.engine.coupled.members import Member, NativeFailure, is_reached
 from plantwire.engine.coupled.steps import RESOLUTION, Stepping
-from plantwire.engine.protocol import Request
+from plantwire.engine.protocol import SAME_INSTANT, Request
 
 SLACK = 10.0
 """The error of a signal's straight line may be this many times the run's tolerances: it does not add up over steps."""

@@ -10,10 +10,7 @@ import numpy as np
 from plantwire.blocks.opaque import OpaqueError, Setup
 from plantwire.compose.dae.model import Array
 from plantwire.engine.coupled.coupling import NATIVE, Coupling
-from plantwire.engine.protocol import Engine, EventRecord, Failure, Request
-
-SAME_INSTANT = 5e-12
-"""Instants that are equal to 12 digits are one, as in the runtime."""
+from plantwire.engine.protocol import SAME_INSTANT, Engine, EventRecord, Failure, Request
 
 
 class NativeFailure(Exception):

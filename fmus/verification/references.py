@@ -12,7 +12,7 @@ from plantwire.compose import Model
 from plantwire.compose.binding import parameter_values
 from plantwire.compose.dae.model import Array
 from plantwire.engine import Table, requests
-from plantwire.engine.protocol import InputTable, Request
+from plantwire.engine.protocol import SAME_INSTANT, InputTable, Request
 from plantwire.engine.runner import Runner
 from plantwire.files.tables import match_columns
 
@@ -81,7 +81,7 @@ def table_reference(
     if times[0] < 0:
         raise InputError(f"{table.origin} starts at {table.time[0]:g}, before the FMU does")
     stop = np.inf if options["stop"] is None else requests.duration(model, "stop", options["stop"])
-    rows = np.flatnonzero((np.diff(times, append=np.inf) > 0) & (times <= stop * (1 + 5e-12)))
+    rows = np.flatnonzero((np.diff(times, append=np.inf) > 0) & (times <= stop * (1 + SAME_INSTANT)))
     pairs = dict(names)
     rest = {name: values for name, values in table.columns.items() if name not in names.values()}
     if rest or not names:

@@ -14,16 +14,13 @@ from plantwire.compose import Model
 from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Array
 from plantwire.engine import Simulator
-from plantwire.engine.protocol import EventRecord, Request
+from plantwire.engine.protocol import SAME_INSTANT, EventRecord, Request
 from plantwire.engine.runner import Runner, run_options
 from plantwire.engine.simulator import runner_of
 from plantwire.studies.parameters import paths_in
 from plantwire.studies.sensitivity.fixed_events import check_events_are_fixed
 from plantwire.studies.sensitivity.local import check_not_driven, detached, directions, scales_of
 from plantwire.studies.sensitivity.symbolic_run import SymbolicRun
-
-_SAME = 5e-12
-"""Instants that differ by less than this fraction are one."""
 
 
 def differentiable(
@@ -108,7 +105,7 @@ def _replay(
     for k, instant in enumerate(instants):
         if k:
             run.advance(instant, slopes[k - 1])
-        interval = min(int(np.searchsorted(edges, instant * (1 + _SAME), side="right")) - 1, u.size2() - 1)
+        interval = min(int(np.searchsorted(edges, instant * (1 + SAME_INSTANT), side="right")) - 1, u.size2() - 1)
         run.handle(event_log[k], fed[2 * k], u[:, interval])
         if k in columns:
             columns[k] = run.outputs()
@@ -119,7 +116,7 @@ def _instants(request: Request, event_log: list[EventRecord]) -> tuple[Array, li
     """Each time at which there is a row, an event or a corner of an input, with what happens there."""
     corners = (table.times[(table.times > 0) & (table.times < request.times[-1])] for table in request.tables)
     every = np.unique(np.concatenate([[0.0], request.times, [each.time for each in event_log], *corners]))
-    instants = every[np.diff(every, prepend=-1) > _SAME * every]
+    instants = every[np.diff(every, prepend=-1) > SAME_INSTANT * every]
     groups: list[list[EventRecord]] = [[] for _ in instants]
     for time, group in itertools.groupby(event_log, lambda each: each.time):
         groups[_places(instants, time)] += group

@@ -12,7 +12,7 @@ from plantwire.compose.assembly.steady_start import refuse_derivatives
 from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Array, Detection
 from plantwire.compose.flat.forms import rows_of
-from plantwire.engine.protocol import EventRecord, Request
+from plantwire.engine.protocol import SAME_INSTANT, EventRecord, Request
 
 _VECTORS = ("t", "x", "z", "p", "u", "d", "m", "pre")
 
@@ -126,7 +126,7 @@ class SymbolicRun:
         for k, value in enumerate(self._actions[index].call([ca.MX(each) for each in self._point()])):
             delay = assignments[k].delay
             wait = 0.0 if delay is None else float(ca.evalf(ca.substitute(delay, model.p, ca.DM(self._request.p))))
-            if wait <= 5e-12 * now:
+            if wait <= SAME_INSTANT * now:
                 self._assign(index, k, value)
             else:
                 self._queue[index] = deque(sorted([*self._queue[index], (now + wait, k, value)], key=lambda e: e[0]))

@@ -1,5 +1,8 @@
 """Events whose time is known ahead: clocks, delayed samples, and conditions on the time."""
 
+import re
+from importlib.resources import files
+
 import numpy as np
 import pytest
 
@@ -21,6 +24,7 @@ from plantwire.blocks import (
     where,
 )
 from plantwire.engine import Simulator, simulate
+from plantwire.engine.protocol import SAME_INSTANT
 
 
 class Laboratory(Block):
@@ -171,3 +175,8 @@ def test_the_start_comes_before_a_step_at_time_zero(block, engine):
     result = simulate(plant, stop=2, step=1, params={"x": "steady"}, engine=engine)
     assert result["x"] == pytest.approx(3 - 2 * np.exp(-result.time), rel=1e-5)
     assert result["count"].tolist() == [1, 1, 1]
+
+
+def test_python_and_the_runtime_take_the_same_instants_for_one():
+    header = (files("plantwire.engine.native") / "runtime" / "run.h").read_text()
+    assert [float(each) for each in re.findall(r"#define PW_SAME (\S+)", header)] == [SAME_INSTANT]

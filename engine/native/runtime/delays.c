@@ -16,7 +16,7 @@ static inline int first_delayed(const pw_model *model) { return model->nu - mode
 /* The piece that holds time t. Where two meet, `after` chooses the later. */
 static size_t find_piece(const pw_run *run, double t, double now, bool after)
 {
-    const double margin = 5e-12 * fabs(now), wanted = after ? t + margin : t - margin;
+    const double margin = PW_SAME * fabs(now), wanted = after ? t + margin : t - margin;
     size_t low = run->history.first, high = run->history.end - 1;
     while (low < high) {
         const size_t middle = low + (high - low) / 2;
