@@ -15,7 +15,7 @@ from plantwire.engine.results import UnknownPath
 
 
 def place(model: Model, path: str, paths: tuple[str, ...], argument: str) -> int:
-    """Where a path, under any of its names, is among those that a study's argument had."""
+    """The position of a path, under any of its names, among the paths of a study's argument."""
     if path in paths:
         return paths.index(path)
     published = model.system.published
@@ -50,7 +50,7 @@ def number(model: Model, path: str, given: Any, what: str) -> float:
 
 
 def deviation(model: Model, path: str, given: Any, what: str) -> float:
-    """A width above zero in the unit of a path. It is a difference, so "1 K" is 1 degC."""
+    """A positive deviation in the unit of a path. It is a difference, so "1 K" is 1 degC."""
     value = number(model, path, given, what)
     if isinstance(given, str):
         from plantwire.blocks.units import parse_quantity
@@ -85,6 +85,6 @@ def whole(name: str, given: Any, least: int) -> int:
 
 
 def check_confidence(confidence: Any) -> None:
-    """Refuse a level of confidence that is no fraction."""
+    """Refuse a level of confidence that is not between 0 and 1."""
     if not (isinstance(confidence, float) and 0 < confidence < 1):
         raise InputError(f"confidence must lie between 0 and 1, as 0.95 does, but is {confidence!r}")

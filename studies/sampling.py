@@ -108,7 +108,7 @@ def unit_sample(dimensions: int, runs: int, design: str, seed: int) -> Array:
 
 
 def stretched(path: str, given: Any, fractions: Array, log: bool) -> Array:
-    """The values at some fractions of a distribution, or of the way between two bounds."""
+    """Map numbers from 0 to 1 to the quantiles of a distribution, or to the range between two bounds."""
     if is_distribution(given):
         if log:
             raise InputError(f"{path} has a distribution, so it cannot be in log too. Use scipy.stats.lognorm")

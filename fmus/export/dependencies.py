@@ -98,7 +98,7 @@ class _Flow:
         return _closure(first | solved | self.modes | self.tables | delayed)
 
     def at_an_instant(self) -> dict[int, Places]:
-        """Clocked actions run once and in order, so one that reads before another writes passes nothing on."""
+        """What each place depends on at an event. Clocked actions run once, in order, so only earlier writes count."""
         model, at = self.model, self.at
         algebraic = _closure(self.solved([model.equations.alg], range(at[Vec.Z], at[Vec.U])) | self.modes | self.tables)
         moving = ca.vertcat(model.t, model.x, model.z, model.u, model.d, model.m, model.pre)

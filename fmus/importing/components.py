@@ -113,7 +113,7 @@ class Component:
             self.call("freeFMUState", state)
 
     def close(self, *, is_running: bool) -> None:
-        """The library stays loaded: some, such as those that embed Python, crash when they are unloaded."""
+        """Free the instance. The library stays loaded: some, such as those that embed Python, crash on unloading."""
         notes = [text for status, text in self._messages if status == WARNING]
         if not self._is_fatal:
             with contextlib.suppress(OpaqueError):

@@ -186,7 +186,7 @@ def analyse(inquiry: Inquiry, form: PlantForm, output: str, region: Array) -> Pa
 
 
 def _by_signs(form: PlantForm, drift: SX, gradient: SX, region: Array) -> tuple[SX, SX, SX]:
-    """The terms that lower the storage all over the region, the others, and the first over -x."""
+    """Split the drift: the terms that lower the storage in the whole region, the rest, and the first over -x."""
     expansion = Expansion(ca.vertcat(form.x, form.z))
     dissipative, rest, decay = (ca.SX.zeros(len(form.states)) for _ in range(3))
     for row in range(len(form.states)):

@@ -93,7 +93,7 @@ def calibrate(
 
 
 def _experiments(data: Any, inputs: Any, noise: Mapping[str, Any], weights: Mapping[str, Any]) -> list[Measurements]:
-    """Each with a name, and with the call's own options where it has none."""
+    """The experiments, each with a name, and with the call's options where it has none of its own."""
     listed = data if isinstance(data, list | tuple) else [data]
     given = [each if isinstance(each, Measurements) else Measurements(each) for each in listed]
     experiments = [
@@ -153,7 +153,7 @@ def _noise(problem: Problem, experiments: Sequence[Measurements]) -> Noise:
 
 
 def _starting_points(unknowns: Sequence[Unknown], starts: int, seed: int) -> Array:
-    """The guess, and a sample of the bounds."""
+    """The starting points of the searches: the guess, and a Latin hypercube within the bounds."""
     guess = np.array([[each.guess for each in unknowns]])
     if starts == 1:
         return guess

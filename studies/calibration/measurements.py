@@ -42,7 +42,7 @@ class Measurements:
 
 
 class Series(NamedTuple):
-    """The values of one variable, without its gaps. `places` has the row of each, among the number that was `given`."""
+    """The measured values of one variable, without gaps. `places` has their rows among the `given` rows."""
 
     path: str
     times: Array
@@ -106,7 +106,7 @@ def per_value(model: Model, series: Series, given: Mapping[str, Any], what: str)
 
 
 def names_it(model: Model, name: str, path: str) -> bool:
-    """Whether a name in `noise` or `weights` is a measured variable's: one of its paths, or the end of its own."""
+    """Whether a user's name refers to the measured `path`: as an alias of it, or as the end of that path."""
     return model.entry(name)[1:3] == model.entry(path)[1:3] if name in model.entries else path.endswith(f".{name}")
 
 
@@ -119,7 +119,7 @@ def check_names(model: Model, names: Iterable[str], paths: Sequence[str], what: 
 
 
 def _aligned(table: Table, inputs: Any) -> Table:
-    """Where the data and the inputs both have dates, time zero is the inputs' first."""
+    """The data on the inputs' clock: if both have dates, time zero is the first date of the inputs."""
     if table.start is None or not isinstance(inputs, Table) or inputs.start is None:
         return table
     try:
@@ -156,7 +156,7 @@ def _from_pair(model: Model, name: str, pair: Any) -> Series:
 
 
 def _is_gap(value: Any) -> bool:
-    """None, NaN, or what numpy and pandas have for a missing value: there even the comparison has no answer."""
+    """Whether a value is missing: None, NaN, or numpy's or pandas' missing value, which no comparison decides."""
     return value is None or (is_itself := value == value) is np.ma.masked or str(is_itself) in ("False", "<NA>")
 
 
@@ -168,7 +168,7 @@ def _series(path: str, times: Array, values: Array) -> Series:
 
 
 def _as_inputs(model: Model, driving: list[Series], hold: bool) -> dict[str, Any]:
-    """Each input through its own values, so a gap is bridged like the time between two rows."""
+    """Data columns as inputs. Each uses only its own values, so a gap is bridged like the time between rows."""
     inputs = {}
     for path, times, values, *_ in driving:
         if not len(times):

@@ -26,7 +26,10 @@ from plantwire.studies.sensitivity.local import (
 )
 
 _FAINT, _TELLING = 1e-4, 0.1
-"""An effect is faint, and telling, at these fractions of the size of what is measured."""
+"""A step of an unknown's size that changes the model by less than `_FAINT` of the measured values is too small.
+
+The size is then raised until the change is `_TELLING` of them.
+"""
 
 
 class Unknown(NamedTuple):
@@ -46,7 +49,7 @@ class Unknown(NamedTuple):
 
 
 class Experiment(NamedTuple):
-    """A run, with the unknown for each of its directions, and the row and the output of each of its measurements."""
+    """One experiment's run. `unknowns` indexes what it varies; `rows` and `outputs` locate its measurements."""
 
     name: str
     runner: Runner
@@ -64,7 +67,7 @@ class Experiment(NamedTuple):
 
 
 class Wishes(NamedTuple):
-    """What the user said of the unknowns. `shared` are the paths that all experiments have in common."""
+    """The user's settings for the unknowns. `shared` are the paths that all experiments have in common."""
 
     shared: tuple[str, ...]
     guess: Mapping[str, Any]
@@ -73,7 +76,7 @@ class Wishes(NamedTuple):
 
 
 class Problem:
-    """Experiments are added one by one. Their measurements stand in one list, in that order."""
+    """A calibration problem. Experiments are added one by one, and their measurements form one vector."""
 
     def __init__(self, runner: Runner, wishes: Wishes, options: Mapping[str, Any]) -> None:
         self.runner, self._wishes, self._options = runner, wishes, options
@@ -82,7 +85,7 @@ class Problem:
         self.series: list[tuple[str, Series]] = []
 
     def add(self, given: Measurements, own: Sequence[str], series: Sequence[Series], inputs: Any) -> None:
-        """Take up an experiment, of which the paths `own` are fitted for it alone."""
+        """Add an experiment. The paths `own` are fitted for it alone."""
         paths = [*self._wishes.shared, *own]
         times = np.unique(np.concatenate([each.times for each in series]))
         runner, request = self._request(given, paths, own, times, [each.path for each in series], inputs)
@@ -106,7 +109,7 @@ class Problem:
         self.series += [(given.name, each) for each in series]
 
     def widen(self) -> None:
-        """Give a larger size to an unknown whose guess is all but zero: a search in steps of that would end at once."""
+        """Enlarge the scale of an unknown whose guess is nearly zero. Steps of that size would end a search at once."""
         model = self.experiments[0].runner.model
         most = [min(variable_of(model, each.path).nominal, each.high - each.low) for each in self.unknowns]
         small = [k for k, each in enumerate(self.unknowns) if not each.log and each.size < 0.01 * most[k]]
@@ -121,7 +124,7 @@ class Problem:
                     self.unknowns[k] = self.unknowns[k]._replace(size=min(_TELLING / effects[k], most[k]))
 
     def evaluate(self, values: Array, progress: Progress | None = None) -> tuple[Array, Array]:
-        """The model's value at each measurement, and its derivatives to the unknowns. A failed run raises its error."""
+        """The model's value at each measurement, and the Jacobian by the unknowns. A failed run raises its error."""
         found, jacobian = [], []
         for each in self.experiments:
             trace, derivatives = differentiate(each.runner, each.at(values), each.directions, progress)

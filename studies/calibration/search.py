@@ -44,7 +44,7 @@ class Optimum(NamedTuple):
 
 
 class Scaling:
-    """The optimiser's variables: 1 at the guess, and one more for a rise by the guess's size or by a factor of e."""
+    """Scales the unknowns for the optimiser: 1 at the guess, and 2 after a rise by `size` or by a factor of e."""
 
     def __init__(self, unknowns: Sequence[Unknown]) -> None:
         self.log = np.array([each.log for each in unknowns])
@@ -65,7 +65,7 @@ class Scaling:
 
 
 def influences(jacobian: Array, weights: Array) -> tuple[Array, Array]:
-    """The degree of freedom that a fit leaves each measurement, and its part of the variance of each estimate."""
+    """Each measurement's residual degree of freedom (1 - leverage), and its part of each estimate's variance."""
     weighted = weights[:, None] * jacobian
     lengths = np.linalg.norm(weighted, axis=0)
     basis, singular, vectors = np.linalg.svd(weighted / np.where(lengths > 0, lengths, 1), full_matrices=False)
@@ -128,7 +128,7 @@ class Search:
             raise InputError(f"at the guess, {path} is not defined at t = {time:g}, where it is measured")
 
     def _residuals(self, scaled: Array, weights: Array) -> Array:
-        """Where the model fails they are infinite, and the optimiser takes a shorter step."""
+        """The weighted residuals. They are infinite where the model fails, so the optimiser takes a shorter step."""
         try:
             fitted, jacobian = self._evaluate(scaled)
         except PlantwireError:
@@ -142,7 +142,7 @@ class Search:
         return weights[:, None] * self._evaluate(scaled)[1] * self._scaling.derivatives(self._scaling.outward(scaled))
 
     def _first_scales(self) -> tuple[Array, Array]:
-        """Each group's size, to begin with; and its solver error, which no estimate of its noise goes below."""
+        """Each group's first noise scale, which is its RMS value; and the solver's error, as a lower limit for it."""
         weights, groups = self._noise
         sizes = [
             np.sqrt(np.mean((weights * self._measured)[groups == k] ** 2)) or 1.0
@@ -151,7 +151,7 @@ class Search:
         return np.array(sizes), np.array(sizes) * self._problem.experiments[0].request.rtol
 
     def _scales(self, fitted: Array, jacobian: Array, weights: Array, scales: Array) -> Array:
-        """Each group's scatter about the fit, over the degrees of freedom that the fit leaves it."""
+        """Each group's standard deviation, from its residuals and its residual degrees of freedom."""
         free, _ = influences(jacobian, weights)
         squares = (self._noise.weights * (fitted - self._measured)) ** 2
         groups = self._noise.groups + 1

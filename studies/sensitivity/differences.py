@@ -11,7 +11,7 @@ from plantwire.engine.protocol import Progress, Request, Trace
 from plantwire.engine.runner import Runner
 
 _KINK = 0.02
-"""Where the two one-sided slopes differ by more than this fraction, an event has moved across the row."""
+"""If the two one-sided differences disagree by more than this fraction, an event has moved past the output row."""
 
 
 def differences(
@@ -68,7 +68,7 @@ def _slope(runner: Runner, request: Request, middle: Array, row: int, step: floa
 def _prefer_smoother_side(
     slope: Array, bend: Array, near: dict[int, Array], change: Callable[[int], Array | None], step: float
 ) -> bool:
-    """Replace the entries of `slope` for which one side bends far less. Returns whether any side could be run."""
+    """Use one-sided differences where one side curves far less. Returns whether either side could be run."""
     least, found = 0.25 * bend, False
     for side, first in near.items():
         if (second := change(2 * side)) is not None:

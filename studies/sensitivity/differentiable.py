@@ -89,7 +89,7 @@ def _control_rows(model: Model, request: Request, controls: Sequence[str], varie
 def _replay(
     runner: Runner, request: Request, varied: dict[int, float], p: Any, steered: list[int], u: Any, edges: Array
 ) -> Any:
-    """Go through the instants of a plain run, whose events are the same for all values of `p` and `u`."""
+    """Replay a numeric run symbolically. Its events are the same for all values of `p` and `u`."""
     model, engine = runner.model, runner.engine
     trace = engine.run(request)
     runner.result(request, trace)

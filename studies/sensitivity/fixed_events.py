@@ -66,7 +66,7 @@ class _Movers:
 
 
 def _timings(model: Model, request: Request, movers: _Movers) -> Iterator[tuple[Origin, Any]]:
-    """What decides when each event happens. A condition that only an unasked variable reads does not count."""
+    """The expressions that decide when events happen. Conditions that only unrequested outputs read are left out."""
     needed = [model.equations.ode, model.equations.alg, model.initial.residuals, model.events.remembered]
     needed += [model.expression(path) for path in request.outputs or ()]
     for action in model.events.actions:

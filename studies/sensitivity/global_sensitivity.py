@@ -67,7 +67,7 @@ def sobol_indices(
     design = salib.sample.sobol.sample(problem, int(samples), calc_second_order=second_order, seed=seed)
 
     def analyse(_: Array, values: Array) -> Any:
-        # SALib takes a seed of zero for none.
+        # SALib treats a seed of zero as no seed.
         return salib.analyze.sobol.analyze(problem, values, second_order, _RESAMPLES, confidence, seed=seed + 1)
 
     shapes: dict[str, tuple[int, ...]] = dict.fromkeys(["S1", "S1_conf", "ST", "ST_conf"], (count,))
@@ -173,7 +173,7 @@ def _values(
             given = interval(model, path, given)
             if levels and (fault := variable.range_fault(given[0]) or variable.range_fault(given[1])):
                 raise InputError(f"Morris's grid includes the bounds themselves, and for {path}: {fault}")
-        elif levels:  # a distribution may have no ends, so the grid takes the middles of equally likely parts
+        elif levels:  # a distribution may be unbounded, so the grid uses the middles of equally likely bins
             column = (column * (levels - 1) + 0.5) / levels
         drawn = stretched(path, given, column, path in logarithmic)
         values[path] = [as_given(model, path, each) for each in drawn] if variable.needs_unit else drawn
@@ -181,7 +181,7 @@ def _values(
 
 
 def _choose_rows(model: Model, measure: Measure, options: dict[str, Any]) -> None:
-    """A formula without time needs no `stop`, and a final value no rows before it."""
+    """Set the default rows: a static model needs no `stop`, and the measure "final" needs only the last row."""
     if options.get("times") is not None:
         return
     experiment, stop = model.block.experiment, options.get("stop")

@@ -31,12 +31,16 @@ from plantwire.studies.sensitivity.results import Sensitivities
 from plantwire.studies.sensitivity.ties import tell_of_ties
 
 _SMALL = {True: 1e-2, False: 1e-7}
-"""Below this fraction of its nominal value, a parameter may be too small to serve as its own scale; by whether the
-derivatives are exact. Finite differences take their step from the scale, so it is raised only in dire need.
+"""The fraction of its nominal value below which a parameter may be too small to be its own scale.
+
+The key is whether derivatives are exact. Finite differences take their step from the scale, so it is rarely raised.
 """
 
 _FAINT, _CLEAR = 1e4, 1e6
-"""A response is faint, and clear, at these many times the absolute tolerance."""
+"""If a change by a parameter's scale moves no output by `_FAINT` times the absolute tolerance, it is too small.
+
+The scale is then raised until the response is `_CLEAR` times that tolerance.
+"""
 
 
 class Directions(NamedTuple):
@@ -92,7 +96,7 @@ def sensitivities(
     if obstacle := runner.engine.why_no_sensitivities:
         tell_of_differences(obstacle)
     if switches(runner.model):
-        runner.run(request)  # for its warnings
+        runner.run(request)  # only to give the warnings about ranges of validity
     with reporting(progress, runner.model.name) as report:
         trace, derivatives = differentiate(runner, request, found, report)
     if trace.ties:
@@ -121,7 +125,7 @@ def tell_of_differences(obstacle: str) -> None:
 def differentiate(
     runner: Runner, request: Request, found: Directions, progress: Progress | None
 ) -> tuple[Trace, Array]:
-    """A run, and its derivatives (time, output, parameter) in the plain directions. A failed run raises its error."""
+    """A run, and its derivatives (time, output, parameter) by `found.rows`. A failed run raises its error."""
     model, rows = runner.model, found.rows
     scales, is_exact = scales_of(model, request, found), not runner.engine.why_no_sensitivities
     trace, derivatives = _passes(runner, request, rows, scales, progress)
@@ -136,7 +140,7 @@ def differentiate(
 
 
 def scales_of(model: Model, request: Request, found: Directions) -> list[float]:
-    """The size of a telling change in each plain direction. The tolerances hold for the response to that."""
+    """The scale of each varied parameter. The tolerances apply to the response to a change of that size."""
     return [
         max(abs(value), floor, 1e-100) if 0 < abs(value) < math.inf else model.parameters[row].nominal
         for row, value, floor in zip(found.rows, request.p[found.rows].tolist(), found.floors, strict=True)
@@ -214,7 +218,7 @@ def _passes(
 def _raise_faint_scales(
     model: Model, request: Request, derivatives: Array, rows: list[int], scales: list[float], small: list[int]
 ) -> list[int]:
-    """Those of the places `small` whose scale had to rise, because the response to it drowned in the tolerance."""
+    """Raise the scales among `small` whose response is lost in the tolerance, and return their indices."""
     nominals = np.array([model.entry(path).variable.nominal for path in request.outputs or ()])
     slopes = np.fmax.reduce(np.abs(derivatives[:, :, small]) / nominals[:, None], axis=(0, 1)) / request.atol
     raised = []
@@ -232,7 +236,7 @@ def _scales_by_path(model: Model, request: Request, found: Directions) -> dict[s
 
 
 def _just_above_zero(model: Model, request: Request, row: int) -> Request:
-    """A delay of zero assigns at once, and has no arrival that could move. Its sensitivities are those from above."""
+    """The request with a zero delay made slightly positive, since its derivative exists only from above."""
     unit, wait = model.parameters[row].unit, 1e-9 * request.times[-1]
     p = request.p.copy()
     p[row] = model.time_unit.convert(wait, unit) if unit and unit.dimensions == model.time_unit.dimensions else wait
@@ -272,7 +276,7 @@ def _members(model: Model, path: str, declared: list[str]) -> list[str]:
 
 
 def _check_starts_count(model: Model, paths: list[str]) -> None:
-    """Refuse a start value that only has to agree with the others: its sensitivities would be a false zero."""
+    """Refuse to vary a redundant start value, which is only checked: its sensitivities would wrongly be zero."""
     given = (Role.PARAMETER, Role.INPUT, Role.OPAQUE)
     starts = [path for path in paths if model.parameters[model.settable[path]].role not in given]
     if not starts:

@@ -34,7 +34,7 @@ class Run(Mapping[str, Array]):
 
 
 def check_measure(measure: Measure) -> None:
-    """Refuse what is no measure, before any run is made."""
+    """Refuse an invalid `measure`, before any run is made."""
     functions = list(measure.values()) if isinstance(measure, Mapping) else [measure]
     if measure is None or (
         measure in NAMED if isinstance(measure, str) else functions and all(map(callable, functions))

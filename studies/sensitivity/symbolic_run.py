@@ -1,4 +1,4 @@
-"""A run whose numbers are CasADi expressions. Its caller knows the events in advance, and leads it through them."""
+"""A run whose numbers are CasADi expressions. The caller knows its events in advance, and steps it through them."""
 
 from collections import defaultdict, deque
 from collections.abc import Mapping, Sequence
@@ -151,10 +151,11 @@ class SymbolicRun:
         return ca.Function("f", [getattr(model, name) for name in _VECTORS], [ca.densify(e) for e in expressions])
 
     def _integrator(self, varied: Mapping[int, float]) -> Any:
-        """One interval, in a time of its own from 0 to 1.
+        """The integrator for one interval, in a scaled time from 0 to 1.
 
-        The integrator sets its steps by the solution alone, and at rest it would take one that is too long for any
-        derivative. So it carries a probe: the response to a small change of the start and of all that is varied.
+        Its step size control sees only the solution, so near a steady state its steps would be too long for accurate
+        derivatives. It therefore also integrates a probe: the response to a small change of the start and of all varied
+        values.
         """
         model, nx = self._model, len(self._model.states)
         s, span, du = ca.SX.sym("s"), ca.SX.sym("span"), ca.SX.sym("du", len(model.inputs))
@@ -211,5 +212,5 @@ def _halves(vector: Any) -> Any:
 
 
 def _uneven(count: int) -> Array:
-    """Weights between 0.5 and 1.5 that no two parameters can cancel by symmetry."""
+    """Irregular weights between 0.5 and 1.5, so that the effects of symmetric parameters cannot cancel."""
     return 0.5 + np.arange(1, count + 1) * 0.6180339887 % 1

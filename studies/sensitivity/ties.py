@@ -1,4 +1,4 @@
-"""Tell of derivatives that hold on one side only, because a parameter moves an event off a shared instant."""
+"""Warn of one-sided derivatives, which arise where a parameter separates events that happen at one instant."""
 
 import warnings
 from collections.abc import Mapping
@@ -14,7 +14,7 @@ from plantwire.engine.requests import tolerances
 from plantwire.engine.runner import Runner
 
 _NUDGE = 1e-7
-"""A change by this fraction parts the events of an instant, and is too small to matter otherwise."""
+"""A relative change that separates simultaneous events, and is too small to matter otherwise."""
 
 _KINK = 0.01
 
@@ -22,7 +22,7 @@ _KINK = 0.01
 def tell_of_ties(
     runner: Runner, request: Request, trace: Trace, derivatives: Array, scales: Mapping[str, float]
 ) -> None:
-    """The run knows which parameters part its events. Whether that matters shows in a run just to either side."""
+    """For each parameter that separates simultaneous events, run just to either side, and warn if the two differ."""
     model, first = runner.model, {}
     for k, (path, scale) in enumerate(scales.items()):
         if (row := model.settable[path]) in trace.ties:

@@ -109,7 +109,7 @@ def _seeds(
 
 
 def _typical(seeds: list[SteadyState], nominals: Array) -> Array:
-    """The median size of each unknown, where it is present."""
+    """The median size of each unknown over the steady states in which it is not zero."""
     sizes = np.array([np.abs(each._y) for each in seeds])
     present = [column[column > 1e-9 * nominal] for column, nominal in zip(sizes.T, nominals, strict=True)]
     return np.array([np.median(each) if each.size else size for each, size in zip(present, nominals, strict=True)])

@@ -51,7 +51,7 @@ def without_limits(plant: Setting, column: SX, u_rows: list[int], point: Array) 
 
 
 def _acting(plant: Setting, column: SX, u_rows: list[int], point: Array) -> tuple[Array, _Piece]:
-    """The nearest point at which no input is on a switch or held at a limit."""
+    """The nearest point at which no input is on a switch or saturated, and the equations there."""
     u = rows_of(plant.symbols, u_rows)
 
     def faults(trial: Array) -> tuple[int, _Piece]:
@@ -142,7 +142,7 @@ def _threshold(plant: Setting, margin: SX, u: SX, u_rows: list[int], point: Arra
 def _refuse_if_felt(
     plant: Setting, column: SX, branch: SX, u_rows: list[int], limits: Limits, point: Array, margins: Sequence[SX]
 ) -> None:
-    """A switch that is no fixed limit may stay out only if it changes nothing here, like a half-full tank's spill."""
+    """Refuse a switch that is no fixed limit of an input, unless it has no effect here, as a far-off overflow."""
     both = Evaluator(plant.symbols, ca.vertcat(column, branch))
     random, (low, high) = np.random.default_rng(0), np.array(limits).T
     size = np.abs(point[u_rows]) + [plant.variables[row].nominal for row in u_rows]

@@ -59,7 +59,7 @@ class Populations:
         first, second = rest.base.copy(), rest.base.copy()
         first[x], second[x] = (scale * random.uniform(0.2, 1, len(x)) for _ in range(2))
         candidates &= self._at(first)[1] != self._at(second)[1]
-        # Without any of them, a population has no rate, or a fixed supply and a growth in proportion to itself.
+        # With all populations at zero, each must have no derivative, or a constant supply and growth linear in itself.
         while candidates.any():
             first[x], second[x] = (np.where(candidates, 0, scale * random.uniform(0.2, 1, len(x))) for _ in range(2))
             supply = self._at(first)[0]

@@ -1,4 +1,4 @@
-"""The equations of a plant at rest: nothing moves, a delay passes its signal on, and a tick changes nothing."""
+"""The steady-state equations: derivatives are zero, a delay passes its input on, and a clock's tick changes nothing."""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -20,8 +20,8 @@ from plantwire.studies.steady.setting import Setting
 class Rest(Equations):
     """mass * y' = residual(y), where y has the rows `moving` of a point, and then the rows `free`.
 
-    A sampled value and a delayed signal move as lags here. That keeps where they rest, and roughly their way there.
-    `fix` adds an equation for each free unknown, and the row `wrt` adds a column to `full_jacobian`.
+    Sampled values and delayed signals are modelled as first-order lags, which have the same steady state and similar
+    dynamics. `fix` adds an equation for each free unknown, and the row `wrt` adds a column to `full_jacobian`.
     """
 
     def __init__(
@@ -63,7 +63,7 @@ class Rest(Equations):
         """What is worked out once for these equations and all their copies."""
 
     def resting(self, expressions: Sequence[SX]) -> SX:
-        """A column in the symbols of a point, where nothing has just changed."""
+        """A column in the symbols of a point, with each `pre(x)` replaced by x, as holds in steady state."""
         model = self.plant.model
         column = ca.vcat([ca.SX(0, 1), *expressions])
         return self.plant.written(
@@ -159,7 +159,7 @@ class Rest(Equations):
 
 
 def _generators(plant: Setting, ticks: Sequence[tuple[Action, Assignment, int]]) -> set[int]:
-    """The rows of counters and random numbers: they renew themselves at each tick, whatever the plant does."""
+    """The rows of counters and random number generators, which change at each tick whatever the plant does."""
     model, found = plant.model, set()
     for _, each, row in ticks:
         value = ca.substitute(each.value, model.pre, model.events.remembered) if model.pre.numel() else each.value

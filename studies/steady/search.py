@@ -1,4 +1,4 @@
-"""Searches for points of rest: from one guess, by inoculation, and from many starts."""
+"""Searches for steady states: from one guess, by inoculation, and from many starts."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -51,7 +51,7 @@ class Search:
         return point, rests and point is not None
 
     def by_motion(self, y: Array) -> SteadyState | None:
-        """The steady state that the plant goes to from y in coarse steps, or the one that it circles."""
+        """The steady state that a coarse simulation from y reaches, or oscillates around."""
         rest = self.rest
         if not rest.free:
             return self.by_newton(settle(rest, y, positive=self.populations))
@@ -59,7 +59,7 @@ class Search:
         return self.by_newton(y) or self.by_newton(_drawn_to_targets(rest, y))
 
     def _untrimmed(self, y: Array) -> tuple[Array, bool]:
-        """Where the plant goes with the free inputs as they are at y, and whether it rests there."""
+        """Where a simulation ends with the free inputs fixed at their values in y, and whether that is steady."""
         rest, count = self.rest, len(self.rest.moving)
         if "untrimmed" not in rest.shared:
             rest.shared["untrimmed"] = Rest(rest.plant, frozen=rest.frozen)
@@ -77,7 +77,7 @@ class Search:
         return newton(self.rest, settle(self.rest, self.first) if not self.rest.free else self.first)[0]
 
     def inoculated(self, y: Array) -> None:
-        """Start with plenty of each population: beside y, at the plant's start, and with little of all else."""
+        """Search from starts with plenty of each population: near y, at the plant's start, and with little else."""
         rest, rows = self.rest, self.populations
         if not rows.size:
             return
@@ -128,7 +128,7 @@ class Search:
             yield y, rows[y[rows] > 0] if k % 7 else ()
 
     def _clear_of_poles(self, y: Array) -> Array:
-        """y, or else a point short of the pole that lies before it. No run from the start gets past a pole."""
+        """y, or a point just before the first pole on the way to it, since no run from the start passes a pole."""
         return self.rest.towards(self.first, y)
 
     def _admitted(self, y: Array) -> SteadyState | None:
@@ -200,7 +200,7 @@ class Triggers:
 
 
 def after_events(rest: Rest, y: Array) -> tuple[Rest, Array, str]:
-    """Let each `when` act that turns true on the way to y, and solve again, until none does. Else also a fault."""
+    """Fire each `when` that turns true on the way to y, and solve again, until none does. The text is any fault."""
     triggers = Triggers(rest)
     before = triggers(np.append(rest.plant.start[:-1], 0.0)) * triggers(np.append(rest.base[:-1], 0.0))
     for _ in range(MOST_ROUNDS):
@@ -233,7 +233,7 @@ def violation(rest: Rest, y: Array) -> str:
 
 
 def tick_fault(rest: Rest, action: Action, row: int) -> str:
-    """That a clock keeps changing a row of a point, and what to do. Freezing it is true only if nothing reads it."""
+    """The message for a variable that a clock keeps changing. It advises `frozen` only if nothing reads it."""
     path = rest.plant.variables[row].path
     others = rows_of(rest.column, [k for k, each in enumerate(rest.rows) if each != row])
     is_read = row in rest.plant.rows[Vec.X] or row in rest.plant.read_by(others)

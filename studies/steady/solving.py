@@ -35,7 +35,7 @@ def steady_state(
     time: float | str | None = None,
     washout: bool = False,
 ) -> SteadyState:
-    """The point at which a plant rests: the one near `guess`, or else the one that a run comes to.
+    """A steady state of a plant: the one near `guess`, or else the one that a run reaches.
 
     To trim, `fix` some variables at values, and `free` as many inputs or parameters. `bounds` narrow the ranges.
     States and discrete variables that are `frozen` keep their start values. Signals are held as they are at `time`.
@@ -84,7 +84,7 @@ def equilibria(
 
 
 def ranked(points: list[SteadyState]) -> Equilibria:
-    """The points with the best for an operator first."""
+    """The steady states in order of preference: working before washed out, and stable before unstable."""
     return Equilibria(sorted(points, key=lambda each: (*_rank(each), each._y.tolist())))
 
 
@@ -99,7 +99,7 @@ def posed(
     notice: bool,
     wrt: int | None = None,
 ) -> Rest:
-    """The equations for a user's arguments, with the guess as their base."""
+    """The steady-state problem for a user's arguments, with the guess as its base point."""
     if fix is not None and not isinstance(fix, Mapping):
         raise InputError(f"fix is a dict from dotted paths to values, not {fix!r}")
     targets = {path: plant.number("fix", path, value) for path, value in (fix or {}).items()}
@@ -199,7 +199,7 @@ def _report_washout(first: SteadyState, point: SteadyState) -> None:
 
 
 def warn_of_totals(rest: Rest) -> None:
-    """Where no working point is found, name the states that would keep one from being steady."""
+    """Warn of states that only accumulate, since they may be why no working point was found."""
     if totals := rest.totals():
         warn(rest.plant, f"a total never rests while the plant works. Name {listing(totals)} in `frozen`")
 
@@ -248,7 +248,7 @@ def failure(search: Search) -> SteadyStateError:
 
 
 def _dosing(rest: Rest) -> str:
-    """The fault of two clocks that set one variable to different constants, as a pulse's do; or else nothing."""
+    """The fault if two clocks set one variable to different constants, as those of a pulse do; else empty."""
     first: dict[int, float] = {}
     for action, each, row in rest.ticks:
         if each.value.is_constant() and first.setdefault(row, float(each.value)) != float(each.value):

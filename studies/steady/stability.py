@@ -1,4 +1,4 @@
-"""The eigenvalues at a point of rest, also through sampled controllers and transport delays."""
+"""The eigenvalues at a steady state, also through sampled controllers and transport delays."""
 
 import collections
 import functools
@@ -22,7 +22,7 @@ MOST_TICKS = 2000
 
 
 class Undecided(Exception):
-    """The eigenvalues cannot be had. The argument says why."""
+    """The eigenvalues cannot be computed. The argument says why."""
 
 
 class Modes(NamedTuple):
@@ -32,7 +32,7 @@ class Modes(NamedTuple):
     noise: Array
 
     def without_zeros(self, count: int) -> "Modes":
-        """Less the eigenvalues that belong to `count` conserved totals."""
+        """The modes without the zero eigenvalues of `count` conserved totals."""
         kept = np.sort(np.argsort(np.abs(self.values))[count:])
         return Modes(self.values[kept], self.noise[kept])
 
@@ -57,7 +57,7 @@ class _Ticks(NamedTuple):
 
 
 def modes(rest: Rest, y: Array) -> Modes:
-    """The eigenvalues with the free inputs held. Each set of unknowns that act on one another is taken alone."""
+    """The eigenvalues with the free inputs held, computed for each strongly connected set of unknowns."""
     count = len(rest.moving)
     matrix = rest.full_jacobian(y)[:count, :count]
     ticks = _ticks(rest, y)

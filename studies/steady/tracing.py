@@ -24,7 +24,8 @@ class Node:
 
     v: Array
     tangent: Array
-    orientation: float  # the sign of the determinant of the Jacobian over the tangent; it changes at a branch point
+    # The sign of the determinant of the Jacobian bordered by the tangent; it changes at a branch point.
+    orientation: float
     state: SteadyState
     inside: bool
     kind: str = ""
@@ -77,7 +78,7 @@ class Tracer:
         return Factors(sparse.csr_array(sparse.vstack([matrix, sparse.csr_array(row[None])])), scale, least=0)
 
     def corrected(self, v: Array, direction: Array, most: int = 7) -> Array | None:
-        """The point of a curve on the plane through v that is square to a direction."""
+        """The corrector step: the point of a curve on the plane through v that is orthogonal to `direction`."""
         for _ in range(most):
             residual = self.at(v[-1]).residual(v[:-1])
             if not np.isfinite(residual).all():
@@ -92,7 +93,7 @@ class Tracer:
         return np.where(np.abs(v) < 1e-13 * self.scale(v), 0.0, v)
 
     def node(self, v: Array, direction: Array) -> Node:
-        """The node at a point of a curve, heading with a direction."""
+        """The node at a point of a curve, with its tangent oriented along `direction`."""
         v = self._snapped(v)
         solve = self._bordered(v, direction)
         tangent = solve(np.eye(1, len(v), len(v) - 1)[0])
@@ -143,7 +144,7 @@ class Tracer:
             there = there or self._round_the_corner(here)
             if there is None:
                 break
-            # The parameter stands still where an integrator winds up from the output's limit to its own.
+            # The parameter stays constant along the curve while a saturated controller's integrator winds up.
             standing = 0 if there.tangent[-1] else standing + 1
             if standing > 200 or (np.abs(there.v[:-1]) > 1e8 * np.maximum(self.typical, self.rest.start_sizes)).any():
                 yield replace(here, kind="end")
@@ -168,8 +169,9 @@ class Tracer:
         return there if there.orientation and self.length(v, v + there.tangent - here.tangent) <= 0.2 else None
 
     def _round_the_corner(self, here: Node) -> Node | None:
-        """Where a limit begins to act, the curve has a corner. It goes on with the same orientation."""
-        askew = self.scale(here.v) * np.random.default_rng(0).uniform(0.1, 0.3, len(here.v))  # for a right angle
+        """Step past a corner of the curve, where a limit begins to act, and keep the curve's orientation."""
+        # Works at right angles too.
+        askew = self.scale(here.v) * np.random.default_rng(0).uniform(0.1, 0.3, len(here.v))
         beyond = self.node(here.v + 1e-6 * here.tangent, here.tangent + askew)
         heading = beyond.tangent * beyond.orientation * here.orientation
         v = self.corrected(here.v + 1e-5 * heading, heading) if np.isfinite(heading).all() else None
@@ -194,7 +196,7 @@ class Tracer:
             yield replace(a, kind="bound" if not b.inside else "fold" if turns else "corner")
 
     def _events(self, a: Node, b: Node) -> Iterator[Node]:
-        """The special points between two nodes. What happens within one short stretch is one event."""
+        """The special points between two nodes. Changes that lie very close together count as one point."""
         stretches: list[tuple[Node, Node]] = []
         for before, after in self._brackets(a, b):
             if stretches and self.length(stretches[-1][1].v, before.v) < 2e-5:
