@@ -26,7 +26,8 @@ from plantwire.engine.backends import other_engine
 from plantwire.engine.course import scattered
 from plantwire.engine.diagnosis import explain
 from plantwire.engine.protocol import SAME_INSTANT, EventRecord, Progress, Request, Trace
-from plantwire.engine.results import ErrorEstimate, Result, variables_at
+from plantwire.engine.results import ErrorEstimate, Result
+from plantwire.engine.variables import variables_at
 
 Mask: TypeAlias = NDArray[np.bool_]
 

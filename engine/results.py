@@ -2,29 +2,31 @@
 
 import functools
 import importlib.metadata
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from plantwire.blocks.errors import InputError, PlantwireError, suggest
+from plantwire.blocks.errors import InputError, PlantwireError, PlantwireWarning, suggest
 from plantwire.blocks.units import ONE, parse_unit
 from plantwire.compose import Model
 from plantwire.compose.dae.dependence import reads
 from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Array
-from plantwire.compose.flat.forms import rows_of
 from plantwire.engine.course import Course, courses, follows_rows
+from plantwire.engine.curves import MOST_CURVES, MOST_POINTS, curves, main_paths
 from plantwire.engine.protocol import Engine, Request, Statistics, Trace
 from plantwire.engine.quadrature import integral_paths, integrals, resolving, scales_of, with_integrals
 from plantwire.engine.requests import instant, output_paths, variable_paths
 from plantwire.engine.validity import switches
+from plantwire.engine.variables import variables_at
+from plantwire.views.curves import Curve
 
 if TYPE_CHECKING:
     from plantwire.files.writing import FilePath
 
-_POINT = ("x", "z", "u", "d", "m")
 _DETACHED = "this result was pickled, and so has lost the solver that made it"
 
 
@@ -202,15 +204,22 @@ class Result(Mapping[str, Array]):
 
     def plot(self, *paths: str, file: "FilePath | None" = None) -> Any:
         """A matplotlib figure of the paths, or of the plant's main variables, saved to `file` if one is given."""
-        from plantwire.engine.plots import plot_result
+        from plantwire.views.runs import plot_curves
 
-        return plot_result(self, self._model, self._expanded(paths), file)
+        model = self._model
+        shown = self._expanded(paths) or main_paths(model, self._request.outputs)
+        if not shown:
+            raise InputError(f"{model.name} has no variable to plot")
+        if len(shown) > MOST_CURVES:
+            message = f"the plot shows the first {MOST_CURVES} of {len(shown)} variables. Name fewer to see the others"
+            warnings.warn(message, PlantwireWarning, stacklevel=2)
+        return plot_curves(model.name, self._curves(shown[:MOST_CURVES], MOST_POINTS), model.time_unit.text, file)
 
     def report(self, file: "FilePath") -> None:
         """Write one offline .html page, on which a click on a block shows its parameters, equations and curves."""
-        from plantwire.engine.report.page import write_report
+        from plantwire.engine.reporting import write_report
 
-        write_report(self, self._model, file)
+        write_report(self, self._model, self._request, self._trace, file)
 
     @functools.cached_property
     def _paths(self) -> tuple[str, ...]:
@@ -263,6 +272,10 @@ class Result(Mapping[str, Array]):
             noise = 1e3 * request.atol * self._model.entry(path).variable.nominal
             rows[path] = follows_rows(course, rows[path], request.rtol, noise)
         return rows
+
+    def _curves(self, paths: Sequence[str], most: int) -> list[Curve]:
+        rows = {path: Course(self.time, values) for path, values in self._columns(paths).items()}
+        return curves(self._model, rows, self._courses(paths, most) if len(self.time) else {}, most)
 
     def _swings(self, paths: Sequence[str]) -> list[str] | None:
         """The variables of which one instant gives a false picture. None where that cannot be known."""
@@ -335,28 +348,3 @@ def provenance(model: Model, request: Request, engine: str) -> dict[str, Any]:
 def _by_path(model: Model, p: Array) -> dict[str, float]:
     given = model.parameters[: min(switches(model), default=len(p))]
     return {each.path: value for each, value in zip(given, p.tolist(), strict=False) if value == value}
-
-
-def variables_at(model: Model, paths: list[str], times: Array, points: Array, p: Array) -> dict[str, Array]:
-    """The values of variables at some points, each a row of x, z, u, d and m."""
-    entries = [model.entry(path) for path in paths]
-    starts = dict(zip(_POINT, np.cumsum([0, *(getattr(model, name).numel() for name in _POINT)]), strict=False))
-    computed = {row: k for k, row in enumerate({each.row: None for each in entries if each.vector == Vec.V})}
-    values = np.empty((len(times), len(computed)))
-    if values.size:
-        symbols = ca.vcat([getattr(model, name) for name in _POINT])
-        function = ca.Function("values", [model.t, symbols, model.p], [rows_of(model.equations.values, list(computed))])
-        buffer, evaluate = function.map("rows", "serial", len(times), [2], []).buffer()
-        arguments = [np.array(each, order="C").ravel() for each in (times, points, p)]
-        for k, argument in enumerate(arguments):
-            buffer.set_arg(k, argument.data)
-        buffer.set_res(0, values.ravel().data)
-        evaluate()
-    columns = {}
-    for path, (_, vector, row, sign) in zip(paths, entries, strict=True):
-        if vector == Vec.P:
-            columns[path] = np.full(len(times), p[row])
-        else:
-            column = values[:, computed[row]] if vector == Vec.V else points[:, starts[vector] + row]
-            columns[path] = column.copy() if sign > 0 else 0.0 - column
-    return columns

@@ -11,7 +11,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from plantwire.files.writing import FilePath, check_writable, replacing
+from plantwire.files.saving import FilePath, check_writable, replacing
 
 SUFFIXES = (".png", ".svg", ".pdf")
 COLOURS = ("#1f6fb2", "#d9661f", "#2a9160", "#b8438c", "#7a5cc0", "#b38a00", "#3aa5c4", "#6b7280")
@@ -58,6 +58,17 @@ def new_figure(
         each.ticklabel_format(useOffset=False)
         each.yaxis.get_offset_text().set(x=-0.01, horizontalalignment="right", fontsize=9)  # clear of a legend above
         axes.append(each)
+    return figure, axes
+
+
+def panels_over_time(count: int, title: str, time_unit: str) -> tuple[Any, list[Any]]:
+    """A figure with panels that share their time axis."""
+    columns = min(math.ceil(count / 6), 4)
+    figure, axes = new_figure(count, columns=columns, title=title, sharex=True)
+    for each in axes:
+        each.margins(x=0)
+    for each in axes[-columns:]:
+        each.set_xlabel(labelled("time", time_unit), fontsize=9)
     return figure, axes
 
 

@@ -131,13 +131,13 @@ def _summarise(result: "Result", model: "Model", paths: tuple[str, ...]) -> None
     import numpy as np
 
     from plantwire.compose.structure.balance import count
-    from plantwire.engine.plots import main_paths
+    from plantwire.engine.curves import main_paths
 
     work = (
         f"{count(result.stats.steps, 'step')} and {count(result.stats.events, 'event')} on the {result.engine} engine"
     )
     say(f"{model.name} ran to {_end(result)}: {count(len(result.time), 'row')}, {work}.\n")
-    shown = list(paths) or main_paths(result, model)
+    shown = list(paths) or main_paths(model, result._request.outputs)
     columns = result._columns(shown[:MOST_SHOWN])
     courses = result._courses(list(columns), 100)
     rows = [
@@ -147,7 +147,7 @@ def _summarise(result: "Result", model: "Model", paths: tuple[str, ...]) -> None
     show_table(["variable", "first", "last", "lowest", "highest", "unit"], rows)
     if doubts := [each.doubt for each in courses.values() if each.doubt]:
         say(f"Some lowest and highest values are only those of the rows, since {doubts[0]}")
-    if more := len(paths or main_paths(result, model, most=None)) - len(rows):
+    if more := len(paths or main_paths(model, result._request.outputs, most=None)) - len(rows):
         say(f"and {more:,} more. --outputs chooses what to show, plot and save")
     for path, values in columns.items():
         if undefined := int(np.isnan(values).sum()):

@@ -13,11 +13,13 @@ from plantwire.blocks.variables import Role
 from plantwire.compose import Model
 from plantwire.compose.dae.model import Array
 from plantwire.engine.diagnosis import explain
+from plantwire.engine.ensembles.bands import main_outputs, refined
 from plantwire.engine.ensembles.plan import Outcomes, Plan, refusal
 from plantwire.engine.protocol import Engine, Request
 from plantwire.engine.requests import output_paths
 from plantwire.engine.results import UnknownPath, provenance
 from plantwire.engine.runner import Runner
+from plantwire.views.curves import LEVELS, Bands
 
 if TYPE_CHECKING:
     from plantwire.files.writing import FilePath
@@ -156,9 +158,14 @@ class Ensemble(Mapping[str, Array]):
 
     def plot(self, *paths: str, file: "FilePath | None" = None) -> Any:
         """A matplotlib figure with the median and the 50 % and 90 % bands of the paths, or of the main outputs."""
-        from plantwire.engine.ensembles.bands import plot_bands
+        from plantwire.views.runs import plot_bands
 
-        return plot_bands(self, self._model, self._expanded(paths), file)
+        model, failed, bands = self._model, len(self.failures), []
+        for path in self._expanded(paths) or main_outputs(model, self._rows):
+            rows = Bands(path, model.unit(path), self.time, self.quantiles(path, LEVELS))
+            bands.append(refined(rows, self[path], self.ok, self._source))
+        title = f"{model.name}: {self.runs - failed:,} runs" + (f", without {failed:,} that failed" if failed else "")
+        return plot_bands(title, bands, model.time_unit.text, file)
 
     def _keep_only(self, paths: Iterable[str]) -> None:
         self._rows = {path: self._rows[path] for path in paths}

@@ -95,28 +95,15 @@ class Verification:
 
     def plot(self, *paths: str, file: FilePath | None = None) -> Any:
         """A matplotlib figure of some variables, or of the worst, beside their deviations; saved to `file` if given."""
-        from plantwire.views.figures import COLOURS, GREY, finish, labelled, new_figure
+        from plantwire.views.comparisons import plot_deviations
 
         if unknown := [path for path in paths if path not in self._curves]:
             raise InputError(f"{unknown[0]!r} was not compared.{suggest(unknown[0], self._curves)}")
         worst = [each.variable for each in self._distinct() if not each.is_parameter]
         chosen = paths or (worst or list(self._curves))[:PANELS]
-        figure, axes = new_figure(2 * len(chosen), columns=2, title=f"{self.name} against {self.against}", sharex=True)
         units = {each.variable: each.unit for each in self.deviations}
-        for path, left, right in zip(chosen, axes[::2], axes[1::2], strict=True):
-            reference, found = self._curves[path]
-            known = ~np.isnan(reference)
-            left.plot(self.time[known], reference[known], color=GREY, linewidth=4, label="reference")
-            for (kind, values), colour, dashes in zip(found.items(), COLOURS, ("-", "--"), strict=False):
-                time, rows = self.time[: len(values)], known[: len(values)]
-                left.plot(time, values, dashes, color=colour, linewidth=1.3, label=kind)
-                right.plot(time[rows], (values - reference[: len(values)])[rows], dashes, color=colour, linewidth=1.3)
-            left.set_title(labelled(path, units.get(path, "")), loc="left", fontsize=10)
-            right.set_title("FMU less reference", loc="left", fontsize=10)
-        axes[0].legend(frameon=False, fontsize=9)
-        for each in axes[-2:]:
-            each.set_xlabel(labelled("time", self.time_unit))
-        return finish(figure, file)
+        panels = [(path, units.get(path, ""), *self._curves[path]) for path in chosen]
+        return plot_deviations(f"{self.name} against {self.against}", self.time, self.time_unit, panels, file)
 
     @property
     def _faults(self) -> list[str]:

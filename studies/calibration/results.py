@@ -157,12 +157,21 @@ class Calibration:
 
     def plot(self, *paths: str, file: "FilePath | None" = None) -> Any:
         """A matplotlib figure of the paths, or of all measured variables: the fit, and beside it the residuals."""
-        from plantwire.studies.calibration.plots import plot_fit
+        from plantwire.views.comparisons import Fit, plot_fit
 
         measured = list(dict.fromkeys(series.path for _, series in self._problem.series))
         check_names(self._model, paths, measured, "the plot")
         shown = [each for each in measured if not paths or any(names_it(self._model, name, each) for name in paths)]
-        return plot_fit(self._problem, self._best.values, self.residuals, shown, file)
+        fits, residuals = {}, self.residuals
+        for experiment in self._problem.experiments:
+            request = experiment.at(self._best.values)
+            request = request._replace(times=np.union1d(request.times, np.linspace(0, request.times[-1], 400)))
+            run = experiment.runner.result(request, experiment.runner.engine.run(request))
+            own = residuals[residuals["experiment"] == experiment.name]
+            drawn = [path for path in shown if path in (request.outputs or ())]
+            fits[experiment.name] = {path: Fit(run.time, run[path], own[own["of"] == path]) for path in drawn}
+        units = {path: self._model.unit(path) for path in shown}
+        return plot_fit(self._model.name, units, self._model.time_unit.text, fits, file)
 
     def __repr__(self) -> str:
         head = f"Calibration of {self._model.name} to {len(self._measured)} measurements"

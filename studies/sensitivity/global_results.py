@@ -87,9 +87,23 @@ class GlobalSensitivities:
 
     def plot(self, *paths: str, file: "FilePath | None" = None) -> Any:
         """A matplotlib figure: the indices as bars with their intervals, or ST or mu_star over time."""
-        from plantwire.studies.sensitivity.plots import plot_indices
+        from plantwire.views.figures import labelled
+        from plantwire.views.sensitivity import Ranked, plot_indices, plot_ranked
 
-        return plot_indices(self, [self.of[i] for i in self._places(paths)], file)
+        is_sobol, chosen = self.method == "Sobol", [self.of[i] for i in self._places(paths)]
+        title = f"{self._model.name}: {self.method} indices from {self.ensemble.runs:,} runs"
+        units = {} if is_sobol or self.measure == "integral" else self.ensemble.units
+        tables = [(labelled(f"{self.measure} {of}".strip(), units.get(of, "")), self.ranking(of)) for of in chosen]
+        legend = {"ST": "total (ST)", "S1": "alone (S1)"} if is_sobol else {"mu_star": "mu_star", "sigma": "sigma"}
+        if self.time is None:
+            return plot_indices(title, tables, legend, file)
+        index, panels = next(iter(legend)), []
+        fractions = [(table[index] / table[index].max()).fillna(0) for _, table in tables]
+        names = sorted(self.wrt, key=lambda name: -sum(each[name] for each in fractions))
+        for of, (heading, _) in zip(chosen, tables, strict=True):
+            curves, widths = ([self[of, name][key] for name in names] for key in (index, f"{index}_conf"))
+            panels.append(Ranked(heading, curves, widths, index))
+        return plot_ranked(title, self.time, self._model.time_unit.text, names, panels, file)
 
     def _shown(self, values: Array) -> Any:
         return float(values[0]) if self.time is None else values

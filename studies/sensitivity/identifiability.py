@@ -119,9 +119,9 @@ class Identifiability:
 
     def plot(self, *, file: "FilePath | None" = None) -> Any:
         """A matplotlib figure of the relative errors and the correlations."""
-        from plantwire.studies.sensitivity.plots import plot_identifiability
+        from plantwire.views.sensitivity import plot_identifiability
 
-        return plot_identifiability(self, file)
+        return plot_identifiability(self.to_frame(), self.correlation, file)
 
     def __repr__(self) -> str:
         verdict = f"cannot determine {listing(self.undetermined)}" if self.undetermined else "all determined"

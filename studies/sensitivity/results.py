@@ -142,10 +142,15 @@ class Sensitivities:
 
         Raw derivatives have different units, so they are drawn as p dy/dp.
         """
-        from plantwire.studies.sensitivity.plots import plot_sensitivities
+        from plantwire.views.figures import labelled
+        from plantwire.views.sensitivity import Ranked, plot_ranked
 
-        shown = self.scaled("semi") if self.form == "raw" else self
-        return plot_sensitivities(shown, self._model, [self.of[k] for k in self._places(paths)], file)
+        model, shown = self._model, self.scaled("semi") if self.form == "raw" else self
+        chosen = [self.of[k] for k in self._places(paths)]
+        names = list(shown.ranking(*chosen).index)
+        titles = {path: labelled(path, model.unit(path) if shown.form == "semi" else "") for path in chosen}
+        panels = [Ranked(titles[path], [shown[path, name] for name in names]) for path in chosen]
+        return plot_ranked(f"{model.name}: {FORMS[shown.form]}", self.time, model.time_unit.text, names, panels, file)
 
     @functools.cached_property
     def _typical(self) -> Array:

@@ -87,7 +87,7 @@ class ControlAffine:
 
     def plot(self, file: "FilePath | None" = None) -> Any:
         """A matplotlib figure of that table, saved to `file` if one is given."""
-        from plantwire.studies.steady.plots import plot_fields
+        from plantwire.views.steady import plot_fields
 
         return plot_fields(self.to_frame(), self.model.name, file)
 

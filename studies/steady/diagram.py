@@ -66,6 +66,10 @@ class Branch(Mapping[str, Array]):
         pairs = enumerate(itertools.pairwise(self._nodes))
         return [b.state if a.kind or (not k and not b.kind) else a.state for k, (a, b) in pairs]
 
+    def _stabilities(self) -> list[str]:
+        states = self._stretches()
+        return ["stable, washed out" if each.is_stable and each.washed_out else each.stability for each in states]
+
     def __repr__(self) -> str:
         values = [each.v[-1] for each in self._nodes]
         return f"<Branch of {len(values)} steady states, from {min(values):.6g} to {max(values):.6g}>"
@@ -160,9 +164,12 @@ class Continuation:
 
     def plot(self, *paths: str, file: "FilePath | None" = None) -> Any:
         """The bifurcation diagram of the paths, or of the plant's main variables, saved to `file` if one is given."""
-        from plantwire.studies.steady.plots import plot_diagram
+        from plantwire.views.steady import plot_diagram
 
         model = self._rest.plant.model
         main = model.block.experiment.plot if model.block.experiment else ()
         chosen = shown_paths(self._rest, paths or main)
-        return plot_diagram(self, model, [each for each in chosen if each != self.wrt][: None if paths else 6], file)
+        shown = [self.wrt, *[each for each in chosen if each != self.wrt][: None if paths else 6]]
+        branches = [(each._stabilities(), np.array([each[path] for path in shown])) for each in self.branches]
+        points = [(kind, [value, *(state[path] for path in shown[1:])]) for kind, value, state in self.points]
+        return plot_diagram(model.name, [(path, model.unit(path)) for path in shown], branches, points, file)

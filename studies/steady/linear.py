@@ -1,6 +1,7 @@
 """A, B, C and D of a plant around a point, with names."""
 
 import functools
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -78,9 +79,23 @@ class Linearisation:
 
     def plot(self, file: "FilePath | None" = None) -> Any:
         """A matplotlib figure of the eigenvalues and the step responses, saved to `file` if one is given."""
-        from plantwire.studies.steady.plots import plot_linearisation
+        from plantwire.views.steady import plot_linearisation
 
-        return plot_linearisation(self, file)
+        time, responses = self._step_responses()
+        shown = list(zip(self.outputs[:5] if self.inputs else (), responses, strict=False))
+        return plot_linearisation(self.name, self.eigenvalues, time, shown, self.inputs, self.units, file)
+
+    def _step_responses(self) -> tuple[Array, Array]:
+        """Times that cover the slowest mode, and the responses to unit steps by output, input and time."""
+        from scipy.linalg import expm
+
+        values, (n, m) = self.eigenvalues, self.B.shape
+        rates = np.where(values.real < 0, np.maximum(-values.real, np.abs(values) / 30), np.abs(values))
+        rates = rates[rates > 1e-9 * rates.max(initial=0)]
+        stop = 5 / max(values.real.max(initial=0), rates.min() if rates.size else 1)
+        advance = expm(np.block([[self.A, self.B], [np.zeros((m, n + m))]]) * stop / 400)
+        moves = itertools.accumulate(range(400), lambda state, _: advance @ state, initial=np.eye(n + m)[:, n:])
+        return np.linspace(0, stop, 401), np.moveaxis(np.hstack([self.C, self.D]) @ np.array(list(moves)), 0, -1)
 
     def __repr__(self) -> str:
         sizes = f"{len(self.states)} states, {len(self.inputs)} inputs, {len(self.outputs)} outputs"

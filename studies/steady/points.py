@@ -214,9 +214,13 @@ class Equilibria(Sequence[SteadyState]):
 
     def plot(self, *paths: str, file: "FilePath | None" = None) -> Any:
         """A matplotlib figure of the values and the eigenvalues, saved to `file` if one is given."""
-        from plantwire.studies.steady.plots import plot_points
+        from plantwire.views.steady import Point, plot_points
 
-        return plot_points(self, self[0]._plant.model, shown_paths(self[0]._rest, paths), file)
+        model, shown, points = self[0]._plant.model, shown_paths(self[0]._rest, paths)[:60], []
+        for each in self:
+            eigenvalues = None if each.stability == "unknown" else each.eigenvalues
+            points.append(Point(each.verdict, [each[path] for path in shown], eigenvalues, each.is_stable))
+        return plot_points(model.name, [(path, model.unit(path)) for path in shown], points, model.time_unit.text, file)
 
 
 def shown_paths(rest: Rest, paths: Sequence[str]) -> list[str]:

@@ -8,8 +8,7 @@ import pytest
 from plantwire.blocks import Block, Input, InputError, Output, connect, der, param
 from plantwire.compose import Flowsheet
 from plantwire.compose.drawing import scheme
-from plantwire.engine import Simulator
-from plantwire.engine.report import contents
+from plantwire.engine import Simulator, reporting
 
 ODD = "<img src=x onerror=alert(1)>\"'&$x"
 QUIET = [f"--disable-{name}" for name in ("gpu", "quic", "background-networking", "component-update", "sync")]
@@ -136,7 +135,7 @@ def test_a_run_of_few_outputs_has_those_curves_and_all_parameters(simulator, tmp
 @pytest.mark.parametrize(("most", "has_drawing"), [(2, True), (1, False)])
 def test_a_large_plant_is_folded_or_listed_and_keeps_its_states(simulator, tmp_path, monkeypatch, most, has_drawing):
     monkeypatch.setattr(scheme, "MOST_PARTS", most)
-    monkeypatch.setattr(contents, "MOST_CURVES", 2)
+    monkeypatch.setattr(reporting, "MOST_CURVES", 2)
     simulator.run(1).report(tmp_path / "r.html")
     data = data_of(tmp_path / "r.html")
     assert [part["path"] for part in data["parts"]] == ["", "cell", ODD]
