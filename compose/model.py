@@ -3,7 +3,7 @@
 import functools
 import itertools
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,20 +11,29 @@ import casadi as ca
 import numpy as np
 
 from plantwire.blocks.block import Block
-from plantwire.blocks.errors import InputError, PlantwireWarning, Source
+from plantwire.blocks.errors import InputError, PlantwireWarning, Source, suggest
 from plantwire.blocks.functions import Series
 from plantwire.blocks.units import Unit
 from plantwire.blocks.variables import Role
+from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import SX, Array, Dae
 from plantwire.compose.dae.start_point import start_point
 from plantwire.compose.flat.system import OpaquePart, System
 
 
 class CasadiDae(dict[str, SX]):
-    """CasADi's own form, ready for `casadi.integrator`. `names` and `defaults` have a list for x, z, p and u."""
+    """CasADi's own form, ready for `casadi.integrator`.
+
+    `names`, `defaults`, `nominals` and `ranges` (the lower and the upper ends) have an entry for x, z, p and u.
+    `outputs` has each variable of the plant by its path, as an expression in the DAE's symbols.
+    These are attributes and not keys, since CasADi refuses a key that it does not know.
+    """
 
     names: dict[str, list[str]]
     defaults: dict[str, Array]
+    nominals: dict[str, Array]
+    ranges: dict[str, tuple[Array, Array]]
+    outputs: Mapping[str, SX]
 
     def __getattr__(self, key: str) -> SX:
         if key not in self:
@@ -109,20 +118,18 @@ class Model(Dae):
         Conditions and series are written out here, so the DAE is complete, but its integrator sees no event.
         """
         self.require_equations("the DAE")
-        ode, alg = self.without_modes([self.equations.ode, self.equations.alg])
-        tables = {row: _formula(rows, self.t) for row, rows in self.series.items()}
-        for row, of in sorted(self.input_slopes.items()):
-            if of in tables:
-                tables[row] = ca.densify(ca.jacobian(tables[of], self.t))
-        if tables:
-            ode, alg = ca.substitute([ode, alg], [self.u[list(tables), 0]], [ca.vcat(list(tables.values()))])
-        given = [row for row in range(len(self.inputs)) if row not in tables]
+        ode, alg = self.written_out([self.equations.ode, self.equations.alg])
+        given = [row for row in range(len(self.inputs)) if row not in self._tables]
         declared = [row for row, each in enumerate(self.parameters) if each.role == Role.PARAMETER]
         u = ca.vertcat(self.u[given, 0], self.d)
         dae = CasadiDae(t=self.t, x=self.x, z=self.z, p=self.p[declared, 0], u=u, ode=ode, alg=alg)
-        groups = {"x": self.states, "z": self.algebraics, "p": self.parameters[: len(declared)]}
-        groups["u"] = (*(self.inputs[row] for row in given), *self.discretes)
-        dae.names = {key: [each.path for each in group] for key, group in groups.items()}
+        layout, rows = self.layout, self.layout.rows
+        groups = {"x": [*rows[Vec.X]], "z": [*rows[Vec.Z]], "p": [rows[Vec.P][row] for row in declared]}
+        groups["u"] = [*(rows[Vec.U][row] for row in given), *rows[Vec.D]]
+        dae.names = {key: [layout.variables[row].path for row in group] for key, group in groups.items()}
+        dae.nominals = {key: layout.nominal[group] for key, group in groups.items()}
+        dae.ranges = {key: (layout.low[group], layout.high[group]) for key, group in groups.items()}
+        dae.outputs = _Outputs(self)
         first, inputs = ca.Function("defaults", [self.p], [self.initial.values, self.input_defaults])(self.defaults)
         first = first.full().ravel()
         inputs = inputs.full().ravel()
@@ -136,6 +143,20 @@ class Model(Dae):
         dae.defaults = {"x": x, "z": z, "p": self.defaults[declared], "u": np.append(inputs[given], d)}
         return dae
 
+    def written_out(self, expressions: Sequence[SX]) -> list[SX]:
+        """The expressions with each condition as its comparison, and each series as a formula of the time."""
+        result, tables = self.without_modes(expressions), self._tables
+        return ca.substitute(result, [self.u[list(tables), 0]], [ca.vcat(list(tables.values()))]) if tables else result
+
+    @functools.cached_property
+    def _tables(self) -> dict[int, SX]:
+        """The formula of each series and of its slopes, by row of u."""
+        tables = {row: _formula(rows, self.t) for row, rows in self.series.items()}
+        for row, of in sorted(self.input_slopes.items()):
+            if of in tables:
+                tables[row] = ca.densify(ca.jacobian(tables[of], self.t))
+        return tables
+
     def __copy__(self) -> "Model":
         """A shallow copy shares the symbols. Without this, `copy.copy` would pickle the model and compile it again."""
         twin = object.__new__(Model)
@@ -147,6 +168,24 @@ class Model(Dae):
             f"<Model {self.name}: {len(self.states)} states, {len(self.algebraics)} algebraic unknowns, "
             f"{len(self.discretes)} discrete variables, {len(self.events.actions)} actions>"
         )
+
+
+@dataclass(frozen=True, eq=False)
+class _Outputs(Mapping[str, SX]):
+    """Each is written out when it is asked for, since a large plant has many thousands."""
+
+    model: Model
+
+    def __getitem__(self, path: str) -> SX:
+        if path not in self.model.entries:
+            raise KeyError(f"{self.model.name} has no variable {path!r}.{suggest(str(path), self)}")
+        return self.model.written_out([self.model.expression(path)])[0]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.model.entries)
+
+    def __len__(self) -> int:
+        return len(self.model.entries)
 
 
 def _formula(rows: Series, t: SX) -> SX:

@@ -5,8 +5,9 @@ Between events  x' = ode(t, x, z, p, u, d, m)  and  0 = alg(t, x, z, p, u, d, m)
 
 import enum
 import functools
+from collections import ChainMap
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import casadi as ca
@@ -16,6 +17,7 @@ from numpy.typing import NDArray
 from plantwire.blocks.errors import InputError, suggest
 from plantwire.blocks.functions import Series
 from plantwire.blocks.units import Unit
+from plantwire.blocks.variables import Role
 from plantwire.compose.dae.layout import VECTORS, Layout, Vec
 from plantwire.compose.flat.system import Origin, Variable
 
@@ -199,6 +201,16 @@ class Dae:
         """A variable or a parameter in the model's symbols."""
         _, vector, row, sign = self.entry(path)
         return sign * (self.equations.values if vector == Vec.V else self.layout.vectors[vector])[row]
+
+    def with_outputs(self, outputs: Mapping[str, SX]) -> Self:
+        """The DAE with a further computed variable for each expression in its symbols. Any engine can record those."""
+        equations = self.equations
+        rows = enumerate(outputs, equations.values.numel())
+        entries = {path: Entry(Variable(path, Role.OUTPUT), Vec.V, row, 1) for row, path in rows}
+        values = ca.densify(ca.vcat([equations.values, *outputs.values()]))
+        origins = (*equations.value_origins, *(Origin(self.name, f"the output {path}", None) for path in outputs))
+        equations = replace(equations, values=values, value_origins=origins)
+        return replace(self, equations=equations, entries=ChainMap(entries, self.entries))  # type: ignore[arg-type]
 
     def function(self, name: str, outputs: Sequence[SX]) -> Any:
         """A `casadi.Function` of (t, x, z, p, u, d, m)."""
