@@ -24,6 +24,7 @@ from plantwire.blocks.functions import (
     time,
     where,
 )
+from plantwire.blocks.introspection import declares
 from plantwire.blocks.variables import (
     Input,
     Output,
@@ -56,6 +57,7 @@ __all__ = [
     "clip",
     "connect",
     "cos",
+    "declares",
     "delay",
     "der",
     "discrete",

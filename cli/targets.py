@@ -67,13 +67,14 @@ def _module(path: Path) -> types.ModuleType:
 def _blocks(module: types.ModuleType) -> list[str]:
     """The names of the blocks and block classes that a file itself makes."""
     from plantwire.blocks import Block
+    from plantwire.blocks.introspection import is_view
 
     return [
         name
         for name, each in vars(module).items()
         if not name.startswith("_")
         and (
-            (isinstance(each, Block) and each._place is None)
+            (isinstance(each, Block) and not is_view(each))
             or (isinstance(each, type) and issubclass(each, Block) and each.__module__ == module.__name__)
         )
     ]
@@ -92,6 +93,7 @@ def _only_plant(module: types.ModuleType, file: str) -> str:
 def _named(module: types.ModuleType, file: str, name: str) -> "Block":
     from plantwire.blocks import Block
     from plantwire.blocks.errors import listing, suggest
+    from plantwire.blocks.introspection import blame_class
 
     if name not in vars(module):
         names = _blocks(module)
@@ -106,7 +108,7 @@ def _named(module: types.ModuleType, file: str, name: str) -> "Block":
             raise bad_input(f"{file}:{name} must make a plant with no arguments, but is {error}") from None
         maker, found = found, found()
         if type(found) is maker and maker is not Block:
-            vars(found)["_source"] = found._defined_at  # messages then point to the user's class, and not to this line
+            blame_class(found)
     if not isinstance(found, Block):
         what = f"the class {found.__name__}" if isinstance(found, type) else f"a {type(found).__name__}"
         raise bad_input(f"{file}:{name} {'gives' if is_maker else 'is'} {what}, and not a block")

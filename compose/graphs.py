@@ -14,6 +14,18 @@ from plantwire.blocks.block import Block, Connection, Equations, Port, Statement
 from plantwire.blocks.component import Component, Published
 from plantwire.blocks.errors import ModelError, caller, located
 from plantwire.blocks.expressions import Expr
+from plantwire.blocks.introspection import (
+    back_with,
+    follow,
+    given_values,
+    history_of,
+    identity_of,
+    inside_of,
+    members_of,
+    parts_of,
+    path_to,
+    unbound,
+)
 from plantwire.blocks.opaque import Opaque
 from plantwire.blocks.variables import Declaration, Role
 
@@ -62,14 +74,14 @@ class Flowsheet(Block):
         if not isinstance(member, Component | Declaration):
             hint = f" Call it: {member.__name__}()" if isinstance(member, type) else ""
             raise ModelError(located(f"add() takes a block, a port or a declaration, not {member!r}.{hint}", caller()))
-        kept = member._unbound() if isinstance(member, Component) else member
+        kept = unbound(member) if isinstance(member, Component) else member
         self._graph.add_node(name, **{"block" if isinstance(member, Block) else "member": kept})
-        return self._read(name)  # type: ignore[no-any-return]
+        return follow(self, name)  # type: ignore[no-any-return]
 
     def connect(self, *ends: Port | Expr | str) -> None:
         """Join two or more ports, or an output and its inputs. Each may also be given by its dotted path."""
         try:
-            found = [self._follow(end) if isinstance(end, str) else end for end in ends]
+            found = [follow(self, end) if isinstance(end, str) else end for end in ends]
             add_edges(self._graph, self, connect(*found))
         except (AttributeError, LookupError) as error:
             line = None if isinstance(error, AttributeError) else caller()  # an AttributeError has its line
@@ -95,10 +107,10 @@ class Flowsheet(Block):
 
     def _adopt(self, graph: Any) -> None:
         graph.name = graph.name or "plant"
-        identity = graph.graph.setdefault("identity", self._identity)
-        vars(self).update(_graph=graph, _members=_Nodes(graph), _identity=identity, _custom=True)
-        self._values.update(graph.graph.get("values", {}))
-        vars(self)["_history"] = graph.graph.get("declarations", [])
+        identity = graph.graph.setdefault("identity", identity_of(self))
+        vars(self)["_graph"] = graph
+        back_with(self, _Nodes(graph), identity, graph.graph.get("declarations", []))
+        given_values(self).update(graph.graph.get("values", {}))
 
 
 class _Nodes:
@@ -132,7 +144,7 @@ def _listed(statements: Iterable[Any]) -> Iterator[Any]:
 def name_of(block: Block) -> str:
     """What messages and files call a plant."""
     if isinstance(block, Opaque):
-        return str(block._inside.name)
+        return str(inside_of(block).name)
     return str(block.graph.name) if isinstance(block, Flowsheet) else type(block).__name__
 
 
@@ -143,11 +155,13 @@ def graph_of(block: Component, statements: Iterable[object]) -> Any:
         graph = block.graph.copy()
     else:
         graph = nx.MultiDiGraph(name=type(block).__name__, time_unit=getattr(block, "time_unit", None))
-        graph.add_nodes_from((name, {"block" if isinstance(p, Block) else "member": p}) for name, p in block._parts())
-        graph.add_nodes_from((name, {"member": m}) for name, m in block._members.items() if isinstance(m, Declaration))
-        published = {name: each for name, each in block._members.items() if isinstance(each, Published)}
-        graph.graph.update(published=published, values=block._values, declarations=block._history)
-    graph.graph.update(identity=block._identity, statements=rest)
+        graph.add_nodes_from((name, {"block" if isinstance(p, Block) else "member": p}) for name, p in parts_of(block))
+        graph.add_nodes_from(
+            (name, {"member": m}) for name, m in members_of(block).items() if isinstance(m, Declaration)
+        )
+        published = {name: each for name, each in members_of(block).items() if isinstance(each, Published)}
+        graph.graph.update(published=published, values=given_values(block), declarations=history_of(block))
+    graph.graph.update(identity=identity_of(block), statements=rest)
     for each in statements:
         if isinstance(each, Connection):
             try:
@@ -159,7 +173,7 @@ def graph_of(block: Component, statements: Iterable[object]) -> Any:
 
 def add_edges(graph: Any, block: Component, connection: Connection) -> None:
     """Add a connection as edges from its first port, or from its output, to each other end."""
-    ends = [_end(graph, block._path_to(place)) for place in connection.ends]
+    ends = [_end(graph, path_to(block, place)) for place in connection.ends]
     members = [declared(block, ".".join(filter(None, end))) for end in ends]
     is_port = isinstance(members[0], Port)
     drives = [not is_port and is_source(member, own=not end[1]) for member, end in zip(members, ends, strict=True)]
@@ -182,9 +196,9 @@ def declared(block: Component, path: str) -> Any:
     steps = path.split(".")
     while steps and not isinstance(found, Declaration | None):
         step = steps.pop(0)
-        while isinstance(found, Component) and steps and found._members.get(step) is None:
+        while isinstance(found, Component) and steps and members_of(found).get(step) is None:
             step += "." + steps.pop(0)
-        member = found[int(step)] if isinstance(found, tuple) else found._members.get(step)
+        member = found[int(step)] if isinstance(found, tuple) else members_of(found).get(step)
         if isinstance(member, Published):
             steps = member.path.split(".") + steps
         else:

@@ -13,6 +13,7 @@ import numpy as np
 from plantwire.blocks.block import Block
 from plantwire.blocks.errors import InputError, PlantwireWarning, Source, suggest
 from plantwire.blocks.functions import Series
+from plantwire.blocks.introspection import source_of
 from plantwire.blocks.units import Unit
 from plantwire.blocks.variables import Role
 from plantwire.compose.dae.layout import Vec
@@ -55,7 +56,7 @@ class Model(Dae):
 
     @property
     def source(self) -> Source:
-        return self.block._source  # type: ignore[no-any-return]
+        return source_of(self.block)
 
     @property
     def graph(self) -> Any:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from plantwire.blocks import Block, InputError, Species, actual_stream, der, quantity, var
 from plantwire.blocks.errors import listing, suggest
 from plantwire.blocks.expressions import Expr
+from plantwire.blocks.introspection import follow, options_of, parts_of
 from plantwire.blocks.units import parse_unit
 from plantwire.compose import Flowsheet, flatten
 from plantwire.compose.frontend.tracing import trace
@@ -161,7 +162,7 @@ class _Books:
         parts = list(_walk("", self.sheet.add(_ROOT, block)))
         self._reacting = {path: part for path, part in parts if isinstance(part, Vessel) and part.reacts}
         for path, part in parts:
-            ports = [part._follow(name) for name, _ in part._parts() if f"{path}.{name}".lstrip(".") not in relayed]
+            ports = [follow(part, name) for name, _ in parts_of(part) if f"{path}.{name}".lstrip(".") not in relayed]
             self._open(path, part, [port for port in ports if isinstance(port, Liquid | Gas)])
         self.tables = [
             {each: self._table(entry, each) for each in (_VOLUME, *entry.medium.conserved)} for entry in self.entries
@@ -169,7 +170,7 @@ class _Books:
 
     def _open(self, path: str, block: Block, ports: list[Liquid | Gas]) -> None:
         liquids = [_as_medium(port.medium) for port in ports if isinstance(port, Liquid)]
-        own = block._options.get("medium")
+        own = options_of(block).get("medium")
         medium = own if isinstance(own, Medium) else next(iter(liquids), Medium("none"))
         for port in ports:
             if isinstance(port, Liquid):
@@ -228,9 +229,9 @@ class _Defaults:
 def _walk(path: str, block: Block) -> Iterator[tuple[str, Block]]:
     """A block and all inside it, by path."""
     yield path, block
-    for name, part in block._parts():
+    for name, part in parts_of(block):
         if isinstance(part, Block):
-            yield from _walk(f"{path}.{name}".lstrip("."), block._follow(name))
+            yield from _walk(f"{path}.{name}".lstrip("."), follow(block, name))
 
 
 def _as_medium(species: Any) -> Medium:

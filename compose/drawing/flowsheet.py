@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 from plantwire.blocks.block import Block
 from plantwire.blocks.errors import InputError
+from plantwire.blocks.introspection import unbound
 from plantwire.compose.drawing.painting import paint
 from plantwire.compose.drawing.picture import picture_of
 from plantwire.compose.drawing.scheme import read_scheme
@@ -72,7 +73,7 @@ def draw(
         raise InputError("time and species choose among the values of a run. Give its result too")
     if result is not None and not hasattr(result, "units"):
         raise InputError(f"result must be the result of a run, not a {type(result).__name__}")
-    scheme = read_scheme(plant._unbound(), depth, [fold] if isinstance(fold, str) else fold)
+    scheme = read_scheme(unbound(plant), depth, [fold] if isinstance(fold, str) else fold)
     drawing = Drawing(picture_of(scheme, "" if result is None else add_values(scheme, result, time, species)))
     if file is not None:
         drawing.save(file)

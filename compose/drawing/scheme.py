@@ -14,6 +14,7 @@ from plantwire.blocks.component import Published, place_of
 from plantwire.blocks.errors import InputError, ModelError, located, suggest
 from plantwire.blocks.events import Action
 from plantwire.blocks.expressions import Expr, nodes
+from plantwire.blocks.introspection import ensure_built, follow, members_of, parts_of, path_to, source_of, unbound
 from plantwire.blocks.nesting import check_depth
 from plantwire.blocks.variables import Declaration, Role
 from plantwire.compose.frontend.tracing import statements_of
@@ -119,7 +120,7 @@ class _Reader:
         self.signals: set[tuple[str, str, str]] = set()
 
     def open(self, path: str, block: Block, graph: Any, level: int) -> None:
-        check_depth(level, block._source)
+        check_depth(level, source_of(block))
         for name, part in graph.nodes(data="block"):
             if part is not None:
                 self._add(_joined(path, name), name, part, path, level)
@@ -156,7 +157,7 @@ class _Reader:
     def _own_path(self, path: str) -> str:
         """The path with published names followed."""
         try:
-            place = place_of(self.scheme.block._unbound()._follow(path))
+            place = place_of(follow(unbound(self.scheme.block), path))
         except (AttributeError, LookupError) as error:
             raise ModelError(f"{self.scheme.name}: {error}") from None
         return place.path if place else path
@@ -176,7 +177,7 @@ class _Reader:
         if owner in self.scheme.nodes:
             vector, _, element = rest.rpartition(".")
             is_species = isinstance(declared(self.scheme.block, _joined(owner, vector)), Declaration)
-            other_name = declared(self.scheme.block, owner)._members.get(element)
+            other_name = members_of(declared(self.scheme.block, owner)).get(element)
             is_published = isinstance(other_name, Published) and other_name.path == rest
             return End(owner, element if is_published or (is_species and not element.isdigit()) else rest)
         name = rest.partition(".")[0]
@@ -217,7 +218,7 @@ class _Reader:
 
     def _port(self, owner: str, name: str) -> End:
         """A port goes by the name "underflow" if that is one of its names, since that one says where it is drawn."""
-        other = declared(self.scheme.block, owner)._members.get("underflow")
+        other = members_of(declared(self.scheme.block, owner)).get("underflow")
         name = "underflow" if isinstance(other, Published) and other.path == name else name
         return End(owner, name, _way(name))
 
@@ -252,7 +253,7 @@ def _alone(scheme: Scheme) -> None:
     """A block without parts is one symbol, with a tag for each of its inputs, outputs and ports."""
     block = scheme.block
     scheme.nodes[""] = Node("", str(block.icon or "box"), scheme.name, is_part=True)
-    for name, member in block._members.items():
+    for name, member in members_of(block).items():
         found = declared(block, name) if isinstance(member, Published) else member
         is_own = found is member or not block.icon
         given = found.payload if isinstance(found, Declaration) and is_own else None
@@ -267,9 +268,8 @@ def _alone(scheme: Scheme) -> None:
 
 
 def _graph(block: Block, path: str) -> Any:
-    if not block._built:
-        block._build()
-    has_parts = any(isinstance(part, Block) for _, part in block._parts())
+    ensure_built(block)
+    has_parts = any(isinstance(part, Block) for _, part in parts_of(block))
     return graph_of(block, list(statements_of(block, "equations", path))) if has_parts else None
 
 
@@ -298,9 +298,9 @@ def _couplings(block: Block, statement: object) -> Iterator[tuple[str, list[str]
 
 def _variables(block: Block, *expressions: Expr) -> list[str]:
     try:
-        paths = [block._path_to(place) for node in nodes(*expressions) if (place := place_of(node))]
+        paths = [path_to(block, place) for node in nodes(*expressions) if (place := place_of(node))]
     except LookupError as error:
-        raise ModelError(located(f"{name_of(block)}: {error}", block._source)) from None
+        raise ModelError(located(f"{name_of(block)}: {error}", source_of(block))) from None
     return [path for path in dict.fromkeys(paths) if declared(block, path).payload.role != Role.PARAMETER]
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from plantwire.blocks.errors import InputError, suggest
+from plantwire.blocks.introspection import members_of
 from plantwire.blocks.units import magnitude, parse_unit
 from plantwire.blocks.variables import Declaration, Role, species_of
 from plantwire.compose.drawing.scheme import End, Link, Scheme
@@ -85,7 +86,7 @@ def _stream(scheme: Scheme, end: End, values: dict[str, tuple[float, str]]) -> _
             raise InputError(f"the result has no {path}.{name}. Give that of a run of {scheme.name} with all outputs")
         return values[f"{path}.{name}"]
 
-    declared = {name: each.payload for name, each in port._members.items() if isinstance(each, Declaration)}
+    declared = {name: each.payload for name, each in members_of(port).items() if isinstance(each, Declaration)}
     flows = [name for name, each in declared.items() if each.role == Role.FLOW and each.over is None]
     if len(flows) != 1:
         return None

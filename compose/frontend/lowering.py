@@ -10,6 +10,7 @@ from plantwire.blocks.component import Component, place_of
 from plantwire.blocks.errors import InputError, ModelError, PlantwireWarning, Source, located, suggest, users_line
 from plantwire.blocks.expressions import COMPARISONS, LOGIC, Expr, elements, fold, rebuilt
 from plantwire.blocks.functions import Series
+from plantwire.blocks.introspection import path_to, source_of
 from plantwire.blocks.variables import Role
 from plantwire.compose.flat import algebra, printing
 from plantwire.compose.flat.forms import Formula, formula, slot
@@ -98,17 +99,17 @@ class Lowering:
         try:
             yield self._origin
         except (InputError, LookupError) as error:
-            line = users_line(source, self.block._source)
+            line = users_line(source, source_of(self.block))
             raise ModelError(located(f"{self.path}: in {text}: {error}", line)) from None
         while self.units.doubts:
             doubt = f"{self.path}: in {text}: {self.units.doubts.pop()}"
-            warnings.warn(located(doubt, users_line(source, self.block._source)), PlantwireWarning, stacklevel=3)
+            warnings.warn(located(doubt, users_line(source, source_of(self.block))), PlantwireWarning, stacklevel=3)
 
     def _text(self, expr: Expr) -> str:
         def name(node: Expr) -> str:
             place = place_of(node)
             try:
-                return self.block._path_to(place) if place else "?"
+                return path_to(self.block, place) if place else "?"
             except LookupError:
                 return place.path if place and place.path else "?"
 
@@ -123,7 +124,7 @@ class Lowering:
     def _resolve(self, node: Expr, args: list[Expr]) -> Expr:
         template = self.template
         if place := place_of(node):
-            path = self.block._path_to(place)
+            path = path_to(self.block, place)
             if path not in template.index:
                 raise InputError(f"{path} is not a single variable.{suggest(path, template.index)}")
             return self._slot(template.index[path])

@@ -7,6 +7,15 @@ import numpy as np
 
 from plantwire.blocks.component import Component
 from plantwire.blocks.expressions import Expr, nodes
+from plantwire.blocks.introspection import (
+    class_members,
+    ensure_built,
+    given_values,
+    is_custom,
+    members_of,
+    options_of,
+    source_of,
+)
 from plantwire.blocks.nesting import check_depth
 from plantwire.blocks.variables import Declaration
 
@@ -23,30 +32,29 @@ class Kinds:
 
     def of(self, block: Component) -> int:
         """The number of a block."""
-        if not block._built:
-            block._build()
-        identity = id(block._members)
+        ensure_built(block)
+        identity = id(members_of(block))
         if identity not in self._by_block:
-            check_depth(self._depth, block._source)
+            check_depth(self._depth, source_of(block))
             self._depth += 1
-            key = identity if block._custom else self._key(block)
+            key = identity if is_custom(block) else self._key(block)
             self._depth -= 1
             self._by_block[identity] = self._by_key.setdefault(key, len(self._by_key))
         return self._by_block[identity]
 
     def _key(self, block: Component) -> Hashable:
         kind: type = type(block)
-        key = kind, vars(block).get("time_unit"), self._frozen(block._options)
+        key = kind, vars(block).get("time_unit"), self._frozen(options_of(block))
         if type(block).build.__module__.startswith("plantwire."):
             return key
         # A user's `build` may draw random numbers, count, or read a file, and so make each instance differently.
-        built = {name: each for name, each in block._members.items() if each is not block._declared.get(name)}
+        built = {name: each for name, each in members_of(block).items() if each is not class_members(block).get(name)}
         attributes = {name: each for name, each in vars(block).items() if name not in _BOOKKEEPING}
         return key, self._numbers_in(built | attributes)
 
     def _frozen(self, value: object) -> Hashable:
         if isinstance(value, Component):
-            return self.of(value), self._frozen(value._values)
+            return self.of(value), self._frozen(given_values(value))
         if isinstance(value, dict):
             return dict, tuple([(name, self._frozen(each)) for name, each in value.items()])
         if isinstance(value, list | tuple):
@@ -62,7 +70,7 @@ class Kinds:
     def _numbers_in(self, value: object) -> Hashable:
         """The numbers and texts in what `build` made. Expressions and other objects are new in each instance anyway."""
         if isinstance(value, Component):
-            return self.of(value), self._numbers_in(value._values)
+            return self.of(value), self._numbers_in(given_values(value))
         if isinstance(value, dict):
             return tuple([(name, self._numbers_in(each)) for name, each in value.items()])
         if isinstance(value, list | tuple):

@@ -9,6 +9,7 @@ from plantwire.blocks.block import Block
 from plantwire.blocks.component import Component
 from plantwire.blocks.containers import contents
 from plantwire.blocks.errors import ModelError, PlantwireWarning, located
+from plantwire.blocks.introspection import identity_of, is_built, is_view, members_of, parts_of, source_of
 from plantwire.blocks.variables import Declaration, Param
 
 _REMEDY = "Hold parts alone or in lists, which may be nested. If these are no parts, begin the name with an underscore"
@@ -20,18 +21,18 @@ def check_no_strays(block: Component, path: str) -> None:
     for name, value in _attributes(block):
         if inspect.isgenerator(value) and inspect.getgeneratorstate(value) == inspect.GEN_CREATED:
             fault = f"{path}: {name} is a generator, so no part that it would make is in the plant. Make it a list"
-            raise ModelError(located(fault, block._source))
-        found = [each for each in contents(value) if isinstance(each, Block) and not each._place and _moves(each)]
+            raise ModelError(located(fault, source_of(block)))
+        found = [each for each in contents(value) if isinstance(each, Block) and not is_view(each) and _moves(each)]
         if not found:
             continue
         held = held or set(_identities(block))
-        if lost := [each for each in found if each._identity not in held]:
+        if lost := [each for each in found if identity_of(each) not in held]:
             kind = type(lost[0]).__name__
             fault = f"{path}: the {type(value).__name__} {name} has a {kind} that is no part of the plant. {_REMEDY}"
             if not isinstance(value, Mapping) or len(lost) == len(found):
-                raise ModelError(located(fault, lost[0]._source))
+                raise ModelError(located(fault, source_of(lost[0])))
             # It may be a table of alternatives, of which one was chosen.
-            warnings.warn(located(fault, lost[0]._source), PlantwireWarning, stacklevel=2)
+            warnings.warn(located(fault, source_of(lost[0])), PlantwireWarning, stacklevel=2)
 
 
 def _attributes(block: Component) -> Iterator[tuple[str, Any]]:
@@ -44,14 +45,14 @@ def _attributes(block: Component) -> Iterator[tuple[str, Any]]:
 
 def _moves(block: Block) -> bool:
     """Whether a block is more than a set of parameters, as a rate law is."""
-    members = [each for _, each in block._members.items()]
+    members = [each for _, each in members_of(block).items()]
     has_variables = any(isinstance(each, Declaration) and not isinstance(each, Param) for each in members)
-    return has_variables or not block._built or any(True for _ in block._parts())
+    return has_variables or not is_built(block) or any(True for _ in parts_of(block))
 
 
 def _identities(block: Component) -> Iterator[object]:
     waiting = [block]
     while waiting:
         each = waiting.pop()
-        yield each._identity
-        waiting += [part for _, part in each._parts()]
+        yield identity_of(each)
+        waiting += [part for _, part in parts_of(each)]

@@ -16,6 +16,17 @@ from plantwire.blocks.block import Block, Connection, Port
 from plantwire.blocks.component import Component, Published, place_of
 from plantwire.blocks.errors import InputError, ModelError, PlantwireWarning, Source, listing, located, suggest
 from plantwire.blocks.expressions import Expr, Vector, nodes
+from plantwire.blocks.introspection import (
+    follow,
+    given_values,
+    inside_of,
+    members_of,
+    options_of,
+    parts_of,
+    path_to,
+    source_of,
+    unbound,
+)
 from plantwire.blocks.nesting import check_depth
 from plantwire.blocks.opaque import Opaque
 from plantwire.blocks.statements import noting
@@ -44,8 +55,8 @@ def trace(
     tracer = _Tracer(block, name, wired or {})
     template = tracer.template(block, tracer.timescale, name)
     lowering = Lowering(block, template, tracer.timescale, name)
-    for path, (value, is_start) in block._values.items():
-        _assign(template, "", path, value, is_start, name, block._source)
+    for path, (value, is_start) in given_values(block).items():
+        _assign(template, "", path, value, is_start, name, source_of(block))
     for path, value in params.items():
         if not template.members(path):
             _refuse_option(block, path, name)
@@ -75,11 +86,11 @@ class _Tracer:
 
     def _survey(self, block: Component, path: str, depth: int) -> tuple[frozenset[Unit], bool]:
         """The block's time unit or else those of its parts, and whether anything in it has a unit."""
-        check_depth(depth, block._source)
+        check_depth(depth, source_of(block))
         key = self.kinds.of(block)
         if key not in self.surveys:
-            inner = [self._survey(part, f"{path}.{name}", depth + 1) for name, part in block._parts()]
-            declared = [each.payload for _, each in block._members.items() if isinstance(each, Declaration)]
+            inner = [self._survey(part, f"{path}.{name}", depth + 1) for name, part in parts_of(block)]
+            declared = [each.payload for _, each in members_of(block).items() if isinstance(each, Declaration)]
             texts = [each.unit for each in declared]
             texts += [
                 one.unit for each in declared if each.over is not None for one in species_of(each.over, each.source)
@@ -101,20 +112,20 @@ class _Tracer:
     def _traced(self, block: Component, timescale: Timescale, path: str) -> Template:
         template = Template(path if block is self.top else "")
         check_no_strays(block, path)
-        members = list(block._members.items())
+        members = list(members_of(block).items())
         for name, member in members:
             if isinstance(member, Declaration):
                 _declare(template, name, member.payload, timescale, path)
         _check_roles(block, template, path)
         if isinstance(block, Opaque):
-            template.opaque.append(OpaquePart("", block._inside, block._source))
-        for name, part in block._parts():
+            template.opaque.append(OpaquePart("", inside_of(block), source_of(block)))
+        for name, part in parts_of(block):
             inner = self.template(part, timescale, f"{path}.{name}")
-            base = template.include(name, inner, part._source)
+            base = template.include(name, inner, source_of(part))
             if isinstance(part, Port):
                 template.ports[name] = PortInstance(name, base, inner)
-            for key, (value, is_start) in part._values.items():
-                _assign(template, name + ".", key, value, is_start, f"{path}.{name}", part._source)
+            for key, (value, is_start) in given_values(part).items():
+                _assign(template, name + ".", key, value, is_start, f"{path}.{name}", source_of(part))
         for name, member in members:
             if isinstance(member, Published) and not template.publish(name, member.path):
                 hint = suggest(member.path, template.index)
@@ -148,7 +159,7 @@ def _read_statements(block: Block, lowering: Lowering) -> None:
     lowering.template.graph.graph["initial"] = initial = statements_of(block, "initial_equations", lowering.path)
     for each in initial:
         if not isinstance(each, Expr):
-            raise ModelError(located(f"{lowering.path}: initial_equations() takes equations only", block._source))
+            raise ModelError(located(f"{lowering.path}: initial_equations() takes equations only", source_of(block)))
         lowering.equation(each, initial=True)
 
 
@@ -167,7 +178,7 @@ def statements_of(block: Block, method: str, path: str) -> list[object]:
 def _yielded(block: Block, method: str, path: str) -> Iterator[object]:
     function = getattr(type(block), method)
     try:
-        given = function(block._unbound())
+        given = function(unbound(block))
         if not isinstance(given, Iterable) or (isinstance(given, Expr) and not isinstance(given, Vector)):
             line = Source(function.__code__.co_filename, function.__code__.co_firstlineno)
             raise ModelError(located(f"{path}: {method}() gives no equations. Put `yield` before each", line))
@@ -289,11 +300,11 @@ def _refuse_option(block: Component, path: str, plant: str) -> None:
     """Say what to do where a run's `params` name something that only a constructor can give."""
     *outer, name = path.split(".")
     try:
-        part = block._follow(".".join(outer)) if outer else block
+        part = follow(block, ".".join(outer)) if outer else block
     except (AttributeError, LookupError, TypeError, ValueError, ModelError):
         return
-    if isinstance(part, Component) and (name in part._options or f"{name}=" in part._options):
-        fault = "is an option" if name in part._options else "exists only where it is given from the start"
+    if isinstance(part, Component) and (name in options_of(part) or f"{name}=" in options_of(part)):
+        fault = "is an option" if name in options_of(part) else "exists only where it is given from the start"
         remedy = f"Give it to the constructor, in a file of your own: {type(part).__name__}({name}=...)"
         raise ModelError(f"{plant}: {path} {fault}. It shapes the equations, so a run cannot set it. {remedy}")
 
@@ -352,14 +363,14 @@ def _bind(lowering: Lowering) -> None:
     for binding in template.bindings:
         target, attribute, expr, source = binding
         try:
-            paths = [lowering.block._path_to(place) for node in nodes(expr) if (place := place_of(node))]
+            paths = [path_to(lowering.block, place) for node in nodes(expr) if (place := place_of(node))]
         except LookupError:
             waiting.append(binding)
             continue
         variable = template.variables[target]
         if place_of(expr) and paths[0] in template.vectors:  # a whole vector, named in a class body
             steps = variable.path.split(".")[-1 - template.vectors[paths[0]][0].count(".") :]
-            expr = lowering.block._follow(".".join([paths[0], *steps]))
+            expr = follow(lowering.block, ".".join([paths[0], *steps]))
         changes: dict[str, Any] = {attribute: lowering.value(target, attribute, expr, source)}
         template.variables[target] = variable._replace(**changes, source=source)
     template.bindings = waiting
@@ -393,7 +404,7 @@ def _time_unit(block: Component, path: str) -> Unit | None:
     text = block.time_unit if isinstance(block, Block) else None
     if text is None:
         return None
-    with _blaming(path, "time_unit", block._source):
+    with _blaming(path, "time_unit", source_of(block)):
         unit = parse_unit(text)
         if unit.dimensions != SECOND.dimensions:
             raise InputError(f"{text} is not a unit of time")

@@ -7,6 +7,7 @@ from networkx.utils import UnionFind
 from plantwire.blocks.block import Block
 from plantwire.blocks.component import Published
 from plantwire.blocks.errors import ModelError, PlantwireWarning, listing, located, suggest
+from plantwire.blocks.introspection import members_of
 from plantwire.blocks.variables import Role
 from plantwire.compose.flat.system import Origin
 from plantwire.compose.frontend.templates import Joint, Template, Wire
@@ -76,7 +77,7 @@ def _source(block: Block, template: Template, group: list[int], path: str, origi
     # Inputs alone share one value. It comes from the one that the block offers under its own name, if there is one.
     if sources:
         return sources[0]
-    offered = [template.index.get(name) for name, each in block._members.items() if isinstance(each, Published)]
+    offered = [template.index.get(name) for name, each in members_of(block).items() if isinstance(each, Published)]
     chosen = min(group, key=lambda index: (index not in offered, variables[index].value is None))
     alike = [each for index in group if (each := variables[index]).unit == variables[chosen].unit]
     if (

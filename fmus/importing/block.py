@@ -7,6 +7,7 @@ from typing import Any
 
 from plantwire.blocks import Experiment, InputError, PlantwireWarning
 from plantwire.blocks.errors import listing, suggest
+from plantwire.blocks.introspection import given_values, inside_of
 from plantwire.blocks.opaque import Instance, Opaque, Setup
 from plantwire.blocks.units import SECOND, Unit, magnitude, parse_unit, show
 from plantwire.files.writing import FilePath
@@ -45,11 +46,12 @@ class FMU(Opaque):
         if communication_step is not None:
             inside.communication_step = _duration(communication_step, bare_times, inside.clock)
         super().__init__(inside, inside.variables.members, start=start, time_unit=bare_times.text)
-        self._values.update({path: (value, False) for path, value in inside.numbers({**(params or {}), **values})})
+        numbers = inside.numbers({**(params or {}), **values})
+        given_values(self).update({path: (value, False) for path, value in numbers})
         vars(self)["experiment"] = inside.experiment()
 
     def __repr__(self) -> str:
-        return f"FMU({self._inside.origin!r}, kind={self._inside.kind!r})"
+        return f"FMU({inside_of(self).origin!r}, kind={inside_of(self).kind!r})"
 
 
 class FmuInside:

@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple, Self
 from plantwire.blocks import Block, Equations, Expr, der, every, is_given, option, require, time, var, when
 from plantwire.blocks.component import Published
 from plantwire.blocks.functions import plain
+from plantwire.blocks.introspection import follow, members_of, options_of
 from plantwire.blocks.variables import Declaration
 from plantwire.library.designs.translation import Program, as_condition, as_number
 
@@ -60,14 +61,14 @@ class Group(Block):
 
     def build(self) -> None:
         inner: dict[str, dict[str, Declaration]] = defaultdict(dict)
-        for path, declaration in self._options["declarations"].items():
+        for path, declaration in options_of(self)["declarations"].items():
             name, dot, rest = path.partition(".")
             if dot:
                 inner[name][rest] = declaration
             else:
-                self._members[name] = declaration
-        self._members.update({name: Group(declarations=each) for name, each in inner.items()})
-        self._members.update({name: Published(path) for name, path in self._options["other_names"].items()})
+                members_of(self)[name] = declaration
+        members_of(self).update({name: Group(declarations=each) for name, each in inner.items()})
+        members_of(self).update({name: Published(path) for name, path in options_of(self)["other_names"].items()})
 
 
 class DerivedController(Controller):
@@ -77,7 +78,7 @@ class DerivedController(Controller):
 
     def build(self) -> None:
         plan = self.blueprint
-        self._members.update(plan.declarations)
+        members_of(self).update(plan.declarations)
         if plan.model:
             self.model = Group(declarations=plan.model, other_names=plan.other_names)
         starts = {each.targets[0]: each.results[0] for each in plan.statements if each.kind == "start"}
@@ -98,7 +99,7 @@ class DerivedController(Controller):
         full = self._results({})[0] if held else short
         yield terms
         for kind, names, rows, message in self.blueprint.statements:
-            targets = [self._follow(name) for name in names]
+            targets = [follow(self, name) for name in names]
             values = [(short if kind in ("value", "rate") else full)[row] for row in rows]
             if kind in ("value", "rate"):
                 yield (der(targets[0]) if kind == "rate" else targets[0]) == _number(values[0])
@@ -114,11 +115,11 @@ class DerivedController(Controller):
 
     def initial_equations(self) -> Equations:
         values = self._results({})[0] if self._starts else []
-        yield (self._follow(name) == _number(values[row]) for name, row in self._starts.items())
+        yield (follow(self, name) == _number(values[row]) for name, row in self._starts.items())
 
     def _results(self, held: dict[int, Expr]) -> tuple[list[Expr], list[Expr]]:
         plan = self.blueprint
-        leaves = [plain(each) for each in (time, *map(self._follow, plan.leaves))]
+        leaves = [plain(each) for each in (time, *(follow(self, leaf) for leaf in plan.leaves))]
         values, equations = plan.program.written(leaves, held)
         return [values[index] for index in plan.program.results], equations
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from plantwire.blocks import Block, InputError
 from plantwire.blocks.errors import listing, suggest
+from plantwire.blocks.introspection import follow
 from plantwire.blocks.variables import Role
 from plantwire.compose import Flowsheet, Model, flatten
 from plantwire.compose.graphs import name_of
@@ -52,7 +53,7 @@ def close_loop(
             end = f"{part}.u"
         # A driven input or a parameter cannot be the source of a connection, so an equation is used.
         if model.entry(path).variable.role in (Role.DRIVEN, Role.PARAMETER):
-            loop.state(loop._follow(end) == loop._follow(f"plant.{path}"))
+            loop.state(follow(loop, end) == follow(loop, f"plant.{path}"))
         else:
             loop.connect(f"plant.{path}", end)
     for name, (path, actuator) in _lines(model, drives, actuators, "actuators").items():

@@ -24,6 +24,7 @@ from plantwire.blocks import (
     require,
     where,
 )
+from plantwire.blocks.introspection import refuse
 from plantwire.compose import Model
 from plantwire.compose.dae.model import Array
 from plantwire.engine.requests import duration
@@ -64,7 +65,7 @@ class ExtremumSeeker(Controller):
 
     def build(self) -> None:
         if self.search not in _SEARCHES:
-            self._refuse(f"takes search 'golden' or 'fibonacci', not {self.search!r}")
+            refuse(self, f"takes search 'golden' or 'fibonacci', not {self.search!r}")
         first = self._search().begun(self.guess, self.stride)
         self.phase = discrete(start=first.phase, doc="0 to 2 bracket, 3 and 4 narrow, and 5 is done")
         self.best = discrete(start=first.best, doc="the value that the present one is compared with")

@@ -4,7 +4,8 @@ import numbers
 from collections.abc import Mapping
 from typing import ClassVar, Literal, TypeAlias
 
-from plantwire.blocks import Block, Equations, Expr, in_stream, option, quantity, require
+from plantwire.blocks import Block, Equations, Expr, declares, in_stream, option, quantity, require
+from plantwire.blocks.introspection import refuse
 from plantwire.library.media.medium import WATER, Medium
 from plantwire.library.ports import Liquid
 
@@ -23,7 +24,7 @@ class Equipment(Block):
 
     def build(self) -> None:
         if not isinstance(self.medium, Medium):
-            self._refuse(f"takes a Medium, such as AM1 or ADM1, not {self.medium!r}")
+            refuse(self, f"takes a Medium, such as AM1 or ADM1, not {self.medium!r}")
 
     def holdup(self) -> Mapping[str, Expr]:
         """For the audit: the amount of each species in this block itself, and its "volume"."""
@@ -60,10 +61,10 @@ class Passage(Equipment):
     def build(self) -> None:
         super().build()
         if self.backflow not in ("refuse", "allow", "ignore"):
-            self._refuse(f"takes backflow 'refuse', 'allow' or 'ignore', not {self.backflow!r}")
+            refuse(self, f"takes backflow 'refuse', 'allow' or 'ignore', not {self.backflow!r}")
         self.inlet = Liquid(medium=self.medium, one_way=self.backflow != "allow", gated=self.draws)
         self.outlet = Liquid(medium=self.medium, gated=self.draws)
-        if "Q" not in self._members:
+        if not declares(self, "Q"):
             self.Q = self.inlet.q
 
     def forwards(self, *flows: Expr) -> Equations:
@@ -95,5 +96,5 @@ def counted(block: Block, count: object, name: str) -> range:
     """The numbers of a block's cells or ports."""
     whole = int(count) if isinstance(count, numbers.Integral) else 0
     if whole < 1:
-        block._refuse(f"takes as {name} a whole number from 1 up, not {count!r}")
+        refuse(block, f"takes as {name} a whole number from 1 up, not {count!r}")
     return range(whole)

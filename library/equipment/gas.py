@@ -10,6 +10,7 @@ from plantwire.blocks import (
     Param,
     Species,
     actual_stream,
+    declares,
     der,
     exp,
     maximum,
@@ -19,6 +20,7 @@ from plantwire.blocks import (
     quantity,
     var,
 )
+from plantwire.blocks.introspection import members_of, refuse
 from plantwire.library.equipment.base import Equipment
 from plantwire.library.equipment.reactors import Reactor
 from plantwire.library.media.medium import total
@@ -42,7 +44,7 @@ class _GasSpace(Equipment):
         super().build()
         gases = self.medium.gases
         if not gases:
-            self._refuse(f"needs a medium with gases, and {self.medium.name} has none. Use a Reactor")
+            refuse(self, f"needs a medium with gases, and {self.medium.name} has none. Use a Reactor")
         units = {each.name: each.unit for each in self.medium}
         over = [Species(gas.name, units[gas.dissolved], gas.nominal) for gas in gases]
         self.S_gas = var(over=over, start=[gas.start for gas in gases], ge=0, doc="concentration in the gas")
@@ -89,7 +91,7 @@ class Headspace(_GasSpace):
 
     def build(self) -> None:
         super().build()
-        over = self._members["S_gas"].payload.over
+        over = members_of(self)["S_gas"].payload.over
         self.transfer = Input("m3/d", over=over, default=0, doc="what the liquid gives off")
         if not self.vented:
             self.gas = self.port()
@@ -150,7 +152,7 @@ class Digester(Reactor):
 
     def build(self) -> None:
         super().build()
-        shared = {name: getattr(self, name) for name in ("R", "T_base") if name in self._members}
+        shared = {name: getattr(self, name) for name in ("R", "T_base") if declares(self, name)}
         self.headspace = Headspace(medium=self.medium, vented=self.vented, **shared)
         publish(self, self.headspace)
         self.V_liq, self.T_op = self.volume, self.T

@@ -23,6 +23,7 @@ from plantwire.blocks import (
     sqrt,
     var,
 )
+from plantwire.blocks.introspection import refuse
 from plantwire.library.equipment.base import Backflow, Passage
 
 _SEEPAGE = 1e-12  # the fraction of the flow that an empty tank still gives, so that pressures stay determined
@@ -117,7 +118,7 @@ class Valve(_Orifice):
     def build(self) -> None:
         super().build()
         if self.characteristic not in ("linear", "equal_percentage"):
-            self._refuse(f"takes the characteristic 'linear' or 'equal_percentage', not {self.characteristic!r}")
+            refuse(self, f"takes the characteristic 'linear' or 'equal_percentage', not {self.characteristic!r}")
 
     def flow(self) -> Expr:
         stem = clip(self.opening, 0, 1)

@@ -10,6 +10,7 @@ from plantwire.blocks import (
     Input,
     Param,
     clip,
+    declares,
     der,
     in_stream,
     is_given,
@@ -22,7 +23,7 @@ from plantwire.blocks import (
     var,
     where,
 )
-from plantwire.blocks.variables import Role
+from plantwire.blocks.introspection import refuse
 from plantwire.library.equipment.base import Backflow, Equipment, Passage, counted, one_way
 from plantwire.library.media.medium import Medium, total
 from plantwire.library.ports import Liquid
@@ -54,12 +55,12 @@ class Pump(Passage):
             self.high = param("m3/d", default=math.inf, doc="largest flow")
         if is_given(self, "lag"):
             self.lag = param("time", gt=0, doc="time constant")
-        first = self.target() if "lag" in self._members else None
+        first = self.target() if declares(self, "lag") else None
         self.setting = var("m3/d", start=first, doc="flow that the pump runs at")
         self.delivered = self.inlet.q
 
     def target(self) -> Expr:
-        return clip(self.Q, self.low, self.high) if "low" in self._members else self.Q
+        return clip(self.Q, self.low, self.high) if declares(self, "low") else self.Q
 
     def equations(self) -> Equations:
         yield from self.passing()
@@ -68,9 +69,9 @@ class Pump(Passage):
         else:
             behind, ahead = (1 - in_stream(port.wet) for port in (self.inlet, self.outlet))
             yield self.delivered == self.setting - behind * maximum(self.setting, 0) - ahead * minimum(self.setting, 0)
-        if "low" in self._members:
+        if declares(self, "low"):
             yield require(self.low <= self.high, "low must not be above high")
-        if "lag" in self._members:
+        if declares(self, "lag"):
             yield self.lag * der(self.setting) == self.target() - self.setting
         else:
             yield self.setting == self.target()
@@ -108,9 +109,9 @@ class Divider(Passage):
     def build(self) -> None:
         super().build()
         if self.backflow == "allow":
-            self._refuse(f"is for one direction. {_USE_A_JUNCTION}")
+            refuse(self, f"is for one direction. {_USE_A_JUNCTION}")
         if is_given(self, "fraction") & is_given(self, "Q_side"):
-            self._refuse("takes fraction or Q_side, not both")
+            refuse(self, "takes fraction or Q_side, not both")
         self.side = Liquid(medium=self.medium)
         if is_given(self, "fraction"):
             self.fraction = Input("1", ge=0, le=1, doc="fraction of the inflow that goes to the side")
@@ -121,9 +122,9 @@ class Divider(Passage):
         yield inlet.q + outlet.q + side.q == 0
         yield inlet.p == outlet.p
         yield side.q == -self.Q_side
-        if "fraction" in self._members:
+        if declares(self, "fraction"):
             yield self.Q_side == self.fraction * inlet.q
-        elif self._members["Q_side"].payload.role != Role.INPUT:
+        elif not is_given(self, "Q_side"):
             yield side.p == inlet.p
         yield inlet.c == in_stream(inlet.c)
         yield (port.T == in_stream(inlet.T) for port in (inlet, outlet, side))

@@ -10,6 +10,7 @@ from plantwire.blocks import (
     Param,
     actual_stream,
     connect,
+    declares,
     in_stream,
     is_given,
     maximum,
@@ -18,6 +19,7 @@ from plantwire.blocks import (
     var,
 )
 from plantwire.blocks.component import Component
+from plantwire.blocks.introspection import follow, given_values, members_of, parts_of
 from plantwire.compose.graphs import declared
 from plantwire.library.equipment.base import Backflow, Equipment, Passage, counted
 from plantwire.library.equipment.vessel import Vessel
@@ -71,9 +73,15 @@ class PlugFlowReactor(Equipment):
     thermal: bool = option(default=False, doc="whether T follows from a heat balance")
     volume: Param = param("m3", gt=0, doc="liquid volume of all cells")
 
-    if TYPE_CHECKING:
-
-        def __init__(self, **keywords: Any) -> None: ...
+    def __init__(self, *args: Any, **keywords: Any) -> None:
+        super().__init__(*args, **keywords)
+        # A start value that names no cell is for every cell.
+        for name, given in list(given_values(self).items()):
+            member = name.partition(".")[0]
+            if not declares(self, member) and declares(self.cells[0], member):
+                del given_values(self)[name]
+                for path in (f"cells.{i}.{name}" for i in range(self.count)):
+                    given_values(self)[path] = given_values(self).pop(path, given)
 
     def build(self) -> None:
         super().build()
@@ -81,21 +89,12 @@ class PlugFlowReactor(Equipment):
         options = {name: getattr(self, name) for name in ("medium", "backflow", "reacting", "thermal")}
         options |= {"volume": self.volume / self.count} | ({"alpha": 1} if is_given(self, "alpha") else {})
         first = Reactor(**options)
-        shared = {path: first._follow(path) for path in _parameters(first) if path != "volume"}
+        shared = {path: follow(first, path) for path in _parameters(first) if path != "volume"}
         self.cells = [first, *(Reactor(**options | shared) for _ in others)]
         self.inlet, self.outlet, self.Q = first.inlet, self.cells[-1].outlet, first.Q
-        for name in first._members:
+        for name in members_of(first):
             if name != "volume" and isinstance(declared(first, name), Param):
                 setattr(self, name, getattr(first, name))
-
-    def _build(self) -> None:
-        super()._build()
-        for name, given in list(self._values.items()):
-            member = name.partition(".")[0]
-            if member not in self._members and member in self.cells[0]._members:
-                del self._values[name]
-                for path in (f"cells.{i}.{name}" for i in range(self.count)):
-                    self._values[path] = self._values.pop(path, given)
 
     def equations(self) -> Equations:
         yield (connect(a.outlet, b.inlet) for a, b in itertools.pairwise(self.cells))
@@ -103,8 +102,8 @@ class PlugFlowReactor(Equipment):
 
 def _parameters(block: Component) -> Iterator[str]:
     """The paths of all parameters in a block."""
-    yield from (name for name, member in block._members.items() if isinstance(member, Param))
-    yield from (f"{name}.{path}" for name, part in block._parts() for path in _parameters(part))
+    yield from (name for name, member in members_of(block).items() if isinstance(member, Param))
+    yield from (f"{name}.{path}" for name, part in parts_of(block) for path in _parameters(part))
 
 
 class BatchReactor(Vessel):

@@ -8,6 +8,7 @@ from plantwire.blocks import (
     Expr,
     Param,
     clip,
+    declares,
     der,
     in_stream,
     is_given,
@@ -63,7 +64,7 @@ class Tank(Vessel):
     def equations(self) -> Equations:
         inlet, outlet = ports = self.inlet, self.outlet
         gain, surface = inlet.q + outlet.q, self.elevation + self.level
-        if "height" in self._members:
+        if declares(self, "height"):
             # The overflow begins with an event. Without one, a step could pass over the thin margin and the rim.
             into_margin = 1 - (self.height - self.level) / self.margin
             yield self.overflow == maximum(gain, 0) * where(into_margin > 0, into_margin, 0)
@@ -95,7 +96,7 @@ class Tank(Vessel):
         yield from self.mixing(mixed, changes, [(maximum(port.q, 0), in_stream(port.T)) for port in ports])
 
     def removal(self) -> Mapping[str, Expr]:
-        return self.spilling(self.overflow) if "height" in self._members else super().removal()
+        return self.spilling(self.overflow) if declares(self, "height") else super().removal()
 
 
 class FedBatchReactor(Tank):

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable, Mapping
 
-from plantwire.blocks import Equations, Expr, der, is_given, option, param, publish, var
+from plantwire.blocks import Equations, Expr, declares, der, is_given, option, param, publish, var
+from plantwire.blocks.introspection import options_of
 from plantwire.library.equipment.base import Equipment
 from plantwire.library.media.medium import total
 from plantwire.library.ports import Heat, Liquid
@@ -20,7 +21,7 @@ class Vessel(Equipment):
     def build(self) -> None:
         super().build()
         medium = self.medium
-        low = None if self._options.get("backflow") == "ignore" else 0
+        low = None if options_of(self).get("backflow") == "ignore" else 0
         self.c = var(over=medium, start=dict.fromkeys(medium.names, 0) | dict(medium.start), ge=low)
         publish(self, self.c)
         if self.thermal:
@@ -44,7 +45,7 @@ class Vessel(Equipment):
 
     def discharging(self, port: Liquid, *, retaining: bool = False) -> Equations:
         """What leaves through a port: the contents, less the biomass that is held back."""
-        held = self.medium.particulate if retaining and "alpha" in self._members else ()
+        held = self.medium.particulate if retaining and declares(self, "alpha") else ()
         yield (port.c[name] == (self.alpha if name in held else 1) * self.c[name] for name in self.medium.names)
         yield port.T == self.T
 

@@ -4,9 +4,23 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Self
 
-from plantwire.blocks import Block, Equations, Expr, Input, ModelError, Param, Species, option, quantity, require, var
+from plantwire.blocks import (
+    Block,
+    Equations,
+    Expr,
+    Input,
+    ModelError,
+    Param,
+    Species,
+    declares,
+    option,
+    quantity,
+    require,
+    var,
+)
 from plantwire.blocks.errors import listing, located, outside_caller, suggest
 from plantwire.blocks.expressions import as_expr
+from plantwire.blocks.introspection import follow, members_of, parts_of, refuse
 from plantwire.blocks.units import magnitude, parse_unit
 from plantwire.library.media.growth import TemperatureLaw
 
@@ -93,7 +107,7 @@ class Kinetics(Block):
     def build(self) -> None:
         given = self.temperature_range
         if given is not None and not (isinstance(given, tuple | list) and len(given) == 2):
-            self._refuse(f"takes as temperature_range a pair such as ('50 degC', '60 degC'), or None, not {given!r}")
+            refuse(self, f"takes as temperature_range a pair such as ('50 degC', '60 degC'), or None, not {given!r}")
         units = {species.name: species.unit for species in self.medium}
         rows = []
         for process in self.processes():
@@ -107,14 +121,14 @@ class Kinetics(Block):
     def _publish_laws(self) -> None:
         """Publish the laws' parameters under unambiguous names: a law named growth1 gives mu1_max, K_S1 and so on."""
         owners: dict[str, list[Expr]] = {}
-        for part, law in list(self._parts()):
+        for part, law in list(parts_of(self)):
             number = part[len(part.rstrip("0123456789")) :]
-            for name, member in law._members.items():
+            for name, member in members_of(law).items():
                 if isinstance(member, Param):
                     short = f"mu{number}_max" if name == "mu_max" else name + number
-                    owners.setdefault(short, []).append(self._follow(f"{part}.{name}"))
+                    owners.setdefault(short, []).append(follow(self, f"{part}.{name}"))
         for short, (first, *others) in owners.items():
-            if not others and short not in self._members:
+            if not others and not declares(self, short):
                 setattr(self, short, first)
 
     def equations(self) -> Equations:

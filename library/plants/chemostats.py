@@ -1,6 +1,6 @@
 """Plants of one stirred reactor: AM1, AM2 and ADM1."""
 
-from plantwire.blocks import Block, Equations, Experiment, Input, Output, connect, option
+from plantwire.blocks import Block, Equations, Experiment, Input, Output, connect, declares, option
 from plantwire.library.equipment.base import Backflow
 from plantwire.library.equipment.boundaries import Feed, Sink
 from plantwire.library.equipment.gas import Digester
@@ -31,7 +31,7 @@ class AM1Plant(Block):
         yield connect(self.reactor.outlet, self.effluent.inlet)
         yield self.feed.Q == self.D * self.reactor.volume
         for name in self.medium.names:
-            if f"{name}_in" in self._members:
+            if declares(self, f"{name}_in"):
                 yield connect(getattr(self, f"{name}_in"), getattr(self.feed, name))
             elif name in self.medium.particulate:
                 yield getattr(self.feed, name) == 0

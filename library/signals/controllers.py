@@ -11,6 +11,7 @@ from plantwire.blocks import (
     Output,
     Param,
     clip,
+    declares,
     der,
     discrete,
     every,
@@ -78,7 +79,7 @@ class PID(_Controller):
     def equations(self) -> Equations:
         yield from super().equations()
         demand = self.bias + self.kp * plain(self.error) + self.integral
-        if "kd" in self._members:
+        if declares(self, "kd"):
             yield self.filter * der(self.filtered) == self.measurement - self.filtered
             demand -= self.kd * plain(self.measurement - self.filtered) / self.filter
         yield self.y == self.limited(demand)
@@ -117,12 +118,12 @@ class SampledPID(_Controller):
     def equations(self) -> Equations:
         yield from super().equations()
         direct, memory = self.bias + self.kp * plain(self.error), []
-        if "kd" in self._members:
+        if declares(self, "kd"):
             direct -= self.running * self.kd / self.period * plain(self.measurement - self.last)
             memory = [self.last.set(self.measurement), self.running.set(1)]
         low: Expr
         high: Expr
-        if "integral_limit" in self._members:
+        if declares(self, "integral_limit"):
             low, high = -self.integral_limit, self.integral_limit
         else:
             low, high = minimum(self.low - direct, self.integral), maximum(self.high - direct, self.integral)

@@ -3,7 +3,7 @@
 import math
 from typing import TYPE_CHECKING, Any
 
-from plantwire.blocks import Equations, Expr, Output, Param, clip, der, every, is_given, param, require, var
+from plantwire.blocks import Equations, Expr, Output, Param, clip, declares, der, every, is_given, param, require, var
 from plantwire.blocks.expressions import as_expr
 from plantwire.library.signals.arithmetic import Transfer
 from plantwire.library.signals.noise import Noise
@@ -30,7 +30,7 @@ class Sensor(Transfer):
 
     def equations(self) -> Equations:
         yield require(self.low <= self.high, "low must not be above high")
-        yield as_expr(self.lag * der(self.sensed) if "lag" in self._members else 0) == self.u - self.sensed
+        yield as_expr(self.lag * der(self.sensed) if declares(self, "lag") else 0) == self.u - self.sensed
         # The reading is a sum with `sensed` in it, so that it keeps the unit of the input.
         yield self.y == clip(self.sensed + (self.gain - 1) * self.sensed + self.bias, self.low, self.high)
 
@@ -74,7 +74,7 @@ class Sampler(Hold):
     def equations(self) -> Equations:
         sample = self.u
         moves: list[Expr] = []
-        if "noise" in self._members:
+        if declares(self, "noise"):
             normal, moves = self.errors.draw()
             sample = self.u + self.noise * normal
         yield every(self.period, offset=self.offset).do(self.y.set(sample, after=self.delay), *moves)

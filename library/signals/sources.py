@@ -9,6 +9,7 @@ from plantwire.blocks import (
     Equations,
     Output,
     Param,
+    declares,
     discrete,
     every,
     is_given,
@@ -95,7 +96,7 @@ class Pulse(Block):
             self.on = discrete(start=0, doc="1 during a pulse")
 
     def equations(self) -> Equations:
-        if "period" in self._members:
+        if declares(self, "period"):
             yield require(self.width < self.period, "the width must be below the period")
             yield every(self.period, offset=self.at).do(self.on.set(1))
             yield every(self.period, offset=self.at + self.width).do(self.on.set(0))
