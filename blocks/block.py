@@ -8,12 +8,12 @@ from typing import Any, ClassVar, TypeAlias
 
 from plantwire.blocks.component import Component, Place, Published, place_of
 from plantwire.blocks.errors import ModelError, PlantwireWarning, Source, caller, located
-from plantwire.blocks.events import Action, Assertion
+from plantwire.blocks.events import Assertion, WhenClause
 from plantwire.blocks.expressions import Expr, Vector
 from plantwire.blocks.statements import noted
 from plantwire.blocks.variables import Declaration, Value
 
-Statement: TypeAlias = "Expr | Connection | Action | Assertion | Iterable[Statement]"
+Statement: TypeAlias = "Expr | Connection | WhenClause | Assertion | Iterable[Statement]"
 Equations: TypeAlias = Iterator[Statement]
 """What `equations` returns: equations, connections, actions and assertions, or lists of them."""
 

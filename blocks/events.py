@@ -15,16 +15,16 @@ class Trigger:
     args: tuple[Expr, ...]
     source: Source
 
-    def do(self, *assignments: Expr) -> "Action":
+    def do(self, *assignments: Expr) -> "WhenClause":
         """Make assignments such as `self.x.set(value)` at each instant. All read the values from before."""
         each = [one for given in assignments for one in (elements(given) if isinstance(given, Expr) else [given])]
         if not all(isinstance(one, Expr) and one.op == "set" for one in each):
             raise ModelError(located("do() takes assignments, written as self.x.set(value)", self.source))
-        return noted(Action(self, tuple(each)), self.source)
+        return noted(WhenClause(self, tuple(each)), self.source)
 
 
 @dataclass(frozen=True, eq=False)
-class Action:
+class WhenClause:
     """Assignments, and the trigger that runs them."""
 
     trigger: Trigger

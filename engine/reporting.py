@@ -13,7 +13,7 @@ from plantwire.blocks.variables import Role
 from plantwire.compose import Model, draw, equations
 from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Array
-from plantwire.compose.drawing.streams import Run
+from plantwire.compose.drawing.streams import RunValues
 from plantwire.compose.drawing.svg import path_text
 from plantwire.compose.graphs import declared, name_of
 from plantwire.engine.curves import main_paths
@@ -34,7 +34,7 @@ POINTS = 1_000_000
 _PORT_ROLES = (Role.POTENTIAL, Role.FLOW, Role.STREAM)
 
 
-class Reported(Run, Protocol):
+class Reported(RunValues, Protocol):
     """What a report reads of a result."""
 
     engine: str
@@ -59,7 +59,7 @@ def write_report(result: Reported, model: Model, request: Request, trace: Trace,
     write_page(file, name=path_text(model.name), facts=facts, failure=failure, svg=svg, note=note, data=data)
 
 
-def _flowsheet(model: Model, result: Run | None) -> tuple[str, str, list[str]]:
+def _flowsheet(model: Model, result: RunValues | None) -> tuple[str, str, list[str]]:
     """The drawing, or why there is none, and the paths of the parts. Nested plants are folded if there is no room."""
     for depth in (None, 0):
         try:

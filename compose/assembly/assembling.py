@@ -18,7 +18,7 @@ from plantwire.compose.assembly.reselection import selection_events
 from plantwire.compose.assembly.substitution import Substitution, substitute
 from plantwire.compose.dae.dependence import depends
 from plantwire.compose.dae.layout import Vec
-from plantwire.compose.dae.model import Check, DaeEquations, DaeEvents, Delay, Entry
+from plantwire.compose.dae.model import Check, DaeEquations, DaeEvents, Entry, TransportDelay
 from plantwire.compose.flat.forms import Formula, rows_of
 from plantwire.compose.flat.system import UNKNOWN_ROLES, System, Variable
 from plantwire.compose.model import Model
@@ -145,10 +145,10 @@ def _given_values(
 
 def _delays(
     system: System, values: Substitution, places: Mapping[int, tuple[Vec, int]], moving: Any
-) -> tuple[Delay, ...]:
+) -> tuple[TransportDelay, ...]:
     delays = []
     for target, source, duration, origin in system.statements.delays:
-        delays.append(Delay(places[target][1], values.of([source]), values.of([duration]), origin))
+        delays.append(TransportDelay(places[target][1], values.of([source]), values.of([duration]), origin))
         if depends(delays[-1].duration, moving)[0]:
             message = f"{origin.block}: in {origin.text}: the duration of a delay is made of parameters"
             raise ModelError(located(message, origin.source))

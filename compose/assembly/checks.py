@@ -11,7 +11,7 @@ from plantwire.blocks.variables import Role
 from plantwire.compose.assembly.substitution import Substitution
 from plantwire.compose.assembly.zero_factors import factor_checks
 from plantwire.compose.dae.dependence import depends
-from plantwire.compose.dae.model import Action, Check, Delay
+from plantwire.compose.dae.model import Action, Check, TransportDelay
 from plantwire.compose.flat.system import Assertion, Origin, System, Variable
 from plantwire.compose.structure.sorting import Stage
 
@@ -75,7 +75,7 @@ def range_checks(variable: Variable, value: Any, plant: str) -> list[Check]:
     return checks
 
 
-def timing_checks(system: System, actions: Sequence[Action], delays: Sequence[Delay]) -> list[Check]:
+def timing_checks(system: System, actions: Sequence[Action], delays: Sequence[TransportDelay]) -> list[Check]:
     """Periods and transport delays must be positive, and offsets not negative."""
     rules = [(each.duration, each.duration > 0, "the delay must be above 0", each.origin) for each in delays]
     for action in actions:

@@ -95,7 +95,7 @@ class Check:
 
 
 @dataclass(frozen=True, eq=False)
-class Delay:
+class TransportDelay:
     """Row `row` of `u` is the value that `source` had `duration` ago, and its first value until then."""
 
     row: int
@@ -166,7 +166,7 @@ class Dae:
     entries: Mapping[str, Entry]  # by path, published names too; a state's path leads to x, not to its start value
     input_defaults: SX  # made of parameters
     series: Mapping[int, Series]  # by row of u, in the model's time unit
-    delays: tuple[Delay, ...]
+    delays: tuple[TransportDelay, ...]
     checks: tuple[Check, ...]
     parameter_checks: tuple[Check, ...]  # made of parameters alone
     # Assertions that only warn. One with a `switch` is among `checks` too, and counts there while that row of p is 1.

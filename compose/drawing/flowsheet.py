@@ -10,7 +10,7 @@ from plantwire.compose.drawing.painting import paint
 from plantwire.compose.drawing.picture import picture_of
 from plantwire.compose.drawing.scheme import read_scheme
 from plantwire.compose.drawing.shapes import Picture
-from plantwire.compose.drawing.streams import Run, add_values
+from plantwire.compose.drawing.streams import RunValues, add_values
 from plantwire.compose.drawing.svg import svg_text
 from plantwire.compose.model import Model
 from plantwire.files.saving import FilePath, check_writable, replacing
@@ -52,7 +52,7 @@ def draw(
     file: FilePath | None = None,
     depth: int | None = None,
     fold: Iterable[str] = (),
-    result: Run | None = None,
+    result: RunValues | None = None,
     time: float | str | None = None,
     species: Iterable[str] | None = None,
 ) -> Drawing:

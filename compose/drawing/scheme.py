@@ -12,7 +12,7 @@ from networkx.utils import UnionFind
 from plantwire.blocks.block import Block, Port
 from plantwire.blocks.component import Published, place_of
 from plantwire.blocks.errors import InputError, ModelError, located, suggest
-from plantwire.blocks.events import Action
+from plantwire.blocks.events import WhenClause
 from plantwire.blocks.expressions import Expr, nodes
 from plantwire.blocks.introspection import ensure_built, follow, members_of, parts_of, path_to, source_of, unbound
 from plantwire.blocks.nesting import check_depth
@@ -283,7 +283,7 @@ def _is_plant(block: Block, graph: Any) -> bool:
 
 def _couplings(block: Block, statement: object) -> Iterator[tuple[str, list[str]]]:
     """The path that a statement drives, if it plainly drives one, and the paths of the variables that it reads."""
-    if isinstance(statement, Action):
+    if isinstance(statement, WhenClause):
         for each in statement.assignments:
             yield _variables(block, each.args[0])[0], _variables(block, *each.args[1:], *statement.trigger.args)
     elif isinstance(statement, Expr):

@@ -14,7 +14,7 @@ from plantwire.compose.drawing.scheme import End, Link, Scheme
 MOST_SPECIES = 4
 
 
-class Run(Protocol):
+class RunValues(Protocol):
     """What a drawing reads of a result."""
 
     @property
@@ -36,7 +36,7 @@ class _Stream(NamedTuple):
     paths: dict[str, str]  # of what is carried, and under "" of the flow
 
 
-def add_values(scheme: Scheme, result: Run, time: float | str | None, species: Iterable[str] | None) -> str:
+def add_values(scheme: Scheme, result: RunValues, time: float | str | None, species: Iterable[str] | None) -> str:
     """Give each pipe its values and the direction of its flow, and return the words for the time that they are of.
 
     A value that swings in the run, as a dosed flow does, is marked "now", and such a flow gets its mean as well.
@@ -64,7 +64,7 @@ def add_values(scheme: Scheme, result: Run, time: float | str | None, species: I
     return f"{instant}; means {span}" if means else instant
 
 
-def _row(result: Run, time: float | str | None) -> int:
+def _row(result: RunValues, time: float | str | None) -> int:
     """The last row that is not after a time."""
     times = result.time
     if not len(times):

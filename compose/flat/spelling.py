@@ -6,7 +6,7 @@ from plantwire.blocks.expressions import Expr, fold, rebuilt
 from plantwire.blocks.variables import Role
 from plantwire.compose.flat import algebra
 from plantwire.compose.flat.forms import Form, filled, slot
-from plantwire.compose.flat.system import Action, Origin, System
+from plantwire.compose.flat.system import FlatAction, Origin, System
 
 
 class Speller:
@@ -61,7 +61,7 @@ class Speller:
             if wanted(origin):
                 yield origin, Expr("warn_unless" if warns else "require", self.expression(*condition))
 
-    def _action(self, action: Action) -> Expr:
+    def _action(self, action: FlatAction) -> Expr:
         trigger = Expr(
             "when" if len(action.trigger) == 1 else "every", *(self.expression(*each) for each in action.trigger)
         )

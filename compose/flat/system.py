@@ -155,7 +155,7 @@ class Assignment(NamedTuple):
     delay: Formula | None
 
 
-class Action(NamedTuple):
+class FlatAction(NamedTuple):
     """Assignments with their trigger: a period and an offset, or a condition."""
 
     trigger: tuple[Formula, ...]
@@ -172,7 +172,7 @@ class Assertion(NamedTuple):
     warns: bool = False  # the run goes on
 
 
-class Delay(NamedTuple):
+class FlatDelay(NamedTuple):
     """The variable `target` is what `source` was `duration` ago."""
 
     target: int
@@ -213,9 +213,9 @@ class Statements:
     equations: list[Equation] = field(default_factory=list)
     initial_equations: list[Equation] = field(default_factory=list)
     comparisons: list[Comparison] = field(default_factory=list)
-    actions: list[Action] = field(default_factory=list)
+    actions: list[FlatAction] = field(default_factory=list)
     assertions: list[Assertion] = field(default_factory=list)
-    delays: list[Delay] = field(default_factory=list)
+    delays: list[FlatDelay] = field(default_factory=list)
     series: dict[int, Series] = field(default_factory=dict)
     stepwise: list[tuple[Formula, Origin]] = field(default_factory=list)  # may change at events only
     balances: list[Balance] = field(default_factory=list)
@@ -242,11 +242,11 @@ class Statements:
             self.comparisons.append(Comparison(variable(mode)[0], formula(*indicator), strict, origin(at)))
         for trigger, assignments, at in other.actions:
             parts = tuple(formula(*each) for each in trigger)
-            self.actions.append(Action(parts, tuple(map(assignment, assignments)), origin(at)))
+            self.actions.append(FlatAction(parts, tuple(map(assignment, assignments)), origin(at)))
         for condition, message, at, warns in other.assertions:
             self.assertions.append(Assertion(formula(*condition), message, origin(at), warns))
         for target, source, duration, at in other.delays:
-            self.delays.append(Delay(variable(target)[0], formula(*source), formula(*duration), origin(at)))
+            self.delays.append(FlatDelay(variable(target)[0], formula(*source), formula(*duration), origin(at)))
         for (form, slots, at), amount, rate in other.balances:
             equation = Equation(*formula(form, slots), origin(at))
             self.balances.append(Balance(equation, formula(*amount), rate and formula(*rate)))

@@ -16,12 +16,12 @@ from plantwire.compose.flat import algebra, printing
 from plantwire.compose.flat.forms import Formula, formula, slot
 from plantwire.compose.flat.system import (
     NO_TIME_UNIT,
-    Action,
     Assertion,
     Assignment,
     Comparison,
-    Delay,
     Equation,
+    FlatAction,
+    FlatDelay,
     Origin,
     Variable,
 )
@@ -49,7 +49,7 @@ class Lowering:
             else:
                 self.template.statements.equations.append(Equation(*self._continuous(*sides), origin))
 
-    def action(self, written: events.Action) -> None:
+    def action(self, written: events.WhenClause) -> None:
         trigger = written.trigger
         word = "when" if len(trigger.args) == 1 else "every"
         shown = trigger.args[:1] if algebra.constant(trigger.args[-1]) == 0 else trigger.args
@@ -63,7 +63,7 @@ class Lowering:
         targets = [each.target for each in assignments if not each.delay]
         if twice := [self.template.variables[target].path for target in targets if targets.count(target) > 1]:
             raise ModelError(located(f"{self.path}: one do() sets {twice[0]} twice", trigger.source))
-        self.template.statements.actions.append(Action(parts, assignments, origin))
+        self.template.statements.actions.append(FlatAction(parts, assignments, origin))
 
     def assertion(self, written: events.Assertion) -> None:
         for condition in elements(written.condition):
@@ -171,7 +171,7 @@ class Lowering:
             return fold(args[0], lambda leaf, inner: self._earlier(leaf) if leaf.op == "slot" else rebuilt(leaf, inner))
         if node.op == "delay":
             index = self.template.declare(Variable("", Role.DELAY, source=self._origin.source))
-            delay = Delay(index, self._continuous(args[0]), self._plain(args[1]), self._origin)
+            delay = FlatDelay(index, self._continuous(args[0]), self._plain(args[1]), self._origin)
             self.template.statements.delays.append(delay)
             return self._slot(index)
         if node.op == "no_event":

@@ -150,7 +150,7 @@ def _read_statements(block: Block, lowering: Lowering) -> None:
     lowering.template.graph = graph_of(block, statements)
     read_edges(block, lowering.template, lowering.path)
     for each in statements:
-        if isinstance(each, events.Action):
+        if isinstance(each, events.WhenClause):
             lowering.action(each)
         elif isinstance(each, events.Assertion):
             lowering.assertion(each)
@@ -196,7 +196,7 @@ def _yielded(block: Block, method: str, path: str) -> Iterator[object]:
 
 
 def _flattened(given: object, path: str, line: Source | None) -> Iterator[object]:
-    if isinstance(given, Connection | events.Action | events.Assertion) or (
+    if isinstance(given, Connection | events.WhenClause | events.Assertion) or (
         isinstance(given, Expr) and given.op == "eq"
     ):
         yield given

@@ -13,7 +13,7 @@ from plantwire.blocks.expressions import Expr, fold, number, rebuilt
 from plantwire.blocks.variables import Role
 from plantwire.compose.flat import algebra
 from plantwire.compose.flat.forms import Formula, formula, slot
-from plantwire.compose.flat.system import Action, Assignment, Balance, Equation, Origin, System, Variable
+from plantwire.compose.flat.system import Assignment, Balance, Equation, FlatAction, Origin, System, Variable
 from plantwire.compose.structure.index_reduction import reduce_index
 from plantwire.compose.structure.jumps import Impulses, dependents, reached, sources
 from plantwire.compose.structure.matching import base_columns, imbalance, incidence, match, pattern_matrix
@@ -158,7 +158,7 @@ def _sizes(system: System, balances: Sequence[Balance], chosen: Mapping[int, int
     return [size if 0 < (size := abs(a - b)) < math.inf else 1.0 for a, b in zip(full, empty, strict=True)]
 
 
-def _setting(action: Action, value: Formula, amount: int, former: int, states: Mapping[int, int]) -> Action:
+def _setting(action: FlatAction, value: Formula, amount: int, former: int, states: Mapping[int, int]) -> FlatAction:
     """An action that sets a state in an amount sets the amount too, to what its new values make it."""
     if not any(each.target in states and each.target in value.slots for each in action.assignments):
         return action

@@ -43,7 +43,7 @@ class State(NamedTuple):
     rank: Any  # in a Fibonacci search, the interval is F(rank) units long
 
 
-class Search(NamedTuple):
+class LineSearch(NamedTuple):
     """The settings of a search between `low` and `high`."""
 
     low: Any

@@ -30,7 +30,7 @@ from plantwire.compose.dae.model import Array
 from plantwire.engine.requests import duration
 from plantwire.library.designs.arguments import Params, Paths, Plant, design_model, only, only_input, range_of, value_of
 from plantwire.library.designs.controller import Controller
-from plantwire.library.designs.line_search import DONE, EXPRESSIONS, NUMBERS, PAIRING, Search, State
+from plantwire.library.designs.line_search import DONE, EXPRESSIONS, NUMBERS, PAIRING, LineSearch, State
 from plantwire.library.designs.report import AssumptionError, DesignReport, Finding
 from plantwire.studies import SteadyStateError, steady_state
 
@@ -98,8 +98,8 @@ class ExtremumSeeker(Controller):
         yield every(self.dwell, offset=self.dwell).do(*(each.set(new) for each, new in zip(now, after, strict=True)))
         yield self.done == where(self.phase >= DONE, 1, 0, event=False)
 
-    def _search(self) -> Search:
-        return Search(self.low, self.high, self.tolerance, self.search == "fibonacci", EXPRESSIONS)
+    def _search(self) -> LineSearch:
+        return LineSearch(self.low, self.high, self.tolerance, self.search == "fibonacci", EXPRESSIONS)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -179,7 +179,7 @@ def extremum_seeker(
     settings = _settings(model, driven, bounds, guess=guess, stride=stride, tolerance=tolerance)
     curve, sign = _Characteristic(model, driven, output), -1 if minimise else 1
     survey = _surveyed(curve, settings, sign)
-    machine = Search(settings["low"], settings["high"], settings["tolerance"], search == "fibonacci", NUMBERS)
+    machine = LineSearch(settings["low"], settings["high"], settings["tolerance"], search == "fibonacci", NUMBERS)
     states = [machine.begun(settings["guess"], settings["stride"])]
     while states[-1].phase != DONE:
         states.append(machine.after(states[-1], sign * curve(states[-1].probe)))

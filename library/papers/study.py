@@ -57,7 +57,7 @@ class Scenario(NamedTuple):
     checkpoints: Sequence[float] = ()
 
 
-class Run(NamedTuple):
+class ScenarioRun(NamedTuple):
     """What a scenario gives: numbers by name, the simulation, and anything else that claims and figures need."""
 
     values: Mapping[str, Any]
@@ -94,7 +94,7 @@ class Study:
     name: str
     source: str
     scenarios: Mapping[str, Scenario]
-    run: Callable[[Setup], Run]
+    run: Callable[[Setup], ScenarioRun]
     static: Callable[[Setup], Mapping[str, Any]]
     claims: Sequence[Claim]
     figures: Sequence[Figure]
@@ -116,7 +116,7 @@ class Reproduction:
         names = _chosen(study, scenario)
         _check_settings(study, settings)
         self.setups: dict[str, Setup] = {}
-        self.runs: dict[str, Run] = {}
+        self.runs: dict[str, ScenarioRun] = {}
         self.results: dict[str, dict[str, Any]] = {}
         for name in names:
             if name == STATIC:

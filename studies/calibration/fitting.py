@@ -21,7 +21,7 @@ from plantwire.engine.simulator import runner_of
 from plantwire.studies.calibration.measurements import Measurements, by_path, check_names, per_value, read_series
 from plantwire.studies.calibration.problem import Problem, Unknown, Wishes, check_mentioned
 from plantwire.studies.calibration.results import Calibration
-from plantwire.studies.calibration.search import Noise, Optimum, Search
+from plantwire.studies.calibration.search import LeastSquares, Noise, Optimum
 from plantwire.studies.parameters import check_confidence, paths_in, whole
 from plantwire.studies.sampling import logarithmic_paths, stretched, unit_sample
 from plantwire.studies.sensitivity.local import directions, tell_of_differences
@@ -187,7 +187,7 @@ def _search(
                 tell()
 
         try:
-            return Search(problem, noise, tick).run(points[k])
+            return LeastSquares(problem, noise, tick).run(points[k])
         except PlantwireError as error:
             return error
         finally:

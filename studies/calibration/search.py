@@ -74,7 +74,7 @@ def influences(jacobian: Array, weights: Array) -> tuple[Array, Array]:
     return (weights > 0) - (basis[:, seen] ** 2).sum(axis=1), squares / np.maximum(squares.sum(axis=0), 1e-300)
 
 
-class Search:
+class LeastSquares:
     """`tick` is called at each run of the model, and may raise an error to stop the search."""
 
     def __init__(self, problem: Problem, noise: Noise, tick: Callable[[float], None]) -> None:

@@ -17,7 +17,7 @@ Measure = str | Callable[[Any], float] | Mapping[str, Callable[[Any], float]] | 
 NAMED = ("final", "mean", "min", "max", "integral")
 
 
-class Run(Mapping[str, Array]):
+class EnsembleRun(Mapping[str, Array]):
     """One run of an ensemble, as a measure sees it: `run.time`, and `run[path]`."""
 
     def __init__(self, ensemble: Ensemble, index: int) -> None:
@@ -65,7 +65,7 @@ def _of_rows(ensemble: Ensemble, measure: Measure) -> dict[str, Array]:
     functions = measure if isinstance(measure, Mapping) else {name if name.isidentifier() else "measure": measure}
     values = {label: np.full((ensemble.runs, 1), np.nan) for label in functions}
     for index in np.flatnonzero(ensemble.ok).tolist():
-        run = Run(ensemble, index)
+        run = EnsembleRun(ensemble, index)
         for label, function in functions.items():
             value = function(run)
             if np.ndim(value) or np.asarray(value).dtype.kind not in "fiub":

@@ -18,7 +18,7 @@ from plantwire.compose.dae.model import SX, Array
 from plantwire.compose.flat.forms import rows_of
 from plantwire.compose.numerics.equations import Evaluator
 from plantwire.studies.steady.limits import without_limits
-from plantwire.studies.steady.setting import Paths, Plant, Setting, names, setting
+from plantwire.studies.steady.operating_point import OperatingPoint, Paths, Plant, names, setting
 
 if TYPE_CHECKING:
     from plantwire.files.writing import FilePath
@@ -154,7 +154,7 @@ def control_affine(
     )
 
 
-def _loops(plant: Setting, column: SX, u_rows: list[int], kept: bool) -> tuple[SX, list[int], SX]:
+def _loops(plant: OperatingPoint, column: SX, u_rows: list[int], kept: bool) -> tuple[SX, list[int], SX]:
     """The column with linear loops solved, and the unknowns and the equations of those that remain."""
     model = plant.model
     alg = plant.written([model.equations.alg])
@@ -179,7 +179,7 @@ def _loops(plant: Setting, column: SX, u_rows: list[int], kept: bool) -> tuple[S
     raise ModelError(located(f"{model.name}: {ASSUMPTION} {fault}", origin.source))
 
 
-def _refuse_memory(plant: Setting, column: SX) -> None:
+def _refuse_memory(plant: OperatingPoint, column: SX) -> None:
     model = plant.model
     for each in model.delays:
         if ca.depends_on(column, model.u[each.row]):
@@ -191,7 +191,7 @@ def _refuse_memory(plant: Setting, column: SX) -> None:
 
 
 def _split(
-    plant: Setting,
+    plant: OperatingPoint,
     column: SX,
     u_rows: list[int],
     point: Array,

@@ -13,10 +13,10 @@ from plantwire.engine.progress import reporting
 from plantwire.engine.protocol import Progress
 from plantwire.studies.parameters import whole
 from plantwire.studies.steady.diagram import Continuation
+from plantwire.studies.steady.operating_point import OperatingPoint, Paths, Plant, names, setting
 from plantwire.studies.steady.points import SteadyState, SteadyStateError
-from plantwire.studies.steady.rest import Rest, interval
-from plantwire.studies.steady.search import Search
-from plantwire.studies.steady.setting import Paths, Plant, Setting, names, setting
+from plantwire.studies.steady.problem import SteadyProblem, interval
+from plantwire.studies.steady.search import RootSearch
 from plantwire.studies.steady.solving import ADJUSTABLE, failure, posed, searched, warn
 from plantwire.studies.steady.tracing import Node, Tracer
 
@@ -54,15 +54,15 @@ def continuation(
     span, others = _span(plant, wrt, row, bounds)
     if not span[0] < plant.start[row] < span[1]:
         plant.start[row] = span[0] + SEARCHED_AT[1] * (span[1] - span[0])
-    rest = posed(plant, fix, free, guess, others, frozen, notice=time is None, wrt=row)
-    if row in rest.free:
+    problem = posed(plant, fix, free, guess, others, frozen, notice=time is None, wrt=row)
+    if row in problem.free:
         raise InputError(f"{wrt} cannot be both wrt and free")
-    waits = [each.delay for _, each, _ in rest.ticks if each.delay is not None]
-    if row not in plant.read_by(rest.resting([rest.column, *waits])):
+    waits = [each.delay for _, each, _ in problem.ticks if each.delay is not None]
+    if row not in plant.read_by(problem.resting([problem.column, *waits])):
         raise InputError(f"{wrt} has no effect on the steady states of {plant.model.name}")
     with reporting(progress, plant.model.name) as report:
-        seeds = _seeds(rest, row, span, starts, seed, report)
-        curves = _curves(seeds, span, _typical(seeds, rest.scale), report)
+        seeds = _seeds(problem, row, span, starts, seed, report)
+        curves = _curves(seeds, span, _typical(seeds, problem.scale), report)
     if not curves:
         raise SteadyStateError(f"{plant.model.name}: no branch could be followed along {wrt}")
     result = Continuation(wrt, span, curves)
@@ -72,7 +72,7 @@ def continuation(
     return result
 
 
-def _span(plant: Setting, wrt: str, row: int, bounds: Any) -> tuple[tuple[float, float], dict[str, Any]]:
+def _span(plant: OperatingPoint, wrt: str, row: int, bounds: Any) -> tuple[tuple[float, float], dict[str, Any]]:
     """The parameter's range, and the other bounds."""
     given = dict(bounds) if isinstance(bounds, Mapping) else {wrt: bounds}
     own = [path for path in given if plant.place(path) == (row, 1)]
@@ -86,25 +86,25 @@ def _span(plant: Setting, wrt: str, row: int, bounds: Any) -> tuple[tuple[float,
 
 
 def _seeds(
-    rest: Rest, row: int, span: tuple[float, float], starts: int, seed: int, progress: Progress | None
+    problem: SteadyProblem, row: int, span: tuple[float, float], starts: int, seed: int, progress: Progress | None
 ) -> list[SteadyState]:
     """The isolated steady states at the parameter's own value and at a few others."""
-    values = [rest.base[row], *(span[0] + fraction * (span[1] - span[0]) for fraction in SEARCHED_AT)]
-    searches: list[Search] = []
+    values = [problem.base[row], *(span[0] + fraction * (span[1] - span[0]) for fraction in SEARCHED_AT)]
+    searches: list[RootSearch] = []
     for k, value in enumerate(dict.fromkeys(values)):
-        base = rest.base.copy()
+        base = problem.base.copy()
         base[row] = value
-        searches.append(searched(rest.at(base), starts, seed + k))
+        searches.append(searched(problem.at(base), starts, seed + k))
         if progress:
             progress(0.5 * (k + 1) / len(values))
     found = [each for search in searches for each in sorted(search.found, key=lambda each: len(each.washed_out))]
     if not found:
         raise failure(searches[0])
-    if seeds := [each for each in found if not each._rest.is_singular(each._y)]:
+    if seeds := [each for each in found if not each._problem.is_singular(each._y)]:
         return seeds
     raise SteadyStateError(
-        f"{rest.plant.model.name}: its steady states are not isolated, so they form no branches.\n"
-        f"Name {listing(rest.totals()) or 'the states that the equations leave open'} in `frozen`."
+        f"{problem.plant.model.name}: its steady states are not isolated, so they form no branches.\n"
+        f"Name {listing(problem.totals()) or 'the states that the equations leave open'} in `frozen`."
     )
 
 

@@ -82,7 +82,7 @@ class Continuation:
         self.wrt, self.bounds = wrt, span
         self.branches = [Branch(nodes) for _, nodes in curves]
         self._tracers = [tracer for tracer, _ in curves]
-        self._rest = self._tracers[0].rest
+        self._problem = self._tracers[0].problem
 
     @functools.cached_property
     def points(self) -> list[SpecialPoint]:
@@ -114,25 +114,25 @@ class Continuation:
     @np.errstate(all="ignore")
     def at(self, value: float | str) -> Equilibria:
         """The steady states of all branches at one value of the parameter, solved anew."""
-        wanted = self._rest.plant.number("at", self.wrt, value)
+        wanted = self._problem.plant.number("at", self.wrt, value)
         found: list[SteadyState] = []
         for tracer, branch in zip(self._tracers, self.branches, strict=True):
             for a, b in itertools.pairwise(branch._nodes):
                 if min(a.v[-1], b.v[-1]) <= wanted <= max(a.v[-1], b.v[-1]) and a.v[-1] != b.v[-1]:
-                    rest, fraction = tracer.at(wanted), (wanted - a.v[-1]) / (b.v[-1] - a.v[-1])
-                    y, is_solved = newton(rest, (a.v + fraction * (b.v - a.v))[:-1])
-                    if is_solved and all(distance(rest, y, each._y) > 1e-6 for each in found):
-                        found.append(SteadyState(rest, y))
+                    problem, fraction = tracer.at(wanted), (wanted - a.v[-1]) / (b.v[-1] - a.v[-1])
+                    y, is_solved = newton(problem, (a.v + fraction * (b.v - a.v))[:-1])
+                    if is_solved and all(distance(problem, y, each._y) > 1e-6 for each in found):
+                        found.append(SteadyState(problem, y))
         if not found:
             raise SteadyStateError(f"no branch has a steady state at {self.wrt} = {self._shown(wanted)}")
         return ranked(found)
 
     def _shown(self, value: float) -> str:
-        return str(show(float(f"{value:.6g}"), self._rest.plant.model.entry(self.wrt).variable.unit))
+        return str(show(float(f"{value:.6g}"), self._problem.plant.model.entry(self.wrt).variable.unit))
 
     def __repr__(self) -> str:
         counts = f"{len(self.branches)} branches, {len(self.points)} special points"
-        return f"<Continuation of {self._rest.plant.model.name} in {self.wrt}: {counts}>"
+        return f"<Continuation of {self._problem.plant.model.name} in {self.wrt}: {counts}>"
 
     def __str__(self) -> str:
         told = self.points
@@ -149,8 +149,8 @@ class Continuation:
         """A pandas DataFrame with a row for each point of each branch, and a column for each path or each unknown."""
         import pandas as pd
 
-        chosen = list(dict.fromkeys([self.wrt, *shown_paths(self._rest, paths)]))
-        plant, nodes = self._rest.plant, [each for branch in self.branches for each in branch._nodes]
+        chosen = list(dict.fromkeys([self.wrt, *shown_paths(self._problem, paths)]))
+        plant, nodes = self._problem.plant, [each for branch in self.branches for each in branch._nodes]
         frame = pd.DataFrame(plant.values(chosen, np.array([each.state._point for each in nodes])), columns=chosen)
         frame.insert(0, "on branch", [k for k, branch in enumerate(self.branches) for _ in branch.states])
         frame["stability"] = [each.state.stability for each in nodes]
@@ -160,15 +160,15 @@ class Continuation:
 
     def save(self, file: "FilePath", *paths: str) -> None:
         """Write that table to .csv, .csv.gz, .xlsx or .parquet."""
-        save_frame(file, self.to_frame(*paths), self._rest.plant)
+        save_frame(file, self.to_frame(*paths), self._problem.plant)
 
     def plot(self, *paths: str, file: "FilePath | None" = None) -> Any:
         """The bifurcation diagram of the paths, or of the plant's main variables, saved to `file` if one is given."""
         from plantwire.views.steady import plot_diagram
 
-        model = self._rest.plant.model
+        model = self._problem.plant.model
         main = model.block.experiment.plot if model.block.experiment else ()
-        chosen = shown_paths(self._rest, paths or main)
+        chosen = shown_paths(self._problem, paths or main)
         shown = [self.wrt, *[each for each in chosen if each != self.wrt][: None if paths else 6]]
         branches = [(each._stabilities(), np.array([each[path] for path in shown])) for each in self.branches]
         points = [(kind, [value, *(state[path] for path in shown[1:])]) for kind, value, state in self.points]

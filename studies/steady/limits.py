@@ -14,7 +14,7 @@ from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import SX, Array
 from plantwire.compose.flat.forms import rows_of
 from plantwire.compose.numerics.equations import Evaluator
-from plantwire.studies.steady.setting import Setting
+from plantwire.studies.steady.operating_point import OperatingPoint
 
 _SWITCHES = (ca.OP_FMIN, ca.OP_FMAX, ca.OP_LT, ca.OP_LE)
 
@@ -29,7 +29,7 @@ class _Piece(NamedTuple):
     ties: int
 
 
-def without_limits(plant: Setting, column: SX, u_rows: list[int], point: Array) -> tuple[SX, Limits, Array]:
+def without_limits(plant: OperatingPoint, column: SX, u_rows: list[int], point: Array) -> tuple[SX, Limits, Array]:
     """The column on the branch where the inputs act, their limits on that branch, and a point inside these."""
     u = rows_of(plant.symbols, u_rows)
     point, piece = _acting(plant, column, u_rows, point)
@@ -50,7 +50,7 @@ def without_limits(plant: Setting, column: SX, u_rows: list[int], point: Array) 
     return piece.column, limits, point
 
 
-def _acting(plant: Setting, column: SX, u_rows: list[int], point: Array) -> tuple[Array, _Piece]:
+def _acting(plant: OperatingPoint, column: SX, u_rows: list[int], point: Array) -> tuple[Array, _Piece]:
     """The nearest point at which no input is on a switch or saturated, and the equations there."""
     u = rows_of(plant.symbols, u_rows)
 
@@ -78,7 +78,7 @@ def _acting(plant: Setting, column: SX, u_rows: list[int], point: Array) -> tupl
     return point, best
 
 
-def _piece(plant: Setting, column: SX, u: SX, point: Array) -> _Piece:
+def _piece(plant: OperatingPoint, column: SX, u: SX, point: Array) -> _Piece:
     margins: list[SX] = []
     ties = 0
 
@@ -127,7 +127,9 @@ def _rewritten(column: SX, u: SX, chosen: Callable[[int, SX, SX], SX | None]) ->
     return ca.vcat([ca.SX(0, 1), *(old if new is None else new for old, new in zip(roots, results, strict=True))])
 
 
-def _threshold(plant: Setting, margin: SX, u: SX, u_rows: list[int], point: Array) -> tuple[int, bool, float] | None:
+def _threshold(
+    plant: OperatingPoint, margin: SX, u: SX, u_rows: list[int], point: Array
+) -> tuple[int, bool, float] | None:
     """Which input a margin limits, whether from below, and at what value. None unless it is linear in one input."""
     slopes = ca.densify(ca.gradient(margin, u))
     at_zero = ca.substitute(margin, u, ca.SX.zeros(len(u_rows)))
@@ -140,7 +142,13 @@ def _threshold(plant: Setting, margin: SX, u: SX, u_rows: list[int], point: Arra
 
 
 def _refuse_if_felt(
-    plant: Setting, column: SX, branch: SX, u_rows: list[int], limits: Limits, point: Array, margins: Sequence[SX]
+    plant: OperatingPoint,
+    column: SX,
+    branch: SX,
+    u_rows: list[int],
+    limits: Limits,
+    point: Array,
+    margins: Sequence[SX],
 ) -> None:
     """Refuse a switch that is no fixed limit of an input, unless it has no effect here, as a far-off overflow."""
     both = Evaluator(plant.symbols, ca.vertcat(column, branch))

@@ -19,9 +19,9 @@ from plantwire.compose.numerics.equations import Equations, Evaluator
 from plantwire.compose.numerics.roots import newton
 from plantwire.engine import Result
 from plantwire.studies.parameters import whole
+from plantwire.studies.steady.operating_point import OperatingPoint, Paths, Plant, names, setting
 from plantwire.studies.steady.points import SteadyState
-from plantwire.studies.steady.rest import Rest
-from plantwire.studies.steady.setting import Paths, Plant, Setting, names, setting
+from plantwire.studies.steady.problem import SteadyProblem
 from plantwire.studies.steady.solving import posed, solved, warn
 from plantwire.studies.steady.stability import Spectrum, with_delays
 
@@ -171,10 +171,10 @@ def linearise(
 
 def _operating_point(
     block: Plant, at: Any, params: Mapping[str, Any] | None, time: Any, driving: list[str]
-) -> tuple[Setting, Array]:
+) -> tuple[OperatingPoint, Array]:
     if isinstance(at, SteadyState):
-        rest = at._rest
-        varied = [rest.plant.name(row) for row in [*rest.free, *([] if rest.wrt is None else [rest.wrt])]]
+        problem = at._problem
+        varied = [problem.plant.name(row) for row in [*problem.free, *([] if problem.wrt is None else [problem.wrt])]]
         given = {path: value for path, value in at.params.items() if path in at._plant.params or path in varied}
         params = _overlaid(at, given, params)
         time = f"{at._plant.time!r} {at._plant.model.time_unit.text}" if time is None and at._plant.time else time
@@ -194,14 +194,14 @@ def _operating_point(
     if at is None:
         found = solved(posed(plant, None, (), None, None, (), notice=time is None), guessed=False, washout=False)
         return plant, found._point
-    held = Rest(plant, frozen=[*plant.rows[Vec.X], *plant.rows[Vec.D]]).at(point)
+    held = SteadyProblem(plant, frozen=[*plant.rows[Vec.X], *plant.rows[Vec.D]]).at(point)
     y, is_solved = newton(held, point[held.rows])
     if not is_solved:
         raise InputError(f"{plant.model.name}: at that point, {held.labels[int(held.misfit(y).argmax())]}")
     return plant, held.point(y)
 
 
-def _check_whole(plant: Setting, at: Result) -> None:
+def _check_whole(plant: OperatingPoint, at: Result) -> None:
     """Refuse a run that did not keep all of its last point: the start values would stand in for the rest."""
     kept = {place[0] for path in at if path in plant.model.entries and (place := plant.place(path))}
     fed = [at._model.inputs[row].path for table in at._request.tables for row in table.targets.tolist()]
@@ -221,7 +221,7 @@ def _overlaid(at: Any, given: Mapping[str, Any], params: Mapping[str, Any] | Non
     return kept | dict(params or {})
 
 
-def _refuse_hidden_paths(plant: Setting, column: SX, u_rows: list[int]) -> None:
+def _refuse_hidden_paths(plant: OperatingPoint, column: SX, u_rows: list[int]) -> None:
     """Refuse what would pass from a state or an input to the rest by a way that the matrices cannot show."""
     model = plant.model
     read = set(plant.read_by(column))
@@ -229,7 +229,7 @@ def _refuse_hidden_paths(plant: Setting, column: SX, u_rows: list[int]) -> None:
         place = plant.place(model.inputs[source].path) if model.inputs[source].role == Role.INPUT else None
         if plant.rows[Vec.U][row] in read and place and place[0] in u_rows:
             raise ModelError(f"{model.name}: A, B, C and D cannot hold the derivative of {model.inputs[source].path}")
-    ticks = Rest(plant).ticks
+    ticks = SteadyProblem(plant).ticks
     sources = [set(plant.read_by(_now(plant, each.value))) for _, each, _ in ticks]
     moved = {*plant.rows[Vec.X], *plant.rows[Vec.Z], *u_rows, *(plant.rows[Vec.U][each.row] for each in model.delays)}
     for _ in ticks:
@@ -245,12 +245,12 @@ def _refuse_hidden_paths(plant: Setting, column: SX, u_rows: list[int]) -> None:
         )
 
 
-def _now(plant: Setting, value: SX) -> SX:
+def _now(plant: OperatingPoint, value: SX) -> SX:
     model = plant.model
     return plant.written([ca.substitute(value, model.pre, model.events.remembered) if model.pre.numel() else value])
 
 
-def _jacobian(plant: Setting, column: SX, alg: SX, rows: list[int], point: Array) -> Array:
+def _jacobian(plant: OperatingPoint, column: SX, alg: SX, rows: list[int], point: Array) -> Array:
     """The derivatives of a column by some rows of a point, with the algebraic unknowns following."""
     name, count = plant.model.name, alg.numel()
     varied = [*plant.rows[Vec.Z], *rows]

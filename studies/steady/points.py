@@ -14,9 +14,9 @@ from plantwire.compose.dae.model import Array
 from plantwire.compose.numerics.roots import is_on_a_fold
 from plantwire.engine.requests import variable_paths
 from plantwire.engine.results import UnknownPath
+from plantwire.studies.steady.operating_point import OperatingPoint
 from plantwire.studies.steady.populations import populations
-from plantwire.studies.steady.rest import Rest
-from plantwire.studies.steady.setting import Setting
+from plantwire.studies.steady.problem import SteadyProblem
 from plantwire.studies.steady.stability import Modes, Spectrum, Undecided, modes
 
 if TYPE_CHECKING:
@@ -30,9 +30,9 @@ class SteadyStateError(PlantwireError, RuntimeError):
 class SteadyState(Mapping[str, float]):
     """`point["reactor.S1"]` is the value of any variable or parameter at rest."""
 
-    def __init__(self, rest: Rest, y: Array) -> None:
-        self._rest, self._y, self._plant = rest, y, rest.plant
-        self._point = rest.point(y)
+    def __init__(self, problem: SteadyProblem, y: Array) -> None:
+        self._problem, self._y, self._plant = problem, y, problem.plant
+        self._point = problem.point(y)
         self._doubt = ""
 
     @functools.cached_property
@@ -43,7 +43,7 @@ class SteadyState(Mapping[str, float]):
     @functools.cached_property
     def params(self) -> dict[str, Any]:
         """What makes a run start here: `simulator.run(params=point.params)`."""
-        plant, rest = self._plant, self._rest
+        plant, problem = self._plant, self._problem
         model = plant.model
         started = [
             plant.name(row)
@@ -52,7 +52,7 @@ class SteadyState(Mapping[str, float]):
         ]
         covered = {plant.place(path) for path in started}
         rows = [row for key in "xd" for row in plant.rows[key] if not {(row, 1), (row, -1)} & covered]
-        rows += [*rest.free, *([] if rest.wrt is None else [rest.wrt])]
+        rows += [*problem.free, *([] if problem.wrt is None else [problem.wrt])]
         paths = started + [path for row in rows if not (path := plant.name(row)).endswith(")")]
         taken = {model.entry(path)[1:3] for path in paths}
         given = {
@@ -69,7 +69,7 @@ class SteadyState(Mapping[str, float]):
     @functools.cached_property
     def _modes(self) -> Modes | None:
         try:
-            return modes(self._rest, self._y)
+            return modes(self._problem, self._y)
         except Undecided as reason:
             self._doubt = str(reason)
             return None
@@ -86,11 +86,11 @@ class SteadyState(Mapping[str, float]):
         """One of "stable", "unstable", "marginal" and "unknown". Disturbances are taken to keep conserved totals."""
         found = "unknown" if self._judged is None else self._judged.stability
         # Rounding leaves a point of a fold on either side of it, so its zero eigenvalue can have either sign.
-        return "marginal" if found == "stable" and is_on_a_fold(self._rest, self._y) else found
+        return "marginal" if found == "stable" and is_on_a_fold(self._problem, self._y) else found
 
     @functools.cached_property
     def _judged(self) -> Modes | None:
-        return None if self._modes is None else self._modes.without_zeros(len(self._rest.conserved))
+        return None if self._modes is None else self._modes.without_zeros(len(self._problem.conserved))
 
     @property
     def is_stable(self) -> bool:
@@ -99,14 +99,14 @@ class SteadyState(Mapping[str, float]):
     @functools.cached_property
     def washed_out(self) -> tuple[str, ...]:
         """The populations that are absent, or there only because the feed brings them."""
-        rows = populations(self._rest).washed_out(self._rest, self._y)
-        return tuple(self._plant.name(row) for row in self._rest.rows[rows])
+        rows = populations(self._problem).washed_out(self._problem, self._y)
+        return tuple(self._plant.name(row) for row in self._problem.rows[rows])
 
     @functools.cached_property
     def conserved(self) -> list[dict[str, float]]:
         """The weights of each sum of states that never changes, and so has its value from the start."""
-        paths = [self._plant.name(row) for row in self._rest.rows]
-        return [{paths[k]: float(law[k]) for k in np.flatnonzero(law)} for law in self._rest.conserved]
+        paths = [self._plant.name(row) for row in self._problem.rows]
+        return [{paths[k]: float(law[k]) for k in np.flatnonzero(law)} for law in self._problem.conserved]
 
     @functools.cached_property
     def units(self) -> dict[str, str]:
@@ -146,17 +146,17 @@ class SteadyState(Mapping[str, float]):
         return self.stability + (f", with {listing(self.washed_out)} washed out" if self.washed_out else "")
 
     def __repr__(self) -> str:
-        values = listing((self._plant.shown(row, self._point[row]) for row in self._rest.rows[self._order()]), 6)
+        values = listing((self._plant.shown(row, self._point[row]) for row in self._problem.rows[self._order()]), 6)
         return f"<SteadyState of {self._plant.model.name}, {self.verdict}: {values}>"
 
     def _order(self) -> Any:
-        return np.roll(np.arange(len(self._y)), len(self._rest.free))
+        return np.roll(np.arange(len(self._y)), len(self._problem.free))
 
     def to_frame(self, *paths: str) -> Any:
         """A pandas DataFrame with the value and the unit of each path, or of each unknown, indexed by path."""
         import pandas as pd
 
-        chosen = shown_paths(self._rest, paths)
+        chosen = shown_paths(self._problem, paths)
         columns = {"value": [self[path] for path in chosen], "unit": [self._plant.model.unit(path) for path in chosen]}
         return pd.DataFrame(columns, index=pd.Index(chosen, name="path"))
 
@@ -194,7 +194,7 @@ class Equilibria(Sequence[SteadyState]):
         """A pandas DataFrame with a row for each steady state, and a column for each path or each unknown."""
         import pandas as pd
 
-        chosen = shown_paths(self[0]._rest, paths)
+        chosen = shown_paths(self[0]._problem, paths)
         rows = [
             {path: each[path] for path in chosen}
             | {
@@ -216,23 +216,23 @@ class Equilibria(Sequence[SteadyState]):
         """A matplotlib figure of the values and the eigenvalues, saved to `file` if one is given."""
         from plantwire.views.steady import Point, plot_points
 
-        model, shown, points = self[0]._plant.model, shown_paths(self[0]._rest, paths)[:60], []
+        model, shown, points = self[0]._plant.model, shown_paths(self[0]._problem, paths)[:60], []
         for each in self:
             eigenvalues = None if each.stability == "unknown" else each.eigenvalues
             points.append(Point(each.verdict, [each[path] for path in shown], eigenvalues, each.is_stable))
         return plot_points(model.name, [(path, model.unit(path)) for path in shown], points, model.time_unit.text, file)
 
 
-def shown_paths(rest: Rest, paths: Sequence[str]) -> list[str]:
+def shown_paths(problem: SteadyProblem, paths: Sequence[str]) -> list[str]:
     """The paths that a user named, or else what was fixed and the unknowns, by their shortest names."""
-    plant = rest.plant
+    plant = problem.plant
     if paths:
         return plant.paths("paths", paths)
-    unknowns = [plant.name(row) for row in [*rest.free, *sorted([*rest.moving, *rest.frozen])]]
-    return list(dict.fromkeys([*rest.fix, *(path for path in unknowns if not path.endswith(")"))]))
+    unknowns = [plant.name(row) for row in [*problem.free, *sorted([*problem.moving, *problem.frozen])]]
+    return list(dict.fromkeys([*problem.fix, *(path for path in unknowns if not path.endswith(")"))]))
 
 
-def save_frame(file: "FilePath", frame: Any, plant: Setting) -> None:
+def save_frame(file: "FilePath", frame: Any, plant: OperatingPoint) -> None:
     """Write a DataFrame's columns, with its units and with what made it."""
     from plantwire.files.writing import write_table
 

@@ -11,7 +11,7 @@ from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Array
 from plantwire.compose.flat.forms import rows_of
 from plantwire.compose.numerics.equations import Evaluator
-from plantwire.studies.steady.rest import Rest
+from plantwire.studies.steady.problem import SteadyProblem
 
 SAMPLES = 400
 
@@ -22,31 +22,31 @@ class Populations:
     `rows` are their places among the unknowns. A feed may bring some, as in ADM1.
     """
 
-    def __init__(self, rest: Rest) -> None:
-        plant = rest.plant
-        self._states = np.flatnonzero(rest.rows < len(plant.rows[Vec.X]))
+    def __init__(self, problem: SteadyProblem) -> None:
+        plant = problem.plant
+        self._states = np.flatnonzero(problem.rows < len(plant.rows[Vec.X]))
         x, derivatives = (
-            rows_of(plant.symbols, rest.rows[self._states].tolist()),
-            rows_of(rest.column, self._states.tolist()),
+            rows_of(plant.symbols, problem.rows[self._states].tolist()),
+            rows_of(problem.column, self._states.tolist()),
         )
         own = ca.densify(ca.diag(ca.jacobian(derivatives, x))) if len(self._states) else derivatives
         self._evaluate = Evaluator(plant.symbols, ca.vertcat(derivatives, own))
         self._is_linear = np.array([k not in each for k, each in enumerate(reads(own, x))], dtype=bool)
-        self.rows = self._found(rest) if len(self._states) else self._states
+        self.rows = self._found(problem) if len(self._states) else self._states
 
     def _at(self, point: Array) -> tuple[Array, Array]:
         """Each state's rate, and that rate's derivative by the state itself."""
         values = self._evaluate(point)
         return values[: len(self._states)], values[len(self._states) :]
 
-    def _found(self, rest: Rest) -> Any:
-        plant, random = rest.plant, np.random.default_rng(0)
-        x, p = rest.rows[self._states], np.array(plant.rows[Vec.P], dtype=int)
-        scale = np.abs(plant.start[x]) + rest.nominal[self._states]
+    def _found(self, problem: SteadyProblem) -> Any:
+        plant, random = problem.plant, np.random.default_rng(0)
+        x, p = problem.rows[self._states], np.array(plant.rows[Vec.P], dtype=int)
+        scale = np.abs(plant.start[x]) + problem.nominal[self._states]
         is_input = np.array([plant.variables[row].role == Role.INPUT for row in p], dtype=bool)
         grows, falls = np.zeros(len(x), dtype=bool), plant.start[x] < 0
         for count in range(SAMPLES):
-            point = rest.base.copy()
+            point = problem.base.copy()
             absent = random.random(len(x)) < (0.3 if len(x) > 1 else 1)
             point[x] = np.where(absent, 0, scale * 10 ** random.uniform(-2, 1.5, len(x)))
             if count % 4:
@@ -56,7 +56,7 @@ class Populations:
             grows |= absent & (own > 0)
             falls |= absent & (derivatives < 0) & (count % 4 == 0)
         candidates = grows & ~falls
-        first, second = rest.base.copy(), rest.base.copy()
+        first, second = problem.base.copy(), problem.base.copy()
         first[x], second[x] = (scale * random.uniform(0.2, 1, len(x)) for _ in range(2))
         candidates &= self._at(first)[1] != self._at(second)[1]
         # With all populations at zero, each must have no derivative, or a constant supply and growth linear in itself.
@@ -69,23 +69,23 @@ class Populations:
             candidates = kept
         return self._states[candidates]
 
-    def washed_out(self, rest: Rest, y: Array) -> Any:
+    def washed_out(self, problem: SteadyProblem, y: Array) -> Any:
         """The rows of the populations that are absent at y, or that hardly grow and are there by the feed alone."""
         if not self.rows.size:
             return self.rows
         places = np.searchsorted(self._states, self.rows)
-        point = rest.point(y)
+        point = problem.point(y)
         own = self._at(point)[1][places]
-        point[rest.rows[self.rows]] = 0
+        point[problem.rows[self.rows]] = 0
         supply = self._at(point)[0][places]
-        point[rest.rows[self._states]] = 0
+        point[problem.rows[self._states]] = 0
         loss = -self._at(point)[1][places]
-        is_absent = np.abs(y[self.rows]) <= 1e-9 * rest.scale[self.rows]
+        is_absent = np.abs(y[self.rows]) <= 1e-9 * problem.scale[self.rows]
         return self.rows[is_absent | ((supply > 0) & (own + loss < 0.1 * loss) & (y[self.rows] * loss < 1.2 * supply))]
 
 
-def populations(rest: Rest) -> Populations:
+def populations(problem: SteadyProblem) -> Populations:
     """The populations of a plant's equations."""
-    if "populations" not in rest.shared:
-        rest.shared["populations"] = Populations(rest)
-    return rest.shared["populations"]  # type: ignore[no-any-return]
+    if "populations" not in problem.shared:
+        problem.shared["populations"] = Populations(problem)
+    return problem.shared["populations"]  # type: ignore[no-any-return]

@@ -13,11 +13,11 @@ from plantwire.compose.numerics.roots import distance, is_in_a_continuum, newton
 from plantwire.engine.progress import reporting
 from plantwire.engine.protocol import Progress
 from plantwire.studies.parameters import whole
+from plantwire.studies.steady.operating_point import OperatingPoint, Paths, Plant, names, setting
 from plantwire.studies.steady.points import Equilibria, SteadyState, SteadyStateError
 from plantwire.studies.steady.populations import populations
-from plantwire.studies.steady.rest import Rest
-from plantwire.studies.steady.search import Search, tick_fault, violation
-from plantwire.studies.steady.setting import Paths, Plant, Setting, names, setting
+from plantwire.studies.steady.problem import SteadyProblem
+from plantwire.studies.steady.search import RootSearch, tick_fault, violation
 
 ADJUSTABLE = "free inputs and parameters"
 
@@ -42,8 +42,8 @@ def steady_state(
     A working point is preferred to washout, with a warning; `washout=True` takes whichever is found first, without one.
     """
     plant = setting(block, params, time=time, varied=names("free", free))
-    rest = posed(plant, fix, free, guess, bounds, frozen, notice=time is None)
-    point = solved(rest, guessed=guess is not None, washout=washout)
+    problem = posed(plant, fix, free, guess, bounds, frozen, notice=time is None)
+    point = solved(problem, guessed=guess is not None, washout=washout)
     plant.warn_of_ranges([point._point], "at the steady state")
     return point
 
@@ -78,7 +78,7 @@ def equilibria(
         isolated.append(next(each for each in search.found if each not in isolated))
         warn(plant, "some steady states lie on a line or a surface of them, and one is listed for all of those")
     if all(each.washed_out for each in isolated):
-        warn_of_totals(search.rest)
+        warn_of_totals(search.problem)
     plant.warn_of_ranges((each._point for each in isolated), "at a steady state")
     return ranked(isolated)
 
@@ -89,7 +89,7 @@ def ranked(points: list[SteadyState]) -> Equilibria:
 
 
 def posed(
-    plant: Setting,
+    plant: OperatingPoint,
     fix: Any,
     free: Paths,
     guess: Any,
@@ -98,7 +98,7 @@ def posed(
     *,
     notice: bool,
     wrt: int | None = None,
-) -> Rest:
+) -> SteadyProblem:
     """The steady-state problem for a user's arguments, with the guess as its base point."""
     if fix is not None and not isinstance(fix, Mapping):
         raise InputError(f"fix is a dict from dotted paths to values, not {fix!r}")
@@ -118,23 +118,23 @@ def posed(
         if not any(each == path or each.startswith(f"{path}.") for each in held):
             raise InputError(f"frozen takes states, discrete variables and parts that have some, and {path} is none")
     rows = sorted({place[0] for path in held if (place := plant.place(path))})
-    rest = Rest(plant, frozen=rows, fix=targets, free=freed, wrt=wrt).within(bounds)
+    problem = SteadyProblem(plant, frozen=rows, fix=targets, free=freed, wrt=wrt).within(bounds)
     base = plant.moved("guess", guess)
     for path, value in targets.items():
         if (place := plant.place(path)) and place[0] in freed:
             base[place[0]] = place[1] * value
     if given := [row for row in plant.rows[Vec.P] if base[row] != plant.start[row] and row not in freed]:
         raise InputError(f"guess names {plant.variables[given[0]].path}, which is not free. Set it in params")
-    if notice and (signals := rest.timed()):
+    if notice and (signals := problem.timed()):
         at = show(0, plant.model.time_unit)
         warn(plant, f"the equations read {signals}, which is held at t = {at}. Give `time` to choose the instant")
-    return rest.at(base)
+    return problem.at(base)
 
 
-def solved(rest: Rest, *, guessed: bool, washout: bool) -> SteadyState:
+def solved(problem: SteadyProblem, *, guessed: bool, washout: bool) -> SteadyState:
     """The steady state that `steady_state` returns."""
-    search = Search(rest)
-    from_start = not (guessed or rest.free)
+    search = RootSearch(problem)
+    from_start = not (guessed or problem.free)
     first, rests = search.by_run() if from_start else (search.by_newton(search.first), False)
     if not (first and (first.is_stable or rests)):
         second = search.by_newton(search.first) if from_start else search.by_motion(search.first)
@@ -153,17 +153,17 @@ def solved(rest: Rest, *, guessed: bool, washout: bool) -> SteadyState:
             search.scattered(32, 0)
         point = min(search.found, key=lambda each: (*_rank(each), _order(search, each, guessed)))
         point = point if _rank(point)[0] < _rank(first)[0] else first
-        if rest.free and point.washed_out and _is_in_a_continuum(point):
+        if problem.free and point.washed_out and _is_in_a_continuum(point):
             raise failure(search)  # with the feed shut off and nothing alive, any concentration stays as it is
         _report_washout(first, point)
-    if from_start and not (rests or rest.ranges) and point is first and point.is_stable and rest.mass.any():
-        warn(rest.plant, "this steady state is stable, but a run from the start values does not come to rest there")
+    if from_start and not (rests or problem.ranges) and point is first and point.is_stable and problem.mass.any():
+        warn(problem.plant, "this steady state is stable, but a run from the start values does not come to rest there")
     return _from_the_start(point) if _is_in_a_continuum(point) else point
 
 
-def searched(rest: Rest, starts: int, seed: int, progress: Progress | None = None) -> Search:
+def searched(problem: SteadyProblem, starts: int, seed: int, progress: Progress | None = None) -> RootSearch:
     """A finished search for all steady states."""
-    search = Search(rest)
+    search = RootSearch(problem)
     search.by_motion(search.first)
     search.by_newton(search.first)
     search.inoculated(search.first)
@@ -173,17 +173,17 @@ def searched(rest: Rest, starts: int, seed: int, progress: Progress | None = Non
 
 def _rank(point: SteadyState) -> tuple[int, bool]:
     """Lower is better: the populations that are lost, then instability. One that has turned negative counts twice."""
-    rest = point._rest
-    rows = populations(rest).rows
-    negative = (point._y[rows] < 0) & (rest.base[rest.rows[rows]] >= 0)
+    problem = point._problem
+    rows = populations(problem).rows
+    negative = (point._y[rows] < 0) & (problem.base[problem.rows[rows]] >= 0)
     return len(point.washed_out) + 2 * int(negative.sum()), not point.is_stable
 
 
-def _order(search: Search, point: SteadyState, guessed: bool) -> float:
+def _order(search: RootSearch, point: SteadyState, guessed: bool) -> float:
     if not guessed:
         return float(not point.is_stable)
     a, b = point._y, search.first
-    return float(np.linalg.norm((a - b) / (np.abs(a) + np.abs(b) + search.rest.floor(a))))
+    return float(np.linalg.norm((a - b) / (np.abs(a) + np.abs(b) + search.problem.floor(a))))
 
 
 def _report_washout(first: SteadyState, point: SteadyState) -> None:
@@ -195,67 +195,67 @@ def _report_washout(first: SteadyState, point: SteadyState) -> None:
         )
     elif point.washed_out:
         warn(point._plant, f"the steady state is {point.verdict}, and no working point was found")
-        warn_of_totals(point._rest)
+        warn_of_totals(point._problem)
 
 
-def warn_of_totals(rest: Rest) -> None:
+def warn_of_totals(problem: SteadyProblem) -> None:
     """Warn of states that only accumulate, since they may be why no working point was found."""
-    if totals := rest.totals():
-        warn(rest.plant, f"a total never rests while the plant works. Name {listing(totals)} in `frozen`")
+    if totals := problem.totals():
+        warn(problem.plant, f"a total never rests while the plant works. Name {listing(totals)} in `frozen`")
 
 
 def _is_in_a_continuum(point: SteadyState) -> bool:
-    return is_in_a_continuum(point._rest, point._y)
+    return is_in_a_continuum(point._problem, point._y)
 
 
 def _from_the_start(point: SteadyState) -> SteadyState:
     """Of a continuum of steady states, the one that the plant comes to from its start values."""
-    rest, plant = point._rest, point._plant
-    if not rest.free:
-        end = settle(rest, plant.start[rest.rows], rtol=1e-8, most=20_000)
-        y, found = newton(rest, end)
-        if found and distance(rest, y, end) < 1e-4 and not violation(rest, y):
+    problem, plant = point._problem, point._plant
+    if not problem.free:
+        end = settle(problem, plant.start[problem.rows], rtol=1e-8, most=20_000)
+        y, found = newton(problem, end)
+        if found and distance(problem, y, end) < 1e-4 and not violation(problem, y):
             warn(plant, "its steady states are not isolated. This is the one that it comes to from its start values")
-            return SteadyState(rest, y)
+            return SteadyState(problem, y)
     warn(plant, "its steady states are not isolated, and this is one of many. Name in `frozen` what should stay")
     return point
 
 
-def failure(search: Search) -> SteadyStateError:
+def failure(search: RootSearch) -> SteadyStateError:
     """The error for a search that found nothing."""
-    rest = search.rest
-    name = rest.plant.model.name
-    if fault := _dosing(rest) or next(iter(search.faults), ""):
+    problem = search.problem
+    name = problem.plant.model.name
+    if fault := _dosing(problem) or next(iter(search.faults), ""):
         return SteadyStateError(f"{name} has no steady state here: {fault}")
     y = search.nearest()
-    misfit = rest.misfit(y)
+    misfit = problem.misfit(y)
     worst = [k for k in np.argsort(-misfit)[:3] if misfit[k] >= 0.1 * misfit.max()]
-    for action, _, row in rest.ticks:
-        if not rest.free and row in rest.rows[worst]:
-            return SteadyStateError(f"{name}: no steady state was found: {tick_fault(rest, action, row)}")
-    reached = rest.plant.values(list(rest.fix), rest.point(y)[None])[0]
-    aims = (f"{path} is {got:.6g}, not {aim:g}" for (path, aim), got in zip(rest.fix.items(), reached, strict=True))
-    labels = [*rest.labels, *aims]
+    for action, _, row in problem.ticks:
+        if not problem.free and row in problem.rows[worst]:
+            return SteadyStateError(f"{name}: no steady state was found: {tick_fault(problem, action, row)}")
+    reached = problem.plant.values(list(problem.fix), problem.point(y)[None])[0]
+    aims = (f"{path} is {got:.6g}, not {aim:g}" for (path, aim), got in zip(problem.fix.items(), reached, strict=True))
+    labels = [*problem.labels, *aims]
     lines = [f"{name}: no steady state was found. Where the search ended, {listing(labels[k] for k in worst)}."]
-    bound = np.minimum(y - rest.low, rest.high - y) <= 1e-2 * np.abs(y) + 1e-6 * rest.scale
-    if stopped := [rest.plant.shown(rest.rows[k], y[k]) for k in np.flatnonzero(bound & (y != search.first))]:
+    bound = np.minimum(y - problem.low, problem.high - y) <= 1e-2 * np.abs(y) + 1e-6 * problem.scale
+    if stopped := [problem.plant.shown(problem.rows[k], y[k]) for k in np.flatnonzero(bound & (y != search.first))]:
         lines.append(f"At a bound: {listing(stopped, 4)}.")
-    if min(worst) >= len(rest.moving):
+    if min(worst) >= len(problem.moving):
         lines.append("Check that the fixed values can be reached, or give a guess.")
     else:
         lines.append("Give a guess. A state that only accumulates, such as a total, belongs in `frozen`.")
     return SteadyStateError("\n".join(lines))
 
 
-def _dosing(rest: Rest) -> str:
+def _dosing(problem: SteadyProblem) -> str:
     """The fault if two clocks set one variable to different constants, as those of a pulse do; else empty."""
     first: dict[int, float] = {}
-    for action, each, row in rest.ticks:
+    for action, each, row in problem.ticks:
         if each.value.is_constant() and first.setdefault(row, float(each.value)) != float(each.value):
-            return tick_fault(rest, action, row)
+            return tick_fault(problem, action, row)
     return ""
 
 
-def warn(plant: Setting, message: str) -> None:
+def warn(plant: OperatingPoint, message: str) -> None:
     """Warn at the user's line."""
     warn_user(f"{plant.model.name}: {message}")

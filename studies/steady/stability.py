@@ -14,7 +14,7 @@ from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Array
 from plantwire.compose.flat.forms import rows_of
 from plantwire.compose.numerics.equations import Evaluator
-from plantwire.studies.steady.rest import Rest
+from plantwire.studies.steady.problem import SteadyProblem
 
 Spectrum = NDArray[np.complex128]
 
@@ -56,23 +56,23 @@ class _Ticks(NamedTuple):
     actions: list[Any]
 
 
-def modes(rest: Rest, y: Array) -> Modes:
+def modes(problem: SteadyProblem, y: Array) -> Modes:
     """The eigenvalues with the free inputs held, computed for each strongly connected set of unknowns."""
-    count = len(rest.moving)
-    matrix = rest.full_jacobian(y)[:count, :count]
-    ticks = _ticks(rest, y)
+    count = len(problem.moving)
+    matrix = problem.full_jacobian(y)[:count, :count]
+    ticks = _ticks(problem, y)
     rows, columns = matrix.nonzero()
     if ticks.targets:
         read = np.nonzero(np.abs(ticks.jacobian) + np.abs(ticks.by_pre) @ np.abs(ticks.remembered))
         rows, columns = np.append(rows, np.array(ticks.targets)[read[0]]), np.append(columns, read[1])
     labels = _components(count, np.array([rows, columns], dtype=np.int64).tobytes())
-    plain = (np.bincount(labels)[labels] == 1) & (rest.rows[:count] < len(rest.plant.rows[Vec.X]))
+    plain = (np.bincount(labels)[labels] == 1) & (problem.rows[:count] < len(problem.plant.rows[Vec.X]))
     plain[ticks.targets] = False
     values, noise = [matrix.diagonal()[plain]], [np.zeros(plain.sum())]
     for label in np.unique(labels[~plain]):
         members = np.flatnonzero(labels == label)
         block = matrix[members][:, members]
-        found, size = _block(rest, y, members, block if isinstance(block, np.ndarray) else block.toarray(), ticks)
+        found, size = _block(problem, y, members, block if isinstance(block, np.ndarray) else block.toarray(), ticks)
         values.append(found)
         noise.append(np.full(len(found), 1e-13 * size))
     joined = np.concatenate(values).astype(complex)
@@ -92,32 +92,32 @@ def _components(count: int, edges: bytes) -> Any:
     return csgraph.connected_components(graph, connection="strong")[1]
 
 
-def _ticks(rest: Rest, y: Array) -> _Ticks:
-    plant, count = rest.plant, len(rest.moving)
-    model, live = plant.model, [each for each in rest.ticks if each[2] not in rest.generators]
+def _ticks(problem: SteadyProblem, y: Array) -> _Ticks:
+    plant, count = problem.plant, len(problem.moving)
+    model, live = plant.model, [each for each in problem.ticks if each[2] not in problem.generators]
     if not live:
         return _Ticks(np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0), [], [])
-    if "ticks" not in rest.shared:
+    if "ticks" not in problem.shared:
         column = plant.written([*(each.value for _, each, _ in live), model.events.remembered])
-        jacobian = ca.jacobian(column, ca.vertcat(rows_of(plant.symbols, rest.moving), model.pre))
+        jacobian = ca.jacobian(column, ca.vertcat(rows_of(plant.symbols, problem.moving), model.pre))
         timing = [(a.period, a.offset, ca.SX(0) if each.delay is None else each.delay) for a, each, _ in live]
-        rest.shared["ticks"] = (
-            Evaluator(plant.symbols, ca.reshape(rest.resting([ca.vec(jacobian)]), jacobian.shape)),
-            Evaluator(plant.symbols, rest.resting([each for three in timing for each in three])),
+        problem.shared["ticks"] = (
+            Evaluator(plant.symbols, ca.reshape(problem.resting([ca.vec(jacobian)]), jacobian.shape)),
+            Evaluator(plant.symbols, problem.resting([each for three in timing for each in three])),
         )
-    matrix, timing = rest.shared["ticks"][0].dense(rest.point(y)), rest.shared["ticks"][1](rest.point(y))
-    own, targets = matrix[: len(live)], [rest.moving.index(row) for _, _, row in live]
+    matrix, timing = problem.shared["ticks"][0].dense(problem.point(y)), problem.shared["ticks"][1](problem.point(y))
+    own, targets = matrix[: len(live)], [problem.moving.index(row) for _, _, row in live]
     remembered = matrix[len(live) :, :count]
     return _Ticks(own[:, :count], own[:, count:], remembered, timing.reshape(-1, 3), targets, [a for a, _, _ in live])
 
 
-def _block(rest: Rest, y: Array, members: Any, matrix: Array, ticks: _Ticks) -> tuple[Any, float]:
+def _block(problem: SteadyProblem, y: Array, members: Any, matrix: Array, ticks: _Ticks) -> tuple[Any, float]:
     """The eigenvalues of one set of unknowns, and the size of the numbers that they were computed from."""
-    rows = rest.plant.rows
-    if rest.rows[members[-1]] in rows[Vec.X] and not ticks.targets:
+    rows = problem.plant.rows
+    if problem.rows[members[-1]] in rows[Vec.X] and not ticks.targets:
         values = np.linalg.eigvals(matrix)
         return values, float(np.abs(values).max())
-    x, z, d, w = (np.flatnonzero([row in rows[key] for row in rest.rows[members]]) for key in "xzdu")
+    x, z, d, w = (np.flatnonzero([row in rows[key] for row in problem.rows[members]]) for key in "xzdu")
     kept = np.concatenate([x, d, w])
     lift = np.eye(len(members))[:, kept]  # from the unknowns that are kept to all
     if z.size:
@@ -129,9 +129,9 @@ def _block(rest: Rest, y: Array, members: Any, matrix: Array, ticks: _Ticks) -> 
     motion[len(x) : len(x) + len(d)] = 0
     reach = math.inf
     if w.size:
-        delays = {rows[Vec.U][each.row]: each.duration for each in rest.plant.model.delays}
-        lags = rest.resting([delays[row] for row in rest.rows[members[w]]])
-        durations = Evaluator(rest.plant.symbols, lags)(rest.point(y))
+        delays = {rows[Vec.U][each.row]: each.duration for each in problem.plant.model.delays}
+        lags = problem.resting([delays[row] for row in problem.rows[members[w]]])
+        durations = Evaluator(problem.plant.symbols, lags)(problem.point(y))
         sources = durations[:, None] * motion[-len(w) :] + np.eye(len(kept))[-len(w) :]
         if not sources.any():
             return np.zeros(0), 0.0

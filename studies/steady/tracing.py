@@ -11,7 +11,7 @@ import numpy as np
 from plantwire.compose.dae.model import Array
 from plantwire.compose.numerics.factors import Factors
 from plantwire.studies.steady.points import SteadyState
-from plantwire.studies.steady.rest import Rest
+from plantwire.studies.steady.problem import SteadyProblem
 from plantwire.studies.steady.search import Triggers, violation
 
 LONGEST_STEP = 0.05
@@ -50,15 +50,15 @@ class Tracer:
     """Traces the curves of one set of equations. Lengths are the largest relative change of an unknown."""
 
     def __init__(self, seed: SteadyState, span: tuple[float, float], typical: Array) -> None:
-        self.rest, self.span, self.typical = seed._rest.at(seed._point), span, typical
-        self.low, self.high = np.append(self.rest.low, span[0]), np.append(self.rest.high, span[1])
-        self._triggers = Triggers(self.rest)
+        self.problem, self.span, self.typical = seed._problem.at(seed._point), span, typical
+        self.low, self.high = np.append(self.problem.low, span[0]), np.append(self.problem.high, span[1])
+        self._triggers = Triggers(self.problem)
         self._before = self._triggers(seed._point)
 
-    def at(self, value: float) -> Rest:
-        base = self.rest.base.copy()
-        base[self.rest.wrt] = value
-        return self.rest.at(base)
+    def at(self, value: float) -> SteadyProblem:
+        base = self.problem.base.copy()
+        base[self.problem.wrt] = value
+        return self.problem.at(base)
 
     def scale(self, v: Array) -> Array:
         width = self.span[1] - self.span[0]
@@ -99,10 +99,10 @@ class Tracer:
         tangent = solve(np.eye(1, len(v), len(v) - 1)[0])
         tangent /= self.length(v, v + tangent)
         tangent[-1] *= abs(tangent[-1]) > 1e-12 * self.scale(v)[-1]
-        rest, y = self.at(v[-1]), v[:-1]
-        inside = self._margin(v) >= -1e-10 and not violation(rest, y)
-        inside = inside and np.array_equal(self._triggers.acted(point := rest.point(y), self._before)[0], point)
-        return Node(v, tangent, solve.sign, SteadyState(rest, y), bool(inside))
+        problem, y = self.at(v[-1]), v[:-1]
+        inside = self._margin(v) >= -1e-10 and not violation(problem, y)
+        inside = inside and np.array_equal(self._triggers.acted(point := problem.point(y), self._before)[0], point)
+        return Node(v, tangent, solve.sign, SteadyState(problem, y), bool(inside))
 
     def _margins(self, v: Array) -> Array:
         return np.ravel(np.array([v - self.low, self.high - v]) / self.scale(v))
@@ -119,7 +119,7 @@ class Tracer:
 
     def curve(self, seed: SteadyState, direction: Array | None = None) -> list[Node]:
         """The whole curve through a steady state, as far as it stays in bounds."""
-        v = np.append(seed._y, seed._point[self.rest.wrt])
+        v = np.append(seed._y, seed._point[self.problem.wrt])
         heading = np.eye(1, len(v), len(v) - 1)[0] if direction is None else direction
         first = self.node(v, heading)
         if not np.isfinite(first.tangent).all():
@@ -146,7 +146,10 @@ class Tracer:
                 break
             # The parameter stays constant along the curve while a saturated controller's integrator winds up.
             standing = 0 if there.tangent[-1] else standing + 1
-            if standing > 200 or (np.abs(there.v[:-1]) > 1e8 * np.maximum(self.typical, self.rest.start_sizes)).any():
+            if (
+                standing > 200
+                or (np.abs(there.v[:-1]) > 1e8 * np.maximum(self.typical, self.problem.start_sizes)).any()
+            ):
                 yield replace(here, kind="end")
                 return
             closes = count > 5 and self._passes(here, there, first)
@@ -251,7 +254,7 @@ class Tracer:
             return "" if b.inside else "bound"
         if a.critical.imag:
             return "period doubling" if change % 2 else "Hopf"
-        return "change of stability" if change % 2 or self.rest.free else "branch point"
+        return "change of stability" if change % 2 or self.problem.free else "branch point"
 
     def offshoots(self, node: Node) -> Iterator[tuple[SteadyState, Array]]:
         """Steady states on the other curve through a branch point, each with the direction of that curve."""
@@ -267,7 +270,7 @@ class Tracer:
 
     def holds(self, nodes: list[Node], state: SteadyState) -> bool:
         """Whether a steady state lies on a curve."""
-        v = np.append(state._y, state._point[self.rest.wrt])
+        v = np.append(state._y, state._point[self.problem.wrt])
         scale = self.scale(v)
         points = (np.array([each.v for each in nodes]) - v) / scale
         chords = np.diff(points, axis=0)

@@ -35,7 +35,7 @@ from plantwire.library.papers.am1_strategies.plant import (
     start,
 )
 from plantwire.library.papers.settings import choice, horizon, numbers, tolerances
-from plantwire.library.papers.study import Run, Scenario, Setup
+from plantwire.library.papers.study import Scenario, ScenarioRun, Setup
 from plantwire.library.plants.chemostats import AM1Plant
 
 _START = {"z0": [2.0, 0.1, 10.0, 0.05]}
@@ -64,7 +64,7 @@ _READ_BY = {
 }
 
 
-def run(setup: Setup) -> Run:
+def run(setup: Setup) -> ScenarioRun:
     kind = choice(setup, "kind", _READ_BY)
     if missing := [key for key in _READ_BY[kind] if key not in setup]:
         raise InputError(f"a scenario of the kind {kind!r} needs the setting {missing[0]!r}")
@@ -119,7 +119,7 @@ def _simulator(mode: str, medium: Medium, search: str | None, engine: str) -> Si
     return Simulator(loop, engine=engine)
 
 
-def _fixed(setup: Setup) -> Run:
+def _fixed(setup: Setup) -> ScenarioRun:
     try:
         report = designed(setup).report
         equilibrium = {name: report.target[path] for name, path in (STATES | {"u": "D"}).items()}
@@ -132,12 +132,12 @@ def _fixed(setup: Setup) -> Run:
         params={**start(setup, "plant."), KNOBS[setup["mode"]]: setup["q"]},
         **tolerances(setup),
     )
-    return Run(
+    return ScenarioRun(
         {"equilibrium": equilibrium, "checkpoints": _checkpoints(marks or [end], result, "plant.")}, result, report
     )
 
 
-def _seek(setup: Setup) -> Run:
+def _seek(setup: Setup) -> ScenarioRun:
     low, high = numbers(setup, "bounds", 2)
     stride, dwell, tolerance = (
         positive("the size of h", abs(numbers(setup, "h"))),
@@ -170,7 +170,7 @@ def _seek(setup: Setup) -> Run:
         "optimum": optimum(chain_of(setup)),
         "checkpoints": _checkpoints(marks, result, "plant.plant."),
     }
-    return Run(found, result)
+    return ScenarioRun(found, result)
 
 
 def bounded(setup: Setup, half_period: float | None) -> tuple[Any, Callable[..., Result]]:
@@ -182,7 +182,7 @@ def bounded(setup: Setup, half_period: float | None) -> tuple[Any, Callable[...,
     return controller.report, functools.partial(simulator.run, params=start(setup, "plant."), **tolerances(setup))
 
 
-def _bounded(setup: Setup) -> Run:
+def _bounded(setup: Setup) -> ScenarioRun:
     (lowest, highest), (report, simulate) = numbers(setup, "norm", 2), bounded(setup, setup["half_period"])
     (end, marks), (first, second) = horizon({"t_end": 100, **setup}), report.parallelograms
     result = simulate(times=np.union1d(np.linspace(0, end, 10001), marks))
@@ -204,7 +204,7 @@ def _bounded(setup: Setup) -> Run:
         "metrics": {f"last_entry_{name}": _last_entry(result, margin, simulate) for name, margin in margins.items()},
         "checkpoints": _checkpoints(marks, result, "plant."),
     }
-    return Run(found, result, report)
+    return ScenarioRun(found, result, report)
 
 
 def _last_entry(result: Result, margin: Callable[[Result], Any], simulate: Callable[..., Result]) -> float | None:

@@ -25,7 +25,7 @@ from plantwire.library.papers.settings import (
     schedule_rows,
     tolerances,
 )
-from plantwire.library.papers.study import Run, Scenario, Setup
+from plantwire.library.papers.study import Scenario, ScenarioRun, Setup
 from plantwire.library.plants.chemostats import AM1Plant
 from plantwire.studies import steady_state
 
@@ -150,7 +150,7 @@ def _numbers(setup: Setup) -> dict[str, Any]:
     return {f"{part}.{path}": value for part, values in parts.items() for path, value in values.items()}
 
 
-def run(setup: Setup) -> Run:
+def run(setup: Setup) -> ScenarioRun:
     """Run one scenario. Its metrics count from the first change of the inlet."""
     (end, checkpoints), rows, controller = horizon(setup), schedule(setup), design(setup)
     result = _simulator(_Loop(setup, controller)).run(
@@ -164,7 +164,7 @@ def run(setup: Setup) -> Run:
     if len(rows) > 1:
         counted = np.isin(result.time, grid(end)) & (result.time >= rows[1, 0])
         values["metrics"] = {f"{key}_max_after_step": result[COLUMNS[key]][counted].max() for key in ("S1", "S2")}
-    return Run(values, result, controller)
+    return ScenarioRun(values, result, controller)
 
 
 def static(setup: Setup) -> dict[str, Any]:

@@ -4,16 +4,16 @@ import functools
 from typing import Any
 
 from plantwire.library.papers.passivity_control.scenarios import CASES, SCENARIOS
-from plantwire.library.papers.study import Figure, Reproduction, Run
+from plantwire.library.papers.study import Figure, Reproduction, ScenarioRun
 
 
-def _label(run: Run, name: str, path: str) -> str:
+def _label(run: ScenarioRun, name: str, path: str) -> str:
     from plantwire.views.figures import labelled
 
     return labelled(name, run.result.units[path] if run.details.case.valved else "")
 
 
-def _time_label(run: Run) -> str:
+def _time_label(run: ScenarioRun) -> str:
     return "time [s]" if run.details.case.valved else "time"
 
 

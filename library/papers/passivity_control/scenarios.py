@@ -16,7 +16,7 @@ from plantwire.library.designs.plant_form import PlantForm
 from plantwire.library.designs.target import find_target
 from plantwire.library.papers.passivity_control.misprints import VARIABLES, printed_law
 from plantwire.library.papers.settings import by_path, choice, horizon, numbers, rows_at, samplers, tolerances
-from plantwire.library.papers.study import Run, Scenario, Setup
+from plantwire.library.papers.study import Scenario, ScenarioRun, Setup
 from plantwire.library.plants.gravity_tanks import GravityTanks
 from plantwire.library.plants.stirred_reactors import Bioreactor, ExothermicReactor, IsothermalReactor
 from plantwire.studies import steady_state
@@ -88,7 +88,7 @@ class Details(NamedTuple):
     controller: Controller
 
 
-def run(setup: Setup) -> Run:
+def run(setup: Setup) -> ScenarioRun:
     """Run one scenario."""
     name = choice(setup, "plant", CASES)
     case, (end, checkpoints) = CASES[name], horizon(setup)
@@ -113,7 +113,7 @@ def run(setup: Setup) -> Run:
     metrics = {"overshoot_percent": overshoot, "input_min": flows.min(), "input_max": flows.max()}
     metrics |= {f"settling_{band}_percent": time for band, time in settling.items()}
     found = {"metrics": metrics, "checkpoints": rows_at(result, checkpoints, columns)}
-    return Run(found, result, Details(case, target, columns, controller))
+    return ScenarioRun(found, result, Details(case, target, columns, controller))
 
 
 def idle(setup: Setup) -> tuple[str, ...]:

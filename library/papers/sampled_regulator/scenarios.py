@@ -14,7 +14,7 @@ from plantwire.engine import Result, simulate
 from plantwire.library.designs import AssumptionError, Controller, close_loop, sampled_regulator
 from plantwire.library.papers.sampled_regulator.plant import NOMINAL, Digester
 from plantwire.library.papers.settings import horizon, numbers, rows_at, tolerances
-from plantwire.library.papers.study import Run, Scenario, Setup
+from plantwire.library.papers.study import Scenario, ScenarioRun, Setup
 from plantwire.library.plants.laboratory import LaboratoryRig
 
 _PATHS = {"mu_max": "reactor.mu_max", "KS": "reactor.KS", "alpha": "reactor.alpha", "Y": "reactor.Y", "Sin": "Sin"}
@@ -95,7 +95,7 @@ def designed(setup: Setup, **options: Any) -> Controller:
     )
 
 
-def run(setup: Setup) -> Run:
+def run(setup: Setup) -> ScenarioRun:
     (end, marks), controller = horizon(setup), designed(setup)
     result = simulated(setup, controller, np.union1d(grid(setup), [0, *marks, end]))
     values = {
@@ -103,7 +103,7 @@ def run(setup: Setup) -> Run:
         "checkpoints": rows_at(result, marks, {"X": "plant.reactor.X", "S": "plant.reactor.S", "D": "plant.D"}),
         "metrics": metrics(setup, result),
     }
-    return Run(values, result, controller)
+    return ScenarioRun(values, result, controller)
 
 
 def simulated(setup: Setup, controller: Controller, times: Array) -> Result:

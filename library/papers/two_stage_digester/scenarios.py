@@ -21,7 +21,7 @@ from plantwire.library.papers.settings import (
     schedule_rows,
     tolerances,
 )
-from plantwire.library.papers.study import Run, Scenario, Setup
+from plantwire.library.papers.study import Scenario, ScenarioRun, Setup
 from plantwire.library.plants.two_stage import TwoStagePlant
 from plantwire.library.signals.sources import Sine
 
@@ -117,7 +117,7 @@ def idle(setup: Setup) -> list[str]:
     return feedback + ([] if np.any(setup["ripple"]) else ["ripple_periods"])
 
 
-def run(setup: Setup) -> Run:
+def run(setup: Setup) -> ScenarioRun:
     """Run one scenario."""
     (end, checkpoints), rows, controller = horizon(setup), schedule(setup), design(setup)
     loop = close_loop(plant(setup), controller, sensors=samplers(setup, set(STATES) & {*controller.measures.values()}))
@@ -144,7 +144,7 @@ def run(setup: Setup) -> Run:
         for key in ("x2", "x9", "D1", "D2")
         for word, extreme in (("min", np.min), ("max", np.max))
     }
-    return Run({"checkpoints": rows_at(result, checkpoints, COLUMNS), "metrics": metrics}, result, controller)
+    return ScenarioRun({"checkpoints": rows_at(result, checkpoints, COLUMNS), "metrics": metrics}, result, controller)
 
 
 def static(setup: Setup) -> dict[str, Any]:

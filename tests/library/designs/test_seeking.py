@@ -6,7 +6,7 @@ import pytest
 from plantwire.blocks import Block, Input, InputError, PlantwireWarning, cos, der, exp, maximum, param, var
 from plantwire.engine import Simulator, simulate
 from plantwire.library.designs import AssumptionError, ExtremumSeeker, close_loop, extremum_seeker
-from plantwire.library.designs.line_search import DONE, NUMBERS, PAIRING, Search
+from plantwire.library.designs.line_search import DONE, NUMBERS, PAIRING, LineSearch
 
 
 class Series(Block):
@@ -52,7 +52,7 @@ def test_it_finds_the_best_dilution_rate_on_the_model_and_on_the_running_plant(o
 
 
 def searched(function, guess, stride, tolerance, fibonacci):
-    machine = Search(0, 1, tolerance, fibonacci, NUMBERS)
+    machine = LineSearch(0, 1, tolerance, fibonacci, NUMBERS)
     states = [machine.begun(guess, stride)]
     while states[-1].phase != DONE:
         states.append(machine.after(states[-1], function(states[-1].probe)))

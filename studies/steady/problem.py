@@ -14,10 +14,10 @@ from plantwire.compose.dae.dependence import reads
 from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import SX, Action, Array, Assignment
 from plantwire.compose.numerics.equations import Equations
-from plantwire.studies.steady.setting import Setting
+from plantwire.studies.steady.operating_point import OperatingPoint
 
 
-class Rest(Equations):
+class SteadyProblem(Equations):
     """mass * y' = residual(y), where y has the rows `moving` of a point, and then the rows `free`.
 
     Sampled values and delayed signals are modelled as first-order lags, which have the same steady state and similar
@@ -26,7 +26,7 @@ class Rest(Equations):
 
     def __init__(
         self,
-        plant: Setting,
+        plant: OperatingPoint,
         *,
         frozen: Sequence[int] = (),
         fix: Mapping[str, float] | None = None,
@@ -74,9 +74,9 @@ class Rest(Equations):
         """A copy is pickled as its differences from the first, so that the symbols are made only once."""
         if self._first is self:
             options: Any = {"frozen": self.frozen, "fix": self.fix, "free": self.free, "wrt": self.wrt}
-            return functools.partial(Rest, **options), (self.plant,)
+            return functools.partial(SteadyProblem, **options), (self.plant,)
         changed = ("low", "high", "scale", "ranges", "mass", "conserved", "_replaced")
-        return Rest.at, (self._first, self.base), {name: getattr(self, name) for name in changed}
+        return SteadyProblem.at, (self._first, self.base), {name: getattr(self, name) for name in changed}
 
     def within(self, bounds: Mapping[str, Any] | None) -> Self:
         """Narrow the unknowns' declared ranges by a user's bounds. None is an open end."""
@@ -158,7 +158,7 @@ class Rest(Equations):
         return listing(["the time"] * clock + ["a table"] * bool(tables))
 
 
-def _generators(plant: Setting, ticks: Sequence[tuple[Action, Assignment, int]]) -> set[int]:
+def _generators(plant: OperatingPoint, ticks: Sequence[tuple[Action, Assignment, int]]) -> set[int]:
     """The rows of counters and random number generators, which change at each tick whatever the plant does."""
     model, found = plant.model, set()
     for _, each, row in ticks:
@@ -179,7 +179,7 @@ def _generators(plant: Setting, ticks: Sequence[tuple[Action, Assignment, int]])
     return found
 
 
-def interval(plant: Setting, keyword: str, path: str, given: Any) -> tuple[float, float]:
+def interval(plant: OperatingPoint, keyword: str, path: str, given: Any) -> tuple[float, float]:
     """A user's (low, high) for a variable, in its unit. None is an open end."""
     if not isinstance(given, tuple | list | np.ndarray) or len(given) != 2:
         raise InputError(f"{keyword}: {path} takes a pair (low, high), not {given!r}")

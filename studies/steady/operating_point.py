@@ -32,7 +32,7 @@ Paths: TypeAlias = str | Iterable[str]
 _KINDS = {"x": "a state", "z": "an algebraic unknown", "d": "a discrete variable", "u": "a signal over time"}
 
 
-class Setting:
+class OperatingPoint:
     """A point is (x, z, d, u, p, t). A free input is read from its row of p, so its row of u is not used."""
 
     def __init__(self, model: Model, params: Mapping[str, Any], p: Array, time: float) -> None:
@@ -46,7 +46,7 @@ class Setting:
         self.p = p
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Setting, (self.model, self.params, self.p, self.time), {"start": self.start}
+        return OperatingPoint, (self.model, self.params, self.p, self.time), {"start": self.start}
 
     @functools.cached_property
     def start(self) -> Array:
@@ -197,7 +197,7 @@ def setting(
     time: float | str | None = None,
     varied: Sequence[str] = (),
     complete: bool = True,
-) -> Setting:
+) -> OperatingPoint:
     """Compile a plant for these params. Each of `varied` gets a row of p, and may lack a value.
 
     With `complete`, every other input must have one; parameters always must.
@@ -221,9 +221,9 @@ def setting(
     return found
 
 
-def _with_params(model: Model, params: Mapping[str, Any], time: float) -> Setting:
+def _with_params(model: Model, params: Mapping[str, Any], time: float) -> OperatingPoint:
     bound = bind(model, params)
-    return Setting(bound.model, params, bound.p, time)
+    return OperatingPoint(bound.model, params, bound.p, time)
 
 
 def names(keyword: str, given: Paths | None) -> list[str]:
