@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import casadi as ca
 
 from plantwire.compose import Model
-from plantwire.engine.course import Course, thinned
+from plantwire.engine.repeats.course import Course, thinned
 from plantwire.engine.requests import output_paths, plainest, variable_paths
 from plantwire.views.curves import Curve
 

@@ -13,7 +13,7 @@ from plantwire.compose import Model
 from plantwire.compose.binding import checked_value
 from plantwire.compose.dae.model import Array
 from plantwire.compose.flat.system import NO_TIME_UNIT, Variable
-from plantwire.engine.impulses import report_impulses
+from plantwire.engine.diagnostics.impulses import report_impulses
 from plantwire.engine.protocol import SAME_INSTANT, InputTable
 from plantwire.engine.requests import duration
 

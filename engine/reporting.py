@@ -17,7 +17,7 @@ from plantwire.compose.drawing.streams import RunValues
 from plantwire.compose.drawing.svg import path_text
 from plantwire.compose.graphs import declared, name_of
 from plantwire.engine.curves import main_paths
-from plantwire.engine.diagnosis import explain
+from plantwire.engine.diagnostics.failures import explain
 from plantwire.engine.protocol import Request, Trace
 from plantwire.engine.requests import variable_paths
 from plantwire.engine.variables import variables_at

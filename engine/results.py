@@ -15,12 +15,12 @@ from plantwire.compose import Model
 from plantwire.compose.dae.dependence import reads
 from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Array
-from plantwire.engine.course import Course, courses, follows_rows
 from plantwire.engine.curves import MOST_CURVES, MOST_POINTS, curves, main_paths
+from plantwire.engine.diagnostics.validity import switches
 from plantwire.engine.protocol import Engine, Request, Statistics, Trace
-from plantwire.engine.quadrature import integral_paths, integrals, resolving, scales_of, with_integrals
+from plantwire.engine.repeats.course import Course, courses, follows_rows
+from plantwire.engine.repeats.quadrature import integral_paths, integrals, resolving, scales_of, with_integrals
 from plantwire.engine.requests import instant, output_paths, variable_paths
-from plantwire.engine.validity import switches
 from plantwire.engine.variables import variables_at
 from plantwire.views.curves import Curve
 
@@ -247,7 +247,7 @@ class Result(Mapping[str, Array]):
         request = self._request._replace(times=np.array([first, last]), outputs=outputs)
         trace = self._solver.engine_for(model).run(request)
         if trace.failure:
-            from plantwire.engine.diagnosis import explain
+            from plantwire.engine.diagnostics.failures import explain
 
             reason = explain(model, request.p, trace.failure)
             raise SimulationError(f"the run that integrates {paths[0]} failed. {reason}", trace.failure.time, self)

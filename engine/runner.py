@@ -18,15 +18,15 @@ from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Array
 from plantwire.engine import requests
 from plantwire.engine.backends import ENGINES, engine_for
-from plantwire.engine.confirmation import estimate_errors
-from plantwire.engine.diagnosis import explain
-from plantwire.engine.input_faults import inputs_at_fault
+from plantwire.engine.diagnostics.failures import explain
+from plantwire.engine.diagnostics.input_faults import inputs_at_fault
+from plantwire.engine.diagnostics.validity import ParameterRanges, switches, watched_run
 from plantwire.engine.input_tables import InputTables
 from plantwire.engine.progress import part_of, reporting
 from plantwire.engine.protocol import Progress, Request, Status, Trace
+from plantwire.engine.repeats.confirmation import estimate_errors
 from plantwire.engine.results import Result, SimulationError, Solver
 from plantwire.engine.steady_start import SteadyStarts
-from plantwire.engine.validity import ParameterRanges, switches, watched_run
 
 
 class Runner:

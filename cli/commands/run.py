@@ -158,7 +158,7 @@ def _summarise(result: "Result", model: "Model", paths: tuple[str, ...]) -> None
 def _show_errors(errors: "Mapping[str, ErrorEstimate]", model: "Model") -> None:
     import math
 
-    from plantwire.engine.confirmation import ACCEPTED, worst_first
+    from plantwire.engine.repeats.confirmation import ACCEPTED, worst_first
 
     paths = worst_first(model, errors.items())
     if not paths:

@@ -7,11 +7,11 @@ from numpy.typing import NDArray
 
 from plantwire.compose import Model
 from plantwire.compose.dae.model import Array
-from plantwire.engine.course import SCATTERED, Course, courses, scattered
 from plantwire.engine.curves import MOST_CHOSEN, MOST_POINTS
 from plantwire.engine.ensembles.plan import Plan
 from plantwire.engine.ensembles.threads import run_chunk
 from plantwire.engine.protocol import Engine
+from plantwire.engine.repeats.course import SCATTERED, Course, courses, scattered
 from plantwire.engine.requests import output_paths
 from plantwire.views.curves import LEVELS, Bands
 

@@ -10,11 +10,11 @@ import numpy as np
 
 from plantwire.compose import Model
 from plantwire.compose.dae.model import Array
-from plantwire.engine.course import courses
 from plantwire.engine.ensembles.results import Ensemble
 from plantwire.engine.ensembles.running import run_many
 from plantwire.engine.protocol import Engine, Progress, Request, Stepper, Trace
-from plantwire.engine.quadrature import integral_paths, integrals, resolving, scales_of, with_integrals
+from plantwire.engine.repeats.course import courses
+from plantwire.engine.repeats.quadrature import integral_paths, integrals, resolving, scales_of, with_integrals
 from plantwire.engine.runner import Runner
 
 _EXTREMES = ("min", "max")

@@ -12,7 +12,7 @@ from plantwire.blocks.units import show
 from plantwire.blocks.variables import Role
 from plantwire.compose import Model
 from plantwire.compose.dae.model import Array
-from plantwire.engine.diagnosis import explain
+from plantwire.engine.diagnostics.failures import explain
 from plantwire.engine.ensembles.bands import main_outputs, refined
 from plantwire.engine.ensembles.plan import Outcomes, Plan, refusal
 from plantwire.engine.protocol import Engine, Request

@@ -1,4 +1,4 @@
-"""Warn once of the runs of an ensemble that leave a range of validity. `engine/validity.py` says how they are found."""
+"""Warn once of the runs of an ensemble that leave a range of validity. `engine/diagnostics/validity.py` says how they are found."""
 
 from collections.abc import Collection
 
@@ -7,10 +7,10 @@ import numpy as np
 from plantwire.blocks.errors import warn_user
 from plantwire.compose import Model
 from plantwire.compose.dae.model import Array
+from plantwire.engine.diagnostics.validity import ParameterRanges, departure, switch_of, switched_on, switches
 from plantwire.engine.ensembles.plan import Outcomes, Plan
 from plantwire.engine.ensembles.threads import run_chunk
 from plantwire.engine.protocol import Engine
-from plantwire.engine.validity import ParameterRanges, departure, switch_of, switched_on, switches
 
 
 class Departures:

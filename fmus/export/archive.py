@@ -12,8 +12,8 @@ from plantwire.blocks.units import SECOND, Unit, parse_unit
 from plantwire.compose import Model
 from plantwire.compose.binding import bind
 from plantwire.engine import requests
+from plantwire.engine.diagnostics.validity import ParameterRanges
 from plantwire.engine.native.codegen.source import Source
-from plantwire.engine.validity import ParameterRanges
 from plantwire.files.saving import FilePath, check_writable, replacing
 from plantwire.fmus.export.binaries import binaries, toolchains
 from plantwire.fmus.export.description import build_description, heading, model_description

@@ -19,12 +19,12 @@ from plantwire.compose.dae.dependence import reads
 from plantwire.compose.dae.model import Array
 from plantwire.compose.flat.forms import rows_of
 from plantwire.engine import Simulator
+from plantwire.engine.diagnostics.validity import switches
 from plantwire.engine.progress import reporting
 from plantwire.engine.protocol import Progress, Request, Trace
 from plantwire.engine.requests import as_given, plainest, variable_paths
 from plantwire.engine.runner import Runner, run_options
 from plantwire.engine.simulator import runner_of
-from plantwire.engine.validity import switches
 from plantwire.studies.parameters import paths_in
 from plantwire.studies.sensitivity.differences import differences
 from plantwire.studies.sensitivity.results import Sensitivities

@@ -7,7 +7,7 @@ import pytest
 from plantwire.blocks import InputError, PlantwireWarning, der, discrete, every, quantity, time, var
 from plantwire.compose import Flowsheet
 from plantwire.engine import Simulator
-from plantwire.engine.course import thinned
+from plantwire.engine.repeats.course import thinned
 from plantwire.views.figures import finish, new_figure
 
 ODD = r"$\cost{ $"

@@ -11,7 +11,7 @@ import pytest
 from plantwire.blocks import Block, Input, InputError, der, discrete, every, exp, param, sin, time, var, when
 from plantwire.compose import Flowsheet, draw
 from plantwire.engine import SimulationError, Simulator, simulate
-from plantwire.engine.course import Course, follows_rows
+from plantwire.engine.repeats.course import Course, follows_rows
 from plantwire.library import AM1, Feed, Pulse, Sink
 
 pytestmark = pytest.mark.filterwarnings("error")

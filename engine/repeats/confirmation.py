@@ -23,9 +23,9 @@ from plantwire.compose.dae.model import Array
 from plantwire.compose.flat.system import Origin, Variable
 from plantwire.compose.residuals import WrittenEquations
 from plantwire.engine.backends import other_engine
-from plantwire.engine.course import scattered
-from plantwire.engine.diagnosis import explain
+from plantwire.engine.diagnostics.failures import explain
 from plantwire.engine.protocol import SAME_INSTANT, EventRecord, Progress, Request, Trace
+from plantwire.engine.repeats.course import scattered
 from plantwire.engine.results import ErrorEstimate, Result
 from plantwire.engine.variables import variables_at
 

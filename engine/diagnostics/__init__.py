@@ -1,0 +1,1 @@
+"""Tell the user why a run failed, and warn of one that may mislead."""
