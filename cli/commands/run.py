@@ -85,7 +85,7 @@ def run(
 
 
 def _kept(model: "Model", names: list[str]) -> tuple[str, ...]:
-    """The paths that `--outputs` stands for. A misspelt one shows before the run, also in the plant's own plot."""
+    """The paths that `--outputs` selects. Misspelt ones, also in the plant's own plot, are refused before the run."""
     from plantwire.engine.requests import output_paths
 
     if not names and model.block.experiment:
@@ -94,7 +94,7 @@ def _kept(model: "Model", names: list[str]) -> tuple[str, ...]:
 
 
 def _check_room(model: "Model", out: str | None, stop: object, step: object, paths: tuple[str, ...]) -> None:
-    """Refuse now a result that is too large for a workbook."""
+    """Refuse, before the run, a result that would be too large for a workbook."""
     from plantwire.engine.requests import output_times, variable_paths
     from plantwire.files.writing import check_sheet_size
 

@@ -14,7 +14,7 @@ PANELS = 4
 
 
 class Deviation(NamedTuple):
-    """The worst difference of one variable, in the reference's `unit`, and its fraction of its largest size."""
+    """The largest deviation of one variable, in the reference's `unit` and relative to the variable's largest size."""
 
     variable: str
     kind: str
@@ -114,7 +114,7 @@ class Verification:
         return [each for each in self.deviations if each.relative > self.tolerance]
 
     def _distinct(self) -> list[Deviation]:
-        """Many variables are one signal under several names, and the shortest of those stands for all."""
+        """The deviations without duplicates: of several names for one signal, only the shortest is kept."""
         groups: dict[tuple[object, ...], list[Deviation]] = {}
         for each in self.deviations:
             key = np.abs(self._curves[each.variable].reference).tobytes(), each.absolute, each.time, each.is_parameter

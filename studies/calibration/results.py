@@ -24,9 +24,9 @@ _RIVAL = 2.0
 
 
 class Calibration:
-    """`estimates`, `errors` and `intervals` are dicts by path. What one experiment has alone is under "name: path".
+    """`estimates`, `errors` and `intervals` are dicts by path. An experiment's own unknown is under "name: path".
 
-    `doubts` lists what speaks against the fit or its intervals. Each is also given as a warning.
+    `doubts` lists reasons to distrust the fit or its intervals. Each is also given as a warning.
     """
 
     def __init__(
@@ -47,7 +47,7 @@ class Calibration:
         return self._params("")
 
     def params_of(self, experiment: str) -> dict[str, Any]:
-        """Those, and the estimates that an experiment has alone."""
+        """The shared estimates together with those of one experiment, to be passed to a run."""
         names = [each.name for each in self._problem.experiments]
         if experiment not in names:
             raise InputError(f"there is no {experiment!r}, only {listing(names)}.{suggest(str(experiment), names)}")
@@ -128,7 +128,7 @@ class Calibration:
 
     @functools.cached_property
     def doubts(self) -> list[str]:
-        """What speaks against the fit or its intervals, in sentences."""
+        """The reasons to distrust the fit or its intervals, as sentences."""
         found = [] if self.converged else ["the search did not converge. Start again from these estimates"]
         if self._noise.unknown_scales and self._freedom < 1:
             found.append("there are no more measurements than unknowns, so the noise and the intervals are unknown")
@@ -203,7 +203,7 @@ class Calibration:
             yield name, series, slice(start, start := start + len(series.values))
 
     def _misfits(self) -> Iterator[str]:
-        """The intervals take the residuals for independent noise of the stated size."""
+        """Doubts about the intervals, which assume that the residuals are independent noise of the stated size."""
         from scipy import special
 
         scaled, wandering = self._best.weights * (self._measured - self._best.fitted), []

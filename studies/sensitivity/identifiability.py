@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from plantwire.files.writing import FilePath
 
 _UNSEEN = 1e-6
-"""A combination of parameters whose effect is below this fraction of the single ones' is lost in the solver's error."""
+"""A combination of parameters whose effect is below this fraction of each one's own is lost in the solver's error."""
 
 _ROUNDING = 1e-12
 
@@ -31,11 +31,12 @@ class Identifiability:
             names = listing(path for path, column in zip(wrt, jacobian.T, strict=True) if not np.isfinite(column).all())
             raise InputError(f"the sensitivities to {names} are not finite at every row. Leave those rows out")
         self._values, self._sizes = values, sizes
-        # The triangle of a QR decomposition has the Jacobian's lengths and angles, without squaring its condition.
+        # The R of a QR decomposition keeps the columns' lengths and angles, without squaring the condition number.
         padded = np.vstack([jacobian, np.zeros((len(wrt), len(wrt)))])
         self._triangle: Array = np.asarray(np.linalg.qr(padded, mode="r"))
         self._lengths = np.linalg.norm(self._triangle, axis=0)
-        # A column of mere rounding errors may point along any other, and would make that look undetermined.
+        # Zero a column that is only rounding error. It could be parallel to another, which would then look
+        # undetermined.
         is_real = self._lengths * sizes > _ROUNDING * (self._lengths * sizes).max()
         self._triangle, self._lengths = self._triangle * is_real, self._lengths * is_real
         self._unit = self._triangle / np.where(self._lengths > 0, self._lengths, 1)
@@ -47,7 +48,7 @@ class Identifiability:
 
     @property
     def covariance(self) -> Any:
-        """Its inverse, as a DataFrame. A parameter that cannot be determined at all has infinite variance."""
+        """The inverse Fisher matrix, as a DataFrame. A parameter that cannot be determined has infinite variance."""
         return self._square(self._covariance)
 
     @property
@@ -70,8 +71,10 @@ class Identifiability:
         return tuple(path for path, size in zip(self.wrt, self._sizes, strict=True) if not errors[path] <= size / 2)
 
     def collinearity(self, *paths: str) -> float:
-        """The collinearity index of some parameters, or of all: a change of one can be made up for by the others, but
-        for one part in this many. It is 1 for independent effects, and from about 15 on they are hard to tell apart.
+        """The collinearity index of some parameters, or of all. It is 1 for independent effects.
+
+        An index of n means that the others can compensate a change of one parameter to within 1/n of its effect. From
+        about 15 on, the parameters are hard to tell apart.
         """
         for path in paths:
             if path not in self.wrt:

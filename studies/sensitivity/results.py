@@ -165,6 +165,6 @@ class Sensitivities:
 
 
 def check_form(form: str) -> None:
-    """Refuse what is no form of a sensitivity."""
+    """Refuse an unknown form of sensitivity."""
     if form not in FORMS:
         raise InputError(f"form is one of {listing(map(repr, FORMS))}, not {form!r}.{suggest(str(form), FORMS)}")

@@ -141,7 +141,7 @@ class SymbolicRun:
         self._is_solved = False
 
     def _function(self, expressions: list[Any]) -> Any:
-        """A function of all vectors. A condition that only events switch is written out, since it may be varied."""
+        """A function of all vectors. Conditions that switch only at events are inlined: they may read varied values."""
         model = self._model
         rows = [row for row, each in enumerate(model.events.conditions) if each.detection == Detection.AT_EVENTS]
         conditions = [model.events.conditions[row] for row in rows]

@@ -198,7 +198,7 @@ def _split(
     limits: Sequence[tuple[float, float]],
     labels: Sequence[str],
 ) -> tuple[SX, SX]:
-    """The drift and the gain. Flows that mix are affine only after cancelling, which numbers show and symbols hide."""
+    """The drift and the gain. Mixing flows are affine only after terms cancel, so that is tested numerically."""
     u = rows_of(plant.symbols, u_rows)
     gain = ca.densify(ca.jacobian(column, u))
     drift = ca.substitute(column, u, ca.SX.zeros(len(u_rows)))

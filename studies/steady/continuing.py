@@ -22,7 +22,7 @@ from plantwire.studies.steady.tracing import Node, Tracer
 
 MOST_BRANCHES = 200
 SEARCHED_AT = (0.007, 0.27, 0.53, 0.993)
-"""Fractions of the parameter's range. They are no round numbers, at which a plant is often degenerate."""
+"""Where branches are sought, as fractions of the range. At round numbers, plants are often degenerate."""
 
 
 @np.errstate(all="ignore")

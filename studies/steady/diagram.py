@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from plantwire.files.writing import FilePath
 
 MOST_TOLD = 12
-"""Of more special points than this, only those that a running plant can meet are printed."""
+"""If there are more special points than this, those on unstable branches are not printed."""
 
 
 class SpecialPoint(NamedTuple):
@@ -62,7 +62,7 @@ class Branch(Mapping[str, Array]):
     __hash__ = object.__hash__
 
     def _stretches(self) -> list[SteadyState]:
-        """For each two neighbours, the one that tells what holds between them."""
+        """For each segment of the branch, the end point whose stability holds along it."""
         pairs = enumerate(itertools.pairwise(self._nodes))
         return [b.state if a.kind or (not k and not b.kind) else a.state for k, (a, b) in pairs]
 

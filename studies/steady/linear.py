@@ -202,7 +202,7 @@ def _operating_point(
 
 
 def _check_whole(plant: OperatingPoint, at: Result) -> None:
-    """Refuse a run that did not keep all of its last point: the start values would stand in for the rest."""
+    """Refuse a run that did not keep all of its last point, since start values would silently replace the rest."""
     kept = {place[0] for path in at if path in plant.model.entries and (place := plant.place(path))}
     fed = [at._model.inputs[row].path for table in at._request.tables for row in table.targets.tolist()]
     inputs = [place[0] for path in fed if path in plant.model.free_inputs and (place := plant.place(path))]
@@ -222,7 +222,7 @@ def _overlaid(at: Any, given: Mapping[str, Any], params: Mapping[str, Any] | Non
 
 
 def _refuse_hidden_paths(plant: OperatingPoint, column: SX, u_rows: list[int]) -> None:
-    """Refuse what would pass from a state or an input to the rest by a way that the matrices cannot show."""
+    """Refuse couplings that A, B, C and D cannot represent: input derivatives, jumps of states, and sampling."""
     model = plant.model
     read = set(plant.read_by(column))
     for row, source in model.input_slopes.items():
@@ -251,7 +251,7 @@ def _now(plant: OperatingPoint, value: SX) -> SX:
 
 
 def _jacobian(plant: OperatingPoint, column: SX, alg: SX, rows: list[int], point: Array) -> Array:
-    """The derivatives of a column by some rows of a point, with the algebraic unknowns following."""
+    """The Jacobian of a column by some rows of a point, with the algebraic unknowns following their equations."""
     name, count = plant.model.name, alg.numel()
     varied = [*plant.rows[Vec.Z], *rows]
     whole = ca.vertcat(alg, column)

@@ -28,7 +28,7 @@ class SteadyStateError(PlantwireError, RuntimeError):
 
 
 class SteadyState(Mapping[str, float]):
-    """`point["reactor.S1"]` is the value of any variable or parameter at rest."""
+    """A steady state. `point["reactor.S1"]` is the value of any variable or parameter there."""
 
     def __init__(self, problem: SteadyProblem, y: Array) -> None:
         self._problem, self._y, self._plant = problem, y, problem.plant
@@ -42,7 +42,7 @@ class SteadyState(Mapping[str, float]):
 
     @functools.cached_property
     def params(self) -> dict[str, Any]:
-        """What makes a run start here: `simulator.run(params=point.params)`."""
+        """The params that start a run at this steady state: `simulator.run(params=point.params)`."""
         plant, problem = self._plant, self._problem
         model = plant.model
         started = [
@@ -85,7 +85,7 @@ class SteadyState(Mapping[str, float]):
     def stability(self) -> str:
         """One of "stable", "unstable", "marginal" and "unknown". Disturbances are taken to keep conserved totals."""
         found = "unknown" if self._judged is None else self._judged.stability
-        # Rounding leaves a point of a fold on either side of it, so its zero eigenvalue can have either sign.
+        # At a fold one eigenvalue is zero, and rounding can give it either sign.
         return "marginal" if found == "stable" and is_on_a_fold(self._problem, self._y) else found
 
     @functools.cached_property

@@ -1,15 +1,17 @@
-/* Find the first corner of a minimum, a maximum or an absolute value inside a step, so that the step can end there.
+/* Find the first corner (kink) of a minimum, a maximum or an absolute value inside a step, so that the step can end
+ * there.
  *
- * A corner is no event: the step is only taken again, up to a little past the corner. A gap between a corner's two sides
- * that stays within the solver's tolerance has no side, so a state that rests on a corner costs nothing.
+ * A corner is not an event: the step is only repeated, up to just past it. A corner's "gap" is the difference of its
+ * two branches. A gap within the solver's tolerance counts as having no sign, so a state that rests on a corner costs
+ * nothing.
  */
 #include "internal.h"
 
 #define OVERSHOOT 1e-3 /* the fraction of a step that may lie past a corner. The error estimate sees that part */
-#define PRECISION 1e-7 /* to this fraction of the way a corner is located */
+#define PRECISION 1e-7 /* the relative precision to which a corner is located */
 #define DRIFT 2e-4     /* a state's corner may move by this fraction when the step is taken again */
 
-/* A gap that still wants shorter pieces after so many is noise. From then on, pieces are this fraction of the step. */
+/* A gap that still needs shorter pieces after this many is noise. Pieces are then COARSE_PIECE of the step. */
 #define CAREFUL_PIECES 200
 #define COARSE_PIECE (1.0 / 64)
 
@@ -20,19 +22,19 @@ typedef struct {
     double *a, *m, *b;
 } piece;
 
-/* 1 or -1, or 0 for a gap within its tolerance. */
+/* The sign of a gap: 1 or -1, or 0 within its tolerance. */
 static inline double side_of(const piece *s, const double *gaps, int j)
 {
     return (gaps[j] > s->run->margins[j]) - (gaps[j] < -s->run->margins[j]);
 }
 
-/* The side of the step, or else the first side that the gap takes in this piece. */
+/* The gap's sign so far in this step, or else the first sign that it takes in this piece. */
 static inline double side_in_piece(const piece *s, int j)
 {
     return s->run->sides[j] != 0 ? s->run->sides[j] : side_of(s, s->m, j) != 0 ? side_of(s, s->m, j) : side_of(s, s->b, j);
 }
 
-/* Whether a gap may change its side more than once in the piece, or dip to the other side between the samples. */
+/* Whether a gap may change its sign more than once in the piece, or dip through zero between the samples. */
 static bool is_doubtful(const piece *s)
 {
     for (int j = s->first; j < s->end; j++) {
@@ -52,7 +54,7 @@ static bool has_changed_side(const piece *s, const double *gaps)
     return false;
 }
 
-/* No gap has crossed at the fraction a of the step, and one has at b. Close in, and return the far side. */
+/* No gap has changed its sign at the fraction a of the step, and one has at b. Narrow that, and return its end. */
 static double locate_corner(const piece *s, double a, double b)
 {
     const pw_run *run = s->run;
@@ -71,7 +73,7 @@ static double locate_corner(const piece *s, double a, double b)
     return b;
 }
 
-/* The tolerance of each gap, at the point w. It takes the room of the piece's middle. */
+/* Measure the tolerance of each gap at the point w. This overwrites the piece's middle sample. */
 static void measure_tolerances(const piece *s)
 {
     const pw_features *features = &s->run->model->features;
@@ -112,7 +114,7 @@ static double first_corner(const piece *s)
     return 1;
 }
 
-/* Whether a gap comes near zero beside how much it changes, and is further from it than `floor`, somewhere. */
+/* Whether some gap is near zero compared with its change in the step, and not within `floor` throughout. */
 static inline bool is_near_corner(const pw_run *run, int end, const double *floor)
 {
     for (int j = pw_model_of(run)->features.corners; j < end; j++) {

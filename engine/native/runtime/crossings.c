@@ -1,17 +1,17 @@
-/* Find the first time in an accepted step at which a condition switches.
+/* Find the first zero crossing in an accepted step. A condition's zero-crossing function is called its indicator.
  *
- * A condition may switch on and off again inside one step, since the step follows the states and not the indicators.
- * So the indicators are looked at in strides of their own, which grow while they are straight, and which end where a
- * straight line says that one will cross.
+ * A condition may switch on and off again inside one step, since the step size follows the states and not the
+ * indicators. So the indicators are sampled at intervals of their own ("strides"). These grow while the indicators are
+ * nearly linear, and end where linear extrapolation predicts a zero crossing.
  */
 #include "internal.h"
 
-#define PROBE 1e-6 /* the fraction of a stride that gives the first slopes */
-#define NEARBY 1e-3 /* the fraction by which an algebraic variable may change where no step follows it */
-#define BEND 0.25  /* how far an indicator may stray from its line, as a fraction of its distance from zero */
+#define PROBE 1e-6 /* the fraction of a stride over which the first slopes are measured */
+#define NEARBY 1e-3 /* the fraction by which an algebraic variable may change in pw_creep */
+#define BEND 0.25  /* how far an indicator may deviate from its extrapolation, as a fraction of its size */
 
-/* An indicator that follows the states and still wants short strides after so many looks at one step is noise. From
- * then on, no stride is shorter than this fraction of the step.
+/* An indicator of the states that still needs short strides after this many samples in one step is noise. From then on,
+ * no stride is shorter than FINEST times the step.
  */
 #define CAREFUL_LOOKS 200
 #define FINEST (1.0 / 1024)
@@ -45,7 +45,7 @@ static bool any_crossed(const pw_run *run, const double *g)
     return false;
 }
 
-/* Nothing has crossed at a (`run->g`), and something has at b (`run->g_far`). Close in, and return the far side. */
+/* Nothing has crossed zero at a (`run->g`), and something has at b (`run->g_far`). Narrow that, and return its end. */
 static double locate(pw_run *run, double a, double b)
 {
     const int nm = run->model->nm;
@@ -63,7 +63,7 @@ static double locate(pw_run *run, double a, double b)
         *(crossed ? &b : &a) = t;
         pw_copy(crossed ? run->g_far : run->g, run->g_ahead, nm);
     }
-    /* The indicator is zero but for rounding, and solving again after the switch must not undo it. */
+    /* The indicator is zero up to rounding. Give it slack, so that solving again does not undo the switch. */
     for (int i = 0; i < nm; i++)
         if (has_crossed(run, run->g_far, i))
             run->slack[i] = pw_max(DBL_MIN, 4 * fabs(run->g_far[i]) + 1e-12 * stride * fabs(run->slopes[i]));
@@ -107,8 +107,8 @@ static bool is_about_to_cross(pw_run *run, const double *g, double t)
     return any_crossed(run, run->g_ahead);
 }
 
-/* Two sides that are equal but for rounding, all through the step, do not cross. Such a condition gets a band, inside
- * which it keeps its value. The point w is where `run->g_far` was taken.
+/* An indicator that is only rounding noise throughout the step has no zero crossing. Its condition gets a dead band,
+ * inside which it keeps its value. The point w is where `run->g_far` was evaluated.
  */
 static void ignore_noise(pw_run *run)
 {
@@ -167,7 +167,7 @@ void pw_find_zero_crossing(pw_run *run)
     state->near_crossing = state->has_slopes && is_about_to_cross(run, run->g, state->t_end);
 }
 
-/* Make the step the straight line of length h from its start. False where that is not within the tolerance. */
+/* Replace the step by an explicit Euler step of length h. False if that changes y by more than the tolerance. */
 static bool lay_line(pw_run *run, const double *derivatives, double h)
 {
     const pw_model *model = run->model;
@@ -201,8 +201,8 @@ static bool line_ends_well(pw_run *run)
     return true;
 }
 
-/* Some points allow no step, although the solution goes on: a branch such as sqrt(h) has no value just past its switch,
- * and q |q| = dp is singular where the flow turns. Pass such a point on a straight line that is within the tolerance.
+/* Some points allow no step although the solution goes on: a branch such as sqrt(h) is undefined just past its switch,
+ * and q |q| = dp is singular where the flow reverses. Pass such a point by an Euler step that is within the tolerance.
  */
 bool pw_creep(pw_run *run)
 {

@@ -1,7 +1,7 @@
-/* Transport delays. What they are fed with is recorded as quartic pieces, and read back as inputs.
+/* Transport delays. Their inputs are recorded as piecewise quartics, and read back as inputs of the model.
  *
- * A piece is its first and last time, then five values at equal distances for each delay. The first piece reaches back
- * for ever and holds the first values. A discontinuity of the input propagates: a step ends one delay later.
+ * A piece holds its first and last time, then five equally spaced values for each delay. The first piece reaches back
+ * to minus infinity with the start values. A discontinuity of a delay's input propagates: a step ends one delay later.
  */
 #include "internal.h"
 #include "tableaus.h"
@@ -61,7 +61,7 @@ void pw_read_delays(pw_run *run, double t, bool after)
         run->w[model->u + row] = read_delay(run, j, t, after, &run->w[model->du + row]);
 }
 
-/* At the start each delay gives what it is fed. Returns whether that was so already. */
+/* At the start, set each delay's output to its input. Returns whether they were equal already. */
 bool pw_match_delays(pw_run *run)
 {
     const pw_model *model = run->model;
@@ -120,7 +120,7 @@ static void sample(pw_run *run, double t)
     run->model->sources(run->w, run->out);
 }
 
-/* Record [a, b] as one piece if a further sample lies on it, else as two halves. */
+/* Record [a, b] as one quartic if that also fits an extra sample, and else as two halves. */
 static void record(pw_run *run, double a, double b, int halvings)
 {
     const int count = run->model->ndelays;
@@ -164,7 +164,7 @@ void pw_propagate_discontinuity(pw_run *run, bool only_jumps)
     pw_list *history = &run->history;
     if (!model->ndelays || !history->end)
         return;
-    /* Where a caller's input cut the last step short, what was recorded beyond the present is void. */
+    /* If a new input cut the last step short, discard what was recorded beyond the present. */
     const double now = run->state.t;
     history->end = find_piece(run, now, now, false) + 1;
     double *last = pw_record(history, history->end - 1), slope;

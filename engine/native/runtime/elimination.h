@@ -50,8 +50,8 @@ DEFINE_SUBSTITUTE(substitute_tangents, tangent)
 
 #endif
 
-/* Whether x fails to solve W x = b, beyond rounding and beyond a small part of the tolerance. This is the watch on the
- * pivots. Unlike their size, it does not depend on the units of rows and columns.
+/* Whether x fails to solve W x = b by more than rounding and a small part of the tolerance. This detects bad pivots.
+ * Unlike a test of their size, it does not depend on the units of rows and columns.
  */
 static real is_inexact(const real *jacobian, real shift, const real *x, const real *b, const real *tolerance,
                        real *restrict residual, real *restrict size)

@@ -1,13 +1,13 @@
-/* One instant: inputs jump, delayed values arrive, clocked actions run, and state events repeat until none is left. */
+/* Handle one instant: inputs jump, delayed values arrive, clocked actions run, and then comes the event iteration. */
 #include "internal.h"
 
 #define MOST_EVENT_ITERATIONS 1000
 
-/* A condition chatters once it switches this often in a row, each time within this fraction of the time, or within
- * what noise blurs its zero crossing by. A switch that takes up to a hundred times as long counts for a thousandth.
+/* A condition's chattering counter rises by 1 for a switch within CHATTER_WINDOW of the time (or the noise in its zero
+ * crossing) after the last. It rises by 0.001 for a gap up to 100 times as long, and a longer gap resets it.
  */
 #define CHATTER_LIMIT 10
-#define ZENO_LIMIT 2 /* where the switch sets off an action */
+#define ZENO_LIMIT 2 /* the lower limit for a switch that triggers an action */
 #define CHATTER_WINDOW 1e-10
 
 static inline void log_event(pw_run *run, int code)
@@ -106,7 +106,7 @@ static inline double next_arrival(const pw_run *run)
     return run->queue.first < run->queue.end ? pw_record(&run->queue, run->queue.first)[PW_QUEUED_TIME] : INFINITY;
 }
 
-/* Returns whether an assignment arrived. An entry without one marks a break in what a transport delay gives. */
+/* Apply the delayed assignments that are due, and return whether there were any. Other entries mark a discontinuity. */
 static inline bool deliver(pw_run *run)
 {
     bool any = false;
@@ -199,7 +199,7 @@ static pw_status run_state_events(pw_run *run)
         }
         if (fired < 0)
             return PW_OK;
-        /* Zeno behaviour, as of a bouncing ball, must stop the run before rounding makes it miss one. */
+        /* Zeno behaviour, as of a bouncing ball, must stop the run before rounding makes it miss an event. */
         for (int i = 0; i < model->nm; i++)
             if (run->slack[i] > 0 && run->chatter_count[i] >= ZENO_LIMIT)
                 return pw_fail(run, PW_CHATTERING, i);
@@ -210,7 +210,7 @@ static pw_status run_state_events(pw_run *run)
     return pw_fail(run, PW_ENDLESS_ACTION, fired);
 }
 
-/* Switch the conditions whose own time has come: those that crossed, and the timed ones. */
+/* Switch the conditions that caused this event: those with a zero crossing, and those with a time event. */
 static pw_status switch_on_time(pw_run *run)
 {
     const pw_state *state = &run->state;
@@ -257,7 +257,7 @@ static pw_status run_event(pw_run *run, bool jump)
         state->unsettled = true;
     }
     if (jump || pw_reached(state->next_row, state->t)) {
-        /* A table's own value decides whether it is past a threshold, not the rounded line that led up to it. */
+        /* Test thresholds with the table's exact value, and not with the rounded interpolation that led up to it. */
         pw_update_inputs(run);
         for (int i = 0; i < model->nm; i++)
             run->slack[i] *= model->conditions[i].detection != PW_ON_TIME;

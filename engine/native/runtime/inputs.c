@@ -45,7 +45,7 @@ bool pw_inputs_jump(const pw_run *run)
     return pw_model_of(run)->nslopes > 0;
 }
 
-/* Lay the table's line through the present. Before its first row and after its last, the end values stay. */
+/* Set inputs and slopes from the table's present segment. Outside its rows, the end values are held. */
 static void follow(pw_run *run, const pw_input_table *table, ptrdiff_t passed)
 {
     const ptrdiff_t row = passed ? passed - 1 : 0;

@@ -6,7 +6,7 @@
 /* This many rows are written column by column. More would leave the processor's cache. */
 #define LONGEST_BLOCK 64
 
-/* A sample lies this fraction of the time before or after an instant: just too far to count as that instant. */
+/* Samples beside an instant lie this fraction of the time from it: just far enough to count as another time. */
 #define BESIDE (20 * PW_SAME)
 
 void pw_write_row(pw_run *run, const pw_recorder *recorder, double *row)
@@ -23,7 +23,7 @@ void pw_write_row(pw_run *run, const pw_recorder *recorder, double *row)
     }
 }
 
-/* Some rows of one place in w, inside an accepted step in which only the states move. */
+/* Write several output rows of one entry of w, inside an accepted step in which only the states change. */
 static inline void write_column(const pw_run *run, int place, const double *restrict times, ptrdiff_t count,
                                 double *restrict out, ptrdiff_t stride)
 {

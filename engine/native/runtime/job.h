@@ -52,8 +52,8 @@ pw_status pw_work_on(pw_job *job, const pw_tangents *tangents, void (*write)(pw_
 
 pw_status pw_simulate(pw_job *job);
 
-/* Like pw_simulate, with further rows that follow the solver: `parts` in each step, and one just inside each of its
- * ends, and so at both sides of every event. It pauses once it has written `room` rows, and their times.
+/* Like pw_simulate, with extra rows that follow the solver: `parts` in each step, and one just inside each end of it,
+ * and so on both sides of every event. It pauses once it has written `room` rows and their times.
  */
 typedef struct {
     double *times;

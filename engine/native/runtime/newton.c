@@ -9,7 +9,7 @@
 #define CONVERGED 1e-3 /* in units of the tolerance */
 #define OTHER_GUESSES 12
 
-/* An unknown that is far below its tolerance is refined until its correction is this fraction of it, or turns so often. */
+/* An unknown far below its tolerance is refined until its correction is this fraction of it, or stops shrinking. */
 #define REFINED 1e-5
 #define MOST_TURNS 3
 
@@ -50,7 +50,7 @@ static void set_unknowns(const solver *s, const double *x)
         s->run->w[s->problem->unknowns[k]] = x[k];
 }
 
-/* Leaves the negative residuals in `b`, and the Jacobian behind the residuals in `run->out`. Returns their size. */
+/* Put the negative residuals in `b`, and return their 1-norm. `run->out` gets the residuals and then the Jacobian. */
 static double evaluate(const solver *s, double *b)
 {
     double size = 0;
@@ -109,7 +109,7 @@ static double move_and_evaluate(const solver *s, double *damping)
     }
 }
 
-/* The unknown whose correction is largest beside its own size, of those that have no scale of their own; or -1. */
+/* Among the unknowns without a nominal value, the one with the largest relative correction; or -1 if all are small. */
 static int least_refined(const solver *s)
 {
     int worst = -1;
@@ -124,8 +124,8 @@ static int least_refined(const solver *s)
     return worst;
 }
 
-/* Deuflhard's test: a step is good if the next correction, with the same matrix, is smaller. It ignores row scales.
- * It never lets a step over a sharp kink, though. Half steps that are taken blindly get there.
+/* Deuflhard's test: accept a step if the next correction, with the same Jacobian, is smaller. It does not depend on row
+ * scales, but never accepts a step over a sharp kink. With `blindly`, half steps are taken without the test.
  */
 static bool damped_newton(solver *s, int iterations)
 {
@@ -151,7 +151,7 @@ static bool damped_newton(solver *s, int iterations)
         const double size = scaled_size(s, s->correction);
         const int small = size <= 1 ? least_refined(s) : -1;
         is_solved = size <= CONVERGED;
-        /* Rounding noise makes a correction turn back, or leaves it as it was. */
+        /* A correction that reverses or repeats shows that only rounding noise is left. */
         if (small >= 0)
             turns += s->correction[small] * last_refinement < 0 || s->correction[small] == last_refinement;
         const bool refines = small >= 0 && turns < MOST_TURNS;
@@ -202,7 +202,7 @@ static bool homotopy(solver *s)
     return damped_newton(s, MOST_ITERATIONS);
 }
 
-/* Guesses ever further from the first, on both sides of it, and unequal so that no symmetry keeps a matrix singular. */
+/* Try a new guess, further from the first at each attempt, on alternating sides, and irregular to break symmetry. */
 static void guess_again(const solver *s, int attempt, double growth)
 {
     double distance = attempt % 2 ? -0.01 : 0.01;
@@ -236,7 +236,7 @@ static bool search_for_root(solver *s)
     return is_solved;
 }
 
-/* Whether the last evaluation shows another sign of a determinant than the last solution did. */
+/* Whether a loop's determinant has a different sign at the last evaluation than at the last solution. */
 static bool has_turned_determinant(const solver *s)
 {
     const double *determinants = divisors_of(s) + s->problem->ndivisors;
@@ -287,7 +287,7 @@ bool pw_newton(pw_run *run, const pw_problem *problem, pw_lu *lu)
         keep_branch(&s);
         return true;
     }
-    /* End where Newton's method does, since the residuals there tell most about the fault. */
+    /* On failure, end where plain Newton does, since the residuals there say most about the fault. */
     set_unknowns(&s, s.guess);
     return damped_newton(&s, MOST_ITERATIONS);
 }

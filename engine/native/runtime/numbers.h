@@ -17,8 +17,8 @@
 #pragma GCC diagnostic ignored "-Wunused-function"
 #endif
 
-/* A short loop is written out where the compiler knows how, so that what it reads from tables becomes constants. Lanes
- * do so for loops over the states too: an ensemble repays the longer compilation.
+/* Short loops are unrolled where the compiler can, so that table entries become constants. With lanes, loops over the
+ * states are unrolled too, since an ensemble repays the longer compilation.
  */
 #ifdef __GNUC__
 #define UNROLLED _Pragma("GCC unroll 8")

@@ -1,4 +1,4 @@
-/* The features of a model, for a caller that has a solver of its own. The run's step is free then, and holds a line. */
+/* Feature checks for a caller with its own solver, such as an FMU's importer. They use the run's step as scratch. */
 #include "internal.h"
 
 /* No step that such a caller is asked to take is shorter than this fraction of the time. */

@@ -11,7 +11,7 @@ static inline pack with_mass(const work_t *work, int n, pack x)
     return x;
 }
 
-/* After the first stage, whose right side is still in `work->sum`: watch the pivots, and gauge the stiffness. */
+/* After the first stage, whose right side is still in `work->sum`: check the pivots, and estimate the stiffness. */
 static void inspect_matrix(step_t *step, work_t *work, real shift)
 {
     real *tolerance = work->scratch[1];
@@ -23,8 +23,8 @@ static void inspect_matrix(step_t *step, work_t *work, real shift)
         step->stiffness = step->h * fastest_rate(work->linear, tolerance, work->scratch[2]);
 }
 
-/* The error estimate holds at the step's end only: a very stiff or algebraic variable is exact there, however long
- * the step. So measure how far the polynomial is from solving the equations half-way.
+/* The error estimate holds only at the step's end, where a very stiff or algebraic variable is exact however long the
+ * step. So also measure the defect of the interpolating polynomial in the middle of the step.
  */
 static real midpoint_error(const step_t *step, work_t *work)
 {

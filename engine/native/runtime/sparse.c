@@ -4,7 +4,7 @@
  */
 #include "internal.h"
 
-/* The diagonal makes least fill, so it is the pivot unless it is smaller than this fraction of the largest candidate. */
+/* The diagonal gives the least fill-in, so it is the pivot unless it is below this fraction of the largest entry. */
 #define PREFERENCE 0.1
 
 typedef struct {
@@ -46,7 +46,7 @@ void pw_lu_free(pw_lu *lu)
     free(lu);
 }
 
-/* Put the rows that `root` updates, itself included, in front of reach[top], each before those that it updates. */
+/* Depth-first search: put the rows that `root` reaches in front of reach[top], in topological order. */
 static int search(pw_lu *lu, int root, int top, int mark)
 {
     int depth = 0;

@@ -75,7 +75,7 @@ static inline void evaluate(const step_t *step, int i, double c, const real *y, 
 #endif
 }
 
-/* F, J and dF/dt at the start of the step. An infinite slope, as that of sqrt at zero, counts as none. */
+/* F, J and dF/dt at the start of the step. An infinite derivative, as of sqrt at zero, is taken as zero. */
 static void linearise(const step_t *step, work_t *work)
 {
     move_to(step, 0, 0, step->y0);
@@ -99,7 +99,7 @@ static void linearise(const step_t *step, work_t *work)
         work->mass[i] = r_of(1);
 }
 
-/* Factorise W = shift M - J. False where it is singular, which the fixed order only shows in its solutions. */
+/* Factorise W = shift M - J. False if pivoting finds it singular; with the fixed order, only solutions show that. */
 static bool factor(const step_t *step, work_t *work, real shift)
 {
 #ifndef PW_LANES

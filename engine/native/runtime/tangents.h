@@ -1,9 +1,9 @@
 /* Forward sensitivities: the tangents of a run in PW_DIRECTIONS directions of its parameters. It is included after the
- * generated code, whose functions give their tangents too, and after the steppers, which carry them between events.
+ * generated code, whose functions also give tangents, and after the steppers, which integrate them between events.
  *
- * The instant of an event may move with the parameters. While it is handled, the tangents are therefore those of the
- * values at the moving instant: each has its rate times the instant's own tangent added, which is kept as that of t.
- * The events of one instant may move differently, so the tangents are retimed for each of them, and back at the end.
+ * An event's time may depend on the parameters. While it is handled, the tangents are therefore total derivatives along
+ * that moving time: each has its time derivative times the tangent of the time added, which is kept in dw[0]. The
+ * events of one instant may move differently, so the tangents are shifted ("retimed") for each, and back at the end.
  */
 #include "internal.h"
 #include "job.h"
@@ -25,7 +25,7 @@ typedef struct {
     const int *rows;      /* the row of p for each direction, or -1 */
     const double *scales; /* the change of that parameter which the tangents stand for */
     double *out;          /* as the recorder's, with PW_DIRECTIONS numbers in place of each one */
-    ptrdiff_t ties;       /* a bit for each direction that parts the events of an instant, or moves one off a row */
+    ptrdiff_t ties;       /* a bit for each direction that separates simultaneous events, or an event and a row */
     pw_tangents tangents;
 } pw_sensitivity_job;
 
@@ -79,8 +79,8 @@ static void find_derivatives(pw_run *run)
     solve_algebraic_tangents(run, memory->rate);
 }
 
-/* Make the tangents those at an instant whose own tangent is `instant`. What the last event set off belongs to the
- * last instant, so with `settle` the conditions follow it first.
+/* Shift the tangents to an event time whose own tangent is `instant`. With `settle`, first update the conditions, since
+ * the switches that the last event caused belong to that event's time.
  */
 static void retime(pw_run *run, tangent instant, bool settle)
 {
@@ -101,7 +101,7 @@ static void retime(pw_run *run, tangent instant, bool settle)
         memory->dw[i] += memory->rate[i] * shift;
 }
 
-/* Retime for an event of its own, and note the directions in which it leaves the others of its instant. */
+/* Retime for the next event, and note the directions in which it separates from others at the same instant. */
 static void meet_event(pw_run *run, tangent instant, bool settle)
 {
     pw_sensitivity_job *job = (pw_sensitivity_job *)run->tangents->context;
@@ -159,7 +159,7 @@ static tangent switching_instant(pw_run *run, int i)
     solve_algebraic_tangents(run, memory->dw);
     const tangent change = call(run, indicators, memory->dw)[i];
     tangent shift = -change / call(run, indicators, memory->rate)[i];
-    /* An indicator that only touches zero gives its instant no tangent. The derivatives agree there, so none is needed. */
+    /* An indicator that only touches zero gives no finite shift. None is needed, since the derivatives agree there. */
     for (int k = 0; k < PW_DIRECTIONS; k++)
         shift[k] = r_finite(shift[k]);
     return memory->dw[0] + shift;
