@@ -71,6 +71,7 @@ class Attributes:
     source: Source = field(default_factory=caller)
     inflow_only: bool = False
     is_gate: bool = False
+    is_random: bool = False
     is_output: bool = False  # an opaque variable that is offered as a signal
 
 
@@ -202,9 +203,14 @@ def var(
     )
 
 
-def discrete(unit: str | None = None, *, start: Value = None, over: Over = None, doc: str = "") -> Declaration:
-    """A variable that keeps its value until an action sets it."""
-    return Declaration(Attributes(Role.DISCRETE, unit, start, over=over, doc=doc))
+def discrete(
+    unit: str | None = None, *, start: Value = None, over: Over = None, doc: str = "", random: bool = False
+) -> Declaration:
+    """A variable that keeps its value until an action sets it.
+
+    `random` marks the state of a random number generator. It never comes to rest, so a steady state leaves it out.
+    """
+    return Declaration(Attributes(Role.DISCRETE, unit, start, over=over, doc=doc, is_random=random))
 
 
 def potential(unit: str | None = None, **attributes: Any) -> Declaration:

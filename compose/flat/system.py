@@ -74,6 +74,7 @@ class Variable(NamedTuple):
     is_output: bool = False  # declared as an Output, whatever its role has become
     inflow_only: bool = False  # a flow whose port sends nothing into a junction
     is_gate: bool = False  # a stream that junctions take the least of, and that a connected port may lack
+    is_random: bool = False  # the state of a random number generator
     steady: Literal["", "itself", "part"] = ""  # it was asked to start at rest, by its own path or by its part's
     borrowed: Unit | None = None  # without a unit of its own: that of the signal that it meets or drives
     is_shift: bool = False  # it is added to that signal, so a temperature may be a rise as well as a reading

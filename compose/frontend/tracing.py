@@ -252,6 +252,7 @@ def _declare(template: Template, name: str, given: Attributes, timescale: Timesc
                 is_output=given.role == Role.OUTPUT or given.is_output,
                 inflow_only=given.inflow_only,
                 is_gate=given.is_gate,
+                is_random=given.is_random,
             )
             nominal = nominals.get(each.name)
             template.declare(_with_range(variable, given, each.nominal if nominal is None else nominal))

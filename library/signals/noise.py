@@ -25,8 +25,8 @@ class Noise(Block):
     """A sequence of independent standard normal numbers, for the actions of the block that has it as a part."""
 
     seed: Param = param(default=0, ge=0, lt=2.0**52, doc="a whole number that picks the sequence")
-    first = discrete(start=1 + _scrambled(seed))
-    second = discrete(start=1 + _scrambled(_scrambled(seed + 1) + floor(seed / _PRIME)))
+    first = discrete(start=1 + _scrambled(seed), random=True)
+    second = discrete(start=1 + _scrambled(_scrambled(seed + 1) + floor(seed / _PRIME)), random=True)
 
     def draw(self) -> tuple[Expr, list[Expr]]:
         """The next number, by the method of Box and Muller, and the assignments that move the sequence on."""

@@ -10,10 +10,9 @@ import numpy as np
 from plantwire.blocks import InputError
 from plantwire.blocks.errors import listing
 from plantwire.blocks.variables import Role
-from plantwire.compose.dae.dependence import reads
 from plantwire.compose.dae.layout import Vec
-from plantwire.compose.dae.model import SX, Action, Array, Assignment
-from plantwire.compose.numerics.equations import Equations
+from plantwire.compose.dae.model import SX, Array, Assignment
+from plantwire.compose.numerics.equations import Equations, Evaluator
 from plantwire.studies.steady.operating_point import OperatingPoint
 
 
@@ -43,7 +42,10 @@ class SteadyProblem(Equations):
             for each in action.assignments
             if action.period is not None and plant.rows[each.vector][each.row] not in frozen
         ]
-        self.generators = _generators(plant, self.ticks)
+        self.generators = {
+            row for _, each, row in self.ticks if plant.variables[row].is_random or self._is_counter(each, row)
+        }
+        """The rows that change at each tick, whatever the plant does."""
         for action, each, row in self.ticks:
             if row not in self.generators:
                 derivatives.setdefault(row, (each.value - plant.symbols[row]) / action.period)
@@ -157,26 +159,20 @@ class SteadyProblem(Equations):
         clock = len(self.base) - 1 in read or ca.depends_on(triggers, plant.model.t)
         return listing(["the time"] * clock + ["a table"] * bool(tables))
 
-
-def _generators(plant: OperatingPoint, ticks: Sequence[tuple[Action, Assignment, int]]) -> set[int]:
-    """The rows of counters and random number generators, which change at each tick whatever the plant does."""
-    model, found = plant.model, set()
-    for _, each, row in ticks:
-        value = ca.substitute(each.value, model.pre, model.events.remembered) if model.pre.numel() else each.value
-        value = plant.written([value])
-        (read,) = reads(value, plant.symbols)
-        moving = [k for k in read if k not in plant.rows[Vec.P] or plant.variables[k].role == Role.INPUT]
-        if (
-            each.vector == Vec.D
-            and any(k in plant.rows[Vec.D] for k in moving)
-            and set(moving) <= set(plant.rows[Vec.D])
-        ):
-            function = ca.Function("renewal", [plant.symbols], [value])
-            operations = {function.instruction_id(k) for k in range(function.n_instructions())}
-            is_counter = moving == [row] and ca.jacobian(value, plant.symbols[row]).is_one()
-            if is_counter or (row in moving and operations & {ca.OP_FLOOR, ca.OP_FMOD}):
-                found.add(row)
-    return found
+    def _is_counter(self, assignment: Assignment, row: int) -> bool:
+        """Whether a discrete variable follows itself alone, and counts on or wraps round."""
+        plant, value = self.plant, self.resting([assignment.value])
+        moving = [
+            k for k in plant.read_by(value) if k not in plant.rows[Vec.P] or plant.variables[k].role == Role.INPUT
+        ]
+        if assignment.vector != Vec.D or moving != [row]:
+            return False
+        own = plant.symbols[row]
+        if (gain := ca.jacobian(value, own)).is_one() or ca.depends_on(gain, own):
+            return bool(gain.is_one())
+        # With one slope everywhere, only wrapping round can keep the next value far below the present one.
+        far = ca.substitute(ca.fabs(value) < 1e-3 * ca.fabs(gain) * own, own, ca.SX(1e30))
+        return bool(Evaluator(plant.symbols, ca.densify(far))(plant.start)[0])
 
 
 def interval(plant: OperatingPoint, keyword: str, path: str, given: Any) -> tuple[float, float]:

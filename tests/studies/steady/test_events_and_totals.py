@@ -14,6 +14,7 @@ from plantwire.blocks import (
     der,
     discrete,
     every,
+    floor,
     param,
     pre,
     series,
@@ -162,6 +163,26 @@ def test_counters_and_alarms_do_not_matter(block):
 
     point = steady_state(block(equations, x=var(start=0), ticks=discrete(start=0), alarms=discrete(start=0)))
     assert dict(point) == pytest.approx({"x": 2, "ticks": 0, "alarms": 1})
+
+
+@pytest.mark.parametrize(
+    ("renewal", "random"),
+    [(lambda k: 4 * k * (1 - k), True), (lambda k: (5 * k + 3) % 16, False), (lambda k: (k + 1) % 3, False)],
+)
+def test_a_marked_generator_or_a_counter_that_wraps_round_is_left_as_it_starts(block, renewal, random):
+    def equations(self):
+        yield [der(self.x) == 2 - self.x, every(1).do(self.k.set(renewal(self.k)))]
+
+    point = steady_state(block(equations, x=var(start=0), k=discrete(start=0.3, random=random)))
+    assert (dict(point), point.stability) == (pytest.approx({"x": 2, "k": 0.3}), "stable")
+
+
+def test_a_value_that_is_rounded_at_each_tick_is_no_generator(block):
+    def equations(self):
+        yield [der(self.x) == self.k - self.x, every(1).do(self.k.set(0.5 * self.k + floor(self.n)))]
+
+    plant = block(equations, x=var(start=0), k=discrete(start=0), n=param(default=2.5))
+    assert dict(steady_state(plant)) == pytest.approx({"x": 4, "k": 4})
 
 
 def test_a_total_must_be_frozen(block):
