@@ -121,7 +121,7 @@ def _described(model: Model, path: str, name: str) -> dict[str, Any]:
 
 
 def _parameter_values(model: Model, paths: list[str], p: Array) -> dict[str, float]:
-    nowhere = np.zeros((1, sum(getattr(model, name).numel() for name in "xzudm")))
+    nowhere = np.zeros((1, model.layout.point.numel()))
     columns = variables_at(model, paths, np.zeros(1), nowhere, p)
     return {path: float(values[0]) for path, values in columns.items()}
 

@@ -15,6 +15,7 @@ from plantwire.compose.assembly.checks import model_checks, range_checks, timing
 from plantwire.compose.assembly.initialisation import initial_system, without_overridden_starts
 from plantwire.compose.assembly.loop_guesses import with_loop_guesses
 from plantwire.compose.assembly.reselection import selection_events
+from plantwire.compose.assembly.stages import staged
 from plantwire.compose.assembly.substitution import Substitution, substitute
 from plantwire.compose.dae.dependence import depends
 from plantwire.compose.dae.layout import Vec
@@ -33,7 +34,7 @@ def assemble(block: Block, params: Mapping[str, object], system: System, stages:
     model = _model(block, params, system, stages)
     while (system := without_overridden_starts(model)) is not model.system:
         model = _model(block, params, system, stages)
-    return model
+    return replace(model, events=staged(model)) if model.events.actions else model
 
 
 def _model(block: Block, params: Mapping[str, object], system: System, stages: list[Stage]) -> Model:

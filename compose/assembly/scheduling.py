@@ -88,8 +88,8 @@ def actions(
                 )
             assignments.append(Assignment(vector, row, sign * next(rows), next(rows) if delay else None))
         period, offset, condition = (None, None, *trigger) if len(trigger) == 1 else (*trigger, None)
-        result.append(Action(period, offset, condition, tuple(assignments), action.origin))
-    order = action_order(system, stages)
+        result.append(Action(period, offset, condition, tuple(assignments), action.origin, len(result)))
+    order = _action_order(system, stages)
     checks = [
         _order_check(system, result[reader], result[writer], delay, values)
         for reader, writer, delay in order.early
@@ -120,7 +120,7 @@ def _never_meet(a: Action, b: Action) -> Any:
     return ca.logic_and(rests[0] < 1e-12, rests[1] > 1e-9)
 
 
-def action_order(system: System, stages: list[Stage]) -> Order:
+def _action_order(system: System, stages: list[Stage]) -> Order:
     """Clocked actions, then those of state events; among each, what writes comes before what reads."""
     given = system.statements.actions
     order = Order([], [])

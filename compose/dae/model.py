@@ -79,6 +79,20 @@ class Action:
     trigger: SX | None
     assignments: tuple[Assignment, ...]
     origin: Origin
+    statement: int | None = None  # its number in the flat system; None where the compiler made it
+    reads_solution: bool = False  # it reads z or m, which must first follow what earlier actions have set
+
+    @property
+    def results(self) -> list[SX]:
+        """The value of each assignment, followed by its delay if it has one."""
+        return [part for each in self.assignments for part in (each.value, each.delay) if part is not None]
+
+
+class EventStage(NamedTuple):
+    """Actions, by their number, of which none reads what an earlier one writes."""
+
+    actions: range
+    reads_solution: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,11 +132,12 @@ class DaeEquations:
 
 @dataclass(frozen=True, eq=False)
 class DaeEvents:
-    """What happens at an instant."""
+    """What happens at an instant. The engines and the Modelica export all take the order of the actions from here."""
 
     conditions: tuple[Condition, ...]
-    actions: tuple[Action, ...]  # in the order in which they run
+    actions: tuple[Action, ...]  # in the order in which they run: those of clocks, then those of state events
     remembered: SX  # what `pre` takes at the start of an instant, and of each round of state events
+    stages: tuple[EventStage, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

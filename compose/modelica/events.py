@@ -14,7 +14,7 @@ import casadi as ca
 
 from plantwire.blocks.expressions import Expr, number
 from plantwire.blocks.variables import Role
-from plantwire.compose.assembly.scheduling import Feeds, action_order
+from plantwire.compose.assembly.scheduling import Feeds
 from plantwire.compose.flat import algebra
 from plantwire.compose.flat.forms import slot
 from plantwire.compose.flat.spelling import Speller
@@ -54,8 +54,10 @@ class Events:
         self.definitions = {step.target: step for stage in stages if not stage.torn for step in stage.steps}
         arrivals: list[_Step] = []
         steps = []
-        for k, compiled in zip(action_order(self.system, stages).actions, model.events.actions, strict=False):
-            action = self.system.statements.actions[k]
+        for compiled in model.events.actions:
+            if compiled.statement is None:  # the other tool chooses states by itself
+                continue
+            action = self.system.statements.actions[compiled.statement]
             parts = [each.expr for each in action.trigger]
             step = _Step(parts[0] if len(parts) == 1 else Expr("sample", parts[1], parts[0]), {}, action.origin.block)
             for (target, sign, given, delay), each in zip(action.assignments, compiled.assignments, strict=True):

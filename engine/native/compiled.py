@@ -79,9 +79,7 @@ class CompiledModel:
 
     def culprit(self, status: int, index: int) -> int:
         """The runtime's number for what is at fault, as the model counts."""
-        if status == Status.BAD_ASSIGNMENT:
-            return self._action_of_assignment[index]
-        return self.layout.action_order[index] if status == Status.ENDLESS_ACTION else index
+        return self._action_of_assignment[index] if status == Status.BAD_ASSIGNMENT else index
 
     def point(self, job: Job) -> Array:
         """A copy of the x, z, u, d and m at which a job stands."""
@@ -89,15 +87,15 @@ class CompiledModel:
 
     def event_log(self, log: bytes) -> list[EventRecord]:
         """The runtime's log of events, decoded."""
-        meanings = [("action", k) for k in self.layout.action_order] + [
-            ("arrival", k) for k in self._action_of_assignment
-        ]
-        meanings += [*(("switch", k) for k in range(len(self.layout.model.events.conditions))), ("jump", 0)]
+        events = self.source.model.events
+        meanings = [("action", k) for k in range(len(events.actions))]
+        meanings += [("arrival", k) for k in self._action_of_assignment]
+        meanings += [*(("switch", k) for k in range(len(events.conditions))), ("jump", 0)]
         return [EventRecord(time, *meanings[int(code)]) for time, code in np.frombuffer(log).reshape(-1, 2).tolist()]
 
     @functools.cached_property
     def _action_of_assignment(self) -> list[int]:
-        return [k for k in self.layout.action_order for _ in self.layout.model.events.actions[k].assignments]
+        return [k for k, action in enumerate(self.source.model.events.actions) for _ in action.assignments]
 
     def _columns(self, outputs: tuple[str, ...]) -> Columns:
         found = [self.layout.column(path) for path in outputs]

@@ -1,24 +1,15 @@
 """Where a model's numbers are in the runtime's point `w`, and the columns of expressions that the runtime calls for."""
 
 import functools
-import itertools
-from collections import defaultdict
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import casadi as ca
 
 from plantwire.compose import Model
-from plantwire.compose.dae.dependence import depends, reads
+from plantwire.compose.dae.dependence import depends
 from plantwire.compose.dae.layout import Vec
-from plantwire.compose.dae.model import Action, Detection
-
-
-class Stage(NamedTuple):
-    """Actions, by their number in the model, of which none reads what an earlier one writes."""
-
-    actions: list[int]
-    reads_solution: bool
+from plantwire.compose.dae.model import Detection
 
 
 class Layout:
@@ -26,19 +17,8 @@ class Layout:
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        self.du = ca.SX.sym("du", model.u.numel())
-        parts = {
-            name: self.du if name == "du" else getattr(model, name)
-            for name in ["t", "x", "z", "u", "d", "m", "du", "pre", "p"]
-        }
-        self.w = ca.vcat(list(parts.values()))
-        self.at = dict(
-            zip(parts, itertools.accumulate((each.numel() for each in parts.values()), initial=0), strict=False)
-        )
-        self.y = ca.vertcat(model.x, model.z)
-        self.stages = self._stages()
-        self.action_order = [k for stage in self.stages for k in stage.actions]
-        self.actions = [model.events.actions[k] for k in self.action_order]
+        self.du, self.w, self.at, self.y = model.du, model.layout.w, model.layout.first, model.layout.y
+        self.stages, self.actions = model.events.stages, model.events.actions
         self.clocks = [each for each in self.actions if each.trigger is None]
 
     def column(self, path: str) -> tuple[int, int]:
@@ -70,9 +50,7 @@ class Layout:
             "values": model.equations.values,
         }
         for k, stage in enumerate(self.stages):
-            functions[f"stage{k}"] = _column(
-                each for action in stage.actions for each in _results(model.events.actions[action])
-            )
+            functions[f"stage{k}"] = _column(each for action in stage.actions for each in self.actions[action].results)
         return functions
 
     def detections(self) -> list[str]:
@@ -85,51 +63,6 @@ class Layout:
             }.get(each.detection, "PW_ON_STATES" if moves else "PW_ON_TIME")
             for each, moves in zip(self.model.events.conditions, on_states, strict=True)
         ]
-
-    def _stages(self) -> list[Stage]:
-        """Each action takes the first stage that keeps it in order with earlier ones that share a variable with it."""
-        model, at = self.model, self.at
-        if not model.events.actions:
-            return []
-        results = [_results(action) for action in model.events.actions]
-        rows = iter(reads(_column(itertools.chain(*results)), self.w))
-        behind = dict(enumerate(reads(_column(each.indicator for each in model.events.conditions), self.w), at[Vec.M]))
-        behind |= dict.fromkeys(range(at[Vec.Z], at[Vec.U]), sorted(set().union(*reads(model.equations.alg, self.w))))
-        written: dict[int, int] = defaultdict(lambda: -1)
-        read: dict[int, int] = defaultdict(int)
-        stages: dict[tuple[bool, int], list[tuple[int, bool]]] = defaultdict(list)
-        for k, action in enumerate(model.events.actions):
-            sources = set().union(*itertools.islice(rows, len(results[k])))
-            reads_solution = any(place in behind for place in sources)
-            expanded: set[int] = set()
-            while fresh := {
-                id(behind[place]): behind[place]
-                for place in sources
-                if place in behind and id(behind[place]) not in expanded
-            }:
-                expanded |= fresh.keys()
-                sources = sources.union(*fresh.values())
-            targets = [at[each.vector] + each.row for each in action.assignments]
-            level = max(
-                [
-                    0,
-                    *(written[place] + 1 for place in sources),
-                    *(max(written[place], read[place]) for place in targets),
-                ]
-            )
-            for place in sources:
-                read[place] = max(read[place], level)
-            written.update(dict.fromkeys(targets, level))
-            stages[action.trigger is not None, level].append((k, reads_solution))
-        return [
-            Stage([k for k, _ in members], any(flag for _, flag in members)) for _, members in sorted(stages.items())
-        ]
-
-
-def _results(action: Action) -> list[Any]:
-    return [
-        each for assignment in action.assignments for each in (assignment.value, assignment.delay) if each is not None
-    ]
 
 
 def _column(parts: Iterable[Any]) -> Any:
