@@ -3,7 +3,7 @@
 import warnings
 import weakref
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,9 +16,7 @@ from plantwire.compose.flat.system import NO_TIME_UNIT, Variable
 from plantwire.engine.diagnostics.impulses import report_impulses
 from plantwire.engine.protocol import SAME_INSTANT, InputTable
 from plantwire.engine.requests import duration
-
-if TYPE_CHECKING:
-    from plantwire.files.tables import Table
+from plantwire.files.tables import Table, by_times, match_columns, read_table
 
 
 class Supply(NamedTuple):
@@ -51,8 +49,6 @@ class InputTables:
         return (*self.built_in, *tables)
 
     def _from_table(self, source: Any) -> list[Supply]:
-        from plantwire.files.tables import by_times, match_columns, read_table
-
         table = read_table(source)
         if table not in self._known:
             columns = match_columns(table, self.model.free_inputs, self.model.system.published)
@@ -61,8 +57,6 @@ class InputTables:
         return self._known[table]
 
     def _from_mapping(self, inputs: Mapping[str, Any]) -> list[Supply]:
-        from plantwire.files.tables import Table, match_columns
-
         model, supplies = self.model, []
         for name, given in inputs.items():
             is_pair = isinstance(given, tuple | list) and len(given) == 2 and np.ndim(given[0]) == 1
@@ -89,7 +83,7 @@ class InputTables:
         self._check_once([int(row) for table, _ in supplies for row in table.targets])
         return supplies
 
-    def _supply(self, table: "Table", columns: Mapping[str, str]) -> Supply:
+    def _supply(self, table: Table, columns: Mapping[str, str]) -> Supply:
         model = self.model
         if not table.time_unit and not model.system.takes_bare_times:
             raise InputError(f"{table.origin}: {NO_TIME_UNIT}. In a file, head the column 'time [h]'")
@@ -100,7 +94,7 @@ class InputTables:
             values[:, k] = self._column(table, name, model.inputs[row])
         return Supply(InputTable(np.ascontiguousarray(times), values, targets, table.hold), table.origin)
 
-    def _column(self, table: "Table", name: str, variable: Variable) -> Array:
+    def _column(self, table: Table, name: str, variable: Variable) -> Array:
         values, unit = table.complete(name), table.unit(name)
         if unit:
             plain = {(): ONE, SECOND.dimensions: variable.time_unit}.get(unit.dimensions)

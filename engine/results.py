@@ -4,7 +4,7 @@ import functools
 import importlib.metadata
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -22,10 +22,10 @@ from plantwire.engine.repeats.course import Course, courses, follows_rows
 from plantwire.engine.repeats.quadrature import integral_paths, integrals, resolving, scales_of, with_integrals
 from plantwire.engine.requests import instant, output_paths, variable_paths
 from plantwire.engine.variables import variables_at
+from plantwire.files.saving import FilePath
+from plantwire.files.writing import write_table
 from plantwire.views.curves import Curve
-
-if TYPE_CHECKING:
-    from plantwire.files.writing import FilePath
+from plantwire.views.runs import plot_curves
 
 _DETACHED = "this result was pickled, and so has lost the solver that made it"
 
@@ -194,18 +194,14 @@ class Result(Mapping[str, Array]):
         frame.attrs["units"] = self._units_of(frame.columns)
         return frame
 
-    def save(self, file: "FilePath", *paths: str) -> None:
+    def save(self, file: FilePath, *paths: str) -> None:
         """Write the paths, or all, to .csv, .csv.gz, .xlsx or .parquet. The last two also say what made them."""
-        from plantwire.files.writing import write_table
-
         columns = self._columns(self._expanded(paths) or self._paths)
         about = provenance(self._model, self._request, self.engine)
         write_table(file, {"time": self.time, **columns}, self._units_of(columns), about)
 
-    def plot(self, *paths: str, file: "FilePath | None" = None) -> Any:
+    def plot(self, *paths: str, file: FilePath | None = None) -> Any:
         """A matplotlib figure of the paths, or of the plant's main variables, saved to `file` if one is given."""
-        from plantwire.views.runs import plot_curves
-
         model = self._model
         shown = self._expanded(paths) or main_paths(model, self._request.outputs)
         if not shown:
@@ -215,7 +211,7 @@ class Result(Mapping[str, Array]):
             warnings.warn(message, PlantwireWarning, stacklevel=2)
         return plot_curves(model.name, self._curves(shown[:MOST_CURVES], MOST_POINTS), model.time_unit.text, file)
 
-    def report(self, file: "FilePath") -> None:
+    def report(self, file: FilePath) -> None:
         """Write one offline .html page, on which a click on a block shows its parameters, equations and curves."""
         from plantwire.engine.reporting import write_report
 

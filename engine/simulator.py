@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -14,9 +14,7 @@ from plantwire.engine.progress import reporting
 from plantwire.engine.protocol import Progress
 from plantwire.engine.results import Result
 from plantwire.engine.runner import Runner, run_options
-
-if TYPE_CHECKING:
-    from plantwire.files.writing import FilePath
+from plantwire.files.saving import FilePath
 
 
 class Simulator:
@@ -85,7 +83,7 @@ class Simulator:
         method: str = "auto",
         workers: int | None = None,
         client: Any = None,
-        checkpoint: "FilePath | None" = None,
+        checkpoint: FilePath | None = None,
         progress: Progress | bool | None = True,
     ) -> Ensemble:
         """One run for each entry of the lists in `params`, which are paired. A single value holds for all runs.

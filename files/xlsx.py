@@ -11,9 +11,9 @@ import re
 import string
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
+from html import escape
 from pathlib import Path
 from typing import NamedTuple
-from xml.sax.saxutils import escape, quoteattr
 
 _SCHEMAS = "http://schemas.openxmlformats.org"
 _MAIN = f"{_SCHEMAS}/spreadsheetml/2006/main"
@@ -39,7 +39,7 @@ class Page(NamedTuple):
 def write_xlsx(path: Path, pages: Sequence[Page]) -> None:
     """Write a workbook. Text is never a formula, and an empty text or NaN is an empty cell."""
     members = [f"worksheets/sheet{number}.xml" for number in range(1, len(pages) + 1)]
-    sheets = (f'<sheet name={quoteattr(page.title)} sheetId="{n}" r:id="rId{n}"/>' for n, page in enumerate(pages, 1))
+    sheets = (f'<sheet name="{escape(page.title)}" sheetId="{n}" r:id="rId{n}"/>' for n, page in enumerate(pages, 1))
     workbook = f'<workbook xmlns="{_MAIN}" xmlns:r="{_RELATIONSHIPS}"><sheets>{"".join(sheets)}</sheets></workbook>'
     parts = {
         "[Content_Types].xml": _content_types(members),
@@ -97,5 +97,5 @@ def _cell(address: str, value: str | float) -> str:
         return f'<c r="{address}"><v>{value!r}</v></c>'
     if value == "" or value != value:
         return ""
-    text = escape(_NOT_IN_XML.sub("\ufffd", str(value)), {"\r": "&#13;"})
+    text = escape(_NOT_IN_XML.sub("\ufffd", str(value)), quote=False).replace("\r", "&#13;")
     return f'<c r="{address}" t="inlineStr"><is><t xml:space="preserve">{text}</t></is></c>'

@@ -15,6 +15,7 @@ from plantwire.blocks.units import parse_unit
 from plantwire.compose import Flowsheet, flatten
 from plantwire.compose.frontend.tracing import trace
 from plantwire.compose.graphs import name_of
+from plantwire.engine import simulate
 from plantwire.library.equipment.reactors import BatchReactor
 from plantwire.library.equipment.vessel import Vessel
 from plantwire.library.media.medium import Conserved, Medium
@@ -125,8 +126,6 @@ def audit(
     amounts that it stores, and `supply()` and `removal()`, the rates at which they come and go other than through a
     port. Each is a dict by species and "volume".
     """
-    from plantwire.engine import simulate
-
     model = flatten(block, params=params)
     if stop is None and block.experiment is None:
         raise InputError(f"{model.name} has no experiment of its own, so the audit needs stop=...")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from plantwire.blocks.errors import InputError, listing, suggest
+from plantwire.blocks.units import parse_quantity
 from plantwire.compose import Model
 from plantwire.compose.dae.model import Array
 from plantwire.engine.ensembles.plan import variable_of
@@ -53,8 +54,6 @@ def deviation(model: Model, path: str, given: Any, what: str) -> float:
     """A positive deviation in the unit of a path. It is a difference, so "1 K" is 1 degC."""
     value = number(model, path, given, what)
     if isinstance(given, str):
-        from plantwire.blocks.units import parse_quantity
-
         _, unit = parse_quantity(given)
         value -= number(model, path, f"0 {unit.text}", what) if unit else 0
     if not 0 < value < math.inf:

@@ -1,15 +1,7 @@
-"""Figures in the house style. They need no display, and leave pyplot and matplotlib's settings alone.
+"""Figures in the house style. They need no display, and leave pyplot and matplotlib's settings alone."""
 
-Importing this loads matplotlib, so import it inside the function that draws.
-"""
-
-import io
 import math
 from typing import Any
-
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
-from matplotlib.text import Text
 
 from plantwire.files.saving import FilePath, check_writable, replacing
 
@@ -21,15 +13,6 @@ GREY = "#9aa5b1"
 _DPI = 150
 
 
-class InlineFigure(Figure):
-    """A figure that a notebook shows, whether or not pyplot was ever imported."""
-
-    def _repr_png_(self) -> bytes:
-        picture = io.BytesIO()
-        self.savefig(picture, format="png", dpi=100)
-        return picture.getvalue()
-
-
 def new_figure(
     panels: int = 1,
     *,
@@ -39,10 +22,10 @@ def new_figure(
     sharex: bool = False,
 ) -> tuple[Any, list[Any]]:
     """A figure and a list of its axes, row by row. `size` is the whole figure's, in inches."""
+    from plantwire.views.inline import InlineFigure
+
     rows = math.ceil(panels / columns)
-    size = size or (3.5 + 5 * columns, 4.5 if rows == 1 else 0.9 + 1.8 * rows)
-    figure = InlineFigure(figsize=size, layout="constrained", facecolor="white")
-    FigureCanvasAgg(figure)
+    figure = InlineFigure(size or (3.5 + 5 * columns, 4.5 if rows == 1 else 0.9 + 1.8 * rows))
     if title:
         figure.suptitle(title, color=INK, fontsize=12, fontweight="bold")
     axes: list[Any] = []
@@ -79,6 +62,8 @@ def labelled(name: str, unit: str) -> str:
 
 def finish(figure: Any, file: FilePath | None = None) -> Any:
     """Make all text so far literal, save the figure whole to `file` if there is one, and return it."""
+    from matplotlib.text import Text
+
     for axes in figure.axes:
         axes.get_xticklabels(), axes.get_yticklabels()  # names on an axis get their text when first asked for
     for text in figure.findobj(Text):

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib.lines import Line2D
 
 from plantwire.files.saving import FilePath
 from plantwire.views.curves import Array
@@ -75,10 +74,10 @@ def plot_points(
     for k, (point, colour, mark) in enumerate(zip(points, itertools.cycle(COLOURS), itertools.cycle("osD^v"))):
         fill = "full" if point.is_stable else "none"
         style: dict[str, Any] = {"marker": mark, "linestyle": "", "color": colour, "fillstyle": fill}
-        values.plot(table[k], np.arange(len(quantities)) + 0.6 * ((k + 0.5) / len(points) - 0.5), **style)
+        rows = np.arange(len(quantities)) + 0.6 * ((k + 0.5) / len(points) - 0.5)
+        handles += values.plot(table[k], rows, label=point.label, **style)
         if point.eigenvalues is not None:
             plane.plot(point.eigenvalues.real, point.eigenvalues.imag, **style)
-        handles.append(Line2D([], [], label=point.label, **style))
     values.set_yticks(range(len(quantities)), [labelled(*each) for each in quantities])
     values.invert_yaxis()
     values.set_xlabel("value")

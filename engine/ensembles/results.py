@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -19,10 +19,10 @@ from plantwire.engine.protocol import Engine, Request
 from plantwire.engine.requests import output_paths
 from plantwire.engine.results import UnknownPath, provenance
 from plantwire.engine.runner import Runner
+from plantwire.files.saving import FilePath
+from plantwire.files.writing import write_table
 from plantwire.views.curves import LEVELS, Bands
-
-if TYPE_CHECKING:
-    from plantwire.files.writing import FilePath
+from plantwire.views.runs import plot_bands
 
 
 class Failures(Mapping[int, str]):
@@ -147,19 +147,15 @@ class Ensemble(Mapping[str, Array]):
         frame.attrs["units"] = units
         return frame
 
-    def save(self, file: "FilePath", *paths: str) -> None:
+    def save(self, file: FilePath, *paths: str) -> None:
         """Write the table of `to_frame` to .csv, .csv.gz, .xlsx or .parquet."""
-        from plantwire.files.writing import write_table
-
         about = provenance(self._model, self._request, self.engine)
         varied = {self._model.parameters[self._model.settable[path]].path for path in self.params}
         about["params"] = {path: value for path, value in about["params"].items() if path not in varied}
         write_table(file, *self._table(paths), about)
 
-    def plot(self, *paths: str, file: "FilePath | None" = None) -> Any:
+    def plot(self, *paths: str, file: FilePath | None = None) -> Any:
         """A matplotlib figure with the median and the 50 % and 90 % bands of the paths, or of the main outputs."""
-        from plantwire.views.runs import plot_bands
-
         model, failed, bands = self._model, len(self.failures), []
         for path in self._expanded(paths) or main_outputs(model, self._rows):
             rows = Bands(path, model.unit(path), self.time, self.quantiles(path, LEVELS))

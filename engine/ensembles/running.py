@@ -17,10 +17,10 @@ from plantwire.engine.ensembles.validity import Departures
 from plantwire.engine.progress import reporting
 from plantwire.engine.protocol import Progress, Status
 from plantwire.engine.runner import Runner
+from plantwire.files.saving import FilePath
 
 if TYPE_CHECKING:
     from plantwire.engine.ensembles.checkpoints import Checkpoint
-    from plantwire.files.writing import FilePath
 
 _LANES = 8
 """Chunks are multiples of this, so that no vector lane idles from the start."""
@@ -36,7 +36,7 @@ def run_many(
     *,
     workers: int | None = None,
     client: Any = None,
-    checkpoint: "FilePath | None" = None,
+    checkpoint: FilePath | None = None,
     progress: Progress | bool | None = True,
     **options: Any,
 ) -> Ensemble:
@@ -123,7 +123,7 @@ def _plan(
     return runner, Plan(request, rows, values)
 
 
-def _opened(folder: "FilePath | None") -> "Checkpoint | None":
+def _opened(folder: FilePath | None) -> "Checkpoint | None":
     if folder is None:
         return None
     from plantwire.engine.ensembles.checkpoints import Checkpoint

@@ -8,7 +8,8 @@ import numpy as np
 
 from plantwire.blocks.errors import InputError, listing, suggest
 from plantwire.compose.dae.model import Array
-from plantwire.files.writing import FilePath
+from plantwire.files.writing import FilePath, write_table
+from plantwire.views.comparisons import plot_deviations
 
 PANELS = 4
 
@@ -87,16 +88,12 @@ class Verification:
 
     def save(self, file: FilePath) -> None:
         """Write the deviations to .csv, .csv.gz, .xlsx or .parquet."""
-        from plantwire.files.writing import write_table
-
         columns = {name: [getattr(each, name) for each in self.deviations] for name in Deviation._fields[:-1]}
         about = {"fmu": self.name, "against": self.against, "tolerance": self.tolerance, "ok": self.ok}
         write_table(file, columns, {"time": self.time_unit}, about)
 
     def plot(self, *paths: str, file: FilePath | None = None) -> Any:
         """A matplotlib figure of some variables, or of the worst, beside their deviations; saved to `file` if given."""
-        from plantwire.views.comparisons import plot_deviations
-
         if unknown := [path for path in paths if path not in self._curves]:
             raise InputError(f"{unknown[0]!r} was not compared.{suggest(unknown[0], self._curves)}")
         worst = [each.variable for each in self._distinct() if not each.is_parameter]

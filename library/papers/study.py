@@ -9,15 +9,15 @@ import warnings
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from plantwire.blocks.errors import InputError, PlantwireError, PlantwireWarning, listing, suggest
-
-if TYPE_CHECKING:
-    from plantwire.engine import Result
-    from plantwire.files.writing import FilePath
+from plantwire.engine import Result
+from plantwire.files.saving import FilePath
+from plantwire.files.writing import check_writable
+from plantwire.views.figures import finish
 
 STATIC = "static"
 SOLVER = {"engine": "native", "rtol": 1e-10, "atol": 1e-12}
@@ -61,7 +61,7 @@ class ScenarioRun(NamedTuple):
     """What a scenario gives: numbers by name, the simulation, and anything else that claims and figures need."""
 
     values: Mapping[str, Any]
-    result: "Result"
+    result: Result
     details: Any = None
 
 
@@ -146,10 +146,8 @@ class Reproduction:
         """The matplotlib figures of the scenarios that were run, by name."""
         return {each.name: each.draw(self) for each in self.study.figures if self._has(each.needs)}
 
-    def plot(self, folder: "FilePath") -> list[Path]:
+    def plot(self, folder: FilePath) -> list[Path]:
         """Save the figures as STUDY-NAME.png in a folder, which is made if need be. Returns the files."""
-        from plantwire.views.figures import finish
-
         files = []
         target = figure_folder(folder)
         for name, figure in self.figures().items():
@@ -202,10 +200,8 @@ class Reproduction:
             return str(error), Verdict.UNCHECKED
 
 
-def figure_folder(folder: "FilePath") -> Path:
+def figure_folder(folder: FilePath) -> Path:
     """Make the folder for figures, and check now that it can be written, so that no error comes after the runs."""
-    from plantwire.files.writing import check_writable
-
     target = Path(os.path.expanduser(folder))
     try:
         target.mkdir(parents=True, exist_ok=True)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -10,13 +10,13 @@ from plantwire.blocks.errors import InputError, PlantwireError, listing, suggest
 from plantwire.compose.dae.model import Array
 from plantwire.engine.requests import as_given
 from plantwire.engine.results import provenance
+from plantwire.files.saving import FilePath
+from plantwire.files.writing import write_table
 from plantwire.studies.calibration.measurements import Series, check_names, names_it
 from plantwire.studies.calibration.problem import Problem
 from plantwire.studies.calibration.search import Noise, Optimum, Scaling, influences
 from plantwire.studies.sensitivity.identifiability import Identifiability
-
-if TYPE_CHECKING:
-    from plantwire.files.writing import FilePath
+from plantwire.views.comparisons import Fit, plot_fit
 
 _AT_BOUND = 1e-5
 _RIVAL = 2.0
@@ -146,19 +146,15 @@ class Calibration:
 
         return pd.DataFrame(self._columns()).set_index("parameter")
 
-    def save(self, file: "FilePath") -> None:
+    def save(self, file: FilePath) -> None:
         """Write that table to .csv, .csv.gz, .xlsx or .parquet."""
-        from plantwire.files.writing import write_table
-
         first = self._problem.experiments[0]
         about = provenance(first.runner.model, first.at(self._best.values), first.runner.engine.name)
         about |= {"confidence": self.confidence, "rmse": self.rmse, "doubts": self.doubts}
         write_table(file, self._columns(), None, about)
 
-    def plot(self, *paths: str, file: "FilePath | None" = None) -> Any:
+    def plot(self, *paths: str, file: FilePath | None = None) -> Any:
         """A matplotlib figure of the paths, or of all measured variables: the fit, and beside it the residuals."""
-        from plantwire.views.comparisons import Fit, plot_fit
-
         measured = list(dict.fromkeys(series.path for _, series in self._problem.series))
         check_names(self._model, paths, measured, "the plot")
         shown = [each for each in measured if not paths or any(names_it(self._model, name, each) for name in paths)]

@@ -1,7 +1,7 @@
 """The result of a global sensitivity study."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -9,10 +9,11 @@ from plantwire.blocks.errors import InputError, listing
 from plantwire.compose.dae.model import Array
 from plantwire.engine import Ensemble
 from plantwire.engine.results import UnknownPath
+from plantwire.files.saving import FilePath
+from plantwire.files.writing import write_table
 from plantwire.studies.parameters import place
-
-if TYPE_CHECKING:
-    from plantwire.files.writing import FilePath
+from plantwire.views.figures import labelled
+from plantwire.views.sensitivity import Ranked, plot_indices, plot_ranked
 
 
 class GlobalSensitivities:
@@ -77,19 +78,14 @@ class GlobalSensitivities:
         columns = self._columns(paths)
         return pd.DataFrame(columns).set_index([name for name in columns if name not in self._indices])
 
-    def save(self, file: "FilePath", *paths: str) -> None:
+    def save(self, file: FilePath, *paths: str) -> None:
         """Write that table to .csv, .csv.gz, .xlsx or .parquet."""
-        from plantwire.files.writing import write_table
-
         about = {"plant": self._model.name, "method": self.method, "measure": self.measure}
         about |= {"runs": str(self.ensemble.runs), "confidence": str(self.confidence)}
         write_table(file, self._columns(paths), {"time": self.ensemble.units["time"]}, about)
 
-    def plot(self, *paths: str, file: "FilePath | None" = None) -> Any:
+    def plot(self, *paths: str, file: FilePath | None = None) -> Any:
         """A matplotlib figure: the indices as bars with their intervals, or ST or mu_star over time."""
-        from plantwire.views.figures import labelled
-        from plantwire.views.sensitivity import Ranked, plot_indices, plot_ranked
-
         is_sobol, chosen = self.method == "Sobol", [self.of[i] for i in self._places(paths)]
         title = f"{self._model.name}: {self.method} indices from {self.ensemble.runs:,} runs"
         units = {} if is_sobol or self.measure == "integral" else self.ensemble.units

@@ -2,16 +2,16 @@
 
 import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from plantwire.blocks.errors import InputError, listing, suggest
 from plantwire.compose.dae.model import Array
-
-if TYPE_CHECKING:
-    from plantwire.files.writing import FilePath
+from plantwire.files.saving import FilePath
+from plantwire.files.writing import write_table
+from plantwire.views.sensitivity import plot_identifiability
 
 _UNSEEN = 1e-6
 """A combination of parameters whose effect is below this fraction of each one's own is lost in the solver's error."""
@@ -114,16 +114,12 @@ class Identifiability:
 
         return pd.DataFrame(self._columns()).set_index("parameter")
 
-    def save(self, file: "FilePath") -> None:
+    def save(self, file: FilePath) -> None:
         """Write that table to .csv, .csv.gz, .xlsx or .parquet."""
-        from plantwire.files.writing import write_table
-
         write_table(file, self._columns())
 
-    def plot(self, *, file: "FilePath | None" = None) -> Any:
+    def plot(self, *, file: FilePath | None = None) -> Any:
         """A matplotlib figure of the relative errors and the correlations."""
-        from plantwire.views.sensitivity import plot_identifiability
-
         return plot_identifiability(self.to_frame(), self.correlation, file)
 
     def __repr__(self) -> str:

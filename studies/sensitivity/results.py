@@ -3,7 +3,7 @@
 import copy
 import functools
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,11 +13,12 @@ from plantwire.engine import Result
 from plantwire.engine.protocol import Request, Trace
 from plantwire.engine.results import UnknownPath, provenance
 from plantwire.engine.runner import Runner
+from plantwire.files.saving import FilePath
+from plantwire.files.writing import write_table
 from plantwire.studies.parameters import deviation, place, sizes_of
 from plantwire.studies.sensitivity.identifiability import Identifiability
-
-if TYPE_CHECKING:
-    from plantwire.files.writing import FilePath
+from plantwire.views.figures import labelled
+from plantwire.views.sensitivity import Ranked, plot_ranked
 
 FORMS = {"raw": "dy/dp", "semi": "p dy/dp", "relative": "(p/y) dy/dp", "typical": "(p/rms y) dy/dp"}
 
@@ -124,10 +125,8 @@ class Sensitivities:
         rows = self.array[:, places].reshape(len(self.time), -1)
         return pd.DataFrame(rows, index=pd.Index(self.time, name="time"), columns=columns)
 
-    def save(self, file: "FilePath", *paths: str) -> None:
+    def save(self, file: FilePath, *paths: str) -> None:
         """Write the columns `d(of)/d(wrt)` to .csv, .csv.gz, .xlsx or .parquet. A scaled one has its form before it."""
-        from plantwire.files.writing import write_table
-
         prefix = "" if self.form == "raw" else f"{self.form} "
         columns = {
             f"{prefix}d({self.of[i]})/d({path})": self.array[:, i, j]
@@ -137,14 +136,11 @@ class Sensitivities:
         about = provenance(self._model, self._request, self._engine) | {"form": FORMS[self.form], "exact": self.exact}
         write_table(file, {"time": self.time, **columns}, {"time": self._model.time_unit.text}, about)
 
-    def plot(self, *paths: str, file: "FilePath | None" = None) -> Any:
+    def plot(self, *paths: str, file: FilePath | None = None) -> Any:
         """A matplotlib figure with a panel for each path, and a line for each of its most influential parameters.
 
         Raw derivatives have different units, so they are drawn as p dy/dp.
         """
-        from plantwire.views.figures import labelled
-        from plantwire.views.sensitivity import Ranked, plot_ranked
-
         model, shown = self._model, self.scaled("semi") if self.form == "raw" else self
         chosen = [self.of[k] for k in self._places(paths)]
         names = list(shown.ranking(*chosen).index)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -17,11 +17,11 @@ from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import SX, Array
 from plantwire.compose.flat.forms import rows_of
 from plantwire.compose.numerics.equations import Evaluator
+from plantwire.files.saving import FilePath
+from plantwire.files.writing import write_table
 from plantwire.studies.steady.limits import without_limits
 from plantwire.studies.steady.operating_point import OperatingPoint, Paths, Plant, names, setting
-
-if TYPE_CHECKING:
-    from plantwire.files.writing import FilePath
+from plantwire.views.steady import plot_fields
 
 ASSUMPTION = "the form x' = f(x) + g(x) u assumes"
 
@@ -79,16 +79,12 @@ class ControlAffine:
         rows = [*(f"der({path})" for path in self.names["x"]), *self.names["y"]]
         return pd.DataFrame(values, index=pd.Index(rows, name="of"), columns=["drift", *self.names["u"]])
 
-    def save(self, file: "FilePath") -> None:
+    def save(self, file: FilePath) -> None:
         """Write that table to .csv, .csv.gz, .xlsx or .parquet."""
-        from plantwire.files.writing import write_table
-
         write_table(file, {name: column.tolist() for name, column in self.to_frame().reset_index().items()})
 
-    def plot(self, file: "FilePath | None" = None) -> Any:
+    def plot(self, file: FilePath | None = None) -> Any:
         """A matplotlib figure of that table, saved to `file` if one is given."""
-        from plantwire.views.steady import plot_fields
-
         return plot_fields(self.to_frame(), self.model.name, file)
 
     def __repr__(self) -> str:

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,12 +12,11 @@ from plantwire.blocks.units import show
 from plantwire.compose.dae.model import Array
 from plantwire.compose.numerics.roots import distance, newton
 from plantwire.engine.results import UnknownPath
+from plantwire.files.saving import FilePath
 from plantwire.studies.steady.points import Equilibria, SteadyState, SteadyStateError, save_frame, shown_paths
 from plantwire.studies.steady.solving import ranked
 from plantwire.studies.steady.tracing import Node, Tracer
-
-if TYPE_CHECKING:
-    from plantwire.files.writing import FilePath
+from plantwire.views.steady import plot_diagram
 
 MOST_TOLD = 12
 """If there are more special points than this, those on unstable branches are not printed."""
@@ -158,14 +157,12 @@ class Continuation:
         frame.attrs["units"] = {path: unit for path in chosen if (unit := plant.model.unit(path))}
         return frame
 
-    def save(self, file: "FilePath", *paths: str) -> None:
+    def save(self, file: FilePath, *paths: str) -> None:
         """Write that table to .csv, .csv.gz, .xlsx or .parquet."""
         save_frame(file, self.to_frame(*paths), self._problem.plant)
 
-    def plot(self, *paths: str, file: "FilePath | None" = None) -> Any:
+    def plot(self, *paths: str, file: FilePath | None = None) -> Any:
         """The bifurcation diagram of the paths, or of the plant's main variables, saved to `file` if one is given."""
-        from plantwire.views.steady import plot_diagram
-
         model = self._problem.plant.model
         main = model.block.experiment.plot if model.block.experiment else ()
         chosen = shown_paths(self._problem, paths or main)

@@ -4,7 +4,7 @@ import functools
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -18,15 +18,15 @@ from plantwire.compose.flat.forms import rows_of
 from plantwire.compose.numerics.equations import Equations, Evaluator
 from plantwire.compose.numerics.roots import newton
 from plantwire.engine import Result
+from plantwire.files.saving import FilePath
+from plantwire.files.writing import write_table
 from plantwire.studies.parameters import whole
 from plantwire.studies.steady.operating_point import OperatingPoint, Paths, Plant, names, setting
 from plantwire.studies.steady.points import SteadyState
 from plantwire.studies.steady.problem import SteadyProblem
 from plantwire.studies.steady.solving import posed, solved, warn
 from plantwire.studies.steady.stability import Spectrum, with_delays
-
-if TYPE_CHECKING:
-    from plantwire.files.writing import FilePath
+from plantwire.views.steady import plot_linearisation
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,18 +69,14 @@ class Linearisation:
         whole = np.block([[self.A, self.B], [self.C, self.D]])
         return pd.DataFrame(whole, index=rows, columns=[*self.states, *self.inputs])
 
-    def save(self, file: "FilePath") -> None:
+    def save(self, file: FilePath) -> None:
         """Write that table to .csv, .csv.gz, .xlsx or .parquet."""
-        from plantwire.files.writing import write_table
-
         columns = {name: column.tolist() for name, column in self.to_frame().items()}
         rows = {"(of)" if "of" in columns else "of": self.to_frame().index.tolist()}
         write_table(file, rows | columns, None, {"plant": self.name, "point": self.point})
 
-    def plot(self, file: "FilePath | None" = None) -> Any:
+    def plot(self, file: FilePath | None = None) -> Any:
         """A matplotlib figure of the eigenvalues and the step responses, saved to `file` if one is given."""
-        from plantwire.views.steady import plot_linearisation
-
         time, responses = self._step_responses()
         shown = list(zip(self.outputs[:5] if self.inputs else (), responses, strict=False))
         return plot_linearisation(self.name, self.eigenvalues, time, shown, self.inputs, self.units, file)

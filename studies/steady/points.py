@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, overload
+from typing import Any, overload
 
 import numpy as np
 
@@ -14,13 +14,13 @@ from plantwire.compose.dae.model import Array
 from plantwire.compose.numerics.roots import is_on_a_fold
 from plantwire.engine.requests import variable_paths
 from plantwire.engine.results import UnknownPath
+from plantwire.files.saving import FilePath
+from plantwire.files.writing import write_table
 from plantwire.studies.steady.operating_point import OperatingPoint
 from plantwire.studies.steady.populations import populations
 from plantwire.studies.steady.problem import SteadyProblem
 from plantwire.studies.steady.stability import Modes, Spectrum, Undecided, modes
-
-if TYPE_CHECKING:
-    from plantwire.files.writing import FilePath
+from plantwire.views.steady import Point, plot_points
 
 
 class SteadyStateError(PlantwireError, RuntimeError):
@@ -160,11 +160,11 @@ class SteadyState(Mapping[str, float]):
         columns = {"value": [self[path] for path in chosen], "unit": [self._plant.model.unit(path) for path in chosen]}
         return pd.DataFrame(columns, index=pd.Index(chosen, name="path"))
 
-    def save(self, file: "FilePath", *paths: str) -> None:
+    def save(self, file: FilePath, *paths: str) -> None:
         """Write that table to .csv, .csv.gz, .xlsx or .parquet."""
         save_frame(file, self.to_frame(*paths).reset_index(), self._plant)
 
-    def plot(self, *paths: str, file: "FilePath | None" = None) -> Any:
+    def plot(self, *paths: str, file: FilePath | None = None) -> Any:
         """A matplotlib figure of the values and the eigenvalues, saved to `file` if one is given."""
         return Equilibria([self]).plot(*paths, file=file)
 
@@ -208,14 +208,12 @@ class Equilibria(Sequence[SteadyState]):
         frame.attrs["units"] = {path: unit for path in chosen if (unit := self[0]._plant.model.unit(path))}
         return frame
 
-    def save(self, file: "FilePath", *paths: str) -> None:
+    def save(self, file: FilePath, *paths: str) -> None:
         """Write that table to .csv, .csv.gz, .xlsx or .parquet."""
         save_frame(file, self.to_frame(*paths), self[0]._plant)
 
-    def plot(self, *paths: str, file: "FilePath | None" = None) -> Any:
+    def plot(self, *paths: str, file: FilePath | None = None) -> Any:
         """A matplotlib figure of the values and the eigenvalues, saved to `file` if one is given."""
-        from plantwire.views.steady import Point, plot_points
-
         model, shown, points = self[0]._plant.model, shown_paths(self[0]._problem, paths)[:60], []
         for each in self:
             eigenvalues = None if each.stability == "unknown" else each.eigenvalues
@@ -232,9 +230,7 @@ def shown_paths(problem: SteadyProblem, paths: Sequence[str]) -> list[str]:
     return list(dict.fromkeys([*problem.fix, *(path for path in unknowns if not path.endswith(")"))]))
 
 
-def save_frame(file: "FilePath", frame: Any, plant: OperatingPoint) -> None:
+def save_frame(file: FilePath, frame: Any, plant: OperatingPoint) -> None:
     """Write a DataFrame's columns, with its units and with what made it."""
-    from plantwire.files.writing import write_table
-
     columns = {name: column.tolist() for name, column in frame.items()}
     write_table(file, columns, frame.attrs.get("units"), {"plant": plant.model.name, "params": plant.params})

@@ -8,6 +8,7 @@ import numpy as np
 from plantwire.library.papers.am1_strategies.plant import chain_of, columns, steady_gas
 from plantwire.library.papers.am1_strategies.scenarios import SCENARIOS
 from plantwire.library.papers.study import Figure, Reproduction
+from plantwire.views.figures import COLOURS, GREY, finish, new_figure
 
 _LABELS = {
     "s1": "COD s1 [g/L]",
@@ -22,8 +23,6 @@ _SOUR = {"acidification": "constant input", "acidification_feedback": "methane f
 
 
 def _scenario(name: str, study: Reproduction) -> Any:
-    from plantwire.views.figures import GREY, finish, new_figure
-
     run, target = columns(study.runs[name].result, "plant."), study.results[name].get("equilibrium") or {}
     figure, axes = new_figure(6, columns=2, title=f"AM1: {name}", size=(10, 6.5), sharex=True)
     for each, key in zip(axes, _LABELS, strict=False):
@@ -39,8 +38,6 @@ def _scenario(name: str, study: Reproduction) -> Any:
 
 
 def _parallelograms(study: Reproduction) -> Any:
-    from plantwire.views.figures import COLOURS, GREY, finish, new_figure
-
     result, report = study.runs["bounded_open_loop"][1:]
     run = columns(result, "plant.")
     figure, axes = new_figure(2, columns=2, title="A bounded input leads into the parallelograms", size=(9, 4))
@@ -61,8 +58,6 @@ def _parallelograms(study: Reproduction) -> Any:
 
 
 def _acidification(study: Reproduction) -> Any:
-    from plantwire.views.figures import finish, new_figure
-
     figure, axes = new_figure(3, title="From an acidified start", sharex=True, size=(8.5, 5.5))
     for name, label in _SOUR.items():
         run = columns(study.runs[name].result, "plant.")
@@ -76,8 +71,6 @@ def _acidification(study: Reproduction) -> Any:
 
 
 def _seeking(name: str, study: Reproduction) -> Any:
-    from plantwire.views.figures import GREY, finish, new_figure
-
     run, chain = columns(study.runs[name].result, "plant.plant."), chain_of(study.setups[name])
     figure, (history, curve) = new_figure(2, columns=2, title=f"Extremum seeking: {name}", size=(9, 4))
     history.plot(run["t"], run["u"], drawstyle="steps-post")

@@ -6,6 +6,7 @@ from typing import Any
 
 from plantwire.library.papers.damping_feedback.scenarios import COLUMNS, SCENARIOS
 from plantwire.library.papers.study import Figure, Reproduction
+from plantwire.views.figures import finish, new_figure
 
 _LABELS = {"X1": "X1 [g/L]", "X2": "X2 [g/L]", "S1": "S1 [g/L]", "S2": "S2 [mmol/L]", "D": "D [1/d]"}
 _STARTS = {
@@ -21,8 +22,6 @@ _STEPS = {
 
 
 def _runs(title: str, labels: Mapping[str, str], found: Reproduction, *, from_the_step: bool = False) -> Any:
-    from plantwire.views.figures import finish, new_figure
-
     figure, axes = new_figure(6, columns=2, title=title, size=(10, 6.5), sharex=True)
     paths = {COLUMNS[key]: label for key, label in _LABELS.items()} | {"plant.S1_in": "inlet S1 [g/L]"}
     for each, (path, label) in zip(axes, paths.items(), strict=True):

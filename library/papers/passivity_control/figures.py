@@ -5,11 +5,10 @@ from typing import Any
 
 from plantwire.library.papers.passivity_control.scenarios import CASES, SCENARIOS
 from plantwire.library.papers.study import Figure, Reproduction, ScenarioRun
+from plantwire.views.figures import COLOURS, GREY, finish, labelled, new_figure
 
 
 def _label(run: ScenarioRun, name: str, path: str) -> str:
-    from plantwire.views.figures import labelled
-
     return labelled(name, run.result.units[path] if run.details.case.valved else "")
 
 
@@ -18,8 +17,6 @@ def _time_label(run: ScenarioRun) -> str:
 
 
 def _scenario(name: str, found: Reproduction) -> Any:
-    from plantwire.views.figures import GREY, finish, new_figure
-
     run = found.runs[name]
     result, (case, target, columns, _) = run.result, run.details
     keys = [*case.states, "input"]
@@ -37,8 +34,6 @@ def _scenario(name: str, found: Reproduction) -> Any:
 
 
 def _outputs(found: Reproduction) -> Any:
-    from plantwire.views.figures import COLOURS, GREY, finish, new_figure
-
     figure, axes = new_figure(4, columns=2, title="Passivity-based control of four plants", size=(10, 6))
     laws = {"": "passivity-based", "_open_loop": "open loop", "_misprinted": "as printed"}
     entries = {}

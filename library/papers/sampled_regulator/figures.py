@@ -5,11 +5,10 @@ from typing import Any
 
 from plantwire.library.papers.sampled_regulator import scenarios
 from plantwire.library.papers.study import Figure, Reproduction
+from plantwire.views.figures import GREY, INK, finish, new_figure
 
 
 def _simulation(name: str, study: Reproduction) -> Any:
-    from plantwire.views.figures import GREY, INK, finish, new_figure
-
     result = study.runs[name].result
     figure, (cod, rate) = new_figure(2, title=f"Sampled regulator: {name}", size=(8.5, 5), sharex=True)
     cod.plot(result.time, result["plant.feed.S"], color=GREY, linewidth=1, label="inlet")
@@ -23,8 +22,6 @@ def _simulation(name: str, study: Reproduction) -> Any:
 
 
 def _laboratory(study: Reproduction) -> Any:
-    from plantwire.views.figures import INK, finish, new_figure
-
     model, rig = study.runs["lab"].result, scenarios.on_the_rig(study.setups["lab"])
     figure, axes = new_figure(4, title="The laboratory experiment", size=(8.5, 7), sharex=True)
     inlet, cod = model["plant.feed.S"], model["plant.reactor.S"]

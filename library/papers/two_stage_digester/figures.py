@@ -5,14 +5,13 @@ from typing import Any
 
 from plantwire.library.papers.study import Figure, Reproduction
 from plantwire.library.papers.two_stage_digester.scenarios import COLUMNS, SCENARIOS, SETPOINTS
+from plantwire.views.figures import GREY, finish, new_figure
 
 _LAWS = {"load_steps": "published law", "load_steps_open_loop": "no feedback", "load_steps_weighted": "weighted law"}
 _LABELS = {"x2": "COD, stage 1 [g/L]", "x9": "VFA, stage 2 [mmol/L]", "D1": "D1 [1/d]", "D2": "D2 [1/d]"}
 
 
 def _scenario(name: str, found: Reproduction) -> Any:
-    from plantwire.views.figures import GREY, finish, new_figure
-
     result = found.runs[name].result
     figure, axes = new_figure(6, columns=2, title=f"Two-stage digester: {name}", size=(10, 6.5), sharex=True)
     labels = {"plant.S1_in": "inlet COD [g/L]", "plant.S2_in": "inlet VFA [mmol/L]"}
@@ -28,8 +27,6 @@ def _scenario(name: str, found: Reproduction) -> Any:
 
 
 def _laws(found: Reproduction) -> Any:
-    from plantwire.views.figures import finish, new_figure
-
     figure, axes = new_figure(4, columns=2, title="Two-stage digester under load steps", size=(10, 5.5), sharex=True)
     for each, (key, label) in zip(axes, _LABELS.items(), strict=True):
         for name, law in _LAWS.items():
