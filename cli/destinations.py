@@ -13,7 +13,7 @@ PICTURE = (".png", ".svg", ".pdf")
 
 def check_destinations(*files: tuple[str | None, Iterable[str]], reading: Iterable[str | None] = ()) -> None:
     """Refuse a file that cannot be written, that has none of its suffixes, or that would replace one being read."""
-    from plantwire.files.writing import check_writable
+    from plantwire.files.saving import check_writable
 
     taken = {_identity(file): "this command reads it" for file in reading if file and "\0" not in file}
     for file, suffixes in files:

@@ -24,8 +24,6 @@ from plantwire.files.tables.table import Floats
 from plantwire.files.tables.workbook import FORMAT_LABEL, MOST_COLUMNS, MOST_ROWS, PROVENANCE_SHEET
 from plantwire.files.xlsx import Page, write_xlsx
 
-__all__ = ["TABLE_SUFFIXES", "FilePath", "check_sheet_size", "check_writable", "replacing", "write_table"]
-
 TABLE_SUFFIXES = (".csv", ".csv.gz", ".xlsx", ".parquet")
 
 _Columns = dict[str, Floats | list[str]]

@@ -76,7 +76,7 @@ def _model(block: "Block", values: dict[str, Any]) -> "Model":
 def _write_params(file: str, model: "Model", driven: list[str]) -> None:
     """Write the parameter file. Users edit it, so an existing file with other content is never replaced."""
     from plantwire.files.parameters import write_params
-    from plantwire.files.writing import replacing
+    from plantwire.files.saving import replacing
 
     target = Path(file).expanduser()
     with replacing(target) as temporary:

@@ -22,7 +22,7 @@ from plantwire.compose.dae.model import Array
 from plantwire.engine.ensembles.identity import Study, differences
 from plantwire.engine.ensembles.plan import Outcome, Outcomes
 from plantwire.engine.protocol import Status
-from plantwire.files.writing import FilePath, check_writable, replacing
+from plantwire.files.saving import FilePath, check_writable, replacing
 
 FORMAT = "plantwire ensemble checkpoint"
 VERSION = 1

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from plantwire.blocks.errors import InputError
-from plantwire.files.writing import FilePath
+from plantwire.files.saving import FilePath
 
 MOST_BYTES = 4 * 2**30
 MOST_ENTRIES = 100_000

@@ -10,7 +10,7 @@ from plantwire.blocks.errors import listing, suggest
 from plantwire.blocks.introspection import given_values, inside_of
 from plantwire.blocks.opaque import Instance, Opaque, Setup
 from plantwire.blocks.units import SECOND, Unit, magnitude, parse_unit, show
-from plantwire.files.writing import FilePath
+from plantwire.files.saving import FilePath
 from plantwire.fmus.importing.archives import Archive
 from plantwire.fmus.importing.binaries import library_of
 from plantwire.fmus.importing.variables import Variables

@@ -18,7 +18,7 @@ from plantwire.engine.progress import part_of, reporting
 from plantwire.engine.protocol import Progress
 from plantwire.engine.runner import Runner
 from plantwire.engine.simulator import runner_of
-from plantwire.files.writing import FilePath
+from plantwire.files.saving import FilePath
 from plantwire.fmus.importing.archives import Archive
 from plantwire.fmus.importing.block import FMU, KINDS, kinds_of
 from plantwire.fmus.verification.references import Reference, converted, plant_reference, table_reference

@@ -8,7 +8,8 @@ import numpy as np
 
 from plantwire.blocks.errors import InputError, listing, suggest
 from plantwire.compose.dae.model import Array
-from plantwire.files.writing import FilePath, write_table
+from plantwire.files.saving import FilePath
+from plantwire.files.writing import write_table
 from plantwire.views.comparisons import plot_deviations
 
 PANELS = 4

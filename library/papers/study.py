@@ -15,8 +15,7 @@ import numpy as np
 
 from plantwire.blocks.errors import InputError, PlantwireError, PlantwireWarning, listing, suggest
 from plantwire.engine import Result
-from plantwire.files.saving import FilePath
-from plantwire.files.writing import check_writable
+from plantwire.files.saving import FilePath, check_writable
 from plantwire.views.figures import finish
 
 STATIC = "static"

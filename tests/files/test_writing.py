@@ -17,8 +17,9 @@ from numpy.testing import assert_array_equal
 from plantwire.blocks.errors import InputError
 from plantwire.blocks.units import parse_unit
 from plantwire.files import writing as files
+from plantwire.files.saving import check_writable, replacing
 from plantwire.files.tables import read_table
-from plantwire.files.writing import TABLE_SUFFIXES, check_writable, replacing, write_table
+from plantwire.files.writing import TABLE_SUFFIXES, write_table
 
 VALUES = np.array([0.1 + 0.2, 1 / 3, 5e-324, 1.7976931348623157e308, -1e22, 1.234, np.nan, -np.inf])
 COLUMNS = {"time": np.arange(8) / 3, "tank.T": VALUES, "t": VALUES[::-1], "x[1]": VALUES, "der(x)": np.ones(8, int)}
