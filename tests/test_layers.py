@@ -1,6 +1,7 @@
 """Imports go down the list of folders only, and form no cycle. Those in functions and for type checkers count too."""
 
 import ast
+import re
 from pathlib import Path
 
 import networkx as nx
@@ -8,6 +9,7 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 LAYERS = ["cli", "fmus", "library", "studies", "engine", "compose", "views", "files", "blocks"]
+ARCHITECTURE = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
 
 
 def import_graph(sources):
@@ -85,3 +87,20 @@ def test_the_dae_and_what_it_stands_on_import_no_pass(imports, room):
 def test_what_computes_leaves_workbooks_and_drawing_to_the_folders_below(imports, layer):
     libraries = ["matplotlib", "html", "openpyxl", "pyarrow", "csv", "tomllib"]
     assert not [each for each in imports_of(imports, layer) if is_in(each[1], libraries)]
+
+
+def test_the_manual_lists_the_folders_in_this_order():
+    section = ARCHITECTURE.partition("## Folders")[2].partition("\n#")[0]
+    assert re.findall(r"^\| `(\w+)/`", section, re.MULTILINE) == LAYERS
+
+
+def test_each_path_in_the_manual_of_the_architecture_exists():
+    paths = re.findall(r"`([\w.-]+/[\w./-]*|[\w-]+\.(?:py|c|h|md|txt|toml))`", ARCHITECTURE)
+    assert paths
+    assert not [path for path in paths if not (ROOT / path).exists()]
+
+
+def test_the_manual_of_the_architecture_names_each_room():
+    files = [path for layer in LAYERS for kind in ("*.py", "*.c") for path in (ROOT / layer).rglob(kind)]
+    rooms = {path.parent.relative_to(ROOT).as_posix() for path in files if path.parents[1] != ROOT / "library/papers"}
+    assert not [room for room in rooms if f"`{room}/`" not in ARCHITECTURE]
