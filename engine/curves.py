@@ -15,7 +15,7 @@ MOST_POINTS = 8000
 
 
 def main_paths(model: Model, named: Sequence[str] | None, most: int | None = MOST_CHOSEN) -> list[str]:
-    """What tells most about a run: the outputs that it `named`, the plant's own choice, or its outputs and states."""
+    """The variables to plot: the `named` outputs, else the plant's own choice, else its outputs and states."""
     if named is not None:
         return list(named)
     if model.block.experiment and model.block.experiment.plot:
@@ -27,7 +27,7 @@ def main_paths(model: Model, named: Sequence[str] | None, most: int | None = MOS
 
 
 def curves(model: Model, rows: Mapping[str, Course], courses: Mapping[str, Course], most: int) -> list[Curve]:
-    """Each variable's curve in about `most` points: its rows where these tell the truth, and else its course."""
+    """Each variable's curve in about `most` points: its recorded rows, or its finer course if they miss detail."""
     moving = ca.vertcat(model.t, model.x, model.z, model.u)
     moves = ca.which_depends(ca.vcat([ca.SX(0, 1), *map(model.expression, rows)]), moving, 1, True)
     found = []

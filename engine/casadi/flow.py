@@ -62,7 +62,7 @@ def integrator(
 
 
 def _jacobian(dae: dict[str, Any]) -> Any:
-    """Takes the place of the integrator's own, which gives up at an infinite slope."""
+    """A replacement for the integrator's own Jacobian function, which fails where a derivative is infinite."""
     names = ["t", "x", "z", "p", "u"]
     rows = dae | {"quad": ca.SX(0, 1)}
     blocks = {

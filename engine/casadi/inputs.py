@@ -12,7 +12,7 @@ from plantwire.engine.protocol import SAME_INSTANT, InputTable
 
 
 def renew_inputs(model: Model, tables: Sequence[InputTable], state: State, now: float, u: Array) -> bool:
-    """Give `u` and its slopes the lines that hold from now on. Returns whether an input jumps."""
+    """Set `u` and the input slopes to the straight lines that hold from now on. Returns whether an input jumps."""
     jumps = bool(state.given or model.input_slopes)
     for row, (value, slope) in state.given.items():
         u[row], state.slopes[row] = value, slope
@@ -32,7 +32,7 @@ def renew_inputs(model: Model, tables: Sequence[InputTable], state: State, now: 
 
 
 def _line(table: InputTable, passed: int, now: float) -> tuple[Array, Array | float]:
-    """Before the first row and after the last, the end values stay."""
+    """A table's values and slopes at `now`. Before the first row and after the last, the end values are held."""
     row = max(passed - 1, 0)
     if table.hold or passed in (0, len(table.times)):
         return table.values[row], 0.0

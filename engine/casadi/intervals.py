@@ -20,13 +20,13 @@ from plantwire.engine.protocol import SAME_INSTANT, Status
 EPSILON = sys.float_info.epsilon
 STALL_INTERVALS = 2000
 STALL_FRACTION = 1e-9
-"""A run that takes so many intervals to gain this fraction of its time is stuck."""
+"""A run has stalled when STALL_INTERVALS intervals advance its time by less than this fraction."""
 
 NEARBY = 1e-3
-"""The fraction by which an algebraic variable may change where no step follows it."""
+"""The fraction by which an algebraic variable may change while `_creep` moves past a singular point."""
 
 AIMED_ROUGHNESS = 0.4
-"""The next interval aims at this roughness, which leaves room for a divisor that goes on shrinking."""
+"""The next interval is sized for this roughness. It is below 1 because a divisor may go on shrinking."""
 
 _NONE = np.zeros(0)
 _PROBE = 0.3
@@ -34,7 +34,7 @@ _TO_PROBE = _PROBE ** np.arange(5) @ TO_POWERS
 
 
 class IntegrationIntervals:
-    """`flows` gives the integrator for a grid; it is None for a model without states and algebraic unknowns."""
+    """Integrates one run. `flows` gives the integrator for a grid, and is None if there is nothing to integrate."""
 
     def __init__(self, run: Instants, flows: Callable[[tuple[float, ...], bool], Flow] | None) -> None:
         self._run, self._flows = run, flows
@@ -53,7 +53,7 @@ class IntegrationIntervals:
         self._steps = 0
 
     def integrate(self, stop: float) -> None:
-        """Move towards a time before which no event is known to be. On a failure the run stays at its last point."""
+        """Take one interval towards `stop`, the next known event. On a failure the run stays at its last point."""
         run, state = self._run, self._run.state
         start, now = run.w.copy(), run.now
         state.reach = state.reach or self._first_reach()
@@ -102,7 +102,7 @@ class IntegrationIntervals:
                 return
 
     def _scaled_points(self, start: Array, end: float) -> Array | None:
-        """The points of an interval, with tolerances that fit the states at both of its ends."""
+        """Integrate an interval, and repeat it if the states at its end need tighter absolute tolerances."""
         run, h = self._run, end - start.item(0)
         self._scales = self._scaling.here(h, ahead=True)
         for _ in range(3):
@@ -126,7 +126,7 @@ class IntegrationIntervals:
         roughness = resolution.roughness(samples, margins)
         is_shortest = points[-1, 0] - start[0] <= 2 * _shortest_interval(start.item(0))
         if is_shortest:
-            # This is a singular point or noise. Such changes are allowed from now on, if they cross no true pole.
+            # No interval is short enough, so this is a singular point or noise. Allow such changes from now on.
             spread = np.fmax.reduce(samples) - np.fmin.reduce(samples)
             state.margins, roughness = np.where(roughness > 1, 10 * spread[: len(margins)], margins), 0 * roughness
         if state.margins is not None and not (roughness > 1).any():
@@ -176,7 +176,7 @@ class IntegrationIntervals:
         return bool((point[self._y] != y).any())
 
     def _first_reach(self) -> float:
-        """A small part of the time in which a state would change by its own size."""
+        """The length of the first interval: 1 % of the time in which a state would change by its own size."""
         run = self._run
         x, span = run.w[run.at[Vec.X]], max(run.request.times[-1], run.now) or 1.0
         tolerances = self._atol[: len(x)] + run.request.rtol * np.abs(x)
@@ -212,7 +212,7 @@ class IntegrationIntervals:
         return points
 
     def _polish(self, point: Array) -> bool:
-        """Put the run at a point, and solve for its z again. False where that leads far away, and is not taken."""
+        """Solve for z again at a point, and move the run there. False if the solution is far off, and so unused."""
         run, y = self._run, self._y
         run.w[:] = point
         nearby = 100 * (self._atol + run.request.rtol * np.abs(point[y]))
@@ -224,7 +224,7 @@ class IntegrationIntervals:
         return is_near or not is_solved
 
     def _held(self, start: Array, times: list[float]) -> Array:
-        """The start, with the time and the inputs moved on."""
+        """A copy of the start point for each of the times, in which only the time and the inputs have advanced."""
         run = self._run
         points = start[None].repeat(len(times), axis=0)
         points[:, 0] = times
@@ -238,7 +238,7 @@ class IntegrationIntervals:
         """Put the run at a time inside an interval that is known to be possible."""
         points = self._points(start, time, (1.0,))
         if points is None:
-            # The steps of a part of an interval are not those of the whole, and may be too many.
+            # A part of an interval is integrated with other steps than the whole, and may exceed the step limit.
             middle = 0.5 * (start.item(0) + time)
             if not start[0] < middle < time:
                 self._run.w[:] = start
@@ -321,7 +321,7 @@ class IntegrationIntervals:
         return values
 
     def _follows_delays(self, nodes: Array) -> bool:
-        """Whether quartics are good enough for what the delays give, and for what they are fed with."""
+        """Whether quartics describe the outputs and the inputs of the delays well enough over the interval."""
         run, now, h = self._run, nodes.item(0, 0), nodes.item(-1, 0) - nodes.item(0, 0)
         rtol, atol = run.request.rtol, run.request.atol
         assert run.history
@@ -342,7 +342,7 @@ class IntegrationIntervals:
         return np.asarray(crossed)
 
     def _find_zero_crossing(self, nodes: Array, is_shortest: bool) -> tuple[Array, bool] | None:
-        """The point at which the interval ends, and whether a longer one could still be judged. None where in doubt."""
+        """The interval's end, and whether the indicators allow a longer one. None if a crossing may be hidden."""
         run = self._run
         assert self._noise
         indicators = self._along("indicators", nodes)[:, self._crossing_rows]
@@ -366,7 +366,7 @@ class IntegrationIntervals:
         return end, is_smooth
 
     def _bands(self, indicators: Array, noise: Array) -> Array:
-        """Two sides that are equal but for rounding, all through an interval, do not cross while they stay so."""
+        """The dead band of each indicator. One that is zero but for rounding does not cross while it stays so."""
         state, rows = self._run.state, self._crossing_rows.tolist()
         slides = [
             chatter_count > 0 and last > (1 - 1e-4) * self._run.now
@@ -403,7 +403,7 @@ class IntegrationIntervals:
         return far, after
 
     def _mark(self, point: Array, indicators: Array, slopes: Array | float) -> None:
-        """An indicator that has crossed is zero but for rounding, and solving again must not undo its switch."""
+        """Note which indicators have crossed, each with a slack so that rounding cannot undo its switch."""
         assert self._noise
         self._run.w[:], crossed = point, self._have_crossed(indicators)
         drift = 1e-12 * point[0] * np.abs(np.nan_to_num(slopes, posinf=0, neginf=0))
@@ -413,9 +413,9 @@ class IntegrationIntervals:
         self._run.state.crossed = dict(zip(self._crossing_rows[crossed].tolist(), slack[crossed].tolist(), strict=True))
 
     def _creep(self, start: Array, stop: float) -> None:
-        """Some points allow no step, although the solution goes on. Pass one on a line that is within the tolerance.
+        """Pass a point at which no step succeeds, by an Euler step so short that it stays within the tolerance.
 
-        A branch such as sqrt(h) has no value just past its switch, and q |q| = dp is singular where the flow turns.
+        A branch such as sqrt(h) has no value just past its switch, and q |q| = dp is singular where the flow reverses.
         """
         run, now, x, z = self._run, start.item(0), self._run.at[Vec.X], self._run.at[Vec.Z]
         derivatives = np.nan_to_num(run.call["derivatives"](), posinf=0, neginf=0)

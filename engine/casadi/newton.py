@@ -20,7 +20,10 @@ LARGEST_DENSE = 100
 
 REFINED = 1e-5
 MOST_TURNS = 3
-"""An unknown far below its tolerance is refined until its correction is this fraction of it, or turns so often."""
+"""An unknown far below its absolute tolerance is refined until its correction is the fraction REFINED of it.
+
+Refinement also ends once the correction has changed its sign MOST_TURNS times.
+"""
 
 
 class Problem:
@@ -58,9 +61,10 @@ class Newton:
         self._first_divisors: Array | None = None
 
     def solve(self, branches: Array | None = None) -> bool:
-        """False where no solution was found. The point is then where Newton's method ended, which tells most.
+        """Solve, and return whether a solution was found.
 
-        A solution whose determinants have the signs of `branches` is preferred.
+        If none was, the point is left where Newton's method ended, which is best for the error message. A solution
+        whose determinants have the signs of `branches` is preferred.
         """
         guess = self._w[self._problem.places]
         self._keeps_side, self._first_divisors = True, None
@@ -78,7 +82,7 @@ class Newton:
         return any(self._iterate(self._scattered(guess, k)) for k in range(OTHER_GUESSES))
 
     def _return_to_branch(self, guess: Array, branches: Array) -> None:
-        """After a jump, the old solution may lie nearer to another branch than to its own."""
+        """Look for a solution on the old branch. After a jump, the guess may lie nearer to another branch."""
         found = self._w[self._problem.places]
         if (np.abs(found - guess) > 1e-3 * np.abs(guess)).any():
             for k in range(OTHER_GUESSES):
@@ -101,9 +105,10 @@ class Newton:
     def _iterate(
         self, x: Array, shift: Array | float = 0.0, iterations: int = MOST_ITERATIONS, *, blindly: bool = False
     ) -> bool:
-        """A step is good if the next correction, with the same matrix, is smaller (Deuflhard's test).
+        """Damped Newton iteration. A step is accepted if the next correction, with the same matrix, is smaller.
 
-        That test never lets a step over a sharp kink. Half steps that are taken `blindly` get there.
+        That is Deuflhard's test. It never accepts a step over a sharp kink, so with `blindly` half steps are taken
+        without it.
         """
         residuals = self._residuals(x, shift)
         if self._first_divisors is None:
@@ -122,7 +127,7 @@ class Newton:
             size = float(np.linalg.norm(correction / scale))
             is_solved, before = size <= CONVERGED, self._divisors.copy()
             refinement = self._refinement(x, correction) if size <= 1 else 0.0
-            # Rounding noise makes a correction turn back, or leaves it as it was.
+            # A correction that changes its sign, or does not change at all, is rounding noise.
             turns += refinement * last_refinement < 0 or refinement == last_refinement != 0
             refines, last_refinement = bool(refinement) and turns < MOST_TURNS, refinement
             if is_solved and not refines:
@@ -157,12 +162,12 @@ class Newton:
         return float(np.clip((before / (before - after))[crossed].min(), 0.01, 0.999)) if crossed.any() else 1.0
 
     def _refinement(self, x: Array, correction: Array) -> float:
-        """Of the unknowns without a scale of their own, the correction that is largest beside its value; or 0."""
+        """The correction that is largest relative to its unknown, among those of nominal 1; or 0 if all are small."""
         relative = np.abs(correction) / (np.abs(x) + 1e-30) * (self._problem.nominal == 1)
         return float(correction[relative.argmax()]) if relative.max() > max(REFINED, self._rtol) else 0.0
 
     def _factorised(self) -> Callable[[Array], Array] | None:
-        """What solves with the Jacobian of the last evaluation, or None where that is singular."""
+        """A function that solves linear systems with the last Jacobian, or None if that is singular."""
         problem, entries = self._problem, self._call.results[1]
         n = len(problem.places)
         sizes = np.bincount(problem.rows, np.abs(entries) * problem.nominal[problem.columns], n)
@@ -184,7 +189,7 @@ class Newton:
         return lambda b: np.asarray(factors.solve(b / sizes))
 
     def _in_range(self, x: Array, step: Array, slack: Array | float) -> Array:
-        """An unknown that would pass a bound goes most of the way to it."""
+        """The point x + step, except that an unknown that would pass a bound goes 99 % of the way to it."""
         moved = x + step
         bound = np.minimum(np.maximum(moved, self._problem.low), self._problem.high)
         strays = (np.abs(moved - bound) > slack) | ((moved != bound) & (x != bound))
@@ -206,7 +211,7 @@ class Newton:
         return self._iterate(x)
 
     def _scattered(self, guess: Array, attempt: int, growth: float = 10) -> Array:
-        """Guesses ever further out on both sides, and unequal, so that no symmetry keeps a matrix singular."""
+        """Another guess, further out at each attempt. Its entries differ, lest symmetry keep a matrix singular."""
         x = np.where(np.isfinite(guess), guess, 0.0)
         spread = 0.5 + (0.6180339887 * np.arange(1, len(x) + 1) * (attempt + 1)) % 1
         distance = (-1) ** attempt * 0.01 * growth ** (attempt // 2)

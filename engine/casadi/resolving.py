@@ -22,7 +22,7 @@ _TO_GRID = np.vander(_GRID, len(NODES), increasing=True) @ TO_POWERS
 
 
 class Resolution:
-    """Its methods take samples: a row of all features for each node of an interval."""
+    """Tests whether an interval resolves the features. `samples` has a row of all features for each node."""
 
     def __init__(self, features: Features) -> None:
         sizes = dict(zip(features._fields, (each.numel() for each in features), strict=True))
@@ -44,13 +44,13 @@ class Resolution:
         return np.where(counts, (high - low) / allowed, 0.0)
 
     def is_near_corner(self, samples: Array) -> bool:
-        """Whether a gap comes near zero, beside how much it changes."""
+        """Whether a corner's gap, which is zero at the corner, is near zero compared with how much it changes."""
         gaps = samples[:, self.corners]
         low, high = np.fmin.reduce(gaps), np.fmax.reduce(gaps)
         return bool((np.maximum(np.maximum(low, -high), 0) < 2 * (high - low)).any())
 
     def part_before_corner(self, samples: Array, noise: Array) -> float:
-        """The fraction of the interval that may be taken. A gap within its noise has no side."""
+        """The fraction of the interval before the first corner. The sign of a gap within its noise is ignored."""
         gaps, noise = samples[:, self.corners], noise[self.corners]
         gaps = np.where(np.isfinite(gaps), gaps, gaps[0])
         is_clear = np.abs(gaps) > noise
@@ -58,7 +58,7 @@ class Resolution:
         if not kept.any():
             return 1.0
         sides = np.sign(gaps[is_clear.argmax(axis=0), np.arange(gaps.shape[1])])
-        # The noise was measured at the start, and says little of a place where the gap is far smaller.
+        # The noise was measured at the start, so it is too large for a place where the gap is far smaller.
         noise = noise * np.minimum(1, 100 * noise / np.ptp(gaps, axis=0))
         margins = (sides * gaps + np.maximum(noise, -2 * sides * gaps[0]))[:, kept]
         crossed = margins < 0

@@ -35,13 +35,13 @@ class State:
     queue: list[tuple[float, int, int, float]] = field(default_factory=list)  # time, action, place in w, value
     triggered: list[bool] = field(default_factory=list)
     crossed: dict[int, float] = field(default_factory=dict)  # conditions at their threshold, with the slack of each
-    blur: float = 0.0  # how far noise blurs the time of that zero crossing
+    blur: float = 0.0  # the uncertainty in the time of that zero crossing, due to rounding
     switches: dict[int, tuple[float, float]] = field(default_factory=dict)  # last time, and chattering counter
-    resting: dict[int, float] = field(default_factory=dict)  # conditions whose sides are equal, with the noise of each
+    resting: dict[int, float] = field(default_factory=dict)  # conditions whose indicator rests at zero, with dead bands
     branches: Array | None = None  # the determinants of the algebraic loops at their last solution
 
     peaks: Array | None = None  # the largest size of each state so far
-    least_scales: Array | float = 0.0  # what noise demands, or a nominal value that is to stand
+    least_scales: Array | float = 0.0  # lower limits of the scales, from noise or given nominal values
     margins: Array | None = None  # what each argument of a sharp function may always change by
     clamps: bool = False  # the model has no value just outside a range, so y is kept inside
 

@@ -1,1 +1,1 @@
-"""Run a plant that has opaque blocks: they and the native rest step apart, and meet at communication points."""
+"""Co-simulation: opaque blocks and the rest of the plant step separately, and exchange signals between steps."""

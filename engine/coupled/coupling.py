@@ -24,7 +24,10 @@ NATIVE = 0
 
 
 class Coupling:
-    """A place is an index into the point. `spans` divides arrays over signals by member, the native part first."""
+    """The signals of a co-simulation, and who reads what.
+
+    A place is an index into the point. `spans` gives each member's slice of an array of signals, the native part first.
+    """
 
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -68,7 +71,7 @@ class Coupling:
         return self.model.inputs[place - self.u_at]
 
     def native_model(self) -> Model:
-        """The native part alone. The first values of what it hears are further parameters, at the end of p."""
+        """The native part alone. The first values of the opaque outputs that it reads are appended to p."""
         model, first = self.model, ca.SX.sym("heard", len(self.heard))
         defaults = ca.SX(model.input_defaults)
         for k, place in enumerate(self.heard):
@@ -90,7 +93,7 @@ class Coupling:
         return sorted(self.read.intersection(places))
 
     def _instant_graph(self) -> Any:
-        """What may follow what with no state between: places, `("signal", row)` and the native algebraic equations."""
+        """The graph of direct feedthrough between places, `("signal", row)` and native algebraic equations."""
         graph, solved = nx.DiGraph(), self.model.layout.rows[Vec.Z]
         for row, read in enumerate(reads(self.model.equations.alg, self.symbols)):
             graph.add_edges_from((place, ("equation", row)) for place in read)
@@ -104,9 +107,9 @@ class Coupling:
         return graph
 
     def _sample_sources(self) -> dict[int, list[int]]:
-        """For places that clocks set and opaque parts read: the opaque places that their new values are made of.
+        """For each place that a clocked action sets and an opaque part reads: the opaque places that it samples.
 
-        A place is left out where no action reads any other opaque place, so that nothing can be waiting for it.
+        A place is left out if no clocked action reads any other opaque place, because then the order cannot matter.
         """
         model = self.model
         indirect = self.places_read([model.equations.alg, *(each.indicator for each in model.events.conditions)])
@@ -155,7 +158,7 @@ class Coupling:
     def _order(self) -> tuple[list[int], set[int]]:
         """The members, each after those that it reads, and the signals that are part of loops.
 
-        In a loop the native part is first: it can always go back.
+        In a loop the native part comes first, because it can always roll back.
         """
         graph = nx.DiGraph()
         graph.add_nodes_from(range(len(self.spans)))

@@ -99,7 +99,7 @@ class CosimulationEngine(Engine):
         return self._native.stepper(request)
 
     def _settings_of(self, index: int) -> tuple[list[str], object]:
-        """The paths of a part's parameters and start values, and the function that gives them."""
+        """The paths of a part's parameters and start values, and the function that computes them."""
         model = self._model
         prefix, inside, _ = model.opaque[index]
         chosen = [each for each in inside.terminals if each.role == Role.PARAMETER or each.has_start]
@@ -118,7 +118,7 @@ class CosimulationEngine(Engine):
         return OpaqueMember(self._coupling, number, given, request, step, trial_steps(self._coupling, number))
 
     def _with_held_steps(self, tables: Sequence[InputTable]) -> Iterator[InputTable]:
-        """A column that drives a whole number or a switch is held, since no line joins such values."""
+        """The tables, with zero-order hold for each column that drives an integer or a Boolean input."""
         for table in tables:
             stepwise = np.isin(table.targets, list(self._coupling.stepwise_inputs))
             for chosen, hold in ((stepwise, True), (~stepwise, table.hold)):
@@ -156,7 +156,7 @@ class CosimulationEngine(Engine):
 
 
 def _event_log(tables: Sequence[InputTable], native: NativeMember, parts: Sequence[OpaqueMember]) -> list[EventRecord]:
-    """All events in order. To the native part each communication point is a jump, so the tables say which are real."""
+    """All events in order. Input jumps come from the tables, as the native part logs one at every step."""
     jumps: set[float] = set()
     for times, values, _, hold in tables:
         jumps.update(times[1:][np.diff(values, axis=0).any(axis=1) & (hold | (np.diff(times) == 0))].tolist())

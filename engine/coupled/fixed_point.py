@@ -19,7 +19,7 @@ def fixed_point(sweep: Callable[[Array], Array], guess: Array, tolerances: Calla
         misses = np.abs(result - guess) / scale
         if not (misses > 1).any():
             return -1
-        if count:  # the first sweep also brings the guess up to date, and so says nothing of the loop's gain
+        if count:  # the first sweep only updates a stale guess, so it says nothing about the loop's gain
             results, changes = [*results[-MEMORY:], result], [*changes[-MEMORY:], result - guess]
         guess = result
         if len(results) > 1:

@@ -40,7 +40,7 @@ class Exchange:
         self._ahead = [*self._early, *self._samples]
         self._firing: list[Member] = []
         self._hiding = [member for member in self.members if member.hides_events]
-        self.acted_early: dict[Member, float] = {}  # the first time at which each has acted before its inputs jumped
+        self.acted_early: dict[Member, float] = {}  # when each member first acted before its inputs jumped
 
     def signals(self, time: float) -> Array:
         """All signals, by the point as it is."""
@@ -67,7 +67,7 @@ class Exchange:
             member.start()
 
     def settle(self, time: float) -> bool:
-        """Let all events of an instant happen, and those that they set off. Returns whether there were any."""
+        """Run the event iteration of an instant over all members. Returns whether there were any events."""
         before, is_due = self.point[self._stepwise], any(member.is_due() for member in self.members)
         jumped = {member: member.inputs for member in self._hiding if member.has_jumped(self.point)}
         self._settle(time, self._hold(time, is_due or bool(jumped)) or is_due)
@@ -77,7 +77,10 @@ class Exchange:
         return is_due or bool((before != self.point[self._stepwise]).any())
 
     def _hold(self, time: float, has_events: bool) -> bool:
-        """Keep back the results of events that a mere reading runs. At the start, an FMU is in its event mode."""
+        """Freeze the outputs of members whose events run as soon as they are read. Returns whether there are any.
+
+        At the start this includes each FMU that has an event due, because it is already in event mode.
+        """
         if not (has_events and self.coupling.has_loops):
             return False
         held = [member for member in self._hiding if member.repeats_events]
@@ -147,8 +150,8 @@ class Exchange:
     def _take_back(self, time: float, member: Member) -> None:
         """Undo a member's events.
 
-        Of the native part's, the opaque parts keep what comes ahead of the actions that read them:
-        jumps of inputs, arrivals, and samples that do not lead straight back to their own action.
+        When the native part's are undone, the opaque parts still see the changes that precede its actions: jumps of
+        inputs, delayed values that arrive, and samples that do not feed straight back to their own action.
         """
         point, fired = self.point, self.point.copy()
         member.restore()
@@ -164,7 +167,7 @@ class Exchange:
                     self._pass_signals(time)
 
     def _pass_signals(self, time: float, *, is_start: bool = False) -> None:
-        """Bring the outputs that follow inputs at once into line, with no event."""
+        """Pass signals around until all outputs with direct feedthrough are consistent. No event runs."""
 
         def sweep(guess: Array) -> Array:
             self.point[self.flowing] = guess

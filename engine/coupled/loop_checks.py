@@ -24,13 +24,16 @@ _REMEDY = "Put a lag in the loop, or use an FMU for model exchange"
 TRIALS_PER_INPUT = 10
 
 NEGLIGIBLE = 1e-4
-"""A late output passes without a word while it is off by less than this fraction of its range."""
+"""An output that is one step late gives no warning while its error is below this fraction of its range."""
 
 WIDE_SWING, MOST_SWINGS = 0.4, 5
-"""A loop is too fast for a fixed step once a signal turns so often, in steps that span this fraction of its range."""
+"""A loop is too fast for a fixed step once a signal reverses MOST_SWINGS times by WIDE_SWING of its range."""
 
 WINDOW, MOST_TURNS, LEAST_PROGRESS = 1000, 20, 1e-4
-"""Automatic steps have stalled where a signal turns so often in so many of them, which cover so little of the run."""
+"""Automatic steps have stalled if a signal oscillates while the run hardly advances.
+
+That is: within WINDOW steps it reverses MOST_TURNS times, and they cover less than LEAST_PROGRESS of the run.
+"""
 
 
 class LoopChecks:
@@ -43,7 +46,7 @@ class LoopChecks:
         self._owners = {row: part for part in parts for row in range(part.span.start, part.span.stop)}
         self._first_outputs = [part.values() for part in self._late]
         self._inputs, self._outputs = _Range(), _Range()
-        # For each signal, at its worst instant: the value that the outputs stood for, the true one, and the time.
+        # For each signal, at its worst instant: the value that the FMU had used, the true value, and the time.
         self._used, self._true, self._times = np.zeros((3, len(coupling.paths)))
         self._is_watched = np.zeros(len(coupling.paths), bool)
         for row in coupling.fed_back if is_fixed else coupling.maybe_algebraic:
@@ -53,8 +56,8 @@ class LoopChecks:
         self._swinging: tuple[int, float] | None = None
 
     def note(self, time: float, changes: Array | None = None) -> None:
-        """Take in a settled instant, and the `changes` of the signals over the step that led to it."""
-        if not self._late or self._swinging:  # what follows may be too large for a trial
+        """Record an instant after its events. `changes` are those of the signals over the step before it."""
+        if not self._late or self._swinging:  # once a loop swings, later values may be too large to try on the FMU
             return
         signals = self._exchange.signals(time)
         self._inputs.add(signals)
@@ -96,7 +99,7 @@ class LoopChecks:
         return counts
 
     def _look_for_swings(self, time: float, changes: Array) -> None:
-        """Calm steps take from the count, so that swings far apart do not add up."""
+        """Count wide reversals. A calm step lowers the count, so that swings far apart do not add up."""
         resolution = self._resolution(self._inputs.size, self._coupling.nominals)
         is_wide = self._count_turns(changes, np.maximum(WIDE_SWING * self._inputs.width, resolution))
         self._turns = np.maximum(self._turns - 0.25 * ~is_wide, 0.0)
@@ -104,7 +107,7 @@ class LoopChecks:
             self._swinging = int(np.argmax(self._turns)), time
 
     def _look_for_a_stall(self, time: float, changes: Array) -> None:
-        """The step control holds such a loop's oscillation at the tolerance, and would take for ever."""
+        """Stop a run in which step control keeps a loop oscillating at the tolerance, with ever tiny steps."""
         self._count_turns(changes, self._request.atol * self._coupling.nominals)
         self._steps += 1
         if self._steps % WINDOW:
@@ -173,7 +176,7 @@ class _Range:
 
 
 def _tried(part: OpaqueMember, column: int, before: float, after: float) -> tuple[Array, Array]:
-    """How far the outputs jump with one input: at once, and only within a step.
+    """Step one input, and measure how far the outputs jump: at once, and only after the next step.
 
     An output that goes on moving follows a state, and has not jumped. Each level is held for two steps before it is
     read, since an FMU may differentiate its input or compute its outputs ahead of its states.

@@ -15,10 +15,10 @@ from plantwire.engine.coupled.steps import RESOLUTION, Stepping
 from plantwire.engine.protocol import SAME_INSTANT, Request
 
 SLACK = 10.0
-"""The error of a signal's straight line may be this many times the run's tolerances: it does not add up over steps."""
+"""Interpolating a signal may err by this many times the run's tolerances, as that error does not accumulate."""
 
 TIGHTEST = 1e-8
-"""Straight lines need ten thousand steps for each turn of a signal to be this close, so no run asks for more."""
+"""The tightest relative tolerance for signals. Linear interpolation then needs 10,000 steps for each period."""
 
 FIRST_STEP = 1e-7
 MOST_TINY_STEPS = 200
@@ -59,7 +59,7 @@ class Master:
         return self._stepping.last - self._stepping.first
 
     def report(self) -> None:
-        """Warn of errors that were seen too late to be put right."""
+        """Warn of errors that were found only after their step could no longer be repeated."""
         unit = self.exchange.coupling.model.time_unit
         for member, time in self.exchange.acted_early.items():
             warnings.warn(
@@ -110,7 +110,7 @@ class Master:
         return self._judge(size, tolerances, is_tiny=size <= tiny)
 
     def _judge(self, size: float, tolerances: Array, *, is_tiny: bool) -> bool:
-        """A line misses a curve by an eighth of its second derivative times the step squared."""
+        """Accept or reject a step, and size the next. Linear interpolation errs by h^2 / 8 times the curvature."""
         stepping, paths = self._stepping, self.exchange.coupling.paths
         change = stepping.last - stepping.first
         curvature = np.abs(change - self._slopes * size) * (0.25 * size / (size + self._last_size))
@@ -123,14 +123,14 @@ class Master:
             fault = f"the signal into {paths[row]} changes too abruptly for any step"
             raise OpaqueError(f"{fault} at this tolerance. Give a fixed communication_step")
         factor = min(max(0.85 / math.sqrt(error), 0.1), growth) if error else growth
-        if is_tiny:  # it crossed a jump, and says nothing of the curve
+        if is_tiny:  # the step crossed a jump, so its error says nothing about the curvature
             self._size = max(self._size, size * factor)
         elif factor < growth or size * factor > self._size:
             self._size = size * factor
         if error > 1 and not is_tiny and stepping.can_undo():
             return False
         if not is_tiny:
-            # A corner at the start of the step looks like a curve inside it, but does no harm.
+            # A corner at the start of the step is estimated as curvature within it, but causes no error.
             if not self._follows_event or mismatch[row] >= 0.5 * curvature[row]:
                 self._worst = max(self._worst, (error, self.time, paths[row]))
             self._slopes, self._last_size = change / size, size

@@ -26,13 +26,17 @@ def is_reached(instant: float, time: float) -> bool:
 
 
 class Member(abc.ABC):
-    """`inputs` are the signals that it has now. Of the places that others read, `flowing` move and `stepwise` jump."""
+    """A part that steps by itself.
+
+    `inputs` are its present input signals. Of its places that others read, those in `flowing` change continuously, and
+    those in `stepwise` change only at events.
+    """
 
     name: str
     can_roll_back = True
     takes_slopes = True
     hides_events = repeats_events = False
-    held: Array | None = None  # what the others see until it settles, where a reading may run its events
+    held: Array | None = None  # its outputs as the others see them until its events have run
 
     def __init__(self, coupling: Coupling, number: int, places: Iterable[int]) -> None:
         self.span = coupling.spans[number]
@@ -44,7 +48,7 @@ class Member(abc.ABC):
         self.inputs = self.settled = np.full(self.span.stop - self.span.start, np.nan)
 
     def publish(self, point: Array, *, jumps: bool) -> None:
-        """Write what the others read of it. Between instants, they must not see its jumps."""
+        """Write its outputs into the point. Without `jumps`, those that change only at events are left out."""
         if len(self.places):
             count = None if jumps else len(self.flowing)
             point[self.places[:count]] = (self.values() if self.held is None else self.held)[:count]
@@ -78,7 +82,7 @@ class Member(abc.ABC):
 
     @abc.abstractmethod
     def start(self) -> None:
-        """Fix the first values."""
+        """End the initialisation: the present values are the start values."""
 
     @abc.abstractmethod
     def settle(self) -> None:
@@ -90,7 +94,7 @@ class Member(abc.ABC):
 
     @abc.abstractmethod
     def advance(self, time: float, slopes: Array, stairs: int) -> None:
-        """Move to a time, or to an event before it. `stairs` stand for the lines where it takes no slopes."""
+        """Move to a time, or to an event before it. If it takes no slopes, its inputs rise in `stairs` steps."""
 
     @abc.abstractmethod
     def _state(self) -> Any: ...
@@ -136,7 +140,7 @@ class NativeMember(Member):
             self.stepper.limit(time)
         self._move(time, through=False)
         self.time, self.inputs = time, self.inputs + slopes * (time - self.time)
-        self.settled = np.full(1, np.nan)  # a state event may wait at this very time
+        self.settled = np.full(1, np.nan)  # so that it settles again: a state event may be due at this time
 
     def _move(self, time: float, *, through: bool) -> None:
         if failure := self.stepper.advance(time, through=through):

@@ -20,7 +20,7 @@ MOST_SWEEPS = 15
 MOST_CUTS = 20
 
 RESOLUTION = 2e-10
-"""A jump that nobody announced is located to this fraction of the time."""
+"""A jump that is not known in advance is located to this fraction of the time."""
 
 WORTH_REPEATING = 0.3
 """A member repeats a step where its inputs were off by this fraction of their tolerance."""
@@ -144,7 +144,7 @@ class Stepping:
             member.settle()
 
     def _stairs(self, member: Member, end: float, slopes: Array) -> int:
-        """Stairs in place of a line cost about as much as a curve that bends on the signal's own scale of time."""
+        """Into how many constant pieces to cut an input's ramp, for an error like that of the interpolation."""
         if self._is_fixed:
             return 1
         rises = np.abs(slopes) * (end - member.time)
@@ -155,11 +155,11 @@ class Stepping:
         return 2.5 * RESOLUTION * self.end
 
     def _locate(self, member: Member, slopes: Array) -> None:
-        """Leave a member just before its jump; or just after, where the step starts that close to it."""
+        """Bisect for a member's jump, and leave it just before; or just after, if the step starts that close."""
         before, after, gap = self.start, member.time, RESOLUTION * member.time
         if after - before <= 2.5 * gap:
             return
-        # A jump tends to be at either end: where the last step was cut, or at a row that is also a tick.
+        # Try the ends first. A jump is often where the last step was cut, or at an output time on a clock tick.
         probes = [after - gap, before + 2 * gap]
         while after - before > 1.5 * gap and (before > self.start or probes or after - before > 2.5 * gap):
             probe = probes.pop() if probes else 0.5 * (before + after)
@@ -168,7 +168,7 @@ class Stepping:
             if not member.has_jumped(self._point):
                 before = probe
             elif before == self.start:
-                # An output that changes with every step, however short, has no instant to be found.
+                # An output that changes in every step, however short, has no instant of change to locate.
                 self._prompt_jumps[member] += 1
                 return
             else:

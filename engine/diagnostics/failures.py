@@ -98,7 +98,7 @@ class _Diagnosis:
 
     @np.errstate(all="ignore")
     def _no_number(self, *, ahead: bool = False) -> str:
-        """The first equation that gives no number, here or a little further along the present derivatives."""
+        """Describe the first equation whose value is not finite, here or a little further along the derivatives."""
         model = self.model
         origins = model.equations.value_origins + model.equations.alg_origins
         optional = {

@@ -64,7 +64,7 @@ def switches(model: Model) -> list[int]:
 
 
 def switched_on(request: Request, rows: list[int]) -> Request:
-    """The same run, but that it stops at the ranges of these `switches`."""
+    """The same request, with the validity checks in the given `rows` of p switched on."""
     p = request.p.copy()
     p[rows] = 1
     return request._replace(p=p)

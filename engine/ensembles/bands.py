@@ -18,11 +18,11 @@ from plantwire.views.curves import LEVELS, Bands
 PROBED_RUNS = 3
 MOST_REPEATED = 256
 MOST_REPEATED_SLOWLY = 16
-"""Where the rows hide what happened, so many runs are repeated for the bands: in vector lanes, or one by one."""
+"""If the rows miss detail, at most this many runs are repeated for the bands: with vector lanes, and without."""
 
 
 def refined(rows: Bands, values: Array, ok: NDArray[np.bool_], source: tuple[Engine, Plan] | None) -> Bands:
-    """The bands of the rows, unless a few runs show that the rows (`values`) hide what happened between them."""
+    """The bands of the recorded rows (`values`), or finer ones if a few repeated runs show detail between rows."""
     if rows.time[0] == rows.time[-1]:
         return rows
     if not source:

@@ -53,7 +53,7 @@ class Checkpoint:
         check_writable(self.folder / _MANIFEST)
 
     def take_up(self, study: Study) -> None:
-        """Begin a study, or refuse it if the folder has another."""
+        """Store a study in an empty folder, or check that it is the one which the folder already holds."""
         if self.stored is None:
             digest = hashlib.sha256(repr((study.facts, study.equations)).encode())
             for each in study.numbers.values():
@@ -66,7 +66,7 @@ class Checkpoint:
             raise self.refusal(differing)
 
     def sign(self, study: Study) -> None:
-        """Note the equations and the release that make the runs from here on."""
+        """Write the manifest, with the equations and the release that compute the runs from now on."""
         manifest = {"format": FORMAT, "version": VERSION, "identity": self._identity, **study._asdict()}
         del manifest["numbers"]
         with replacing(self.folder / _MANIFEST) as file:

@@ -31,7 +31,7 @@ _CONNECT_SECONDS = 10
 _LEAST_IN_FLIGHT = 16
 
 _compiling = threading.Lock()
-"""A worker has several threads, of which only one need compile a plant. Engines in Python take turns too."""
+"""Only one of a worker's threads needs to compile a plant. Runs of the casadi engine also hold this lock."""
 
 
 @contextlib.contextmanager

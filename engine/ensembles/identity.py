@@ -23,7 +23,7 @@ _ROUNDING = 1e-12
 
 _PROBES = 32
 _LEEWAY = 30
-"""Two releases may differ by this many times the tolerance, and the error that a tighter run shows."""
+"""Results of two releases may differ by this multiple of the tolerance plus the error that a tighter run shows."""
 
 
 class Study(NamedTuple):
@@ -111,7 +111,7 @@ def _same(first: Array | None, second: Array | None) -> bool:
 def _repeats(runner: Runner, plan: Plan, run: int, stored: Array) -> bool:
     request = plan.single(run)
     again = runner.engine.run(request).rows
-    if np.isnan(stored[-1]).all():  # it failed, at a time that is the solver's own
+    if np.isnan(stored[-1]).all():  # the run failed, and the time of a failure may differ between releases
         return len(again) < len(stored) or bool(np.isnan(again[-1]).all())
     if len(again) < len(stored):
         return False

@@ -42,7 +42,7 @@ def _kept(measure: str) -> str:
 
 
 class _Planner:
-    """Stands in for a runner while the runs are planned. Only then is it known which of its variants they need."""
+    """Stands in for a runner during planning, because the outputs to be measured are known only then."""
 
     def __init__(self, runner: Runner, measure: str) -> None:
         self.model, self._runner, self._measure = runner.model, runner, measure
