@@ -1,4 +1,4 @@
-"""Warn once of the runs of an ensemble that leave a range of validity. `engine/diagnostics/validity.py` says how they are found."""
+"""Warn once of the runs of an ensemble that leave a range of validity. See `engine/diagnostics/validity.py`."""
 
 from collections.abc import Collection
 

@@ -7,22 +7,11 @@ import numpy as np
 
 from plantwire.compose.dae.model import Array
 from plantwire.engine.native.compiled import CompiledModel
-from plantwire.engine.native.structures import Job, address
+from plantwire.engine.native.structures import Job, Samples, address
 from plantwire.engine.protocol import Request, Status
 
 _MOST_ROWS = 200_000
 _MOST_NUMBERS = 10_000_000
-
-
-class _Samples(ctypes.Structure):
-    """`pw_samples` of job.h."""
-
-    _fields_ = (
-        ("times", ctypes.c_void_p),
-        ("room", ctypes.c_ssize_t),
-        ("count", ctypes.c_ssize_t),
-        ("parts", ctypes.c_int),
-    )
 
 
 def samples(engine: CompiledModel, request: Request, parts: int) -> Iterator[tuple[Array, Array]]:
@@ -31,7 +20,7 @@ def samples(engine: CompiledModel, request: Request, parts: int) -> Iterator[tup
     columns = engine.columns(request.outputs)
     room = max(min(_MOST_ROWS, _MOST_NUMBERS // len(request.outputs)), 1)
     times, rows = np.empty(room), np.empty((room, len(request.outputs)))
-    job, chunk = Job(), _Samples(address(times), room, 0, parts)
+    job, chunk = Job(), Samples(address(times), room, 0, parts)
     engine.prepare(job, request, columns, rows, rows.shape[1], 1)
     job.settings.log_events = False
     try:

@@ -47,6 +47,10 @@ class Job(Structure):
     )
 
 
+class Samples(Structure):
+    _fields_ = (("times", c_void_p), *_fields(c_ssize_t, "room count"), ("parts", c_int))
+
+
 class Ensemble(Structure):
     _fields_ = (
         ("job", ctypes.POINTER(Job)),
@@ -57,10 +61,10 @@ class Ensemble(Structure):
 
 
 class SensitivityJob(Structure):
-    _fields_ = (("job", Job), *_fields(c_void_p, "rows scales out"), ("ties", c_ssize_t), ("tangents", c_void_p * 8))
+    _fields_ = (("job", Job), *_fields(c_void_p, "rows scales out"), ("ties", c_ssize_t), ("tangents", c_void_p * 6))
 
 
-OUTCOME = np.dtype([("status", np.intc), ("culprit", np.intc), ("time", np.float64)])
+OUTCOME = np.dtype([("status", np.intc), ("culprit", np.intc), ("t", np.float64)])
 
 
 def address(array: np.ndarray) -> int:
