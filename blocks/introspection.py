@@ -29,6 +29,11 @@ def options_of(block: Component) -> dict[str, Any]:
     return block._options  # type: ignore[no-any-return]
 
 
+def keywords_of(block: Component) -> dict[str, Any]:
+    """The keywords of its constructor, as they were given."""
+    return block._keywords  # type: ignore[no-any-return]
+
+
 def given_values(block: Component) -> dict[str, tuple[Any, bool]]:
     """The values that its constructor got, by path, each with whether it is a start value."""
     return block._values  # type: ignore[no-any-return]
@@ -95,9 +100,9 @@ def path_to(block: Component, place: Place) -> str:
     return block._path_to(place)
 
 
-def blame_class(block: Component) -> None:
-    """Let messages name the line of its class, where no line of the user's made it."""
-    vars(block)["_source"] = block._defined_at
+def set_source(block: Component, line: Source | None = None) -> None:
+    """Where no line of the user's made it: let messages name another line, or else that of its class."""
+    vars(block)["_source"] = line or block._defined_at
 
 
 def back_with(block: Component, members: object, identity: object, history: list[tuple[str, Any]]) -> None:

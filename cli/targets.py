@@ -93,7 +93,7 @@ def _only_plant(module: types.ModuleType, file: str) -> str:
 def _named(module: types.ModuleType, file: str, name: str) -> "Block":
     from plantwire.blocks import Block
     from plantwire.blocks.errors import listing, suggest
-    from plantwire.blocks.introspection import blame_class
+    from plantwire.blocks.introspection import set_source
 
     if name not in vars(module):
         names = _blocks(module)
@@ -108,7 +108,7 @@ def _named(module: types.ModuleType, file: str, name: str) -> "Block":
             raise bad_input(f"{file}:{name} must make a plant with no arguments, but is {error}") from None
         maker, found = found, found()
         if type(found) is maker and maker is not Block:
-            blame_class(found)
+            set_source(found)
     if not isinstance(found, Block):
         what = f"the class {found.__name__}" if isinstance(found, type) else f"a {type(found).__name__}"
         raise bad_input(f"{file}:{name} {'gives' if is_maker else 'is'} {what}, and not a block")

@@ -103,7 +103,9 @@ class InputTables:
                 values = convert_column(values, unit, target, f"{table.origin}: the column {name!r}", variable.path)
         for row in (values.argmin(), values.argmax()):
             if fault := variable.range_fault(values[row]):
-                raise InputError(f"{table._place(int(row))}, column {name!r}: {fault}")
+                from plantwire.files.tables.table import row_name
+
+                raise InputError(f"{row_name(table, int(row))}, column {name!r}: {fault}")
         return values
 
     def _check_once(self, targets: list[int]) -> None:

@@ -38,6 +38,11 @@ class Request(NamedTuple):
     max_step: float
     method: str
 
+    @property
+    def driven(self) -> list[int]:
+        """The rows of u that the input tables drive."""
+        return [row for table in self.tables for row in table.targets.tolist()]
+
 
 class Status(enum.IntEnum):
     """How a run ended. The numbers are the runtime's, and each comment says what a failure's `culprit` counts."""

@@ -9,10 +9,12 @@ from typing import Any, Protocol
 import numpy as np
 
 from plantwire.blocks import Block, InputError
+from plantwire.blocks.introspection import parts_of
 from plantwire.blocks.variables import Role
 from plantwire.compose import Model, draw, equations
 from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Array
+from plantwire.compose.drawing.flowsheet import drawn_paths
 from plantwire.compose.drawing.streams import RunValues
 from plantwire.compose.drawing.svg import path_text
 from plantwire.compose.graphs import declared, name_of
@@ -64,10 +66,10 @@ def _flowsheet(model: Model, result: RunValues | None) -> tuple[str, str, list[s
     for depth in (None, 0):
         try:
             drawing = draw(model, depth=depth, result=result)
-            return drawing.svg, "", drawing._paths
+            return drawing.svg, "", drawn_paths(drawing)
         except InputError as error:
             note = str(error)
-    return "", note, [name for name, part in model.block._parts() if isinstance(part, Block)]
+    return "", note, [name for name, part in parts_of(model.block) if isinstance(part, Block)]
 
 
 def _contents(result: Reported, model: Model, request: Request, paths: Iterable[str]) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import functools
 import importlib.metadata
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import casadi as ca
 import numpy as np
@@ -146,6 +146,10 @@ class Result(Mapping[str, Array]):
         kept["_computed"] = self._columns(paths) | self._computed
         kept["_request"] = self._request._replace(outputs=(), tables=())
         return vars(self) | kept | {"_trace": self._trace._replace(rows=np.empty(0), event_log=list)}
+
+    def __readers__(self) -> tuple[Any, Any, Any]:
+        """See `RunValues`: drawings are made in a folder that cannot import this one."""
+        return self._columns, self._swings, self._means
 
     def integral(
         self, path: str, *, start: float | str | None = None, stop: float | str | None = None, unit: str | None = None
@@ -327,6 +331,26 @@ class SimulationError(PlantwireError, RuntimeError):
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return type(self), (self.args[0], self.time, self.result)
+
+
+class _Made(Protocol):
+    _model: Model
+    _request: Request
+
+
+def model_of(result: _Made) -> Model:
+    """The model that made a result or an ensemble. With some `params` it is a variant of the simulator's."""
+    return result._model
+
+
+def request_of(result: _Made) -> Request:
+    """The options of a result or an ensemble, in numbers."""
+    return result._request
+
+
+def courses_of(result: Result, paths: Sequence[str], most: int) -> dict[str, Course]:
+    """How some variables went between the rows too, in about `most` points each."""
+    return result._courses(paths, most)
 
 
 def provenance(model: Model, request: Request, engine: str) -> dict[str, Any]:

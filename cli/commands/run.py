@@ -113,16 +113,15 @@ def _save(result: "Result", paths: tuple[str, ...], out: str | None, plot: str |
 
 
 def _end(result: "Result") -> str:
-    return f"{result.time[-1]:.6g} {result._model.time_unit}"
+    return f"{result.time[-1]:.6g} {result.units['time']}"
 
 
 def _name_undriven(result: "Result", file: str) -> None:
     from plantwire.blocks.errors import listing
+    from plantwire.engine.results import model_of, request_of
 
-    driven = {row for table in result._request.tables for row in table.targets.tolist()}
-    inputs = [
-        each.path for row, each in enumerate(result._model.inputs) if each.role == Role.INPUT and row not in driven
-    ]
+    declared, driven = model_of(result).inputs, request_of(result).driven
+    inputs = [each.path for row, each in enumerate(declared) if each.role == Role.INPUT and row not in driven]
     if inputs:
         say(f"\nInputs that stayed constant, since {file} has no column for them: {listing(inputs)}")
 
@@ -132,24 +131,25 @@ def _summarise(result: "Result", model: "Model", paths: tuple[str, ...]) -> None
 
     from plantwire.compose.structure.balance import count
     from plantwire.engine.curves import main_paths
+    from plantwire.engine.results import courses_of, request_of
 
     work = (
         f"{count(result.stats.steps, 'step')} and {count(result.stats.events, 'event')} on the {result.engine} engine"
     )
     say(f"{model.name} ran to {_end(result)}: {count(len(result.time), 'row')}, {work}.\n")
-    shown = list(paths) or main_paths(model, result._request.outputs)
-    columns = result._columns(shown[:MOST_SHOWN])
-    courses = result._courses(list(columns), 100)
+    shown = list(paths) or main_paths(model, request_of(result).outputs)
+    courses = courses_of(result, shown[:MOST_SHOWN], 100)
     rows = [
-        (path, float(values[0]), float(values[-1]), *courses[path].extremes, model.unit(path))
-        for path, values in columns.items()
+        (path, float(result[path][0]), float(result[path][-1]), *course.extremes, model.unit(path))
+        for path, course in courses.items()
     ]
     show_table(["variable", "first", "last", "lowest", "highest", "unit"], rows)
     if doubts := [each.doubt for each in courses.values() if each.doubt]:
         say(f"Some lowest and highest values are only those of the rows, since {doubts[0]}")
-    if more := len(paths or main_paths(model, result._request.outputs, most=None)) - len(rows):
+    if more := len(paths or main_paths(model, request_of(result).outputs, most=None)) - len(rows):
         say(f"and {more:,} more. --outputs chooses what to show, plot and save")
-    for path, values in columns.items():
+    for path in courses:
+        values = result[path]
         if undefined := int(np.isnan(values).sum()):
             doc = model.entry(path).variable.doc
             say(f"{path} is undefined (nan) in {undefined:,} of the rows{f': {doc}' if doc else ''}")

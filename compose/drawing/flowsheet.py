@@ -23,7 +23,6 @@ class Drawing:
 
     def __init__(self, picture: Picture) -> None:
         self._picture = picture
-        self._paths = [layer.path for layer in picture.layers if layer.path is not None]
 
     @functools.cached_property
     def svg(self) -> str:
@@ -44,6 +43,11 @@ class Drawing:
 
     def __repr__(self) -> str:
         return f"<Drawing of {self._picture.title}>"
+
+
+def drawn_paths(drawing: Drawing) -> list[str]:
+    """The paths of the parts that a drawing shows."""
+    return [layer.path for layer in drawing._picture.layers if layer.path is not None]
 
 
 def draw(

@@ -1,7 +1,7 @@
 """The flows and concentrations of a run, as the texts that stand on pipes."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from plantwire.compose.drawing.scheme import End, Link, Scheme
 
 MOST_SPECIES = 4
 
+Reader: TypeAlias = Callable[[Sequence[str]], Any]
+
 
 class RunValues(Protocol):
     """What a drawing reads of a result."""
@@ -21,9 +23,8 @@ class RunValues(Protocol):
     def time(self) -> Any: ...
     @property
     def units(self) -> dict[str, str]: ...
-    def _columns(self, paths: Iterable[str]) -> Mapping[str, Any]: ...
-    def _swings(self, paths: Sequence[str]) -> list[str] | None: ...
-    def _means(self, paths: Sequence[str]) -> Mapping[str, float]: ...
+    def __readers__(self) -> tuple[Reader, Reader, Reader]:
+        """What gives, for some paths: their columns, those that swing (None if unknown), and their means."""
 
 
 class _Stream(NamedTuple):
@@ -41,19 +42,19 @@ def add_values(scheme: Scheme, result: RunValues, time: float | str | None, spec
 
     A value that swings in the run, as a dosed flow does, is marked "now", and such a flow gets its mean as well.
     """
-    row = _row(result, time)
+    row, (columns_of, swings_of, means_of) = _row(result, time), result.__readers__()
     wanted = None if species is None else [species] if isinstance(species, str) else list(species)
     ends = dict.fromkeys(end for link in scheme.links for end in link.net)
     ports = {scheme.port(end)[0] for end in ends}
     paths = [path for path in result.units if not ports.isdisjoint(path.rsplit(".", depth)[0] for depth in (1, 2))]
-    values = {path: (float(column[row]), result.units[path]) for path, column in result._columns(paths).items()}
+    values = {path: (float(column[row]), result.units[path]) for path, column in columns_of(paths).items()}
     streams = {end: stream for end in ends if (stream := _stream(scheme, end, values))}
     known = [name for stream in streams.values() for name in stream.carried]
     if unknown := [name for name in wanted or () if name not in known]:
         raise InputError(f"no line of {scheme.name} carries {unknown[0]!r}.{suggest(str(unknown[0]), known)}")
-    swings = result._swings([path for stream in streams.values() for path in stream.paths.values()])
+    swings = swings_of([path for stream in streams.values() for path in stream.paths.values()])
     swinging = set(swings or ())
-    means = result._means([path for each in streams.values() if (path := each.paths[""]) in swinging])
+    means = means_of([path for each in streams.values() if (path := each.paths[""]) in swinging])
     for link in scheme.links:
         if link.net and all(end in streams for end in link.net):
             _describe(scheme, link, streams, wanted, swinging, means)

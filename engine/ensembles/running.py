@@ -116,7 +116,7 @@ def _plan(
     rows, values = stacked(model, varied)
     if twice := [path for path in shared if model.settable.get(path) in rows]:
         raise InputError(f"{twice[0]} is given one value, and a list of values under another of its names")
-    fed = {row for table in request.tables for row in table.targets.tolist()}
+    fed = set(request.driven)
     if driven := [path for path in varied if model.free_inputs.get(path) in fed]:
         raise InputError(f"{driven[0]} is set in params and driven by the inputs. Give it in one place")
     values[list(refused)] = values[sound]

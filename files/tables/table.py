@@ -85,10 +85,10 @@ class Table:
             if len(values) != len(self.time):
                 raise InputError(f"{self.origin}: {name!r} has {len(values)} values for {len(self.time)} times")
         if (bad := np.flatnonzero(~np.isfinite(self.time))).size:
-            raise InputError(f"{self._place(bad[0])}: the time is missing or not finite")
+            raise InputError(f"{row_name(self, bad[0])}: the time is missing or not finite")
         if (bad := np.flatnonzero(np.diff(self.time) < 0)).size:
             before, after = (show(each, self.time_unit) for each in self.time[bad[0] : bad[0] + 2])
-            raise InputError(f"{self._place(bad[0] + 1)}: the time falls from {before} to {after}. Sort the rows")
+            raise InputError(f"{row_name(self, bad[0] + 1)}: the time falls from {before} to {after}. Sort the rows")
 
     def __repr__(self) -> str:
         span = f"{show(self.time[0], None)} to {show(self.time[-1], self.time_unit)}"
@@ -127,7 +127,7 @@ class Table:
             bridged[: places[0]], bridged[places[-1] :] = known[0], known[-1]
             return bridged
         if (bad := np.flatnonzero(~np.isfinite(values))).size:
-            place = f"{self._place(bad[0])}, column {name!r}"
+            place = f"{row_name(self, bad[0])}, column {name!r}"
             if np.isinf(values[bad[0]]):
                 raise InputError(f"{place}: the value is {values[bad[0]]}, and an input must be finite")
             more = f" (nor in {bad.size - 1} more)" if bad.size > 1 else ""
@@ -145,9 +145,6 @@ class Table:
         units = {"time": self.time_unit, **self.units}
         frame.attrs["units"] = {name: unit.text for name, unit in units.items() if unit}
         return frame
-
-    def _place(self, index: int) -> str:
-        return f"{self.origin}, row {index + 1 if self.rows is None else self.rows[index]}"
 
     def _sealed(self, name: str, values: ArrayLike) -> Floats:
         """A private, read-only copy: engines keep what they derive from a table, so it must never change."""
@@ -179,6 +176,11 @@ def without_gaps(table: Table, rule: str) -> Table:
         for name, each in table.columns.samples.items()
     }
     return replace(table, columns=OwnTimes(len(table.time), samples))
+
+
+def row_name(table: Table, index: int) -> str:
+    """What a message calls a row: its file, and its number there."""
+    return f"{table.origin}, row {index + 1 if table.rows is None else table.rows[index]}"
 
 
 def filled(time: Floats, values: Floats, rule: str) -> Floats:

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple, Self
 from plantwire.blocks import Block, Equations, Expr, der, every, is_given, option, require, time, var, when
 from plantwire.blocks.component import Published
 from plantwire.blocks.functions import plain
-from plantwire.blocks.introspection import follow, members_of, options_of
+from plantwire.blocks.introspection import follow, keywords_of, members_of, options_of
 from plantwire.blocks.variables import Declaration
 from plantwire.library.designs.translation import Program, as_condition, as_number
 
@@ -26,7 +26,7 @@ class Controller(Block):
 
     def replace(self, **keywords: Any) -> Self:
         """The same controller with other parameters, input defaults or `start`. The report stays that of the design."""
-        return type(self)(**{**self._keywords, **keywords})
+        return type(self)(**{**keywords_of(self), **keywords})
 
 
 class Statement(NamedTuple):

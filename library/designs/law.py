@@ -10,6 +10,7 @@ import numpy as np
 
 from plantwire.blocks import Input, InputError, ModelError, Output, discrete, param, var
 from plantwire.blocks.errors import listing, outside_caller, suggest
+from plantwire.blocks.introspection import set_source
 from plantwire.blocks.variables import Declaration, Role, species_of
 from plantwire.compose import Model
 from plantwire.compose.dae.layout import Vec
@@ -166,7 +167,7 @@ class Law:
         wiring: dict[str, Any] = {"measures": measures, "drives": dict(self._drives)}
         wiring["time_unit"] = self.model.time_unit.text
         block = DerivedController(blueprint=plan, report=report, **wiring)
-        vars(block)["_source"] = outside_caller()  # messages point at the line that called the design
+        set_source(block, outside_caller())  # messages point at the line that called the design
         return block
 
     def _read(self, results: SX) -> list[tuple[SX, str]]:

@@ -14,6 +14,7 @@ from plantwire.compose import Model
 from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import SX, Array
 from plantwire.engine import Result
+from plantwire.engine.results import request_of
 from plantwire.library.designs.arguments import Plant, design_model
 from plantwire.library.designs.law import shortest_name
 from plantwire.library.designs.plant_form import in_order
@@ -65,7 +66,7 @@ def dissipation(result: Result, *, part: str = "controller") -> Dissipation:
         raise InputError(f"the dissipation inequality needs a run of at least 3 rows, not {len(time)}")
     bend = np.pad(abs(np.diff(supply, 2)), 1, mode="edge")
     most = np.maximum(supply[1:], supply[:-1]) + np.maximum(bend[1:], bend[:-1]) / 4
-    noise = 10 * result._request.rtol * abs(storage).max()
+    noise = 10 * request_of(result).rtol * abs(storage).max()
     # The excess is summed, so that fine rows do not hide it within the noise of each.
     excess = np.append(0, np.cumsum(np.diff(storage) - most * np.diff(time)))
     rising = (excess - np.minimum.accumulate(excess) > noise) & (np.diff(excess, prepend=0) > 0)

@@ -154,9 +154,8 @@ class Problem:
         stamps = times if model.system.takes_bare_times else [f"{each!r} {model.time_unit}" for each in times.tolist()]
         if given.hold is not None:
             options["hold"] = given.hold
-        return self.runner.prepare(
-            **options | {"times": stamps, "params": params, "inputs": inputs, "outputs": outputs}
-        )
+        options |= {"times": stamps, "params": params, "inputs": inputs, "outputs": outputs}
+        return self.runner.prepare(**options)
 
     def _unknown(self, model: Model, path: str, owner: str, guess: float) -> Unknown:
         variable, log = variable_of(model, path), path in self._wishes.log

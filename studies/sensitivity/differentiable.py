@@ -73,7 +73,7 @@ def differentiable(
 
 def _control_rows(model: Model, request: Request, controls: Sequence[str], varied: Sequence[int]) -> list[int]:
     rows: list[int] = []
-    taken = {row for table in request.tables for row in table.targets.tolist()}
+    taken = set(request.driven)
     if len(set(varied)) < len(varied):
         raise InputError("wrt names one parameter twice, under two of its names")
     for path in controls:

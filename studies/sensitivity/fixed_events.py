@@ -40,7 +40,7 @@ class _Movers:
         names = ("x", "z", "d", "u", "m", "pre", "p")
         self.symbols = ca.vcat([getattr(model, name) for name in names])
         self.at = {name: sum(getattr(model, each).numel() for each in names[:k]) for k, name in enumerate(names)}
-        at, fed = self.at, {row for table in request.tables for row in table.targets.tolist()}
+        at, fed = self.at, set(request.driven)
         self.places = {*range(at[Vec.D]), *model.initial.free}
         self.places |= {at[Vec.P] + row for row in varied} | {at[Vec.U] + row for row in steered}
         sources = [

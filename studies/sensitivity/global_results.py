@@ -8,7 +8,7 @@ import numpy as np
 from plantwire.blocks.errors import InputError, listing
 from plantwire.compose.dae.model import Array
 from plantwire.engine import Ensemble
-from plantwire.engine.results import UnknownPath
+from plantwire.engine.results import UnknownPath, model_of
 from plantwire.files.saving import FilePath
 from plantwire.files.writing import write_table
 from plantwire.studies.parameters import place
@@ -36,7 +36,7 @@ class GlobalSensitivities:
         self.method, self.ensemble, self.confidence = method, ensemble, confidence
         self.of, self.wrt = tuple(of), tuple(ensemble.params)
         self.time: Array | None = ensemble.time if over_time else None
-        self.measure, self._model = measure, ensemble._model
+        self.measure, self._model = measure, model_of(ensemble)
         self._indices = {name: array for name, array in indices.items() if array.ndim == 3}
         self._pairs = {name: array for name, array in indices.items() if array.ndim == 4}
 

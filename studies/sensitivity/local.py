@@ -185,7 +185,7 @@ def directions(model: Model, wrt: Iterable[str] | None) -> Directions:
 
 def check_not_driven(found: Directions, request: Request) -> None:
     """Refuse an input that the run's inputs drive: its constant value has no effect then."""
-    for row in (row for table in request.tables for row in table.targets.tolist() if row in found.inputs):
+    for row in (row for row in request.driven if row in found.inputs):
         raise InputError(
             f"{found.inputs[row]} is driven by the inputs, so it has no one value to vary. Give a constant in params, "
             "or multiply it by a parameter in the plant and vary that"

@@ -33,7 +33,7 @@ class SymbolicRun:
         start: Array,
     ) -> None:
         self._model, self._request, self._steered = model, request, steered
-        self._fed = [row for table in request.tables for row in table.targets.tolist()]
+        self._fed = request.driven
         sizes = np.cumsum([getattr(model, name).numel() for name in "xzud"])
         first = dict(zip("xzudm", np.split(start.copy(), sizes), strict=True))
         self._at: dict[str, Any] = {"t": 0.0, "m": first["m"], "pre": np.zeros(model.pre.numel())}

@@ -18,6 +18,7 @@ from plantwire.compose.flat.forms import rows_of
 from plantwire.compose.numerics.equations import Equations, Evaluator
 from plantwire.compose.numerics.roots import newton
 from plantwire.engine import Result
+from plantwire.engine.results import model_of, request_of
 from plantwire.files.saving import FilePath
 from plantwire.files.writing import write_table
 from plantwire.studies.parameters import whole
@@ -200,16 +201,16 @@ def _operating_point(
 def _check_whole(plant: OperatingPoint, at: Result) -> None:
     """Refuse a run that did not keep all of its last point, since start values would silently replace the rest."""
     kept = {place[0] for path in at if path in plant.model.entries and (place := plant.place(path))}
-    fed = [at._model.inputs[row].path for table in at._request.tables for row in table.targets.tolist()]
+    fed = [model_of(at).inputs[row].path for row in request_of(at).driven]
     inputs = [place[0] for path in fed if path in plant.model.free_inputs and (place := plant.place(path))]
     lacking = [plant.name(row) for row in [*plant.rows[Vec.X], *plant.rows[Vec.D], *inputs] if row not in kept]
-    if at._request.outputs is not None and lacking:
+    if request_of(at).outputs is not None and lacking:
         raise InputError(f"at: the run did not keep {listing(lacking)}. Make it without `outputs`")
 
 
 def _overlaid(at: Any, given: Mapping[str, Any], params: Mapping[str, Any] | None) -> dict[str, Any]:
     """The params of a result, less those that the user sets anew under any name."""
-    model = at._plant.model if isinstance(at, SteadyState) else at._model
+    model = at._plant.model if isinstance(at, SteadyState) else model_of(at)
     anew = {model.entry(path)[1:3] for path in params or () if path in model.entries}
     kept = {
         path: value for path, value in given.items() if path not in model.entries or model.entry(path)[1:3] not in anew
