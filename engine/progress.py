@@ -15,7 +15,7 @@ PATIENCE = 0.5
 
 
 def reporting(progress: Progress | bool | None, label: str) -> contextlib.AbstractContextManager[Progress | None]:
-    """What to tell of some work while it lasts. A bar needs a terminal or a notebook, and the main thread."""
+    """A context that gives the progress callback, or None. A bar needs a terminal or notebook, and the main thread."""
     if progress is True and threading.current_thread() is threading.main_thread():
         if "ipykernel" in sys.modules:
             return _Line(label)
@@ -29,7 +29,7 @@ def reporting(progress: Progress | bool | None, label: str) -> contextlib.Abstra
 
 
 def part_of(progress: Progress | None, first: float, last: float) -> Progress | None:
-    """What to tell of a part of the work, which reaches from the fraction `first` to `last`."""
+    """The progress callback for the part of the work that reaches from the fraction `first` to `last`."""
     return progress and functools.partial(_tell, progress, first, last)
 
 

@@ -38,7 +38,7 @@ class Plan(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """That of the result: outputs, runs, times."""
+        """The shape of the result: outputs, runs, times."""
         return len(self.request.outputs or ()), len(self.values), len(self.request.times)
 
     def part(self, runs: range) -> "Plan":

@@ -74,7 +74,7 @@ class Ensemble(Mapping[str, Array]):
     has the reason for each of the others, whose rows are NaN from the failure on.
     """
 
-    _source: tuple[Engine, Plan] | None = None  # what can repeat the runs
+    _source: tuple[Engine, Plan] | None = None  # the engine and the plan with which the runs can be repeated
 
     def __init__(
         self,

@@ -78,7 +78,7 @@ def _plan_with_starts(
     refused: Mapping[int, str],
     options: Mapping[str, Any],
 ) -> tuple[Runner, Plan]:
-    """Where the engine would miss the steady start of some runs, each run gets its own as start values."""
+    """Plan the runs. If the engine misses the steady start of some, each run is given its own as start values."""
     runner, plan = _plan(given, shared, varied, refused, options)
     if not runner.steady:
         return runner, plan
@@ -140,7 +140,7 @@ def _resume(
     out: Array,
     done: NDArray[np.bool_],
 ) -> Outcomes:
-    """Fill `out` and `done` as far as the checkpoint goes. One from another release is tried against some runs."""
+    """Fill `out` and `done` from the checkpoint. One from another release is checked by repeating some runs."""
     from plantwire.engine.ensembles.identity import behaves_alike, describe
 
     study = describe(runner, plan, varied, all_outputs)

@@ -13,10 +13,10 @@ from plantwire.engine.ensembles.plan import Outcome, Outcomes, Plan
 from plantwire.engine.protocol import Batch, Engine
 
 Finish = Callable[[range, Outcomes], None]
-"""Is told of each chunk whose rows are complete, with its failures counted from the chunk's first run."""
+"""Called for each finished chunk, with its failures, which are numbered from the chunk's first run."""
 
 Busy = Callable[[int], None]
-"""Is told now and then how many runs are done in the chunks that are not complete."""
+"""Called now and then with the number of runs done in the chunks that are still under way."""
 
 _LOOK_INTERVAL = 0.1
 

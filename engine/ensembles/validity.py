@@ -14,7 +14,10 @@ from plantwire.engine.protocol import Engine
 
 
 class Departures:
-    """Run the plan `watched`, pass each chunk through `completed`, and `warn` at the end."""
+    """Collects the runs that leave a range of validity.
+
+    Run the plan `watched`, pass each finished chunk through `completed`, and call `warn` at the end.
+    """
 
     def __init__(self, model: Model, engine: Engine, plan: Plan) -> None:
         self._model, self._engine, self._plan = model, engine, plan
@@ -22,7 +25,7 @@ class Departures:
         self.watched = plan._replace(request=switched_on(plan.request, list(self._runs)))
 
     def completed(self, runs: range, failed: Outcomes, out: Array) -> Outcomes:
-        """Make again, into `out`, the runs of a chunk that stopped at a range. Returns the failures that are left."""
+        """Repeat, into `out`, the runs of a chunk that stopped at a range's end. Returns the true failures."""
         numbered = {runs.start + run: outcome for run, outcome in failed.items()}
         return {run - runs.start: each for run, each in self._repeated(numbered, list(self._runs), out).items()}
 
@@ -41,7 +44,7 @@ class Departures:
         return left
 
     def warn(self, ranges: ParameterRanges | None, refused: Collection[int]) -> None:
-        """One warning for the ranges of parameters, and one for each other. A `refused` run was not made."""
+        """Give one warning for all ranges of parameters, and one for each other range. `refused` runs are skipped."""
         plan = self._plan
         outside = ranges.outside(plan.request.p, plan.rows, plan.values) if ranges else []
         if ranges and (runs := [run for run in outside if run not in refused]):
@@ -52,7 +55,7 @@ class Departures:
                 failure = self._engine.run(request).failure
                 if failure and switch_of(self._model, failure.status, failure.culprit) == row:
                     self._tell(runs, departure(self._model, request.p, failure))
-                else:  # on its own it stays inside, by a hair
+                else:  # the run is marginal: repeated alone, it stays just inside the range
                     self._tell(runs, next(each.message for each in self._model.warnings if each.switch == row))
 
     def _tell(self, runs: list[int], message: str) -> None:

@@ -1,1 +1,1 @@
-"""What a repeat of a run tells and its rows cannot: the course between them, integrals, errors."""
+"""What needs a second run, because the recorded rows cannot tell it: values between rows, integrals, errors."""

@@ -38,7 +38,7 @@ MOST_ROWS = 5000
 MOST_NUMBERS = 20_000_000
 MOST_ROWS_IN_EQUATIONS = 40
 STEPS = 1000
-"""The repeat has so many further rows, at scattered times, and no step much longer than they are apart."""
+"""The repeat has this many further rows, at scattered times, and its steps are not much longer than their spacing."""
 
 _TOLERANCES = ((1e-9, 1e-12), (1e-8, 1e-10))
 """rtol and atol of the repeat, and of a second try. Much tighter ones would make the solver crawl through rounding."""
@@ -75,7 +75,7 @@ def estimate_errors(result: Result, progress: Progress | None) -> dict[str, Erro
     if request.outputs is None:
         points = result._trace.rows[chosen]
         columns = variables_at(model, paths, rows, points, request.p)
-    else:  # the run has kept no points, but those of the repeat show a fault of the compiled equations too
+    else:  # the run kept only its outputs, so the compiled equations are checked at the repeat's points
         points, columns = repeat.rows[at], {path: result[path][chosen] for path in paths}
     misfits, missed = _misfits(model, paths, rows, points, request.p)
     on_a_jump = _rows_on_jumps(model, request, rows, result._trace, repeat)
@@ -105,14 +105,14 @@ def worst_first(model: Model, errors: Iterable[tuple[str, ErrorEstimate]]) -> li
 
 
 def _spread(count: int, most: int) -> NDArray[np.intp]:
-    """All rows, or the first, the last and others that no period fits."""
+    """The indices of at most `most` rows: the first, the last, and others at irregular spacing."""
     if count <= most:
         return np.arange(count)
     return np.unique([0, count - 1, *scattered(0, count, most - 2).astype(int)])
 
 
 def _scaled_by_starts(model: Model, p: Array) -> Model:
-    """A state that starts far below its nominal value takes its start for that, so that the repeat resolves it."""
+    """The model in which a state that starts far below its nominal value has that start as its nominal value."""
     starts = ca.Function("starts", [model.p], [model.initial.values])(p).full().ravel()
     states = tuple(
         each._replace(nominal=abs(start)) if 1e-15 < abs(start) / each.nominal < 1e-3 else each
@@ -122,7 +122,7 @@ def _scaled_by_starts(model: Model, p: Array) -> Model:
 
 
 def _repeat(model: Model, first: Request, first_engine: str, times: Array, progress: Progress | None) -> Trace:
-    """Where rounding keeps the tightest tolerances out of reach, looser ones are tried."""
+    """Repeat the run on the other engine. If it fails at the tightest tolerances, looser ones are tried."""
     engine = other_engine(model, first_engine)
     longest = min(first.max_step, math.sqrt(3) * float(times[-1]) / STEPS or math.inf)
     for rtol, atol in _TOLERANCES:
@@ -134,7 +134,7 @@ def _repeat(model: Model, first: Request, first_engine: str, times: Array, progr
 
 
 def _differences(values: Array, reference: Array) -> Array:
-    """Infinite where only one of the two is a number."""
+    """The absolute differences. They are infinite where only one of the two values is finite."""
     with np.errstate(invalid="ignore"):
         differences = np.nan_to_num(np.abs(values - reference), nan=np.inf, posinf=np.inf)
     differences[~np.isfinite(values) & ~np.isfinite(reference)] = 0
@@ -142,7 +142,7 @@ def _differences(values: Array, reference: Array) -> Array:
 
 
 def _ranges(model: Model, reference: dict[str, Array], times: Array, points: Array, p: Array) -> dict[str, float]:
-    """What each error is compared with. A constant, or a difference of two equal terms, has no range of its own."""
+    """The range that each variable's error is compared with. Where that is near zero, its size stands in."""
     terms, ranges = _sizes_of_terms(model, reference, times, points, p), {}
     for path, values in reference.items():
         finite = values[np.isfinite(values)]
@@ -185,7 +185,7 @@ def _misfits(
 
 
 def _rows_on_jumps(model: Model, request: Request, rows: Array, first: Trace, second: Trace) -> Mask:
-    """The rows at which one run has just had an event, and the other is just about to. Either is right there."""
+    """The rows that lie just after an event in one run and just before it in the other. Both values are right."""
     near = _SAME_EVENT * rows[-1]
     durations = ca.Function("durations", [model.p], [ca.vcat([ca.SX(0), *(each.duration for each in model.delays)])])
     events = _by_cause(first.event_log()), _by_cause(second.event_log())
@@ -199,7 +199,7 @@ def _rows_on_jumps(model: Model, request: Request, rows: Array, first: Trace, se
 
 
 def _idle_ports(model: Model, times: Array, points: Array, p: Array) -> dict[str, Mask]:
-    """When next to nothing flows through each port. What its streams carry then is a ratio of two errors."""
+    """For each port, the times at which almost nothing flows. Its stream values are then mere rounding noise."""
     flows = [each for each in model.system.variables if each.role == Role.FLOW and not each.is_element]
     sizes = {
         path: np.abs(q) for path, q in variables_at(model, [each.path for each in flows], times, points, p).items()

@@ -14,18 +14,18 @@ from plantwire.compose.dae.model import Array
 from plantwire.engine.protocol import Engine, Request, Trace
 
 BESIDE = 1e-10
-"""A sample lies this fraction of the time before or after an event: just too far to count as the same instant."""
+"""Samples lie this fraction of the time before and after an event: just too far to count as the same instant."""
 
 SCATTERED = 2000
-"""So many samples are spread over a run, whatever its steps and events."""
+"""The number of samples that are spread over a run, in addition to those at its steps and events."""
 
 _MOST_PARTS = 16
 _MOST_NUMBERS = 10_000_000
-"""A step is sampled in fewer parts, and the scattered samples are fewer, where they would take more numbers."""
+"""The limit on the numbers that are sampled. To keep it, there are fewer samples in each step and over the run."""
 
 
 class Course(NamedTuple):
-    """A variable over time. With a `doubt`, these are only its rows, and that is the reason."""
+    """A variable over time. If `doubt` is not empty, these are only the recorded rows, and it says why."""
 
     time: Array
     values: Array
@@ -38,7 +38,7 @@ class Course(NamedTuple):
 
     @property
     def swings(self) -> bool:
-        """Whether it jumps far and back, or goes up and down: widely, or many times."""
+        """Whether the variable oscillates: it jumps far and back, or rises and falls widely or many times."""
         lowest, highest = self.extremes
         changes, size = np.abs(np.diff(self.values)), highest - lowest
         jumps = changes[np.diff(self.time) < 10 * BESIDE * self.time[1:]]
@@ -47,7 +47,7 @@ class Course(NamedTuple):
         return bool(is_wide or (size > 0.05 * largest and path > 8 * size))
 
     def is_shown_by(self, rows: "Course", *, stepped: bool = False) -> bool:
-        """Whether lines through the rows are a fair picture: near this course, and with no swing left out."""
+        """Whether lines through the recorded rows stay near this course, and leave out none of its peaks."""
         lowest, highest = self.extremes
         if not highest - lowest > 1e-9 * abs(highest) or len(rows.time) < 2:
             return True
@@ -77,7 +77,7 @@ def courses(engine: Engine, request: Request, trace: Trace | None, most: int) ->
 
 
 def follows_rows(course: Course, rows: Course, rtol: float, noise: float) -> Course:
-    """The course, if it passes through the rows of the first run. An unstable plant may take another, a second time."""
+    """The course if it passes through the first run's rows, else those rows. An unstable plant may not repeat."""
     lowest, highest = course.extremes
     slack = 0.02 * (highest - lowest) + 100 * rtol * max(abs(lowest), abs(highest)) + noise
     # Thinning keeps the extremes of each stretch, so a row lies among the values of the few points around it.
@@ -125,7 +125,7 @@ def _samples(engine: Engine, request: Request, trace: Trace | None) -> Iterator[
         parts = room // (2 * trace.statistics.steps + 1) if trace else _MOST_PARTS
         yield from engine.samples(request._replace(times=times), min(max(parts, 2), _MOST_PARTS))
         return
-    # This engine does not tell its steps. What an event sets off may be over quickly, so samples crowd after it.
+    # This engine has no dense output. A transient after an event may be brief, so samples are dense there.
     events = np.unique([0.0, *(each.time for each in (trace or engine.run(request)).event_log())])
     following = events + np.diff(events, append=last) * 0.25 ** np.arange(1, 4 if len(events) > 100 else 9)[:, None]
     corners = [table.times for table in request.tables]

@@ -22,7 +22,7 @@ _AN_INSTANT = 1e-6
 
 
 def scales_of(model: Model, columns: Mapping[str, Array], span: float) -> dict[str, float]:
-    """A nominal value for each variable's integral. It is a round number, so that like runs share compiled code."""
+    """A nominal value for each variable's integral. It is rounded, so that similar runs share compiled code."""
     scales = {}
     for path, values in columns.items():
         size = max(np.abs(values[np.isfinite(values)]).max(initial=0), _SMALLEST * model.entry(path).variable.nominal)

@@ -22,7 +22,7 @@ LARGEST_CLUSTER = 1000
 """The compiler's time grows faster than a function's length, so a cluster with more operations and loads is cut."""
 
 _MOST_READERS = (24, 1, 0)
-"""A value with more readers than this is shared. Each later number is for the clusters that are still too large."""
+"""Clusters are cut at values with more readers than the first limit; those still too large, with the next."""
 
 _TO_OUT, _TO_SCRATCH = -1, -2  # in place of an operation's code
 _NOTHING, _INSIDE, _LOADED, _NUMBER = range(4)  # where an operand comes from
@@ -85,7 +85,7 @@ def _length(loops: Loops) -> int:
 
 def _rolled(tape: Tape, needed: list[int], outputs: list[int], limits: Sequence[int]) -> Loops:
     operands = tape.arrays.operands
-    is_inner = np.append(operands[:, 0] >= 0, False)  # the last entry answers for the operand -1
+    is_inner = np.append(operands[:, 0] >= 0, False)  # the last entry is what the operand -1, for none, reads
     inner = np.array(needed)[is_inner[needed]]
     sources, targets = operands[inner].ravel(), inner.repeat(2)
     sources, targets = sources[is_inner[sources]], targets[is_inner[sources]]

@@ -15,7 +15,7 @@ _VALUES = {
     **{name: f"each_lane({name}, {{a}})" for name in _LIBRARY},
 }  # fmt: skip
 
-# The term that each operand's tangent adds. An infinite slope, as that of sqrt at zero, counts as none.
+# The term that each operand's tangent adds. An infinite derivative, as of sqrt at zero, is replaced by 0.
 _POWER = ("r_finite({b} * pow({a}, {b} - 1)) * d{a}", "r_finite({v} * log({a})) * d{b}")
 _TERMS = {
     "add": ("d{a}", "d{b}"), "sub": ("d{a}", "-d{b}"), "mul": ("{b} * d{a}", "{a} * d{b}"),
@@ -29,7 +29,7 @@ _TERMS = {
 }  # fmt: skip
 
 Step = tuple[int, str, object, object]
-"""A number for its result, and a tape's node. ("store", value, "out[3]") writes a result."""
+"""The number of a result, and the tape's node that computes it. ("store", value, "out[3]") writes an output."""
 
 
 def parameters(tangents: bool) -> str:

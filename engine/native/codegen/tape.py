@@ -97,7 +97,7 @@ class Tape:
     def needed(self, outputs: Iterable[int]) -> list[int]:
         """The nodes that some outputs are computed from, in order."""
         operands, is_needed = self.arrays.operands, np.zeros(len(self.nodes) + 1, bool)
-        is_needed[-1] = True  # answers for the operand -1
+        is_needed[-1] = True  # this is what the operand -1, for none, reads
         found = np.fromiter(outputs, np.int64)
         while len(found := np.unique(found[~is_needed[found]])):
             is_needed[found] = True
@@ -112,7 +112,7 @@ class Tape:
         return index
 
     def _moving(self, index: int) -> int:
-        """The node as what changes during a run reads it."""
+        """The node that a time-varying operation reads for this one: a load, if its value is hoisted."""
         if not self._steady[index] or self.nodes[index][0] in LEAVES:
             return index
         if index not in self._loads:
