@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
-import numpy as np
 
 from plantwire.blocks.block import Block
 from plantwire.blocks.errors import InputError, PlantwireWarning, Source, suggest
@@ -18,7 +17,7 @@ from plantwire.blocks.units import Unit
 from plantwire.blocks.variables import Role
 from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import SX, Array, Dae
-from plantwire.compose.dae.start_point import start_point
+from plantwire.compose.dae.start_point import given_values, start_point
 from plantwire.compose.flat.system import OpaquePart, System
 
 
@@ -131,17 +130,12 @@ class Model(Dae):
         dae.nominals = {key: layout.nominal[group] for key, group in groups.items()}
         dae.ranges = {key: (layout.low[group], layout.high[group]) for key, group in groups.items()}
         dae.outputs = _Outputs(self)
-        first, inputs = ca.Function("defaults", [self.p], [self.initial.values, self.input_defaults])(self.defaults)
-        first = first.full().ravel()
-        inputs = inputs.full().ravel()
-        if self.initial.free or self.delays:
-            point = start_point(self)
-            first, inputs = np.split(point.values, [len(first)])
-            if not point.is_solved:
-                message = f"{self.name}: the initial equations were not solved, so dae.defaults holds guesses"
-                warnings.warn(message, PlantwireWarning, stacklevel=3)
-        x, z, d = np.split(first, np.cumsum([len(self.states), len(self.algebraics)]))
-        dae.defaults = {"x": x, "z": z, "p": self.defaults[declared], "u": np.append(inputs[given], d)}
+        point = start_point(self) if self.initial.free or self.delays else None
+        if point and not point.is_solved:
+            message = f"{self.name}: the initial equations were not solved, so dae.defaults holds guesses"
+            warnings.warn(message, PlantwireWarning, stacklevel=3)
+        first = point.values if point else given_values(self, self.defaults)
+        dae.defaults = {key: first[group] for key, group in groups.items()}
         return dae
 
     def written_out(self, expressions: Sequence[SX]) -> list[SX]:

@@ -10,6 +10,7 @@ import numpy as np
 from plantwire.blocks.errors import listing, warn_user
 from plantwire.compose import Model
 from plantwire.compose.assembly.steady_start import fixed_states, resting_point, settled, settled_point
+from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Array
 from plantwire.compose.dae.start_point import InitialSystem
 from plantwire.compose.numerics.roots import consistent, distance
@@ -97,10 +98,9 @@ class SteadyStarts(Generic[Runner]):
     def _start(self, runner: Runner, request: Request) -> _Start:
         model, stepper = runner.model, runner.engine.stepper(request)
         failure = stepper.advance(0, through=False)
-        ends = np.cumsum([getattr(model, name).numel() for name in "xzud"])
-        x, z, u, d, _ = np.split(failure.point if failure else stepper.point(), ends)
-        system = self._system.with_values(request.p, np.nan_to_num(u))
-        return _Start(system, None if failure else np.concatenate([x, z, d, u])[system.rows])
+        point = failure.point if failure else stepper.point()
+        system = self._system.with_values(request.p, np.nan_to_num(point[model.layout.rows[Vec.U]]))
+        return _Start(system, None if failure else point[system.rows])
 
 
 def _doubt(start: _Start) -> str:

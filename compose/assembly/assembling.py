@@ -90,6 +90,7 @@ def _model(block: Block, params: Mapping[str, object], system: System, stages: l
     initial = initial_system(system, values, unknowns, starts)
     outside = ca.vertcat(values.t, symbols[Vec.M], symbols[Vec.U])
     at_start = ca.vcat([ca.SX.zeros(1 + len(groups[Vec.M])), *defaults])
+    initial = with_loop_guesses(system, values, initial, unknowns, outside, at_start)
     continuous = ca.vcat([symbols[vector] for vector in (Vec.X, Vec.Z, Vec.U)])
     conditions = scheduling.conditions(system, values, continuous) + choice_conditions
     remembered = values.variables([variables[index].of for index in groups[Vec.PRE]])
@@ -119,14 +120,13 @@ def _model(block: Block, params: Mapping[str, object], system: System, stages: l
         ),
         events=DaeEvents(conditions, actions + renewals, remembered),
         entries=_Entries(system, places),
-        input_defaults=ca.vcat([ca.SX(0, 1), *defaults]),
         series={places[index][1]: rows for index, rows in statements.series.items()},
         delays=delays,
         input_slopes={places[index][1]: places[variables[index].of][1] for index in by_role[Role.RATE]},
         checks=(*(each for each, moves in zip(checks, varies, strict=True) if moves), *switched),
         parameter_checks=tuple(each for each, moves in zip(checks, varies, strict=True) if not moves),
         warnings=tuple(warnings),
-        initial=with_loop_guesses(system, values, initial, unknowns, outside, at_start),
+        initial=initial.inserting(len(groups[Vec.X]) + len(groups[Vec.Z]), ca.vcat([ca.SX(0, 1), *defaults])),
     )
 
 

@@ -76,7 +76,7 @@ def actions(
         if moves:
             fault = "a clock's period and offset are made of parameters. For instants that move, use when(time >= next)"
             raise ModelError(located(f"{origin.block}: in {origin.text}: {fault}", origin.source))
-    result = []
+    result: list[Action] = []
     for action, trigger in zip(given, triggers, strict=True):
         assignments = []
         for target, sign, _, delay in action.assignments:

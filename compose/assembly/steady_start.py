@@ -5,12 +5,14 @@ followed here, and its end becomes the guess. Where being at rest leaves some st
 """
 
 import dataclasses
+from typing import cast
 
 import casadi as ca
 import numpy as np
 
 from plantwire.blocks.errors import InputError, listing
 from plantwire.compose.dae.dependence import reads
+from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import SX, Array, Check
 from plantwire.compose.dae.start_point import InitialSystem
 from plantwire.compose.flat.forms import rows_of
@@ -53,7 +55,7 @@ def resting_point(system: InitialSystem) -> Array | None:
 @np.errstate(all="ignore")
 def settled(system: InitialSystem) -> Model:
     """The system's model, with the point at which it comes to rest for its guesses."""
-    model, y = system.model, resting_point(system)
+    model, y = cast(Model, system.model), resting_point(system)
     if y is None:
         return model
     if len(y) > LARGEST_SINGULAR or not is_in_a_continuum(system, y):
@@ -127,7 +129,7 @@ def _totals(system: InitialSystem, y: Array, open_rows: list[int]) -> SX | None:
         return None
     rows = system.rows.tolist()
     unknowns = rows_of(system.symbols, rows)
-    change = (unknowns - ca.vertcat(system.model.initial.values, system.model.input_defaults)[rows]) * system.mass
+    change = (unknowns - system.model.initial.values[rows]) * system.mass
     if not others:
         return change[open_rows]
     numbers = as_dense(system.jacobian(y))[np.ix_(others, others)]
@@ -141,10 +143,10 @@ def _totals(system: InitialSystem, y: Array, open_rows: list[int]) -> SX | None:
 
 def _guessing(system: InitialSystem, y: Array) -> Model:
     """The model with y for its guesses."""
-    model = system.model
+    model = cast(Model, system.model)
     values = ca.SX(model.initial.values)
     for row, value in zip(system.rows.tolist(), y.tolist(), strict=True):
-        if row < system.first_input:
+        if row not in model.layout.rows[Vec.U]:
             values[row] = value
     return dataclasses.replace(model, initial=dataclasses.replace(model.initial, values=values), unsettled=model)
 
@@ -181,8 +183,8 @@ def _fixing(system: InitialSystem, y: Array, open_rows: list[int]) -> Model:
         return model
     fixed, written = set(system.rows[open_rows].tolist()), system.model.initial
     initial = dataclasses.replace(model.initial, free=tuple(row for row in written.free if row not in fixed))
-    p = system.base[len(system.base) - model.p.numel() :]
-    read = set().union(*reads(ca.vertcat(system.column, written.values, model.input_defaults), model.p))
+    p = system.base[model.layout.rows[Vec.P]]
+    read = set().union(*reads(ca.vertcat(system.column, written.values), model.p))
     is_same = ca.logic_all(ca.vcat([ca.SX(1), *(model.p[row] == p[row] for row in read if not np.isnan(p[row]))]))
     names = listing(system.variables[k].path for k in open_rows)
     fault = (

@@ -53,7 +53,8 @@ class Layout:
         for name, last in ((Vec.Y, Vec.Z), (Vec.START, Vec.D), (Vec.POINT, Vec.M)):
             self.at[name] = slice(1, self.at[last].stop)
         self.first: dict[Vec, int] = {name: each.start for name, each in self.at.items()}
-        self.rows = {name: range(each.start - 1, each.stop - 1) for name, each in self.at.items() if name != Vec.T}
+        self.rows: dict[Vec, range] = {name: range(each.start - 1, each.stop - 1) for name, each in self.at.items()}
+        del self.rows[Vec.T]
         self.w = ca.vcat(list(self.vectors.values()))
         self.symbols, self.y, self.point = (self.w[1 : self.at[last].stop, 0] for last in (Vec.P, Vec.Z, Vec.M))
 

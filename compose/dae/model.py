@@ -19,6 +19,7 @@ from plantwire.blocks.functions import Series
 from plantwire.blocks.units import Unit
 from plantwire.blocks.variables import Role
 from plantwire.compose.dae.layout import VECTORS, Layout, Vec
+from plantwire.compose.flat.forms import rows_of
 from plantwire.compose.flat.system import Origin, Variable
 
 SX: TypeAlias = Any
@@ -144,8 +145,8 @@ class DaeEvents:
 class InitialProblem:
     """How a run starts.
 
-    First x, z and d take `values`, which are made of parameters. Then `residuals` are solved, together with `alg`, for
-    z and for the rows `free` of (x, z, d), and the conditions are brought into line. Last, each of `surplus` must
+    First x, z, u and d take `values`, which are made of parameters. Then `residuals` are solved, with `alg`, for
+    z and for the rows `free` of the layout, and the conditions are brought into line. Last, each of `surplus` must
     hold: its two sides are start values or initial equations that were not needed, and may only agree.
     """
 
@@ -154,6 +155,12 @@ class InitialProblem:
     residuals: SX
     origins: tuple[Origin, ...]
     surplus: tuple[tuple[SX, SX, Origin], ...]
+
+    def inserting(self, first: int, values: SX) -> Self:
+        """The problem with further rows from `first` on, whose values are given."""
+        before, after = ca.vertsplit(self.values, [0, first, self.values.numel()])
+        free = tuple(row if row < first else row + values.numel() for row in self.free)
+        return replace(self, values=ca.vertcat(before, values, after), free=free)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -179,7 +186,6 @@ class Dae:
     events: DaeEvents
     initial: InitialProblem
     entries: Mapping[str, Entry]  # by path, published names too; a state's path leads to x, not to its start value
-    input_defaults: SX  # made of parameters
     series: Mapping[int, Series]  # by row of u, in the model's time unit
     delays: tuple[TransportDelay, ...]
     checks: tuple[Check, ...]
@@ -200,6 +206,11 @@ class Dae:
         """The one order of the variables."""
         declared = {Vec.X: self.states, Vec.Z: self.algebraics, Vec.U: self.inputs, Vec.D: self.discretes}
         return Layout({name: getattr(self, name) for name in VECTORS}, declared | {Vec.P: self.parameters})
+
+    @functools.cached_property
+    def input_defaults(self) -> SX:
+        """The value of `u` where nothing drives it, made of parameters."""
+        return rows_of(self.initial.values, self.layout.rows[Vec.U])
 
     @functools.cached_property
     def defaults(self) -> Array:

@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 
 from plantwire.blocks.functions import Series
+from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Dae
 from plantwire.compose.flat.forms import rows_of
 from plantwire.compose.numerics.equations import Equations
@@ -17,7 +18,7 @@ LARGEST_DENSE = 400
 
 
 class StartPoint(NamedTuple):
-    """`values` are those of x, z, d and u in one array. They are only the best that was found unless `is_solved`."""
+    """`values` has the rows of the layout. They are only the best that was found unless `is_solved`."""
 
     model: Dae
     values: Array
@@ -25,32 +26,29 @@ class StartPoint(NamedTuple):
 
     def of(self, expression: Any) -> Any:
         """An expression's value here, as a `casadi.DM`."""
-        return _function(self.model, expression)(self.values, self.model.defaults)
+        return ca.Function("at_start", [self.model.layout.symbols], [_at_time_zero(self.model, expression)])(
+            self.values
+        )
 
 
 class InitialSystem(Equations):
-    """A model's initial system at time zero. A point is (x, z, d, u, p), and a delay passes its signal on.
+    """A model's initial system at time zero. A point has the rows of the layout, and a delay passes its signal on.
 
     Where a state starts steady, the equation in its row is its derivative, so that its motion can be followed.
     """
 
     def __init__(self, model: Dae) -> None:
-        self.model = model
-        self.symbols = ca.vertcat(model.x, model.z, model.d, model.u, model.p)
-        everything = (*model.states, *model.algebraics, *model.discretes, *model.inputs)
-        self.first_input = len(everything) - len(model.inputs)
+        self.model, self.symbols, layout = model, model.layout.symbols, model.layout
         self.at_rest = _resting_states(model)
         """For each row of x that starts steady, which of the model's initial residuals says so."""
         rows = [*self.at_rest, *(row for row in model.initial.free if row not in self.at_rest)]
-        rows += range(len(model.states), len(model.states) + len(model.algebraics))
-        rows += [self.first_input + each.row for each in model.delays]
+        rows += [*layout.rows[Vec.Z], *(layout.rows[Vec.U][each.row] for each in model.delays)]
         residuals, taken = model.initial.residuals.nonzeros(), set(self.at_rest.values())
         column = [residuals[k] for k in self.at_rest.values()]
         column += [each for k, each in enumerate(residuals) if k not in taken]
         column += [model.equations.alg, *(model.u[each.row] - each.source for each in model.delays)]
         mass = (np.arange(len(rows)) < len(self.at_rest)).astype(float)
-        base = np.append(_given_values(model, model.defaults), model.defaults)
-        variables = [everything[row] for row in rows]
+        base, variables = given_values(model, model.defaults), [layout.variables[row] for row in rows]
         super().__init__(self.symbols, ca.densify(_at_time_zero(model, ca.vcat(column))), rows, variables, mass, base)
         self.shrink_scale(np.abs(self.guess))
         unknowns = rows_of(self.symbols, rows)
@@ -63,7 +61,8 @@ class InitialSystem(Equations):
 
     def with_values(self, p: Array, u: Array) -> Self:
         """The system for other parameters and inputs."""
-        other = self.at(np.concatenate([_given_values(self.model, p)[: self.first_input], u, p]))
+        other = self.at(given_values(self.model, p))
+        other.base[self.model.layout.rows[Vec.U]] = u
         other.scale = self.nominal.copy()
         other.shrink_scale(np.abs(other.guess))
         return other
@@ -72,11 +71,11 @@ class InitialSystem(Equations):
 def start_point(model: Dae) -> StartPoint:
     """Solve the initial system at time zero. Where Newton's method fails, least squares still gives a point."""
     if not (model.initial.free or model.algebraics or model.delays):
-        return StartPoint(model, _given_values(model, model.defaults), True)
+        return StartPoint(model, given_values(model, model.defaults), True)
     system = InitialSystem(model)
     with np.errstate(all="ignore"):
         y, is_solved = _solved(system)
-    return StartPoint(model, system.point(y)[: system.first_input + len(model.inputs)], is_solved)
+    return StartPoint(model, system.point(y), is_solved)
 
 
 def _solved(system: InitialSystem) -> tuple[Array, bool]:
@@ -115,22 +114,17 @@ def _resting_states(model: Dae) -> dict[int, int]:
     return {row: same.pop(0) for row in free if (same := numbers.get(derivatives[row].element_hash()))}
 
 
-def _given_values(model: Dae, p: Array) -> Array:
-    """x, z, d and u before anything is solved: start values, guesses and inputs."""
-    first = ca.Function("first", [model.p], [ca.vertcat(model.initial.values, model.input_defaults)])
-    values: Array = first(p).full().ravel()
+def given_values(model: Dae, p: Array) -> Array:
+    """The rows of the layout before anything is solved: start values, guesses, inputs and parameters."""
+    at, values = model.layout.rows, np.zeros(model.layout.symbols.numel())
+    values[at[Vec.START]], values[at[Vec.P]] = ca.Function("first", [model.p], [model.initial.values])(p).elements(), p
     for row, rows in model.series.items():
-        values[len(values) - len(model.inputs) + row] = _first_value(rows)
+        values[at[Vec.U][row]] = _first_value(rows)
     return values
 
 
 def _at_time_zero(model: Dae, expression: Any) -> Any:
     return ca.substitute(model.without_modes([ca.SX(expression)])[0], model.t, ca.SX(0))
-
-
-def _function(model: Dae, expression: Any) -> Any:
-    symbols = ca.vertcat(model.x, model.z, model.d, model.u)
-    return ca.Function("at_start", [symbols, model.p], [_at_time_zero(model, expression)])
 
 
 def _first_value(rows: Series) -> float:

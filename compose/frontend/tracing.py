@@ -240,7 +240,7 @@ def _declare(template: Template, name: str, given: Attributes, timescale: Timesc
                 unit = parse_unit(each.unit) * own if own else parse_unit(each.unit)
             variable = Variable(
                 f"{name}.{each.name}" if each.name else name,
-                given.role.value,
+                given.role,
                 unit,
                 source=given.source,
                 doc=": ".join(filter(None, [given.doc, each.doc])),

@@ -16,6 +16,7 @@ from plantwire.blocks.variables import Role
 from plantwire.compose.assembly.initialisation import start_origin
 from plantwire.compose.binding import checked_params
 from plantwire.compose.compiler import compiled, written_system
+from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.start_point import StartPoint, start_point
 from plantwire.compose.flat.forms import Formula
 from plantwire.compose.flat.spelling import Speller
@@ -47,8 +48,8 @@ class _Writer:
         self.name = self.events.name
         self.surplus = {origin for *_, origin in model.initial.surplus}
         point = start_point(model)
-        unknowns = model.states + model.algebraics + model.discretes
-        known = zip(unknowns + model.inputs, point.values.tolist(), strict=True)
+        unknowns = model.layout.variables[: model.layout.rows[Vec.START].stop]
+        known = zip(unknowns, point.values.tolist(), strict=False)
         self.first = _computed_values(model, point) | {each.path: value for each, value in known}
         self.free = {unknowns[row].path for row in model.initial.free}
         opened = self.surplus - {origin for *_, origin in (model.unsettled or model).initial.surplus}
@@ -110,7 +111,7 @@ class _Writer:
 
     def _declaration(self, index: int, variable: Variable) -> str:
         is_constant = variable.role == Role.DISCRETE and index not in self.events.writers
-        prefix = Role.PARAMETER if is_constant else variable.role
+        prefix: str = Role.PARAMETER if is_constant else variable.role
         prefix = f"{prefix} " if prefix in (Role.PARAMETER, Role.INPUT, Role.DISCRETE) else ""
         if variable.is_output and variable.owner(self.written.name) == self.written.name and not is_constant:
             prefix += "output "

@@ -54,7 +54,7 @@ def with_rings_settled(written: System, system: System) -> System:
     return settled if levels else written
 
 
-def _rings(written: System, system: System) -> Mapping[str, list[_Ring]]:
+def _rings(written: System, system: System) -> Mapping[Role, list[_Ring]]:
     """The rings, by the role of their ports' variables."""
     ports = defaultdict(list)
     for index, each in enumerate(system.variables):

@@ -34,9 +34,9 @@ class CasadiEngine(Engine):
 
     def __init__(self, model: Model) -> None:
         self.functions = functions = Functions(model)
-        at, size = functions.at, len(functions.nominal)
+        at = functions.at
         z = range(at[Vec.Z].start, at[Vec.Z].stop)
-        free = [1 + row if row < size else at[Vec.D].start + row - size for row in model.initial.free]
+        free = [1 + row for row in model.initial.free]
         self.problems = (
             {"algebraic": Problem(functions, model.equations.alg, z, functions.features.determinants)} if z else {}
         )

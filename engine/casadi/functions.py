@@ -1,7 +1,6 @@
-"""A model's expressions as functions of one array, the point `w`:  t | x | z | u | d | m | pre | p."""
+"""A model's expressions as functions of one array, the point `w` of its `Layout`."""
 
 import functools
-import itertools
 from collections.abc import Iterable
 from typing import Any, TypeAlias
 
@@ -17,7 +16,6 @@ from plantwire.compose.dae.model import Array, Detection
 
 Mask: TypeAlias = NDArray[np.bool_]
 
-_VECTORS = ("t", "x", "z", "u", "d", "m", "pre", "p")
 _LARGEST_FORWARD = 400
 
 
@@ -55,19 +53,13 @@ class Call:
 
 
 class Functions:
-    """What all runs of a model share. `at[name]` is the slice of w that holds a vector; y is x and z together."""
+    """What all runs of a model share."""
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        parts = [getattr(model, name) for name in _VECTORS]
-        self.w = ca.vcat(parts)
-        edges = itertools.pairwise(itertools.accumulate((each.numel() for each in parts), initial=0))
-        self.at = {name: slice(*pair) for name, pair in zip(_VECTORS, edges, strict=True)}
-        self.at |= {"y": slice(1, self.at[Vec.Z].stop), "point": slice(1, self.at[Vec.M].stop)}
-        unknowns = model.states + model.algebraics
-        self.nominal, self.low, self.high = (
-            np.array([getattr(each, name) for each in unknowns], float) for name in ("nominal", "low", "high")
-        )
+        layout = model.layout
+        self.w, self.at, y = layout.w, layout.at, layout.rows[Vec.Y]
+        self.nominal, self.low, self.high = layout.nominal[y], layout.low[y], layout.high[y]
         self.scales = self.nominal.copy()  # what the integrator's absolute tolerance is a fraction of
         self.scales[[len(model.states) + row for row in model.mixtures]] *= 1e12
         self.clocked = [k for k, each in enumerate(model.events.actions) if each.trigger is None]
@@ -76,7 +68,7 @@ class Functions:
             k for k, each in enumerate(model.events.conditions) if each.detection == Detection.ZERO_CROSSING
         ]
         self.timed = [k for k, each in enumerate(model.events.conditions) if each.detection == Detection.TIME_EVENT]
-        on_states = depends(column(each.indicator for each in model.events.conditions), ca.vertcat(model.x, model.z))
+        on_states = depends(column(each.indicator for each in model.events.conditions), layout.y)
         self.on_time = {k for k in self.crossing_rows if not on_states[k]}
         self.strict = np.array([each.strict for each in model.events.conditions], bool)
         self.features = features(model)
@@ -99,7 +91,6 @@ class Functions:
         ]
         columns = {
             "first": [model.initial.values],
-            "defaults": [model.input_defaults],
             "parameter_checks": [each.holds for each in model.parameter_checks],
             "clocks": [value for each in clocks for value in (each.period, each.offset)],
             "durations": [each.duration for each in model.delays],
@@ -115,14 +106,13 @@ class Functions:
         return {name: self.of(parts) for name, parts in columns.items()}
 
     @functools.cached_property
-    def actions(self) -> list[tuple[Any, bool]]:
-        """For each action: the function of its values and delays in turn, and whether that reads z or m."""
-        solution = ca.vertcat(self.model.z, self.model.m)
+    def actions(self) -> list[Any]:
+        """For each action: the function of its values and delays in turn."""
         results = [
             column(part for one in each.assignments for part in (one.value, 0 if one.delay is None else one.delay))
             for each in self.model.events.actions
         ]
-        return [(self.of([each]), any(depends(each, solution))) for each in results]
+        return [self.of([each]) for each in results]
 
     @functools.cached_property
     def noise(self) -> Any:

@@ -47,7 +47,7 @@ class Instants:
         self.history: History | None = None
         self.delayed = [each.row for each in self.model.delays]
         self._solvers = {name: Newton(each, self.w, request.rtol, request.atol) for name, each in problems.items()}
-        self._actions = [(Call(function, self.w), reads_solution) for function, reads_solution in functions.actions]
+        self._actions = [Call(each, self.w) for each in functions.actions]
         self._clocks = self.call["clocks"]().reshape(-1, 2).tolist()
         self._is_settled = self._is_starting = True
 
@@ -57,9 +57,7 @@ class Instants:
 
     def start(self) -> None:
         """Find the first point. The events of that instant are left to `handle`."""
-        first, size = self.call["first"](), len(self.functions.nominal)
-        self.w[self.at[Vec.Y]], self.w[self.at[Vec.D]] = first[:size], first[size:]
-        self.u[:] = self.call["defaults"]()
+        self.w[self.at[Vec.START]] = self.call["first"]()
         renew_inputs(self.model, self.request.tables, self.state, 0.0, self.u)
         self._require("parameter_checks", Status.BAD_PARAMETER)
         self._solve_initial_system()
@@ -254,11 +252,10 @@ class Instants:
                 self._log("arrival", action)
 
     def _act(self, action: int) -> None:
-        call, reads_solution = self._actions[action]
-        if reads_solution:
+        if self.model.events.actions[action].reads_solution:
             self._settle()
         self._log("action", action)
-        results, now = call().tolist(), self.now
+        results, now = self._actions[action]().tolist(), self.now
         if not all(map(math.isfinite, results[::2])) or not all(delay >= 0 for delay in results[1::2]):
             raise Stopped(Status.BAD_ASSIGNMENT, action)
         for each, value, delay in zip(

@@ -73,14 +73,15 @@ class Coupling:
     def native_model(self) -> Model:
         """The native part alone. The first values of the opaque outputs that it reads are appended to p."""
         model, first = self.model, ca.SX.sym("heard", len(self.heard))
-        defaults = ca.SX(model.input_defaults)
+        values = ca.SX(model.initial.values)
         for k, place in enumerate(self.heard):
-            defaults[place - self.u_at] = first[k]
+            values[place] = first[k]
         added = tuple(
             Variable(f"start({self.variable(place).path})", Role.PARAMETER, value=0.0) for place in self.heard
         )
         system, p = replace(model.system, opaque=()), ca.vertcat(model.p, first)
-        return replace(model, system=system, p=p, parameters=model.parameters + added, input_defaults=defaults)
+        initial = replace(model.initial, values=values)
+        return replace(model, system=system, p=p, parameters=model.parameters + added, initial=initial)
 
     def early_places(self, p: Array) -> list[int]:
         """The native places that change at an instant before any action runs: inputs, timed conditions, arrivals."""

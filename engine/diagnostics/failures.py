@@ -149,7 +149,7 @@ class _Diagnosis:
         model, at_start = self.model, self.failure.status == Status.NO_START
         origins = model.equations.alg_origins + (model.initial.origins if at_start else ())
         residuals = self._evaluate(ca.vertcat(model.equations.alg, model.initial.residuals))[: len(origins)]
-        free = [(model.states + model.algebraics + model.discretes)[row] for row in model.initial.free if at_start]
+        free = [model.layout.variables[row] for row in model.initial.free if at_start]
         if not origins:
             return "the transport delays feed one another, and their first values do not settle"
         names = listing(each.path for each in [*free, *model.algebraics])

@@ -12,6 +12,7 @@ from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Array
 from plantwire.engine.native import structures
 from plantwire.engine.native.building import load
+from plantwire.engine.native.codegen.columns import recorded
 from plantwire.engine.native.codegen.source import Source
 from plantwire.engine.native.structures import Job, address
 from plantwire.engine.protocol import EventRecord, Failure, Request, Status
@@ -36,12 +37,11 @@ class CompiledModel:
 
     def __init__(self, model: Model) -> None:
         self.source = Source(model)
-        self.layout = self.source.layout
         self.library = load(self.source, "model")
         self.library.pw_release.restype = None
-        self.point_size = self.layout.at[Vec.DU] - 1
+        self.point_size = len(model.layout.rows[Vec.POINT])
         self._model = ctypes.addressof(ctypes.c_char.in_dll(self.library, "pw_compiled_model"))
-        self._budget = max(4, _WORK_PER_CALL // (self.layout.at[Vec.P] + len(model.parameters) + 10))
+        self._budget = max(4, _WORK_PER_CALL // (model.layout.w.numel() + 10))
         self.columns = functools.lru_cache(64)(self._columns)
 
     def prepare(
@@ -98,6 +98,6 @@ class CompiledModel:
         return [k for k, action in enumerate(self.source.model.events.actions) for _ in action.assignments]
 
     def _columns(self, outputs: tuple[str, ...]) -> Columns:
-        found = [self.layout.column(path) for path in outputs]
+        found = [recorded(self.source.model, path) for path in outputs]
         places, signs = np.array([place for place, _ in found], np.intc), np.array([sign for _, sign in found], float)
         return Columns(places, address(places), signs if (signs < 0).any() else None, bool((places < 0).any()))

@@ -45,8 +45,7 @@ def with_integrals(model: Model, scales: Mapping[str, float]) -> Model:
             value = ca.if_else(is_defined, value, 0)
         added.append(Variable(f"integral({path})", Role.VARIABLE, source=variable.source, nominal=scale))
         derivatives.append(value)
-    count, initial = len(model.states), model.initial
-    states, others = ca.vertsplit(initial.values, [0, count, initial.values.numel()])
+    count = len(model.states)
     entries = {each.path: Entry(each, Vec.X, row, 1) for row, each in enumerate(added, count)}
     return replace(
         model,
@@ -54,11 +53,7 @@ def with_integrals(model: Model, scales: Mapping[str, float]) -> Model:
         states=(*model.states, *added),
         equations=replace(model.equations, ode=ca.densify(ca.vcat([model.equations.ode, *derivatives]))),
         entries=ChainMap(entries, model.entries),  # type: ignore[arg-type]
-        initial=replace(
-            initial,
-            values=ca.vertcat(states, ca.SX.zeros(len(added)), others),
-            free=tuple(row if row < count else row + len(added) for row in initial.free),
-        ),
+        initial=model.initial.inserting(count, ca.SX.zeros(len(added))),
     )
 
 

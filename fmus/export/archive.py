@@ -47,7 +47,7 @@ def export_fmu(
     fmi, chains, model = int(fmi), toolchains(platforms), _model(block, params)
     requests.check_solver(model, rtol, atol, "auto")
     source = Source(model)
-    interface = Interface(source.layout, _time_unit(model, time_unit), outputs)
+    interface = Interface(model, _time_unit(model, time_unit), outputs)
     for message in _caveats(interface):
         warnings.warn(message, PlantwireWarning, stacklevel=2)
     about, code = heading(interface, float(rtol)), sources(source, interface, fmi, rtol, atol)

@@ -32,7 +32,7 @@ class Structure(NamedTuple):
 
 def structure(interface: Interface) -> Structure:
     """The FMU's dependencies. Its knowns are time, inputs, and the states or (at the start) all with a start value."""
-    flow, variables, first_parameter = _Flow(interface), interface.variables, interface.layout.at[Vec.P]
+    flow, variables, first_parameter = _Flow(interface), interface.variables, interface.layout.first[Vec.P]
     driven = {0: 0} | {each.index: k for k, each in enumerate(variables) if each.causality == "input"}
     states = {variables[k].index: k for k in interface.references(role="state")}
     given = {
@@ -58,7 +58,7 @@ def structure(interface: Interface) -> Structure:
 
 class _Flow:
     def __init__(self, interface: Interface) -> None:
-        self.interface, self.model, self.at = interface, interface.model, interface.layout.at
+        self.interface, self.model, self.at = interface, interface.model, interface.layout.first
         model = self.model
         conditions = self.reads(each.indicator for each in model.events.conditions)
         self.modes = dict(enumerate(conditions, self.at[Vec.M]))
@@ -88,8 +88,9 @@ class _Flow:
 
     def at_the_start(self) -> dict[int, Places]:
         model, at = self.model, self.at
-        loops, places = range(at[Vec.Z], at[Vec.U]), [*range(1, at[Vec.U]), *range(at[Vec.D], at[Vec.M])]
+        loops, places = range(at[Vec.Z], at[Vec.U]), range(1, at[Vec.M])
         first = dict(zip(places, self.reads([model.initial.values]), strict=True))
+        first = {place: read for place, read in first.items() if not at[Vec.U] <= place < at[Vec.D]}  # u is a known
         solved = self.solved(
             [model.equations.alg, model.initial.residuals], [*loops, *(places[row] for row in model.initial.free)]
         )

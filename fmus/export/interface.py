@@ -12,12 +12,13 @@ import casadi as ca
 from plantwire.blocks.errors import InputError
 from plantwire.blocks.units import Unit
 from plantwire.blocks.variables import Role
+from plantwire.compose import Model
 from plantwire.compose.dae.dependence import depends
 from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Detection
 from plantwire.compose.flat.system import Variable
 from plantwire.engine import requests
-from plantwire.engine.native.codegen.layout import Layout
+from plantwire.engine.native.codegen.columns import recorded
 
 _NO_TEXT = re.compile(r"[\0-\x1f\x7f\ud800-\udfff\ufffe\uffff]")
 
@@ -50,9 +51,8 @@ class Interface:
     A parameter, input or state may have several names, but FMI lets only one have a start value: the shortest does.
     """
 
-    def __init__(self, layout: Layout, time_unit: Unit, outputs: Iterable[str] | None) -> None:
-        self.layout, self.model, self.time_unit = layout, layout.model, time_unit
-        model = self.model
+    def __init__(self, model: Model, time_unit: Unit, outputs: Iterable[str] | None) -> None:
+        self.layout, self.model, self.time_unit = model.layout, model, time_unit
         self.time_scale = float(model.time_unit.convert(1.0, time_unit))
         self.free_inputs = [each for each in model.inputs if each.role == Role.INPUT]
         self.crossing_rows = [
@@ -120,7 +120,7 @@ class Interface:
     def _variables(self) -> Iterator[Exposed]:
         model = self.model
         named = {path: self._exposed(path) for path in sorted(model.entries)}
-        time = Variable("time", "time", self.time_unit)
+        time = Variable("time", Role.VARIABLE, self.time_unit)
         yield Exposed("_time" if "time" in named else "time", time, "time", 0, causality="independent")
         states = [self._state(row, named) for row in range(len(model.states))]
         yield from states
@@ -132,12 +132,12 @@ class Interface:
         inputs = {each.row: each for each in named.values() if each.role == "input"}
         for slope, row in sorted(model.input_slopes.items()):
             if row in inputs:
-                place, factor = self.layout.at[Vec.U] + slope, 1 / self.time_scale
+                place, factor = self.layout.first[Vec.U] + slope, 1 / self.time_scale
                 name, declared = f"der({inputs[row].name})", self._rate_of(inputs[row])
                 yield Exposed(name, declared, "point", place, factor, "slope", row, "input", start=0.0)
         for k, row in enumerate(self.crossing_rows):
             block, text, _ = model.events.conditions[row].origin
-            declared = Variable("", "indicator", doc=f"positive where a condition holds; {block}: {text}")
+            declared = Variable("", Role.VARIABLE, doc=f"positive where a condition holds; {block}: {text}")
             yield Exposed(f"_indicator[{k + 1}]", declared, "indicator", k)
 
     def _state(self, row: int, named: dict[str, Exposed]) -> Exposed:
@@ -154,7 +154,7 @@ class Interface:
     def _exposed(self, path: str) -> Exposed:
         model = self.model
         declared, vector, row, _ = model.entry(path)
-        column, sign = self.layout.column(path)
+        column, sign = recorded(self.model, path)
         exposed = Exposed(path, declared, "point", column, sign)
         if column < 0:
             exposed = exposed._replace(origin="value", index=-1 - column)

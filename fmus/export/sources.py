@@ -122,7 +122,7 @@ class _Tables:
 
     def _reasons(self) -> str:
         """The table of messages, by failure status and by the variable, condition or check at fault."""
-        model, actions = self.model, self.source.layout.actions
+        model, actions = self.model, self.model.events.actions
         unknowns = listing(each.path for each in model.algebraics)
         remedy = "There may be none, or the model needs better guesses"
         chatters = "the condition switches back and forth without end. Give it hysteresis, or make the switch smooth"
@@ -134,7 +134,7 @@ class _Tables:
             "NOT_FINITE": ["an equation gives no finite number just ahead"],
             "STEP_TOO_SMALL": ["no step is short enough: a state escapes to infinity, or the equations turn singular"],
             "CONTRADICTION": [_about(origin, "it contradicts the equations") for *_, origin in model.initial.surplus],
-            "OUT_OF_RANGE": [self._leaving(each) for each in model.states + model.algebraics],
+            "OUT_OF_RANGE": [self._leaving(each) for each in model.layout.variables[: model.layout.y.numel()]],
             "CHATTERING": [_about(each.origin, chatters) for each in model.events.conditions],
             "ENDLESS_ACTION": [_about(each.origin, "it sets itself off again without end") for each in actions],
             "BAD_ASSIGNMENT": [_about(each.origin, bad_value) for each in actions for _ in each.assignments],

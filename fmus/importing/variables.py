@@ -107,7 +107,7 @@ class Variables:
             path = f"{variable.name}.{element}" if variable.shape else variable.name
             self.slots[path] = Slot(variable, element, starts[element] if starts else None)
             has_start = role == Role.OPAQUE and bool(starts)
-            self.terminals.append(Terminal(path, role.value, jumps, has_start, acts))
+            self.terminals.append(Terminal(path, role, jumps, has_start, acts))
 
 
 class _Units:

@@ -13,7 +13,7 @@ static groups groups_of(const pw_model *model)
     at.algebraic = at.indicators + fmu_exported.nindicators;
     at.initial = at.algebraic + model->nz;
     at.first = at.initial + model->initial.pattern.n;
-    at.shown = at.first + model->nx + model->nz + model->nd;
+    at.shown = at.first + model->nx + model->nz + model->nu + model->nd;
     return at;
 }
 
@@ -58,7 +58,7 @@ static bool propagate(fmu_instance *fmu)
     if (starting) {
         push(fmu);
         pw_copy(fmu->seeds + 1, fmu->dout + at.first, model->nx + model->nz);
-        pw_copy(fmu->seeds + model->d, fmu->dout + at.first + model->nx + model->nz, model->nd);
+        pw_copy(fmu->seeds + model->d, fmu->dout + at.first + model->d - 1, model->nd);
     }
     if (starting && model->initial.pattern.n)
         regular = solve_tangents(fmu, &model->initial, fmu->run->initial_lu, at.initial);

@@ -191,11 +191,9 @@ class Law:
     def _first_values(self, paths: list[str]) -> dict[str, float | None]:
         """The plant's start values of some variables. They are the defaults of the controller's unconnected inputs."""
         model = self.model
-        moving = ca.vertcat(model.x, model.z, model.d)
         column = ca.vcat(model.without_modes([ca.SX(0, 1), *map(model.expression, paths)]))
         column = ca.substitute(column, model.u, model.input_defaults)
-        function = ca.Function("first", [model.t, moving, model.p], [column])
-        values = function(0, start_point(model).values[: moving.numel()], model.defaults).full().ravel().tolist()
+        values = start_point(model).of(column).elements()
         return {path: value if math.isfinite(value) else None for path, value in zip(paths, values, strict=True)}
 
     def _free_name(self, path: str, taken: Mapping[str, object] | None = None) -> str:

@@ -37,14 +37,13 @@ class _Movers:
     """The symbols whose values depend on the states or on what is varied, by their places in `symbols`."""
 
     def __init__(self, model: Model, request: Request, varied: Sequence[int], steered: Sequence[int]) -> None:
-        names = ("x", "z", "d", "u", "m", "pre", "p")
-        self.symbols = ca.vcat([getattr(model, name) for name in names])
-        self.at = {name: sum(getattr(model, each).numel() for each in names[:k]) for k, name in enumerate(names)}
+        self.symbols, rows = model.layout.symbols, model.layout.rows
+        self.at = {name: each.start for name, each in rows.items()}
         at, fed = self.at, set(request.driven)
-        self.places = {*range(at[Vec.D]), *model.initial.free}
+        self.places = {*rows[Vec.Y], *model.initial.free}
         self.places |= {at[Vec.P] + row for row in varied} | {at[Vec.U] + row for row in steered}
         sources = [
-            *((row, model.initial.values[row]) for row in range(at[Vec.D], at[Vec.U])),
+            *((row, model.initial.values[row]) for row in rows[Vec.D]),
             *((at[Vec.U] + row, model.input_defaults[row]) for row in range(len(model.inputs)) if row not in fed),
             *((at[Vec.M] + row, each.indicator) for row, each in enumerate(model.events.conditions)),
             *((at[Vec.PRE] + row, model.events.remembered[row]) for row in range(model.pre.numel())),

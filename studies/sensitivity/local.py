@@ -16,6 +16,7 @@ from plantwire.blocks.variables import Role
 from plantwire.compose import Model
 from plantwire.compose.assembly.steady_start import refuse_derivatives
 from plantwire.compose.dae.dependence import reads
+from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Array
 from plantwire.compose.flat.forms import rows_of
 from plantwire.engine import Simulator
@@ -281,7 +282,7 @@ def _check_starts_count(model: Model, paths: list[str]) -> None:
     starts = [path for path in paths if model.parameters[model.settable[path]].role not in given]
     if not starts:
         return
-    solved = {*model.initial.free, *range(len(model.states), len(model.states) + len(model.algebraics))}
+    solved = {*model.initial.free, *model.layout.rows[Vec.Z], *model.layout.rows[Vec.U]}
     fixed = rows_of(model.initial.values, [row for row in range(model.initial.values.numel()) if row not in solved])
     used = set().union(*reads(ca.vertcat(fixed, model.initial.residuals), model.p))
     for path in starts:

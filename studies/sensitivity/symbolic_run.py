@@ -9,12 +9,12 @@ import numpy as np
 
 from plantwire.compose import Model
 from plantwire.compose.assembly.steady_start import refuse_derivatives
-from plantwire.compose.dae.layout import Vec
+from plantwire.compose.dae.layout import VECTORS, Vec
 from plantwire.compose.dae.model import Array, Detection
 from plantwire.compose.flat.forms import rows_of
 from plantwire.engine.protocol import SAME_INSTANT, EventRecord, Request
 
-_VECTORS = ("t", "x", "z", "p", "u", "d", "m", "pre")
+_STARTED = (Vec.X, Vec.Z, Vec.U, Vec.D)
 
 
 class SymbolicRun:
@@ -34,19 +34,19 @@ class SymbolicRun:
     ) -> None:
         self._model, self._request, self._steered = model, request, steered
         self._fed = request.driven
-        sizes = np.cumsum([getattr(model, name).numel() for name in "xzud"])
-        first = dict(zip("xzudm", np.split(start.copy(), sizes), strict=True))
-        self._at: dict[str, Any] = {"t": 0.0, "m": first["m"], "pre": np.zeros(model.pre.numel())}
+        layout = model.layout
+        self._at: dict[Vec, Any] = {name: np.zeros(len(layout.rows[name])) for name in (Vec.DU, Vec.PRE)}
+        self._at |= {Vec.T: 0.0, Vec.M: start[layout.rows[Vec.M]]}
         self._at[Vec.P] = _with(ca.MX(ca.DM(np.nan_to_num(request.p, posinf=np.inf, neginf=-np.inf))), list(varied), p)
         self._defaults = ca.Function("defaults", [model.p], [model.input_defaults])(self._at[Vec.P])
-        self._set_inputs(first["u"], controls)
-        self._start(first)
+        self._set_inputs(start[layout.rows[Vec.U]], controls)
+        self._start(start)
         self._outputs = self._function([ca.vcat([model.expression(path) for path in request.outputs or ()])])
         self._remembered = self._function([model.events.remembered])
         self._actions = [self._function([each.value for each in action.assignments]) for action in model.events.actions]
         self._queue: dict[int, deque[tuple[float, int, Any]]] = defaultdict(deque)
-        self._nominal = np.array([each.nominal for each in model.states + model.algebraics])
-        self._solver = _solver(self._function([model.equations.alg]), ["z"], None, self._nominal[len(model.states) :])
+        self._nominal = layout.nominal[layout.rows[Vec.Y]]
+        self._solver = _solver(self._function([model.equations.alg]), [Vec.Z], None, self._nominal[len(model.states) :])
         self._integrate = self._integrator(varied) if model.states else None
         self._probe: Any = _uneven(len(self._nominal)) * np.abs(start[: len(self._nominal)]) / self._nominal
         self._is_solved = False
@@ -55,14 +55,12 @@ class SymbolicRun:
         """Move to the next instant, with the inputs that tables drive on these slopes."""
         at, nx = self._at, len(self._model.states)
         span, du = time - at[Vec.T], np.zeros(len(slopes))
-        du[self._fed] = slopes[self._fed]
+        du[self._fed], at[Vec.DU] = slopes[self._fed], du
         if self._integrate is not None:
             point = self._point()
             y = ca.vertcat(at[Vec.X], at[Vec.Z]) / self._nominal
             (x, z), (dx, dz) = (ca.vertsplit(ca.MX(each), [0, nx, y.numel()]) for each in (y, self._probe))
-            end = self._integrate(
-                x0=ca.vertcat(x, dx), z0=ca.vertcat(z, dz), p=ca.vertcat(span, du, point[0], *point[3:])
-            )
+            end = self._integrate(x0=ca.vertcat(x, dx), z0=ca.vertcat(z, dz), p=ca.vertcat(span, point[0], *point[3:]))
             (x, dx), (z, dz) = (_halves(end[name]) for name in ("xf", "zf"))
             at[Vec.X], at[Vec.Z] = x * self._nominal[:nx], z * ca.DM(self._nominal[nx:])
             self._probe = ca.vertcat(dx, dz)
@@ -94,27 +92,26 @@ class SymbolicRun:
 
     def _point(self) -> list[Any]:
         if not self._is_solved and self._model.algebraics:
-            self._at[Vec.Z] = self._solver(*(self._at[name] for name in _VECTORS))
+            self._at[Vec.Z] = self._solver(*(self._at[name] for name in VECTORS))
         self._is_solved = True
-        return [self._at[name] for name in _VECTORS]
+        return [self._at[name] for name in VECTORS]
 
     def _set_inputs(self, fed: Array, controls: Any) -> None:
         self._at[Vec.U] = _with(_with(self._defaults, self._fed, ca.DM(fed[self._fed])), self._steered, controls)
         self._is_solved = False
 
-    def _start(self, first: Mapping[str, Array]) -> None:
+    def _start(self, first: Array) -> None:
         model, at = self._model, self._at
         refuse_derivatives(model)
-        unknowns = model.states + model.algebraics + model.discretes
-        ends = [0, len(model.states), len(model.states) + len(model.algebraics), len(unknowns)]
-        solved = [*model.initial.free, *range(ends[1], ends[2])]
+        rows = model.layout.rows
+        ends, solved = [0, *(rows[name].stop for name in _STARTED)], [*model.initial.free, *rows[Vec.Z]]
         values = ca.Function("start", [model.p], [model.initial.values])(at[Vec.P])
-        values = _with(values, solved, ca.DM(np.concatenate([first[name] for name in "xzd"])[solved]))
-        at |= zip("xzd", ca.vertsplit(values, ends), strict=True)
+        values = _with(_with(values, solved, ca.DM(first[solved])), [*rows[Vec.U]], at[Vec.U])
+        at |= zip(_STARTED, ca.vertsplit(values, ends), strict=True)
         if model.initial.free:
             residuals = self._function([ca.vertcat(model.equations.alg, model.initial.residuals)])
-            solver = _solver(residuals, ["x", "z", "d"], solved, np.array([unknowns[row].nominal for row in solved]))
-            at |= zip("xzd", ca.vertsplit(solver(*(at[name] for name in _VECTORS)), ends), strict=True)
+            solver = _solver(residuals, _STARTED, solved, model.layout.nominal[solved])
+            at |= zip(_STARTED, ca.vertsplit(solver(*(at[name] for name in VECTORS)), ends), strict=True)
 
     def _remember(self) -> None:
         if self._model.pre.numel():
@@ -148,7 +145,7 @@ class SymbolicRun:
         tests = [each.indicator > 0 if each.strict else each.indicator >= 0 for each in conditions]
         while rows and ca.depends_on(ca.vcat(expressions), modes := rows_of(model.m, rows)):
             expressions = ca.substitute(expressions, [modes], [ca.vcat(tests)])
-        return ca.Function("f", [getattr(model, name) for name in _VECTORS], [ca.densify(e) for e in expressions])
+        return ca.Function("f", list(model.layout.vectors.values()), [ca.densify(e) for e in expressions])
 
     def _integrator(self, varied: Mapping[int, float]) -> Any:
         """The integrator for one interval, in a scaled time from 0 to 1.
@@ -158,11 +155,11 @@ class SymbolicRun:
         values.
         """
         model, nx = self._model, len(self._model.states)
-        s, span, du = ca.SX.sym("s"), ca.SX.sym("span"), ca.SX.sym("du", len(model.inputs))
+        s, span = ca.SX.sym("s"), ca.SX.sym("span")
         y, dy = (ca.SX.sym(name, len(self._nominal)) for name in ("y", "dy"))
-        held = [getattr(model, name) for name in _VECTORS]
+        held = list(model.layout.vectors.values())
         x, z = ca.vertsplit(y * self._nominal, [0, nx, y.numel()])
-        now = [model.t + s * span, x, z, model.p, model.u + s * span * du, *held[5:]]
+        now = [model.t + s * span, x, z, model.u + s * span * model.du, *held[4:]]
         ode, alg = self._function([model.equations.ode, model.equations.alg]).call(now)
         rows = ca.vertcat(span * ode / self._nominal[:nx], alg)
         movers = ca.vertcat(y, rows_of(model.p, list(varied)), rows_of(model.u, self._pushed(varied)), model.d)
@@ -172,7 +169,7 @@ class SymbolicRun:
         (ode, alg), (dode, dalg), (x, z), (dx, dz) = (
             ca.vertsplit(each, [0, nx, y.numel()]) for each in (rows, changes, y, dy)
         )
-        dae = {"t": s, "x": ca.vertcat(x, dx), "z": ca.vertcat(z, dz), "p": ca.vertcat(span, du, model.t, *held[3:])}
+        dae = {"t": s, "x": ca.vertcat(x, dx), "z": ca.vertcat(z, dz), "p": ca.vertcat(span, model.t, *held[3:])}
         dae |= {"ode": ca.vertcat(ode, dode), "alg": ca.vertcat(alg, dalg)}
         options = {"reltol": self._request.rtol, "abstol": self._request.atol, "max_num_steps": 100_000}
         return ca.integrator("interval", "rosenbrock", dae, 0, 1, options)
@@ -184,19 +181,19 @@ class SymbolicRun:
         return sorted({*self._steered, *(row for row, each in enumerate(moves) if each and row not in self._fed)})
 
 
-def _solver(residuals: Any, names: list[str], rows: list[int] | None, nominal: Array) -> Any:
+def _solver(residuals: Any, names: Sequence[Vec], rows: list[int] | None, nominal: Array) -> Any:
     """A function of all vectors that gives those in `names`, with their `rows` (or all) solving `residuals`."""
     if not len(nominal):
         return None
     given = residuals.sx_in()
-    unknowns = ca.vcat([given[_VECTORS.index(name)] for name in names])
+    unknowns = ca.vcat([given[VECTORS.index(name)] for name in names])
     rows = list(range(len(nominal))) if rows is None else rows
     scaled = ca.SX.sym("scaled", len(rows))
     there = ca.substitute(residuals(*given), rows_of(unknowns, rows), scaled * nominal)
     problem = ca.Function("residuals", [scaled, ca.vcat(given)], [there])
     newton = ca.rootfinder("solve", "newton", problem, {"abstol": 1e-300, "abstolStep": 1e-10, "max_iter": 100})
     point = residuals.mx_in()
-    guess = ca.vcat([point[_VECTORS.index(name)] for name in names])
+    guess = ca.vcat([point[VECTORS.index(name)] for name in names])
     return ca.Function("solved", point, [_with(guess, rows, newton(guess[rows] / nominal, ca.vcat(point)) * nominal)])
 
 

@@ -114,7 +114,7 @@ def control_affine(
     plant = setting(block, params, varied=driving, complete=False)
     model, point = plant.model, plant.moved("at", at)
     observed = plant.paths("outputs", outputs)
-    u_rows = plant.distinct_rows("inputs", driving, "pd", "free inputs, parameters and discrete variables")
+    u_rows = plant.distinct_rows("inputs", driving, [Vec.P, Vec.D], "free inputs, parameters and discrete variables")
     x_names, x_rows = plant.state_order(states)
     labels = [*(f"der({path})" for path in x_names), *observed]
     column = ca.vertcat(rows_of(plant.written([model.equations.ode]), x_rows), plant.expression(observed))
@@ -128,7 +128,8 @@ def control_affine(
 
     others = [row for row in plant.read_by(ca.vertcat(drift, ca.vec(gain), alg)) if row not in {*x_rows, *z_rows}]
     p_rows = [row for row in others if plant.variables[row].role == Role.PARAMETER]
-    rows = {"x": x_rows, "u": u_rows, "w": sorted(set(others) - set(p_rows)), "p": p_rows, "z": z_rows}
+    w_rows = sorted(set(others) - set(p_rows), key=lambda row: (row not in plant.rows[Vec.D], row))
+    rows = {"x": x_rows, "u": u_rows, "w": w_rows, "p": p_rows, "z": z_rows}
     paths = {key: [plant.variables[row].path for row in each] for key, each in rows.items()}
     units = {key: [str(plant.variables[row].unit or "") for row in each] for key, each in rows.items()}
     known = point.copy()

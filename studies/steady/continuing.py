@@ -8,6 +8,7 @@ import numpy as np
 
 from plantwire.blocks import InputError
 from plantwire.blocks.errors import listing
+from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Array
 from plantwire.engine.progress import reporting
 from plantwire.engine.protocol import Progress
@@ -50,7 +51,7 @@ def continuation(
         raise InputError(f"wrt is the path of one input or parameter, not {wrt!r}")
     starts, seed = whole("starts", starts, 1), whole("seed", seed, 0)
     plant = setting(block, params, time=time, varied=[wrt, *names("free", free)])
-    row, *_ = plant.distinct_rows("wrt", [wrt], "p", ADJUSTABLE)
+    row, *_ = plant.distinct_rows("wrt", [wrt], [Vec.P], ADJUSTABLE)
     span, others = _span(plant, wrt, row, bounds)
     if not span[0] < plant.start[row] < span[1]:
         plant.start[row] = span[0] + SEARCHED_AT[1] * (span[1] - span[0])

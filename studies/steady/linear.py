@@ -132,7 +132,7 @@ def linearise(
     plant, point = _operating_point(block, at, params, time, driving)
     plant.warn_of_ranges([point], "at the operating point")
     model = plant.model
-    u_rows = plant.distinct_rows("inputs", driving, "pd", "free inputs, parameters and discrete variables")
+    u_rows = plant.distinct_rows("inputs", driving, [Vec.P, Vec.D], "free inputs, parameters and discrete variables")
     x_names, x_rows = plant.state_order(states)
     x_names = [plant.name(row) for row in x_rows] if states is None else x_names
     observed = x_names if outputs is None else plant.paths("outputs", outputs)
@@ -183,7 +183,7 @@ def _operating_point(
     if isinstance(at, Result):
         _check_whole(plant, at)
         for path in (path for path in plant.model.free_inputs if path in at and (plant.place(path) or ())):
-            point[plant.row("at", path, "p", "inputs")] = at[path][-1]
+            point[plant.row("at", path, [Vec.P], "inputs")] = at[path][-1]
     unset = [row for row, value in zip(plant.rows[Vec.P], plant.p, strict=True) if np.isnan(value)]
     named = {plant.place(path) for path in (at or ()) if path in plant.model.entries}
     if missing := [plant.variables[row].path for row in unset if (row, 1) not in named]:

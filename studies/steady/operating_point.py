@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import casadi as ca
@@ -16,7 +16,7 @@ from plantwire.compose import Model, flatten
 from plantwire.compose.assembly.steady_start import with_steady_start
 from plantwire.compose.binding import bind, checked_params
 from plantwire.compose.dae.dependence import reads
-from plantwire.compose.dae.layout import Vec
+from plantwire.compose.dae.layout import VECTORS, Vec
 from plantwire.compose.dae.model import SX, Array, Check
 from plantwire.compose.dae.start_point import start_point
 from plantwire.compose.dae.validity import violations
@@ -29,21 +29,17 @@ from plantwire.studies.parameters import paths_in
 Plant: TypeAlias = Block | Model | Simulator
 Paths: TypeAlias = str | Iterable[str]
 
-_KINDS = {"x": "a state", "z": "an algebraic unknown", "d": "a discrete variable", "u": "a signal over time"}
+_KINDS = {Vec.X: "a state", Vec.Z: "an algebraic unknown", Vec.D: "a discrete variable", Vec.U: "a signal over time"}
 
 
 class OperatingPoint:
-    """A point is (x, z, d, u, p, t). A free input is read from its row of p, so its row of u is not used."""
+    """A point is the layout's rows, then the time. A free input is read from its row of p, not from that of u."""
 
     def __init__(self, model: Model, params: Mapping[str, Any], p: Array, time: float) -> None:
         model = model.unsettled or model
         self.model, self.params, self.time = model, dict(params), time
-        self.symbols = ca.vertcat(model.x, model.z, model.d, model.u, model.p, model.t)
-        groups = (model.states, model.algebraics, model.discretes, model.inputs, model.parameters)
-        self.variables = [*(each for group in groups for each in group), Variable("time", Role.INPUT, model.time_unit)]
-        ends = np.cumsum([0, *map(len, groups)]).tolist()
-        self.rows = {key: range(ends[k], ends[k + 1]) for k, key in enumerate("xzdup")}
-        self.p = p
+        self.symbols, self.rows, self.p = ca.vertcat(model.layout.symbols, model.t), model.layout.rows, p
+        self.variables = [*model.layout.variables, Variable("time", Role.INPUT, model.time_unit)]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return OperatingPoint, (self.model, self.params, self.p, self.time), {"start": self.start}
@@ -54,7 +50,7 @@ class OperatingPoint:
         p = np.where(np.isnan(self.p), [typical(each) for each in self.model.parameters], self.p)
         given = (each._replace(value=value) for each, value in zip(self.model.parameters, p.tolist(), strict=True))
         model = dataclasses.replace(self.model, parameters=tuple(given))
-        point = np.concatenate([start_point(with_steady_start(model)).values, p, [self.time]])
+        point = np.append(start_point(with_steady_start(model)).values, self.time)
         for row, rows in model.series.items():
             passed = int(np.searchsorted(rows.times, self.time, side="right"))
             near = slice(max(passed - 1, 0), max(passed + (not rows.hold), 1))
@@ -85,20 +81,20 @@ class OperatingPoint:
         """The row of a point that holds a variable, and the sign; None for one that is computed from the point."""
         _, vector, row, sign = self.model.entry(path)
         if vector == Vec.U and self.model.inputs[row].role == Role.INPUT:
-            vector, row = "p", self.model.settable.get(self.model.inputs[row].path, -1)
+            vector, row = Vec.P, self.model.settable.get(self.model.inputs[row].path, -1)
         return None if vector == Vec.V or row < 0 else (self.rows[vector][row], sign)
 
-    def row(self, keyword: str, path: str, vectors: str, wanted: str) -> int:
+    def row(self, keyword: str, path: str, vectors: Container[Vec], wanted: str) -> int:
         """The row of a variable that must be in one of `vectors`. `wanted` says so in words."""
         place = self.place(path)
-        vector = next((key for key, rows in self.rows.items() if place and place[0] in rows), "v")
+        vector = next((key for key in VECTORS[1:] if place and place[0] in self.rows[key]), Vec.V)
         if place is None or vector not in vectors or place[1] < 0:
             kind = "an input or a parameter" if vector == Vec.P else _KINDS.get(vector, "given by an equation")
             kind = f"the negative of {self.variables[place[0]].path}" if place and place[1] < 0 else kind
             raise InputError(f"{keyword} takes {wanted}, and {path} is {kind}")
         return place[0]
 
-    def distinct_rows(self, keyword: str, paths: Sequence[str], vectors: str, wanted: str) -> list[int]:
+    def distinct_rows(self, keyword: str, paths: Sequence[str], vectors: Container[Vec], wanted: str) -> list[int]:
         """The `row` of each path. None may come twice."""
         rows = [self.row(keyword, path, vectors, wanted) for path in paths]
         if twice := [path for path, row in zip(paths, rows, strict=True) if rows.count(row) > 1]:
@@ -111,7 +107,7 @@ class OperatingPoint:
         if states is None:
             return [self.variables[row].path for row in rows], list(rows)
         paths = self.paths("states", states)
-        order = self.distinct_rows("states", paths, "x", "states")
+        order = self.distinct_rows("states", paths, [Vec.X], "states")
         if odd := sorted(set(rows) ^ set(order)):
             names = listing(self.variables[row].path for row in odd)
             raise InputError(f"states gives the order of all states, and leaves out {names}")

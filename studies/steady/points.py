@@ -51,7 +51,7 @@ class SteadyState(Mapping[str, float]):
             if plant.variables[row].role not in (Role.PARAMETER, Role.INPUT)
         ]
         covered = {plant.place(path) for path in started}
-        rows = [row for key in "xd" for row in plant.rows[key] if not {(row, 1), (row, -1)} & covered]
+        rows = [row for key in (Vec.X, Vec.D) for row in plant.rows[key] if not {(row, 1), (row, -1)} & covered]
         rows += [*problem.free, *([] if problem.wrt is None else [problem.wrt])]
         paths = started + [path for row in rows if not (path := plant.name(row)).endswith(")")]
         taken = {model.entry(path)[1:3] for path in paths}

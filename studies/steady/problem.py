@@ -139,7 +139,7 @@ class SteadyProblem(Equations):
         plant = self.plant
         alg = plant.model.equations.alg_origins
         return [
-            f"{alg[row - plant.rows['z'].start].text} does not hold"
+            f"{alg[row - plant.rows[Vec.Z].start].text} does not hold"
             if row in plant.rows[Vec.Z]
             else f"{plant.name(row)} keeps changing"
             for row in self.moving

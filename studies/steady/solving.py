@@ -103,7 +103,7 @@ def posed(
     if fix is not None and not isinstance(fix, Mapping):
         raise InputError(f"fix is a dict from dotted paths to values, not {fix!r}")
     targets = {path: plant.number("fix", path, value) for path, value in (fix or {}).items()}
-    freed = plant.distinct_rows("free", names("free", free), "p", ADJUSTABLE)
+    freed = plant.distinct_rows("free", names("free", free), [Vec.P], ADJUSTABLE)
     for path, value in targets.items():
         if (place := plant.place(path)) and place[0] in plant.rows[Vec.P] and place[0] not in freed:
             raise InputError(f"fix takes what the plant determines, and {path} is given to it. Set it in params")

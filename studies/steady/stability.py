@@ -117,7 +117,9 @@ def _block(problem: SteadyProblem, y: Array, members: Any, matrix: Array, ticks:
     if problem.rows[members[-1]] in rows[Vec.X] and not ticks.targets:
         values = np.linalg.eigvals(matrix)
         return values, float(np.abs(values).max())
-    x, z, d, w = (np.flatnonzero([row in rows[key] for row in problem.rows[members]]) for key in "xzdu")
+    x, z, d, w = (
+        np.flatnonzero([row in rows[key] for row in problem.rows[members]]) for key in (Vec.X, Vec.Z, Vec.D, Vec.U)
+    )
     kept = np.concatenate([x, d, w])
     lift = np.eye(len(members))[:, kept]  # from the unknowns that are kept to all
     if z.size:

@@ -17,8 +17,8 @@ from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.poles import divisors
 from plantwire.compose.flat.forms import rows_of
 from plantwire.compose.structure.matching import match, pattern_matrix
+from plantwire.engine.native.codegen.columns import detections, plain_functions
 from plantwire.engine.native.codegen.elimination import Factors, eliminate
-from plantwire.engine.native.codegen.layout import Layout
 from plantwire.engine.native.codegen.loops import Loops, looped_function, rolled
 from plantwire.engine.native.codegen.statements import Step, array, function, parameters, statements
 from plantwire.engine.native.codegen.tape import Tape, literal
@@ -45,14 +45,15 @@ class Source:
     """Generates the C of a model. `fingerprint` is cheap, and equal only for models with the same C."""
 
     def __init__(self, model: Model) -> None:
-        self.model = model
-        self.layout = Layout(model)
+        self.model, self.layout = model, model.layout
+        self._plain = plain_functions(model)
+        self._detections = detections(model, self._plain["indicators"])
 
     @functools.cached_property
     def fingerprint(self) -> str:
         model = self.model
         columns = [
-            *self.layout.plain_functions.values(),
+            *self._plain.values(),
             model.equations.ode,
             model.equations.alg,
             model.initial.residuals,
@@ -72,14 +73,14 @@ class Source:
         tape, programs, linearised = self._programs
         names = ["derivatives", "jacobian"] if variant == "lanes" else list(programs)
         names = [name for name in names if not (tangents and name == "features")]
-        at, facts, matrix = self.layout.at, self._facts, linearised["jacobian"]
+        at, facts, matrix = self.layout.first, self._facts, linearised["jacobian"]
         sizes = {
             "N": facts["nx"] + facts["nz"],
             "NNZ": len(matrix.rows),
             "NW": tape.size + max(loops.scratch if loops else 0 for _, _, loops in programs.values()),
             "NOUT": max(1, 5 * facts["ndelays"], *(len(outputs) for outputs, _, _ in programs.values())),
             **{name.upper(): facts[name] for name in ("nx", "nu", "nd", "np", "nclocks", "ndelays")},
-            **{f"AT_{name.upper()}": at[name] for name in ("u", "du", "pre", "p")},
+            **{f"AT_{name.upper()}": at[name] for name in (Vec.U, Vec.DU, Vec.PRE, Vec.P)},
         }
         parts = [
             f"#define PW_DIRECTIONS {DIRECTIONS}" if tangents else "",
@@ -110,18 +111,18 @@ class Source:
         matrix = _linearised(ca.vertcat(model.equations.ode, algebraic.residuals), layout.y, ordered=True)
         derivatives = matrix.residuals
         time_rate = (
-            ca.densify(ca.jtimes(derivatives, ca.vertcat(model.t, model.u), ca.vertcat(1, layout.du)))
+            ca.densify(ca.jtimes(derivatives, ca.vertcat(model.t, model.u), ca.vertcat(1, model.du)))
             if derivatives.numel()
             else derivatives
         )
         hot = {"derivatives": derivatives, "jacobian": ca.vertcat(matrix.entries, time_rate, derivatives)}
         hot["features"] = self._features.column
         cold = {
-            **layout.plain_functions,
+            **self._plain,
             "algebraic": ca.vertcat(algebraic.residuals, algebraic.entries, *self._signs["algebraic"]),
             "initial": ca.vertcat(initial.residuals, initial.entries, *self._signs["initial"]),
         }
-        tape = Tape(layout.at[Vec.P], layout.w.numel())
+        tape = Tape(layout.first[Vec.P], layout.w.numel())
         outputs = dict(zip(hot, tape.record(layout.w, list(hot.values()), reciprocals=True), strict=True))
         outputs |= zip(cold, tape.record(layout.w, list(cold.values())), strict=True)
         outputs["constants"] = tape.hoisted
@@ -160,13 +161,8 @@ class Source:
 
     @property
     def _initial_unknowns(self) -> list[int]:
-        at, free = self.layout.at, self.model.initial.free
-        n = at[Vec.U] - 1
-        return (
-            [*range(at[Vec.Z], at[Vec.U]), *(1 + row if row < n else at[Vec.D] + row - n for row in free)]
-            if free
-            else []
-        )
+        free = self.model.initial.free
+        return [1 + row for row in (*self.layout.rows[Vec.Z], *free)] if free else []
 
     def _function(self, name: str, tangents: bool) -> str:
         tape, programs, _ = self._programs
@@ -181,14 +177,14 @@ class Source:
     @functools.cached_property
     def _facts(self) -> dict[str, int]:
         model, layout = self.model, self.layout
-        functions = layout.plain_functions
+        functions = self._plain
         return {
-            **{f"n{name}": getattr(model, name).numel() for name in "xzudmp"},
-            **{name: layout.at[name] for name in ("u", "d", "m", "du", "pre", "p")},
-            "nclocks": len(layout.clocks),
+            **{f"n{name}": len(layout.rows[name]) for name in (Vec.X, Vec.Z, Vec.U, Vec.D, Vec.M, Vec.P)},
+            **{str(name): layout.first[name] for name in (Vec.U, Vec.D, Vec.M, Vec.DU, Vec.PRE, Vec.P)},
+            "nclocks": sum(each.trigger is None for each in model.events.actions),
             "nactions": len(model.events.actions),
             "nassignments": sum(len(each.assignments) for each in model.events.actions),
-            "nstages": len(layout.stages),
+            "nstages": len(model.events.stages),
             "ndelays": len(model.delays),
             "nchecks": len(model.checks),
             "nparameter_checks": len(model.parameter_checks),
@@ -199,33 +195,30 @@ class Source:
             "nslopes": len(model.input_slopes),
             "checks_move": int(any(depends(functions["checks"], ca.vertcat(model.t, layout.y, model.u)))),
             "checks_read_states": int(any(depends(functions["checks"], ca.vertcat(model.t, layout.y)))),
-            "conditions_move": int(any(each.startswith("PW_ON") for each in layout.detections())),
+            "conditions_move": int(any(each.startswith("PW_ON") for each in self._detections)),
             "conditions_read_z": int(any(depends(functions["indicators"], model.z))),
         }
 
     @property
     def _ranged(self) -> list[int]:
-        unknowns = self.model.states + self.model.algebraics
-        return [row for row, each in enumerate(unknowns) if math.isfinite(each.low) or math.isfinite(each.high)]
+        layout, y = self.layout, self.layout.rows[Vec.Y]
+        return [row for row in y if math.isfinite(layout.low[row]) or math.isfinite(layout.high[row])]
 
     @functools.cached_property
     def _tables(self) -> str:
         model, layout = self.model, self.layout
-        unknowns = model.states + model.algebraics
-        assignments, stages, first = [], [], 0
-        for k, stage in enumerate(layout.stages):
+        assignments, stages = [], []
+        for k, stage in enumerate(model.events.stages):
             places = itertools.count()
             for each in (one for action in stage.actions for one in model.events.actions[action].assignments):
                 value, delay = next(places), -1 if each.delay is None else next(places)
-                assignments.append(f"{{{layout.at[each.vector] + each.row}, {value}, {delay}}}")
-            stages.append(
-                f"{{stage{k}, {first}, {(first := first + len(stage.actions))}, {int(stage.reads_solution)}}}"
-            )
-        detections = zip(layout.detections(), model.events.conditions, strict=True)
+                assignments.append(f"{{{layout.first[each.vector] + each.row}, {value}, {delay}}}")
+            stages.append(f"{{stage{k}, {stage.actions.start}, {stage.actions.stop}, {int(stage.reads_solution)}}}")
+        conditions = zip(self._detections, model.events.conditions, strict=True)
         return "".join(
             [
                 *(
-                    array("double", name.upper(), (literal(getattr(each, name)) for each in unknowns), 8)
+                    array("double", name.upper(), map(literal, getattr(layout, name)[layout.rows[Vec.Y]].tolist()), 8)
                     for name in ("nominal", "low", "high")
                 ),
                 array("int", "RANGED", self._ranged),
@@ -234,13 +227,13 @@ class Source:
                 array(
                     "pw_condition",
                     "CONDITIONS",
-                    (f"{{{detection}, {int(each.strict)}}}" for detection, each in detections),
+                    (f"{{{detection}, {int(each.strict)}}}" for detection, each in conditions),
                     4,
                 ),
                 array(
                     "int",
                     "ACTIONS",
-                    itertools.accumulate((len(each.assignments) for each in layout.actions), initial=0),
+                    itertools.accumulate((len(each.assignments) for each in model.events.actions), initial=0),
                 ),
                 array("pw_assignment", "ASSIGNMENTS", assignments, 6),
                 array("pw_stage", "STAGES", stages, 4),
@@ -248,7 +241,7 @@ class Source:
         )
 
     def _description(self) -> str:
-        at, (_, programs, linearised) = self.layout.at, self._programs
+        at, (_, programs, linearised) = self.layout.first, self._programs
         tables = [array("int", "JACOBIAN_ORDER", self._factors.order)]
         fields: dict[str, object] = {**self._facts, "nw": "NW", "nout": "NOUT", "stepper": "STEPPER"}
         fields |= {
