@@ -81,7 +81,7 @@ def checked_params(params: object) -> Mapping[str, Any]:
 
 
 def refuse_result(params: object) -> None:
-    """The result of a run or an ensemble is a mapping by path too, but of values over time."""
+    """Refuse a run's or an ensemble's result as `params`: it is a mapping by path too, but of time series."""
     if hasattr(params, "params") and isinstance(getattr(params, "time", None), np.ndarray):
         raise InputError(
             f"params is a dict from dotted paths to values, not {params!r}. For the values that it was run with, give "
@@ -118,7 +118,7 @@ def checked_value(model: Model, variable: Variable, given: object) -> float:
 
 
 def _is_release(value: object) -> bool:
-    """Whether this takes a value away: None, or "steady" for a start."""
+    """Whether this value frees a variable instead of setting it: None, or "steady" for a start value."""
     return value is None or is_steady(value)
 
 
@@ -145,7 +145,7 @@ def _variant(model: Model, given: Mapping[str, Any], shaping: list[str], variant
 
 
 def _plain(value: object) -> object:
-    """The values of a vector in a form whose text has all their digits."""
+    """The value in plain Python types, so that its repr has all the digits of a vector's elements."""
     if isinstance(value, Mapping):
         return {name: _plain(each) for name, each in value.items()}
     if isinstance(value, list | tuple):

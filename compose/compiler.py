@@ -60,7 +60,7 @@ def written_system(block: Block, params: Mapping[str, object]) -> System:
 
 
 def _refuse_driven(system: System, params: Mapping[str, object]) -> None:
-    """A value for an input that is not free would have no effect."""
+    """Refuse a value for an input that something drives, because it would have no effect."""
     own = {each.path for each in system.variables if each.role == Role.DRIVEN}
     paths = [*own, *(name for name, path in system.published.items() if path in own)]
     driven = {path.rsplit(".", steps)[0] for path in paths for steps in range(path.count(".") + 1)}  # vectors too

@@ -1,7 +1,7 @@
-"""Whether a reading in degC or degF, times a factor without a unit, counts from absolute zero or from its scale's zero.
+"""Decide how a temperature in degC or degF is meant where it is multiplied by a factor without a unit.
 
-`R * T` in the gas law needs the first, and `a + b * T` in a fit the second. No unit says which, so the form of the
-whole statement has to.
+Such a value is called a reading. `R * T` in the gas law needs it from absolute zero, and `a + b * T` in a fit needs it
+from its scale's zero. No unit says which, so the form of the whole statement has to.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -11,7 +11,7 @@ from plantwire.blocks.expressions import Expr, fold, nodes
 from plantwire.blocks.units import KELVIN, Unit
 
 _PRODUCTS = ("mul", "div", "neg")
-_SELECTIONS = ("min", "max", "where", "pre", "delay", "no_event", "abs")  # of readings, these are readings
+_SELECTIONS = ("min", "max", "where", "pre", "delay", "no_event", "abs")  # applied to readings, these give readings
 _ADVICE = "Give the factor a unit to count from absolute zero, or write (T - 0) for the degrees above the scale's zero"
 _AS_WRITTEN = f"a temperature times a factor without a unit is taken in {{}} here, as in a fit. {_ADVICE}"
 _ABSOLUTE = f"a temperature in {{}} times a factor without a unit is taken in K here, as in the gas law. {_ADVICE}"
@@ -37,7 +37,8 @@ def zero_of_readings(sides: Sequence[Expr], unit_of: UnitOf) -> Zero:
         return any(each.op == "plain" or (each.op == "slot" and not unit_of(each)) for each in nodes(node))
 
     scaled = [each for each in parts if each.op in _PRODUCTS and any(_is_reading(one, unit_of) for one in each.args)]
-    if not all(map(is_open, scaled)):  # a product with all its units counts from absolute zero, and the others follow
+    # A product with all its units counts from absolute zero, and then so do the others.
+    if not all(map(is_open, scaled)):
         return Zero()
     readings = {
         (each.op, each.payload)
@@ -51,7 +52,7 @@ def zero_of_readings(sides: Sequence[Expr], unit_of: UnitOf) -> Zero:
         return Zero(True, _AS_WRITTEN.format(scale))
     is_mixture = all((side.op == "slot" and not unit_of(side)) or scale in map(unit_of, nodes(side)) for side in sides)
     if len(readings) > 1 and (is_mixture or any(each.op in ("sub", "der") for each in parts)):
-        return Zero(of_scale=True)  # a mixture or an energy balance holds from any zero
+        return Zero(of_scale=True)  # a mixture or an energy balance holds whichever zero is used
     in_fits = [one for each in parts if each.op in ("add", "sub", "exp", "pow") for one in each.args]
     terms = [[factor for factor, _ in factors(each)] for each in in_fits if each.op in _PRODUCTS]
     is_fit = any(

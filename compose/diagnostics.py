@@ -168,7 +168,7 @@ def _is_singular(matrix: NDArray[np.float64]) -> bool:
 
 
 def _true_at_start(model: Model, point: StartPoint) -> Iterator[str]:
-    """A `when` acts as its condition turns true, so one that starts true does not act. Say so where that matters."""
+    """Notes on each `when` whose condition is true from the start. It acts only when the condition turns true."""
     written = {each.origin for each in model.system.statements.actions}
     actions = [each for each in model.events.actions if each.trigger is not None and each.origin in written]
     if not actions:

@@ -94,10 +94,11 @@ class Model(Dae):
 
     @functools.cached_property
     def mixtures(self) -> tuple[int, ...]:
-        """The rows of z that are streams in a loop of junctions.
+        """The rows of z that are stream variables in a loop of junctions.
 
-        They all but jump where a flow turns, although they carry nothing then, so no step could hold their error. They
-        follow uniquely from the flows, so the engines solve for them after each step instead.
+        When a flow reverses, the mixture at a junction changes almost instantly, so error control on these rows would
+        force tiny steps, although no mass is carried at zero flow. They follow uniquely from the flows, so the engines
+        leave them out of the error control and solve for them after each step.
         """
         variables, roles = self.system.variables, (Role.STREAM, Role.IN_STREAM)
         aliases = self.system.aliases.items() if self.algebraics else ()
@@ -167,7 +168,7 @@ class Model(Dae):
 
 @dataclass(frozen=True, eq=False)
 class _Outputs(Mapping[str, SX]):
-    """Each is written out when it is asked for, since a large plant has many thousands."""
+    """The plant's variables as expressions. Each is made on demand, since a large plant has many thousands."""
 
     model: Model
 

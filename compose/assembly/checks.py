@@ -16,7 +16,7 @@ from plantwire.compose.flat.system import Assertion, Origin, System, Variable
 from plantwire.compose.structure.sorting import Stage
 
 RANGE_SLACK = 1e-6
-"""A computed variable may leave its range by this fraction of its nominal value, for it has the solver's error."""
+"""A computed variable may leave its range by this fraction of its nominal value, because of the solver's error."""
 
 NOT_A_NUMBER = "the result is not a finite number"
 SINGULAR_LOOP = "is singular"
@@ -41,7 +41,7 @@ def model_checks(system: System, stages: list[Stage], values: Substitution, inpu
 
 
 def warning_checks(system: System, values: Substitution, moving: Any, first_switch: int) -> list[Check]:
-    """The assertions that only warn. Those that read the symbols `moving` get a row of p for each message."""
+    """The assertions that only warn. Those that read the symbols `moving` get a switch in p for each message."""
     assertions = _assertions(system, warns=True)
     if not assertions:
         return []
@@ -56,7 +56,7 @@ def warning_checks(system: System, values: Substitution, moving: Any, first_swit
 
 
 def _assertions(system: System, *, warns: bool) -> list[Assertion]:
-    """Blocks in series assert the same of one flow, and the first speaks for all."""
+    """The assertions without repeats. Blocks in series assert the same of one flow, and only the first is kept."""
     return list({each[:2]: each for each in reversed(system.statements.assertions) if each.warns == warns}.values())[
         ::-1
     ]
@@ -89,7 +89,7 @@ def timing_checks(system: System, actions: Sequence[Action], delays: Sequence[Tr
 
 
 def _unguarded(system: System, stages: list[Stage]) -> list[int]:
-    """Computed variables that may be no number, while the solver would not notice because it does not need them."""
+    """Computed variables that may become NaN or infinite unnoticed, because the solver does not need them."""
     needed = set(system.derivatives().values())
     found = []
     for stage in reversed(stages):

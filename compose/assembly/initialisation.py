@@ -1,4 +1,4 @@
-"""The initial system: which start values and initial equations fix the first state, and which may only agree."""
+"""The initial system: which start values and initial equations fix the first state, and which are only checked."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -75,7 +75,7 @@ def initial_system(
 
 
 def without_overridden_starts(model: Model) -> System:
-    """The model's system, less each start value inside a part that one from further out takes the place of.
+    """The model's system without the start values inside parts that a start value further out overrides.
 
     A plant may have its own variable for a state of one of its parts, in another unit perhaps. A start value that is
     given to that variable is meant for the state, so the part's own becomes a guess.
@@ -163,7 +163,7 @@ def _most_telling(
     guesses: Mapping[int, Any],
     starts: Mapping[int, Any],
 ) -> list[int]:
-    """An order for more conditions than are needed: of a level pendulum, vy tells the speed and vx does not."""
+    """Rank redundant initial conditions by how well they fix the state: for a level pendulum, vy before vx."""
     residuals = ca.vcat([values.residuals, *(left - right for left, right, _ in conditions)])
     jacobian = ca.substitute(
         ca.jacobian(residuals, solved), rows_of(values.symbols, list(guesses)), ca.vcat(list(guesses.values()))
@@ -185,7 +185,7 @@ def _most_telling(
 
 
 def _guess(variable: Variable, values: Substitution) -> Any:
-    """The given guess. Else a small part of the nominal value, in range: zero itself is singular for many equations."""
+    """The given guess, else a small value within the range, because zero is singular for many equations."""
     if isinstance(variable.guess, Formula):
         return values.of([variable.guess])
     if variable.guess is not None:
@@ -195,7 +195,7 @@ def _guess(variable: Variable, values: Substitution) -> Any:
 
 
 def _independent_rows(pattern: list[list[int]], width: int) -> list[int]:
-    """As many rows as can each have a column of their own, the earlier ones first."""
+    """The rows of a maximum matching of the pattern, in which earlier rows are preferred."""
     if min(match(pattern_matrix(pattern, width)), default=0) >= 0:
         return list(range(len(pattern)))
     kept: list[int] = []

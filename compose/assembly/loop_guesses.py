@@ -1,4 +1,4 @@
-"""Carry the guesses of a loop to its other unknowns, so that one guess is enough to choose among its roots."""
+"""Derive guesses for a loop's other unknowns from those that are given, so that one guess can choose a root."""
 
 from collections.abc import Sequence
 from dataclasses import replace

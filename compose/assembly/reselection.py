@@ -1,4 +1,4 @@
-"""The events that renew a choice of states before it turns singular, or stop the run where the choice is fixed.
+"""Dynamic state selection: events that renew the choice of states before it turns singular, or else stop the run.
 
 With the constraints' Jacobian J and the states' weights A, the members are determined while [J; A] is regular. Its
 determinant, with the rows of J made orthonormal, is the fitness: 1 or -1 where A spans the null space of J, and 0 where
@@ -21,7 +21,7 @@ RENEW_AT = 0.7
 """States are chosen anew when their fitness has fallen to this fraction: a pendulum has then swung by 45 degrees."""
 
 STOP_AT = 0.02
-"""A fixed choice stops the run at this fraction. Any closer, the solver could come out on the wrong side unnoticed."""
+"""A fixed choice of states stops the run at this fraction. Any closer, the solver could pass the singularity."""
 
 
 def selection_events(
@@ -79,7 +79,7 @@ def _normals(selection: Selection, variables: Any, time: Any) -> list[Any]:
 
 
 def _fitness(normals: Sequence[Any], weights: Sequence[Any]) -> Any:
-    # Each reflection turns the determinant's sign, and it leaves minus its own `length` on the diagonal.
+    # Each reflection flips the determinant's sign, and leaves minus its own `length` on the diagonal.
     _, lengths = _reflections([*normals, *weights])
     result = ca.SX(1)
     for k, length in enumerate(lengths):
@@ -88,7 +88,7 @@ def _fitness(normals: Sequence[Any], weights: Sequence[Any]) -> Any:
 
 
 def _reflections(columns: Sequence[Any]) -> tuple[list[Any], list[Any]]:
-    """Householder's QR factorisation: the unit normals of its mirrors, and the signed length of each column's rest."""
+    """Householder's QR factorisation: the unit normal of each reflection, and the signed length that it leaves."""
     mirrors: list[Any] = []
     lengths = []
     for k, column in enumerate(columns):

@@ -1,4 +1,4 @@
-"""The events of a model: how each condition is watched, and the order in which actions run."""
+"""The events of a model: how the switch of each condition is detected, and the order in which actions run."""
 
 import itertools
 from collections import defaultdict
@@ -21,14 +21,14 @@ from plantwire.compose.structure.sorting import Stage
 
 
 class Order(NamedTuple):
-    """The actions by their number. `early` has each reader that comes before a writer, and the writer's delay."""
+    """The actions in order, by number. `early` has each reader that precedes a writer, with the writer's delay."""
 
     actions: list[int]
     early: list[tuple[int, int, Formula]]
 
 
 def conditions(system: System, values: Substitution, continuous: Any) -> tuple[Condition, ...]:
-    """The conditions, each with the cheapest way to watch it. `continuous` holds the symbols of x, z and u."""
+    """The conditions, each with its cheapest detection. `continuous` holds the symbols of x, z and u."""
     statements, t = system.statements, values.t
     stepwise = values.of([formula for formula, _ in statements.stepwise])
     for (_, origin), moves in zip(statements.stepwise, depends(stepwise, ca.vertcat(t, continuous)), strict=True):
@@ -99,7 +99,7 @@ def actions(
 
 
 def _order_check(system: System, reader: Action, writer: Action, delay: Formula, values: Substitution) -> Check:
-    """Without the delay, a reader that acts first at the same instant would get the value of the instant before."""
+    """A check that a delay is above 0. Otherwise the reader, which acts first, would get a stale value."""
     if _is_zero_by_default(system, delay):
         remedy = "Offset one clock, read one value with pre(...), or delay it: the delay must be above 0"
     else:
@@ -121,7 +121,7 @@ def _never_meet(a: Action, b: Action) -> Any:
 
 
 def _action_order(system: System, stages: list[Stage]) -> Order:
-    """Clocked actions, then those of state events; among each, what writes comes before what reads."""
+    """Clocked actions, then those of state events. In each group, one that writes a value precedes its readers."""
     given = system.statements.actions
     order = Order([], [])
     if not given:
@@ -181,7 +181,7 @@ class Feeds:
         self.needs = {each.mode: each.indicator.slots for each in system.statements.comparisons}
         for stage in stages:
             self.needs |= {step.target: step.equation.slots for step in stage.steps}
-            if stage.torn:  # the first speaks for the whole loop, so that a search reads its equations once
+            if stage.torn:  # the first unknown stands for the whole loop, so that a search reads its equations once
                 self.needs |= dict.fromkeys(stage.torn, stage.torn[:1])
                 self.needs[stage.torn[0]] = tuple(index for each in stage.residuals for index in each.slots)
 

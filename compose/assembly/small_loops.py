@@ -53,14 +53,14 @@ def _rule(size: int, starts: tuple[int, ...], rows: tuple[int, ...]) -> Any:
                 adjugate[column, row] = -cofactor if (row + column) % 2 else cofactor
     determinant = minor(every, every)
     solution = ca.mtimes(adjugate, right) / determinant
-    if count > 2:  # several terms can cancel further than the loop's condition says; iterative refinement mends that
+    if count > 2:  # terms may cancel and lose more digits than the loop's condition explains, so refine once
         solution += ca.mtimes(adjugate, right - ca.mtimes(matrix, solution)) / determinant
     terms = _minors([{row: ca.fabs(entry) for row, entry in each.items()} for each in signed], sign=1)(every, every)
     return ca.Function("cramer", [matrix, right], [ca.densify(solution), determinant, terms])
 
 
 def _minors(columns: Sequence[dict[int, Any]], sign: int) -> Minor:
-    """Laplace's expansion of the part in some rows and columns; None where it has no term. Sign 1 gives permanents."""
+    """A function for the minor of some rows and columns, or None if it has no term. Sign 1 gives permanents."""
 
     @functools.cache
     def minor(rows: frozenset[int], kept: frozenset[int]) -> Any:

@@ -1,7 +1,8 @@
-"""A steady start begins where a run from the start values comes to rest.
+"""A steady start begins at the steady state that a run from the start values would settle to.
 
-The engines solve the initial system by Newton's method, which finds a root near its guess. So the plant's motion is
-followed here, and its end becomes the guess. Where being at rest leaves some states open, the motion decides those too.
+The engines solve the initial system by Newton's method, which finds a root near its guess. So the plant is integrated
+here, and the end point becomes the guess. Where the steady-state equations leave some states undetermined, the
+integration decides those too.
 """
 
 import dataclasses
@@ -21,13 +22,13 @@ from plantwire.compose.numerics.factors import Factors, as_dense
 from plantwire.compose.numerics.roots import consistent, distance, follow, is_in_a_continuum, newton, settle
 
 CLOSE = 1e-3
-"""Start values within this relative distance of a steady state name that one, even if it is unstable."""
-LARGEST_SINGULAR = 2000  # unknowns, since the directions that are left open come from a dense factorisation
-LARGEST_TOTAL = 60  # equations, since a total's weights are solved for in symbols
+"""Start values within this relative distance of a steady state select it, even if it is unstable."""
+LARGEST_SINGULAR = 2000  # unknowns, since the null space comes from a dense factorisation
+LARGEST_TOTAL = 60  # equations, since the weights of a conserved sum are solved for symbolically
 
 
 def has_steady_start(model: Model) -> bool:
-    """Whether some state starts at rest, in a plant whose equations are all known."""
+    """Whether some state starts at steady state, in a plant whose equations are all known."""
     return bool(model.initial.free) and not model.opaque and any(each.steady for each in model.system.variables)
 
 
@@ -54,7 +55,7 @@ def resting_point(system: InitialSystem) -> Array | None:
 
 @np.errstate(all="ignore")
 def settled(system: InitialSystem) -> Model:
-    """The system's model, with the point at which it comes to rest for its guesses."""
+    """The system's model, with the steady state that it settles to as its guesses."""
     model, y = cast(Model, system.model), resting_point(system)
     if y is None:
         return model
@@ -80,7 +81,7 @@ def _closely_followed(system: InitialSystem) -> Array | None:
 
 
 def fixed_states(model: Model) -> list[str]:
-    """The states of a steady start that have a number, which holds only for the parameters that it was found with."""
+    """The states that a steady start fixes at numbers, which hold only for the parameters that were used."""
     rows = set((model.unsettled or model).initial.free) - set(model.initial.free)
     return [model.states[row].path for row in sorted(rows)]
 
@@ -95,12 +96,12 @@ def refuse_derivatives(model: Model) -> None:
 
 
 def _positive(system: InitialSystem) -> list[int]:
-    """The states that start above their lower bound of zero. Zero may repel them, so even a tiny value counts."""
+    """The states that start above their lower bound of zero. They may grow from any trace, so tiny values count."""
     return [int(k) for k in np.flatnonzero((system.mass > 0) & (system.low == 0) & (system.guess > 0))]
 
 
 def _open_rows(system: InitialSystem, y: Array) -> list[int]:
-    """States that the equations leave open at y, and whose own equations follow from the others."""
+    """The states that the equations leave undetermined at y, and whose own equations follow from the others."""
     matrix = as_dense(system.jacobian(y)) * (np.abs(y) + system.scale)
     for axis in (1, 0):
         sizes = np.abs(matrix).max(axis=axis, keepdims=True)
@@ -152,7 +153,7 @@ def _guessing(system: InitialSystem, y: Array) -> Model:
 
 
 def _replacing(system: InitialSystem, y: Array, open_rows: list[int], totals: SX) -> Model:
-    """The model with the totals for the equations of the open states. Those follow from the rest, and must agree."""
+    """The model in which conserved sums replace the open states' equations. Those are then only checked."""
     model = _guessing(system, y)
     initial = model.initial
     dropped = [system.at_rest[system.rows[k]] for k in open_rows]

@@ -17,7 +17,7 @@ from plantwire.compose.structure.sorting import Stage
 
 @dataclass(frozen=True, eq=False)
 class Substitution:
-    """`symbols[i]` is variable i's own symbol, and `expressions[i]` its value in the symbols that stay."""
+    """`symbols[i]` is variable i's own symbol, and `expressions[i]` its value in the symbols of the DAE."""
 
     t: Any
     symbols: Any
@@ -136,7 +136,7 @@ def singular_loop(system: System, stage: Stage) -> str:
 
 
 def derived_parameters(system: System) -> dict[int, Formula]:
-    """The parameters that follow others, each after those that it follows."""
+    """The parameters that are computed from others, each after those that it needs."""
     formulas = {
         index: each.value
         for index, each in enumerate(system.variables)

@@ -1,4 +1,4 @@
-"""Factors that an equation was divided by, and the words for one that is zero."""
+"""Factors that an equation was divided by when it was solved, and the message for one that is zero."""
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
@@ -19,7 +19,7 @@ from plantwire.compose.structure.sorting import Stage
 
 
 def factor_checks(system: System, stages: Sequence[Stage], values: Substitution) -> list[Check]:
-    """No factor of a derivative that is made of parameters may be zero, as a time constant could be."""
+    """Checks that no derivative has a factor of parameters, such as a time constant, that is zero."""
     variables = system.variables
     found: dict[Formula, tuple[Equation, Variable]] = {}
     for target, _, equation in (step for stage in stages for step in stage.steps):

@@ -81,7 +81,7 @@ class Action:
     assignments: tuple[Assignment, ...]
     origin: Origin
     statement: int | None = None  # its number in the flat system; None where the compiler made it
-    reads_solution: bool = False  # it reads z or m, which must first follow what earlier actions have set
+    reads_solution: bool = False  # it reads z or m, which must first be updated after earlier actions
 
     @property
     def results(self) -> list[SX]:
@@ -137,7 +137,7 @@ class DaeEvents:
 
     conditions: tuple[Condition, ...]
     actions: tuple[Action, ...]  # in the order in which they run: those of clocks, then those of state events
-    remembered: SX  # what `pre` takes at the start of an instant, and of each round of state events
+    remembered: SX  # what `pre` takes at the start of an instant, and of each event iteration
     stages: tuple[EventStage, ...] = ()
 
 
@@ -145,9 +145,9 @@ class DaeEvents:
 class InitialProblem:
     """How a run starts.
 
-    First x, z, u and d take `values`, which are made of parameters. Then `residuals` are solved, with `alg`, for
-    z and for the rows `free` of the layout, and the conditions are brought into line. Last, each of `surplus` must
-    hold: its two sides are start values or initial equations that were not needed, and may only agree.
+    First x, z, u and d take `values`, which are made of parameters. Then `residuals` are solved, with `alg`, for z and
+    for the rows `free` of the layout, and the conditions are made consistent. Last, each of `surplus` is checked:
+    these are start values or initial equations that were not needed, and their two sides must agree.
     """
 
     values: SX

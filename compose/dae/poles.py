@@ -21,7 +21,7 @@ def divisors(expressions: Any, unknowns: Any) -> Any:
 
 
 def divisors_of(operations: Operations) -> Any:
-    """The same, for expressions that are already taken apart."""
+    """As `divisors`, for expressions that are already a list of operations."""
     found: dict[tuple[int, frozenset[int]], int] = {}
     for k, (code, operands) in enumerate(zip(operations.codes, operations.operands, strict=True)):
         if code in (ca.OP_DIV, ca.OP_INV, ca.OP_LOG):
@@ -40,7 +40,7 @@ def _is_negative_number(operations: Operations, k: int) -> bool:
 
 
 def _factors(operations: Operations, product: int) -> Iterator[int]:
-    """The moving factors that can make a product zero. A square changes no sign at its zero, but its base does."""
+    """The varying factors that can make a product zero. Of a square it is the base, which changes its sign."""
     waiting, seen = [product], set()
     while waiting:
         k = waiting.pop()

@@ -1,4 +1,4 @@
-"""Assertions that only warn: where a plant is outside the range in which its equations describe reality."""
+"""Ranges of validity: assertions that only warn where a plant's equations no longer describe reality."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any

@@ -12,7 +12,7 @@ _TILE = 100
 
 
 class Sheet:
-    """What is covered so far, kept by tiles so that large drawings stay quick."""
+    """The areas that are covered so far, indexed by tiles so that large drawings stay quick."""
 
     def __init__(self) -> None:
         self.tiles: dict[tuple[int, int], list[Box]] = defaultdict(list)
@@ -68,7 +68,7 @@ def inside_frame(texts: list[Text], frame: Box) -> Iterator[list[Text]]:
 
 
 def along_line(texts: list[Text], points: Sequence[Point], *, near_start: bool) -> Iterator[list[Text]]:
-    """The places for texts, given from the height zero down, beside a line: from its start on, or from its middle."""
+    """The places for texts beside a line, from its start on or from its middle. The texts' top is at y = 0."""
     height, width = texts[-1].box.bottom, max(each.box.right - each.box.left for each in texts)
     pieces = list(itertools.pairwise(points))
     for (ax, ay), (bx, by) in pieces if near_start else sorted(pieces, key=lambda ends: ends[0][1] != ends[1][1]):

@@ -36,7 +36,7 @@ def _pipe_edges(scheme: Scheme) -> tuple[list[Edge], set[str]]:
     outlets = Counter(link.source.node for link in main)
     mirrored |= {link.target.node for link in main if link.source.node in mirrored and not outlets[link.target.node]}
     straight = _straight([link for link in main if link not in backward], mirrored)
-    hanging: dict[str, str] = {}  # what passes heat stands under the first vessel that it touches, and over the others
+    hanging: dict[str, str] = {}  # a part that passes heat stands under the first vessel it touches, over the others
     onward = {link.source.node: link.target.node for link in straight}
     edges = []
     for link in lines:

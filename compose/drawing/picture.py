@@ -133,7 +133,7 @@ def _texts(link: Link, points: Sequence[Point], placed: dict[str, Placed], sheet
     """A pipe's values; and at each end the name of the variable or port, where the symbol leaves it in doubt."""
     found: list[Shape] = []
     if link.values:
-        # Further on, the line of a header carries the others' flows too.
+        # Values stand near the part, because further on a header carries the flows of other lines too.
         from_part = points[::-1] if placed[link.source.node].node.icon == "junction" else points
         found += sheet.settle(along_line(_values(link), from_part, near_start=link.is_header))
     for end, other, way in ((link.source, link.target, points), (link.target, link.source, points[::-1])):

@@ -32,7 +32,7 @@ class Placed(NamedTuple):
 
     @property
     def label(self) -> list[Text]:
-        """Its name and its class, from the height zero down, unless the symbol holds them."""
+        """The texts of its name and its class, with their top at y = 0. None if the symbol holds them."""
         if self.symbol.has_name or not self.node.name:
             return []
         texts = [Text(0, 7, legible(self.node.name), bold=True), Text(0, 20, legible(self.node.caption), 10, GREY)]
@@ -105,7 +105,7 @@ def _centres(scheme: Scheme, placed: dict[str, Placed], edges: list[Edge]) -> di
     pitch = max((each.room.bottom for each in placed.values() if not each.symbol.has_name), default=0)
     for path, each in placed.items():
         is_loose = each.node.icon == "tag" and degrees[path] < 2
-        up = each.room.bottom if is_loose else max(each.room.bottom, pitch)  # one height for all lines the rows up
+        up = each.room.bottom if is_loose else max(each.room.bottom, pitch)  # equal heights align the rows
         size = {"height": 2 * each.room.right / _PER_INCH, "width": 2 * up / _PER_INCH}
         clusters[each.node.group].add_node(numbers[path], shape="box", fixedsize="true", **size)
     for first, second, columns, weight in edges:

@@ -17,7 +17,7 @@ RIGHT, DOWN, LEFT, UP = WAYS = (1, 0), (0, 1), (-1, 0), (0, -1)
 _BEND, _CROSSING, _OVERLAP, _THROUGH_SYMBOL, _THROUGH_FRAME = 5, 14, 60, 200, 3
 _MARGIN = 5
 _ATTEMPTS = ((1, 100), (1.6, 20), (4, 8), (12, 20), (40, 20), (2000, math.inf))
-"""The greed and the effort of each search, until one succeeds. Large drawings skip the first, which are slow."""
+"""The heuristic's weight and the effort of each A* search, until one succeeds. Large drawings skip the slow first."""
 _MOST_WORK = 300_000
 """Once so many states have been searched, the remaining lines go the shortest way, whatever they cross."""
 
@@ -81,7 +81,7 @@ class _Router:
             self.toll[cell] = self.toll.get(cell, 0) + toll
 
     def line(self, link: Link) -> tuple[Point, ...]:
-        """A line is sought towards its dot or its shared output, since it may end early on another line from there."""
+        """Route a link. The search runs towards its junction or shared output, so that it can join another line."""
         is_turned = self.placed[link.source.node].node.icon == "junction" or (link.is_header and not link.net)
         first, last = (link.target, link.source) if is_turned else (link.source, link.target)
         starts, goals = list(self._nozzles(link, first, not is_turned)), list(self._nozzles(link, last, is_turned))
@@ -95,7 +95,7 @@ class _Router:
         foreign = {path for path in self.frames if not any(is_inside(group, path) for group in groups)}
         attempts = self.attempts[-1 if self.work > _MOST_WORK else 0 :]
         start, cells, goal = next(filter(None, (self._search(starts, goals, foreign, *each) for each in attempts)))
-        header += cells[6 if link.values else 1 :] or cells[-1:]  # its values need a stretch that is its alone
+        header += cells[6 if link.values else 1 :] or cells[-1:]  # its values need a stretch that no other line shares
         passed = [_step(start.cell, start.way, -1), *cells, _step(goal.cell, goal.way, -1)]
         self.used.update((cell, a[1] == b[1]) for a, b in itertools.pairwise(passed) for cell in (a, b))
         corners = [b for a, b, c in zip(passed, passed[1:], passed[2:], strict=False) if a[0] != c[0] and a[1] != c[1]]

@@ -118,7 +118,7 @@ def text_width(text: str, size: float) -> float:
 
 
 def legible(text: str, longest: int = 40) -> str:
-    """A name on one line, without what XML cannot hold, and cut short where it is very long."""
+    """A name on one line, without characters that XML cannot hold, and cut short where it is very long."""
     plain = "".join(each if each.isprintable() else "\ufffd" for each in re.sub(r"\s", " ", text))
     return plain if len(plain) <= longest else plain[: longest - 1] + "…"
 

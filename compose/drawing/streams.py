@@ -38,9 +38,9 @@ class _Stream(NamedTuple):
 
 
 def add_values(scheme: Scheme, result: RunValues, time: float | str | None, species: Iterable[str] | None) -> str:
-    """Give each pipe its values and the direction of its flow, and return the words for the time that they are of.
+    """Give each pipe its values and the direction of its flow, and return a caption that gives their time.
 
-    A value that swings in the run, as a dosed flow does, is marked "now", and such a flow gets its mean as well.
+    A value that oscillates in the run, as a dosed flow does, is marked "now", and such a flow gets its mean as well.
     """
     row, (columns_of, swings_of, means_of) = _row(result, time), result.__readers__()
     wanted = None if species is None else [species] if isinstance(species, str) else list(species)
@@ -109,7 +109,7 @@ def _describe(
     means: Mapping[str, float],
 ) -> None:
     def inflow(end: End) -> float:
-        """Into the pipe. The plant's own port counts its flow into the plant, which is into the pipe."""
+        """The flow into the pipe. At the plant's own port that is the flow into the plant."""
         return streams[end].flow * (-1 if scheme.nodes[end.node].is_part else 1)
 
     end = link.source if link.source in streams else link.target

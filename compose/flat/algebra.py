@@ -72,7 +72,7 @@ def time_derivative(expr: Expr, of_slot: Callable[[Expr], Expr], of_time: Expr =
             return ZERO
         return _chain_rule(node, derivatives)
 
-    # A condition has no rate, and asking for those of its variables would turn them into states.
+    # A condition has no derivative, and asking for those of its variables would turn them into states.
     steps = (*COMPARISONS, *LOGIC, "floor", "no_event")
     return fold(expr, visit, {node: ZERO for node in nodes(expr) if node.op in steps})
 

@@ -80,7 +80,7 @@ class Form:
 
     @functools.cached_property
     def jumps(self) -> frozenset[int]:
-        """The slots that it reads through a comparison or a rounding, of which a derivative knows nothing."""
+        """The slots that it reads through a comparison or a rounding, which its derivative does not show."""
         steps = [node for node in nodes(self.expr) if node.op in (*COMPARISONS, "floor", "mod")]
         return frozenset(node.payload for node in nodes(*steps) if node.op == "slot")
 

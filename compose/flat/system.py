@@ -50,8 +50,8 @@ def quoted(origins: Iterable[Origin | str], most: int = 12) -> list[str]:
 class Variable(NamedTuple):
     """One number of the plant.
 
-    A derivative, an `in_stream`, a `pre` and a rate are each `of` another variable.
-    `value` is the default of a parameter or an input, else the start value; `source` is the line that gave it.
+    A derivative, an `in_stream`, a `pre` and an input slope are each `of` another variable. `value` is the default of a
+    parameter or an input, else the start value; `source` is the line that gave it.
     """
 
     path: str
@@ -75,10 +75,10 @@ class Variable(NamedTuple):
     inflow_only: bool = False  # a flow whose port sends nothing into a junction
     is_gate: bool = False  # a stream that junctions take the least of, and that a connected port may lack
     is_random: bool = False  # the state of a random number generator
-    steady: Literal["", "itself", "part"] = ""  # it was asked to start at rest, by its own path or by its part's
+    steady: Literal["", "itself", "part"] = ""  # it starts at steady state, by its own setting or by its part's
     borrowed: Unit | None = None  # without a unit of its own: that of the signal that it meets or drives
-    is_shift: bool = False  # it is added to that signal, so a temperature may be a rise as well as a reading
-    quantity: object = None  # a value with a unit, which waits for the signals to be joined
+    is_shift: bool = False  # it is added to that signal, so a temperature may be a difference
+    quantity: object = None  # a value with a unit, which is converted once the signals are joined
     start_reach: int = 0  # how many steps out along its path its start value was given; 0 in its declaration
 
     @property
@@ -195,7 +195,7 @@ class Selection(NamedTuple):
     states: tuple[int, ...]
     weights: tuple[tuple[int, ...], ...]
     fitness: int  # a discrete variable: how well the states determined the members when they were chosen
-    mode: int  # a condition: they have come to do so much worse
+    mode: int  # a condition: the fitness has since fallen below its limit
     origin: Origin
 
 
@@ -272,7 +272,7 @@ class System:
     unconnected: tuple[str, ...] = ()  # the paths of ports
     opaque: tuple[OpaquePart, ...] = ()
     implicit: frozenset[int] = frozenset()  # unknowns that are left to the solver, though a formula could give them
-    impulses: Mapping[int, str] = field(default_factory=dict)  # an input or its slope, to what a jump in it would need
+    impulses: Mapping[int, str] = field(default_factory=dict)  # why an input or its slope must not jump
     restated: "System | None" = None  # the written system, where the compiler had to change what that says
 
     def derivatives(self) -> dict[int, int]:

@@ -1,4 +1,4 @@
-"""Note what each equation has under der(). The chain rule holds between jumps only, and `amounts` needs the whole."""
+"""Note what each equation has under der(). The chain rule fails at jumps, so `amounts` needs the whole expression."""
 
 import functools
 import itertools
@@ -25,7 +25,7 @@ class BalanceLowering(Lowering):
         return result
 
     def _unnested(self, node: Expr, args: list[Expr]) -> Expr:
-        """In der(der(V * c)) both the amount and its rate are continuous, so that rate becomes a variable."""
+        """In der(der(V * c)) the inner derivative is continuous too, so it becomes a variable of its own."""
         return rebuilt(node, [fold(args[0], self._named_rate)] if node.op == "der" else args)
 
     def _named_rate(self, node: Expr, args: list[Expr]) -> Expr:

@@ -26,7 +26,7 @@ SMALL_FLOW = 1e-10
 """Below this fraction of its nominal flow, a junction blends towards the plain mean of its streams."""
 
 SEEPAGE = 1e-8
-"""In a ring without volume, each port adds this fraction to a mixture: liquid that only circles has no source."""
+"""In a ring without volume each port adds this fraction to a mixture. Else circling liquid has no composition."""
 
 NOT_CONNECTED = " is not connected, so nothing flows there"
 
@@ -94,7 +94,7 @@ def connect_signals(template: Template) -> WiredUnits:
         stack, seen = [index], set()
         while stack:
             found = variables[each := stack.pop()].unit or units.get(groups[each])
-            if found:  # what is made of a difference need not be one
+            if found:  # what is computed from a temperature difference need not be a difference
                 return (
                     found
                     if each == index or found.temperature == "absolute"
@@ -144,7 +144,7 @@ def _wire(variables: Sequence[Variable], wire: Wire, given: Unit | None, wanted:
             reason = "" if target.unit else ", which is the unit of the other terms in its block"
             raise InputError(f"the units do not match: {fault}{reason}{given.advice(wanted)}")
         if given.offset and wanted.temperature != "absolute":
-            given.conversion(wanted)  # refuses what may be a difference or not
+            given.conversion(wanted)  # refuses a unit that may or may not be a difference
             given = difference(given)
     except InputError as error:
         raise ModelError(located(f"{origin.block}: in {origin.text}: {error}", origin.source)) from None
@@ -152,9 +152,10 @@ def _wire(variables: Sequence[Variable], wire: Wire, given: Unit | None, wanted:
 
 
 def _settle_temperatures(template: Template, unit_of: Callable[[int], Unit | None]) -> None:
-    """Units for `y == a - b` and `y == a + b` over signals without any, where a reading in degC or degF is wired in.
+    """Units for `y == a - b` and `y == a + b` over signals without any, where a value in degC or degF is wired in.
 
-    The difference of two readings is none itself. Beside a value in K, which may be a rise, the sum is made in K.
+    The difference of two such values gets the unit of a difference. If one term is in K, and so may be a difference,
+    the sum is made in K.
     """
     variables, source_of = template.variables, {wire.target: wire.source for wire in template.wires}
     for form, slots, _ in template.statements.equations:

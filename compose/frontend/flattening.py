@@ -102,7 +102,7 @@ def _check_opaque_starts(template: Template, plant: str) -> None:
 
 
 def _at_rest(variable: Variable, has_derivative: bool, plant: str) -> Variable:
-    """A steady start turns the start value into a guess. Of a whole part, it asks only the states to be at rest."""
+    """Turn a steady variable's start value into a guess. Where a whole part is steady, only its states are."""
     if variable.role == Role.DISCRETE:
         if variable.steady == "itself":
             fault = f"{variable.name} is discrete, and only a variable that moves can start steady"

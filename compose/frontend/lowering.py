@@ -149,7 +149,7 @@ class Lowering:
         return replace(rows, times=tuple(unit.convert(each, model) for each in rows.times), time_unit=model)
 
     def _plain(self, *sides: Expr, acting: bool = False) -> Formula:
-        """A formula that is evaluated at instants, so that its comparisons need no watching."""
+        """A formula that is evaluated only at events, so that its comparisons need no zero-crossing functions."""
         result = formula(*(fold(fold(side, self._expand, self._expanded), _unmarked) for side in sides))
         return result if acting else self._without_pre(result)
 
@@ -196,7 +196,7 @@ class Lowering:
         if node.op not in ("lt", "le"):
             return rebuilt(node, args)
         low, high = args
-        # Each edge of a narrow window is watched on its own, so that no step can pass over both unseen.
+        # Each edge of a narrow window has its own zero-crossing function, so that no step passes over both.
         if low.op == "abs":
             edges = [self._mode(node, side, high) for side in (low.args[0], algebra.neg(low.args[0]))]
             return Expr("and", *edges)

@@ -23,7 +23,7 @@ _BOOKKEEPING = frozenset(vars(Component()))
 
 
 class Kinds:
-    """Numbers the blocks of one plant: equally where they have the same equations, whatever their parameter values."""
+    """Numbers the blocks of a plant. Those with the same equations get the same number, whatever their values."""
 
     def __init__(self) -> None:
         self._by_key: dict[Hashable, int] = {}

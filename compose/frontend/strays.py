@@ -16,7 +16,7 @@ _REMEDY = "Hold parts alone or in lists, which may be nested. If these are no pa
 
 
 def check_no_strays(block: Component, path: str) -> None:
-    """Refuse an attribute with blocks that are nowhere in the plant. One that only refers to parts is fine."""
+    """Refuse an attribute that holds blocks which are not in the plant. One that refers to its parts is fine."""
     held: set[object] | None = None
     for name, value in _attributes(block):
         if inspect.isgenerator(value) and inspect.getgeneratorstate(value) == inspect.GEN_CREATED:
@@ -44,7 +44,7 @@ def _attributes(block: Component) -> Iterator[tuple[str, Any]]:
 
 
 def _moves(block: Block) -> bool:
-    """Whether a block is more than a set of parameters, as a rate law is."""
+    """Whether a block has variables or parts, and so is more than a set of parameters such as a rate law."""
     members = [each for _, each in members_of(block).items()]
     has_variables = any(isinstance(each, Declaration) and not isinstance(each, Param) for each in members)
     return has_variables or not is_built(block) or any(True for _ in parts_of(block))

@@ -340,7 +340,7 @@ def _set(template: Template, members: dict[str, int], attribute: str, value: obj
             if typed and not variable.unit:
                 changes = {"value": number, "quantity": f"{number!r} {typed}"}
             elif typed and typed.offset:
-                # It may be a difference. The value that it replaces stays until that is known, as a hint.
+                # It may be a difference. Until that is known, the value that it replaces stays as a hint.
                 hint = variable.value if isinstance(variable.value, float) else 0.0
                 changes = {"value": hint, "quantity": f"{number!r} {typed}"}
             else:
@@ -349,7 +349,7 @@ def _set(template: Template, members: dict[str, int], attribute: str, value: obj
 
 
 def _rest_part(template: Template, path: str) -> bool:
-    """Let all of a part start at rest; False where no part has this path."""
+    """Let all of a part start at steady state; False where no part has this path."""
     prefix = path.rstrip(".") + "." if path else ""
     inside = [index for name, index in template.index.items() if name.startswith(prefix)]
     for index in inside:

@@ -74,7 +74,7 @@ def _source(block: Block, template: Template, group: list[int], path: str, origi
         names = listing(variables[index].path for index in sources)
         message = f"{path}: {names} drive the same signal, which can have one output only. Add them, or choose one"
         raise ModelError(located(message, origin.source))
-    # Inputs alone share one value. It comes from the one that the block offers under its own name, if there is one.
+    # Inputs that are only joined to each other share one value. An input that the block publishes supplies it.
     if sources:
         return sources[0]
     offered = [template.index.get(name) for name, each in members_of(block).items() if isinstance(each, Published)]

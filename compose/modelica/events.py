@@ -24,7 +24,7 @@ from plantwire.compose.modelica import syntax
 from plantwire.compose.structure.sorting import sort
 
 QUEUE_PLACES = 8
-"""How many values can be on their way at once, where no clock and no fixed delay say how many there will be."""
+"""How many delayed values can be pending at once, where no clock and no fixed delay give that number."""
 
 EARLY = 1 - 1e-9
 """A delayed value arrives after this fraction of its delay, and so before a tick at the same nominal time."""
@@ -135,7 +135,7 @@ class Events:
         return slot(self.copies[index])
 
     def _counted(self, step: _Step, k: int) -> _Step:
-        """The step, set off by a count of its clock's ticks. Some tools give a variable to one clock alone."""
+        """The step, triggered by a counter of its clock's ticks. Some tools let only one clock set a variable."""
         ticks, served = (self._add(Variable(f"{word}({k})", Role.DISCRETE, None, 0.0)) for word in ("ticks", "served"))
         self.steps.append(_Step(step.trigger, {ticks: algebra.add(slot(ticks), algebra.UNITY)}, step.block))
         is_due = Expr("event", Expr("lt", algebra.add(slot(served), number(0.5)), self._copy(ticks)))
@@ -145,7 +145,7 @@ class Events:
         return syntax.expression(_Reading(self, k, in_body=False).spell(self.steps[k].trigger), self.name, boolean=True)
 
     def _register(self, step: _Step, target: int, value: Expr, delay: Expr, length: int) -> _Step:
-        """A clock's last values, newest first. They arrive on a second clock, which is late by the delay."""
+        """A shift register of a clock's last values. They arrive on a second clock, which is offset by the delay."""
         places = [self._queued(target, f"sent{len(self.added)}") for _ in range(length)]
         step.values.update(zip(places, [value, *map(slot, places)], strict=False))
         (offset, period), early = step.trigger.args, algebra.mul(delay, number(EARLY))
@@ -157,7 +157,7 @@ class Events:
         return _Step(Expr("sample", algebra.add(offset, early), period), {target: due}, step.block)
 
     def _ring(self, step: _Step, target: int, value: Expr, delay: Expr) -> list[_Step]:
-        """Places that are used in turn, each with a value and the time at which it is due."""
+        """A ring buffer of delayed values, each with the time at which it is due."""
         now, tag = Expr("time"), len(self.added)
         turn, lost = (self._queued(target, f"{word}{tag}", unit=False) for word in ("turn", "lost"))
         taken, arrivals = [Expr("le", delay, algebra.ZERO)], []
@@ -211,7 +211,7 @@ class _Reading(Speller):
         return self.expression(step.form, step.equation.slots)
 
     def _differs(self, index: int) -> bool:
-        """Whether Modelica's value is not the one to read. There a state jumps only when the instant is over."""
+        """Whether the step must read another value than Modelica's, where a state jumps only after the instant."""
         writers = self.events.writers[index]
         return self.in_body and writers[0] < self.k if index in self.events.states else writers[-1] >= self.k
 
@@ -222,7 +222,7 @@ class _Reading(Speller):
                 return slot(index)
             return Expr("pre", slot(index)) if is_state else self.events.current(index, self.k)
         value = Expr("pre", slot(index))
-        # A trigger is looked at again once the instant's values are in, so it need not follow the steps before it.
+        # A trigger is evaluated again after the instant's assignments, so it need not see earlier steps.
         for j in [j for j in self.events.writers[index] if j < self.k and self.in_body]:
             earlier = _Reading(self.events, j, in_body=True).spell(self.events.steps[j].values[index])
             value = Expr("where", self.events.fired(j), earlier, value)

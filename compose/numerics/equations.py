@@ -72,7 +72,7 @@ class Equations:
         self.scale = self.nominal.copy()
         """The nominal values, or less where an unknown is known to be much smaller. Copies share it."""
         self.shift: Array | float = 0.0
-        """What is taken off the residuals, to approach a solution in steps."""
+        """What is subtracted from the residuals, to approach a solution by homotopy."""
         self.start_sizes = np.abs(base[self.rows]) + self.nominal
         varied = rows_of(symbols, [*rows, *([] if wrt is None else [wrt])])
         self._residual = Evaluator(symbols, column)
@@ -118,7 +118,7 @@ class Equations:
         """Each residual as a fraction of the terms that it is made of."""
         point = self.point(y)
         rows, columns = self._terms.places
-        # Where an unknown has run off, rates that only tend to zero must not pass for rounding.
+        # Where an unknown has diverged, derivatives that only tend to zero must not be taken for rounding error.
         runaway = max(1.0, (np.abs(y) / self.start_sizes).max(initial=0) / 1e3)
         magnitudes = np.abs(point)
         magnitudes[self.rows] += 1e-6 * self.floor(y) / runaway**3

@@ -8,14 +8,14 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[np.float64]
 _LU: TypeAlias = tuple[Callable[[Array], Array], Array, Callable[[], int]]
-"""What solves with a matrix, its pivots, and what gives the sign of its permutations."""
+"""A function that solves with a matrix, its pivots, and a function for the sign of its permutations."""
 
 SINGULAR = 1e-13
 """A pivot below this, in a matrix whose rows and columns are scaled to 1, counts as zero."""
 
 
 class Factors:
-    """Solves linear equations. Where they are singular, it gives the shortest of the best solutions."""
+    """Solves linear equations. Where they are singular, it gives the least-squares solution of least norm."""
 
     def __init__(self, matrix: Any, scale: Array, least: float = SINGULAR) -> None:
         self._scale = scale

@@ -35,7 +35,7 @@ def remove_aliases(system: System) -> System:
         return 1 + order(derivatives[index]) if index in derivatives else 0
 
     def claim(index: int) -> tuple[int, bool, bool, int, int]:
-        """The variable that stays has the most derivatives, and then a name that the user would look for."""
+        """The sort key. The variable that stays has the most derivatives, and then the most familiar name."""
         each = variables[index]
         return -order(index), not each.prefer_state, each.value is None, _STANDING.get(each.role, 2), index
 
@@ -79,7 +79,7 @@ def remove_aliases(system: System) -> System:
 
 
 def _merged(kept: Variable, removed: Variable, sign: int) -> Variable:
-    """What stays takes over the range, and the scale and the guess where it has none."""
+    """The variable that stays, with the other's range, and its nominal value and guess where it has none."""
     low, high = (removed.low, removed.high) if sign > 0 else (-removed.high, -removed.low)
     seed = removed.value if removed.guess is None else removed.guess
     guess = sign * seed if kept.guess is None and isinstance(seed, float) else kept.guess

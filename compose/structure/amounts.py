@@ -22,7 +22,7 @@ from plantwire.compose.structure.state_selection import rough_start, values_at
 
 
 def with_factors_held(written: System, system: System) -> System:
-    """The written system, where a part of an amount that only actions determine is discrete, and no state."""
+    """The written system, in which a factor of an amount that only actions set is discrete, and not a state."""
     assigned = {each.target for action in system.statements.actions for each in action.assignments}
     derivatives = system.derivatives() if assigned and system.statements.balances else {}
     factors = (
@@ -58,7 +58,7 @@ def with_amounts_kept(
         changed, stated = _with_states(written, system, chosen)
         changed = reduce_index(changed)
         impulses = Impulses(changed, sort(changed), stated)
-        # An amount whose own rate has an impulse, such as an outflow that makes room, does not stay either.
+        # An amount whose own derivative has an impulse, as with an outflow that makes room, is not conserved.
         amounts = zip(chosen.items(), range(len(system.variables), len(changed.variables), 2), strict=False)
         kept = {row: state for (row, state), amount in amounts if amount not in impulses.struck}
         if kept == chosen:
@@ -112,7 +112,7 @@ def _set_beside_others(system: System, stages: Sequence[Stage]) -> set[int]:
 
 
 def _with_states(written: System, system: System, chosen: Mapping[int, int]) -> tuple[System, dict[Equation, Equation]]:
-    """The system with a state for each chosen amount, and for each such balance the equation of that state's rate.
+    """The system with a state for each chosen amount, and for each such balance that state's equation.
 
     The equation as it was written stays, and gives the derivative of the variable that is no longer a state.
     """

@@ -1,4 +1,4 @@
-"""The check that each unknown has its equation, and the words for what is at fault where it has not."""
+"""The check that each unknown has an equation, and the error messages for a plant that fails it."""
 
 from plantwire.blocks.errors import ModelError, listing, located
 from plantwire.blocks.variables import Role
@@ -27,7 +27,7 @@ def check_balance(system: System, written: System) -> None:
         source, rows = (written, before.tight_rows) if before.surplus == found.surplus else (system, found.tight_rows)
         faults.append(_too_many(source, [source.statements.equations[row] for row in rows], found.surplus))
         if found.missing and all(system.variables[index].role == Role.POTENTIAL for index in loose):
-            # Such a line has its flow given twice. That its pressure is left open only follows from this.
+            # Such a line has its flow given twice. Its undetermined pressure is only a consequence of that.
             names = listing(system.variables[index].path for index in loose)
             faults = [f"{faults[1]} Nothing determines {names} until then."]
     raise ModelError(f"{tally(written)}: " + "\nAlso, ".join(faults))

@@ -89,7 +89,7 @@ def _coupled(read: list[list[int]], unknowns: set[int]) -> set[int]:
 
 
 def _core(rows: dict[int, Sum]) -> dict[int, Sum]:
-    """Without the rows that have a column to themselves, again and again, since no sum with those can vanish."""
+    """The rows left after repeatedly removing any that has a column to itself, and so is independent."""
     uses = defaultdict(set)
     for row, terms in rows.items():
         for column in terms:

@@ -74,7 +74,7 @@ class _Differentiation:
             row = self.next_row[row]
 
     def levels(self) -> Iterator[list[Constraint]]:
-        """The constraints: first those that were differentiated once more, then twice more, and so on."""
+        """The constraints by level: those that were differentiated once, then twice, and so on."""
         earlier_row = {later: row for row, later in self.next_row.items()}
         earlier = {
             rate: index for index, rate in self.derivatives.items() if self.variables[index].role in UNKNOWN_ROLES
@@ -146,7 +146,7 @@ class _Differentiation:
         return self.derivatives[index]
 
     def _make_known(self, index: int, rate: int) -> None:
-        """The derivative of what comes from outside the equations is no unknown: it is the slope between its rows."""
+        """Make the derivative of an input known: it is the input slope, not an unknown of the equations."""
         role = self.variables[index].role
         if role == Role.DELAY:
             origin: Origin = next(each.origin for each in self.system.statements.delays if each.target == index)

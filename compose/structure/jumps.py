@@ -1,4 +1,4 @@
-"""What can jump in a run, and where that asks for an impulse: a rate that is infinite for an instant."""
+"""What can jump in a run, and where that needs an impulse: a derivative that is infinite for an instant."""
 
 import itertools
 from collections import defaultdict
@@ -20,7 +20,7 @@ Edges = Mapping[int, list[int]]
 
 _ITSELF = Form(slot(0))
 _MEET = 1e-9
-"""Two branches meet where they differ by less than this fraction of their size, there or at the start."""
+"""Two branches meet if they differ by less than this fraction of their size at the switch or at the start."""
 
 
 def reached(starts: Iterable[int], edges: Edges) -> dict[int, int]:

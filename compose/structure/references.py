@@ -24,7 +24,7 @@ def check_loops(system: System, stages: Sequence[Stage]) -> None:
 
 
 def check_network(system: System) -> None:
-    """The same for a whole system that could not be sorted. What only measures a potential does not fix it."""
+    """As `check_loops`, for a whole system that could not be sorted. A sensor does not fix a potential."""
     potentials, states = _potentials(system), system.derivatives()
     uses = Counter(index for each in system.statements.equations for index in each.slots)
 

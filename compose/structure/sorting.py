@@ -83,7 +83,7 @@ def guess_steps(system: System, stage: Stage) -> list[Step]:
 
 def _tear(system: System, equations: list[Equation], unknowns: list[int]) -> Stage:
     """Cellier's greedy tearing, with only those substitutions that lose no accuracy and hide no range or guess."""
-    if not any(each.form.can_fail for each in equations):  # without an exponential or a quotient there are none
+    if not any(each.form.can_fail for each in equations):  # no exponential or quotient, so no substitution qualifies
         return Stage(tuple(unknowns), (), tuple(equations))
     variables, chain = system.variables, _Chain(equations, unknowns)
     errors: dict[int, _Error] = {}
@@ -97,7 +97,7 @@ def _tear(system: System, equations: list[Equation], unknowns: list[int]) -> Sta
 
     def is_harmless(step: Step) -> bool:
         variable = variables[step.target]
-        # Neither kind of step leads through zero by itself, so a bound there would steer nothing.
+        # An exponential or a product does not cross zero by itself, so only a bound other than zero matters.
         if variable.low > 0 or variable.high < math.inf or (_has_guess(variable) and not is_guessed(step)):
             return False
         return may_follow(step.equation, step.target) and error(step) is not None
@@ -164,7 +164,7 @@ class _Chain:
 
 
 class _Error(enum.IntEnum):
-    """What the solver's error in a loop's unknowns makes of a value."""
+    """How the solver's error in a loop's unknowns affects a value that is computed from them."""
 
     NONE = 0  # it reads none of them
     RELATIVE = 1  # it is small beside the value

@@ -31,7 +31,7 @@ CANCELLED = 1e-12
 
 
 class Constraint(NamedTuple):
-    """An equation among would-be states. `places` has the slot of each one's derivative in the equation's `rate`."""
+    """An equation that ties candidate states. `places` has the slot of each one's derivative in its `rate`."""
 
     origin: Origin
     rate: Equation
@@ -77,7 +77,7 @@ class _Selector:
         self.point = rough_start(system)
 
     def merit(self, index: int) -> tuple[bool, bool, bool, bool, int]:
-        """Sorts the variable last that should most of all stay a state."""
+        """A sort key that is largest for the variable that should most of all stay a state."""
         is_declared = self.variables[index].of < 0
         return index in self.wanted, index in self.written, index in self.started, is_declared, -index
 
@@ -127,7 +127,7 @@ class _Selector:
                 return list(left.values())
 
     def choose(self, rows: list[_Row]) -> None:
-        """Settle a set of constraints whose Jacobian moves, or that tie preferred states."""
+        """Choose states for a set of constraints whose Jacobian varies, or that tie preferred states."""
         members = sorted({index for row in rows for index in row.slopes}, key=self.merit)
         pattern = [Equation(_NO_FORM, tuple(row.slopes), row.origin) for row in rows]
         if min(match(incidence(pattern, {index: k for k, index in enumerate(members)}, len(members)))) < 0:
@@ -217,7 +217,7 @@ def _connected(rows: list[_Row]) -> Iterator[list[_Row]]:
 
 
 def _first_independent(matrix: np.typing.NDArray[np.float64]) -> list[int]:
-    """As many columns as there are rows, the earliest that are independent. Where the matrix is singular, any more."""
+    """The earliest independent columns, as many as there are rows. If the matrix is singular, others fill up."""
     matrix = np.nan_to_num(matrix, posinf=0, neginf=0)
     matrix = matrix / np.maximum(np.abs(matrix).max(axis=1, keepdims=True), np.finfo(float).tiny)
     kept: list[int] = []

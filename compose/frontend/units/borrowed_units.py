@@ -1,4 +1,4 @@
-"""Variables without a unit, among neighbours with one: what their values mean, and where a factor is missing."""
+"""Variables without a unit that are connected to ones with a unit: what their values mean, and missing factors."""
 
 import functools
 import warnings
@@ -60,7 +60,7 @@ class Signals:
             return None if is_alone or group not in self._with_inputs else Wired(None)
         if unit.offset and is_fed and is_alone:
             return Wired(difference(unit) if self._is_subtraction(group) else unit)
-        # A term beside a reading may be a rise, and the gain on a pure number such as the pH may be in %.
+        # A term added to a value in degC may be a difference, and a gain on a pure number such as pH may be in %.
         is_error = any(each == index and expr.op == "sub" for each, expr, _ in self._definitions.get(group, ()))
         return Wired(None if unit.offset or (unit == ONE and not is_alone) else unit, is_error=is_error)
 
@@ -83,12 +83,12 @@ class Signals:
         return False
 
     def lend_units(self) -> None:
-        """Let each value without a unit take quantities in that of the signal that it meets, or else drives."""
+        """Lend each variable without a unit that of the signal which it meets or drives, for values with units."""
         driven = functools.cache(self._driven_unit)
         for index, own in self.units.items():
             variable = self.variables[index]
             if not variable.unit and (unit := own or driven(self.groups[index])):
-                # Added to a signal, a temperature is a rise. In a source it is the signal, and so a reading.
+                # A temperature that is added to a signal is a difference. In a source it is the signal itself.
                 is_shift = bool(own) and variable.role == Role.PARAMETER and index in self._shifts
                 self.variables[index] = variable._replace(borrowed=unit, is_shift=is_shift)
 
@@ -140,7 +140,8 @@ class Signals:
     def check_scales(self) -> None:
         """Warn where a product of signals has the dimension of what it drives, but not the scale.
 
-        Only the user knows whether a gain has the factor in it, so converting would be as silently wrong as not.
+        Only the user knows whether a gain already includes the factor, so converting could be as wrong as not
+        converting.
         """
         for source, target, origin in self.template.wires:
             wanted = self.units[target]
@@ -248,7 +249,7 @@ def check_port_units(variables: Sequence[Variable], joined: Sequence[tuple[list[
     networks = UnionFind()
     for members, _ in joined:
         bare = [variables[each] for each in members if not variables[each].unit]
-        # All ports of one block are taken to count alike.
+        # All ports of one block are assumed to use the same unit.
         networks.union(*members, *((each.owner("").rpartition(".")[0], each.name) for each in bare))
     seen: dict[object, dict[Unit, str]] = defaultdict(dict)
     for members, origin in joined:

@@ -225,7 +225,7 @@ class UnitCheck:
         return result._replace(expr=expr, has_bare_term=has_bare_term, has_mixed_terms=has_mixed_terms, degrees=degrees)
 
     def _as_factors(self, args: list[Measured]) -> list[Measured]:
-        """Note the readings in a product. Beside a factor without a unit, one that holds a difference is one."""
+        """The factors of a product, with each temperature as it is meant there: a difference, or from which zero."""
         is_checked = all(each.unit or each.bare for each in args)
         factors = []
         for each in args:
@@ -272,7 +272,7 @@ class UnitCheck:
         return given._replace(partial=None)
 
     def _read_as(self, use: str, given: Measured) -> None:
-        """A variable in degC that holds a difference would be off by 273.15 in a product."""
+        """Refuse a variable in degC that is used as a difference and as absolute, for one use is off by 273.15."""
         if given.expr.op == "slot" and is_offset(given) and self._readings.setdefault(given.expr.payload, use) != use:
             name = self.variables[given.expr.payload].path
             raise InputError(f"{name} is a difference of temperatures, but {given.unit} makes it a reading. Use K")

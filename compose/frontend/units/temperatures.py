@@ -34,7 +34,7 @@ Count = dict[int, float]
 
 
 class Relation(NamedTuple):
-    """Two counts that are equal. Without a `right`, it only says that the variables take part in arithmetic."""
+    """Two counts that are equal. Without a `right`, it only says that the variables are used in arithmetic."""
 
     left: Count
     right: Count | None
@@ -136,7 +136,7 @@ def mark_differences(
         if (index in operands and _size(variables[index])) or _NAMES_A_DIFFERENCE.search(variables[index].name)
     }
     doubtful = set()
-    for each in equal:  # a rise of some hundred K
+    for each in equal:  # doubt a large value that only fits as a difference of some hundred K
         if each.variables and absolute.keys() >= {*each.variables} and not each.holds(absolute):
             index = min(each.variables, key=lambda index: _size(variables[index]))
             if variables[index].role in (Role.PARAMETER, Role.INPUT) and each.holds({index: False}):
@@ -172,7 +172,7 @@ def _settle(equal: Sequence[Relation], absolute: dict[int, bool], small: set[int
     while waiting:
         solutions = list(_solutions(waiting.pop(), absolute))
         likely = [each for each in solutions if not any(each[i] for i in each.keys() & small)]
-        # Where nothing else could be absolute, a small value may as well be a very low temperature.
+        # Small values are taken as differences only if something else in the relation is then absolute.
         if any(any(each.values()) for each in likely):
             solutions = likely
         for index, value in solutions[0].items() if solutions else ():
@@ -209,7 +209,7 @@ def _size(variable: Variable) -> float:
 
 
 def _is_given_as_warm(variable: Variable) -> bool:
-    """Whether it waits for a value in degrees that is rather a temperature than a band."""
+    """Whether it was given a value in degrees that is more likely an absolute temperature than a difference."""
     return variable.quantity is not None and magnitude(variable.quantity, KELVIN) >= _ROOM
 
 

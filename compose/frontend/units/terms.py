@@ -28,7 +28,7 @@ class Measured(NamedTuple):
     partial: Unit | None = None  # where it is unchecked: what its factors that have a unit amount to
     absolutes: float | None = None  # a temperature: how many readings in degC or degF it adds up, where that is known
     is_shifted: bool = False  # a product in K that was made of a reading in degC or degF
-    is_product: bool = False  # a factor may have turned what its labels count into something else
+    is_product: bool = False  # one of its factors may have changed the substance that its labels name
     is_fraction: bool = False  # an unchecked sum whose terms in % or ppm have been made fractions
     plain_factors: tuple[Expr, ...] = ()  # of a product: the numbers, and the variables without a unit
     parts: tuple["Measured", ...] = ()  # an unchecked sum whose `partial` units differ in dimension: one part for each
@@ -150,7 +150,8 @@ def factors_of(args: list[Measured]) -> list[Measured]:
         elif not is_checked and _is_made_absolute(each):
             factors.append(Measured(each.expr, each.unit and difference(each.unit)))
         elif not is_checked and is_offset(each) and each.expr.op == "add" and each.absolutes is None:
-            raise InputError(KELVIN_ONLY.format(each.unit))  # a rise, or the constant of a fit such as Antoine's
+            # The added term may be a difference, or the constant of a fit.
+            raise InputError(KELVIN_ONLY.format(each.unit))
         else:
             factors.append(in_kelvin(each)._replace(is_shifted=each.is_shifted or is_offset(each)))
     return factors
@@ -190,7 +191,7 @@ def is_offset(given: Measured) -> bool:
 
 
 def shift_of_choice(args: list[Measured]) -> str:
-    """`maximum(T - 20, 0)` is as much a difference as `T - 20` is. Beside a plain reading, it is a reading."""
+    """Whether a minimum or maximum is a difference, as `maximum(T - 20, 0)` is. With a plain `T` it is not."""
     shifts = {each.degrees for each in args if each.unit}
     if not shifts & {"added", "subtracted"} or any(is_offset(each) and not each.degrees for each in args):
         return ""

@@ -44,7 +44,7 @@ class Conversion(NamedTuple):
     wanted: Unit
 
     def repeats(self, value_of: Callable[[Expr], float | None]) -> dict[Expr, float]:
-        """Those of its constant factors that have the conversion in them already: one alone, or all together."""
+        """The constant factors that already equal the conversion: one of them alone, or all together."""
         known = [(each, value, power) for each, power in factors(self.product) if (value := value_of(each))]
         for some in [*([each] for each in known), known]:
             # Conversions are often written with three digits, as 0.0167 is for 1/60.
