@@ -1,13 +1,12 @@
 """Blocks, ports and their connections."""
 
 import inspect
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeAlias
 
 from plantwire.blocks.component import Component, Place, Published, place_of
-from plantwire.blocks.errors import ModelError, PlantwireWarning, Source, caller, located
+from plantwire.blocks.errors import ModelError, Source, caller, located, warn_user
 from plantwire.blocks.events import Assertion, WhenClause
 from plantwire.blocks.expressions import Expr, Vector
 from plantwire.blocks.statements import noted
@@ -87,7 +86,7 @@ class Block(Component):
         for wrong, right in _MISSPELLINGS.items():
             if wrong in vars(cls) and right not in vars(cls) and wrong not in cls._declared:
                 message = f"{cls.__name__}: nothing reads {wrong!r}. Did you mean {right!r}?"
-                warnings.warn(located(message, cls._defined_at), PlantwireWarning, stacklevel=2)
+                warn_user(located(message, cls._defined_at))
 
     def __init__(self, *args: Any, **keywords: Any) -> None:
         super().__init__(*args, **keywords)

@@ -7,7 +7,6 @@ a copy of the part that knows the block it was reached from, and the path from t
 import contextlib
 import inspect
 import itertools
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
@@ -15,7 +14,7 @@ from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
 import numpy as np
 
 from plantwire.blocks.containers import leaves
-from plantwire.blocks.errors import ModelError, PlantwireWarning, caller, located, outside_caller, suggest
+from plantwire.blocks.errors import ModelError, caller, located, outside_caller, suggest, warn_user
 from plantwire.blocks.expressions import Expr, Vector, fold, rebuilt
 from plantwire.blocks.nesting import run_build
 from plantwire.blocks.variables import REQUIRED, STEADY, Declaration, Option, Param, Species, axes_of, option, param
@@ -115,7 +114,7 @@ class Component:
                     remedy = (
                         f"Declare each with its own param(), or {name} = param(default={twins[0]}) to let it follow"
                     )
-                    warnings.warn(located(f"{fault}. {remedy}", caller()), PlantwireWarning, stacklevel=2)
+                    warn_user(located(f"{fault}. {remedy}", caller()))
                 cls._declared[name] = value
                 cls._history.append((name, value))
                 setattr(cls, name, _Member(name, value))

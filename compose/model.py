@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import casadi as ca
 
 from plantwire.blocks.block import Block
-from plantwire.blocks.errors import InputError, PlantwireWarning, Source, suggest
+from plantwire.blocks.errors import InputError, Source, suggest, warn_user
 from plantwire.blocks.functions import Series
 from plantwire.blocks.introspection import source_of
 from plantwire.blocks.units import Unit
@@ -133,8 +132,7 @@ class Model(Dae):
         dae.outputs = _Outputs(self)
         point = start_point(self) if self.initial.free or self.delays else None
         if point and not point.is_solved:
-            message = f"{self.name}: the initial equations were not solved, so dae.defaults holds guesses"
-            warnings.warn(message, PlantwireWarning, stacklevel=3)
+            warn_user(f"{self.name}: the initial equations were not solved, so dae.defaults holds guesses")
         first = point.values if point else given_values(self, self.defaults)
         dae.defaults = {key: first[group] for key, group in groups.items()}
         return dae

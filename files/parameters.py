@@ -8,11 +8,11 @@ import tomllib
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
-from plantwire.blocks.errors import InputError
+from plantwire.blocks.errors import InputError, warn_user
 from plantwire.blocks.units import parse_quantity
 from plantwire.files.saving import FilePath, replacing
 from plantwire.files.tables.decoding import MIB, decode, read_bytes
-from plantwire.files.tables.sheet import check_format, warn
+from plantwire.files.tables.sheet import check_format
 
 FORMAT = 1
 # No parameter can have this name, because of the hyphen.
@@ -50,7 +50,7 @@ def read_params(file: FilePath) -> dict[str, float | str]:
         except InputError as error:
             raise InputError(f"{origin}{_line_of(name, text)}: {name}: {error}") from None
     if not text.strip():
-        warn(f"{origin} is empty, so it sets no parameter")
+        warn_user(f"{origin} is empty, so it sets no parameter")
     return params
 
 

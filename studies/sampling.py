@@ -2,14 +2,13 @@
 
 import math
 import numbers
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from plantwire.blocks import Block
-from plantwire.blocks.errors import InputError, PlantwireWarning, listing, suggest
+from plantwire.blocks.errors import InputError, listing, suggest, warn_user
 from plantwire.blocks.units import parse_quantity
 from plantwire.compose import Model
 from plantwire.compose.dae.model import Array
@@ -102,8 +101,7 @@ def unit_sample(dimensions: int, runs: int, design: str, seed: int) -> Array:
         return np.asarray(qmc.LatinHypercube(dimensions, seed=random).random(runs))
     power = (runs - 1).bit_length()
     if runs != 2**power:
-        message = f"a Sobol sequence is balanced only if its length is a power of two, such as {2**power}, not {runs}"
-        warnings.warn(message, PlantwireWarning, stacklevel=3)
+        warn_user(f"a Sobol sequence is balanced only if its length is a power of two, such as {2**power}, not {runs}")
     return np.asarray(qmc.Sobol(dimensions, seed=random).random_base2(power)[:runs])
 
 

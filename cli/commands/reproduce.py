@@ -1,7 +1,6 @@
 """`plantwire reproduce`: run a published study, and compare its claims with the results."""
 
 import json
-import warnings
 from typing import Annotated, Any
 
 from typer import Argument, Option
@@ -36,7 +35,7 @@ def reproduce(
 
     A claim that fails is a finding, so the exit status stays 0.
     """
-    from plantwire.blocks import InputError, PlantwireWarning
+    from plantwire.blocks.errors import InputError, warn_user
     from plantwire.library import papers
     from plantwire.library.papers.study import Reproduction, figure_folder
 
@@ -60,7 +59,7 @@ def reproduce(
         try:
             wrote(*map(str, found.plot("figures")))
         except InputError as error:  # the user did not ask for figures, so this is only a warning
-            warnings.warn(f"the figures are not saved: {error}. Give --figures FOLDER", PlantwireWarning, stacklevel=1)
+            warn_user(f"the figures are not saved: {error}. Give --figures FOLDER")
 
 
 def _value(text: str) -> Any:

@@ -2,11 +2,10 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from plantwire.blocks.errors import PlantwireWarning, suggest
+from plantwire.blocks.errors import suggest, warn_user
 from plantwire.compose.drawing.scheme import Node
 from plantwire.compose.drawing.shapes import (
     GREY,
@@ -188,7 +187,7 @@ def symbol_of(node: Node, lines: int) -> Symbol:
         return Symbol(across, 10, (Line(outline, _PANEL, SIGNAL, 1), Text(0, 0, name, 11)), has_name=True)
     if node.icon not in _BOXES:
         message = f"{node.path or node.name}: there is no icon {node.icon!r}, so it is drawn as a box."
-        warnings.warn(message + suggest(node.icon, SYMBOLS), PlantwireWarning, stacklevel=2)
+        warn_user(message + suggest(node.icon, SYMBOLS))
     texts = [Text(0, -7 if node.caption else 0, name, bold=True), Text(0, 9, legible(node.caption), 10, GREY)]
     across = _on_grid(max(30, *(each.box.right + 10 for each in texts)))
     up = _on_grid(max(30 if node.icon == "plant" else 20, 15 * lines))

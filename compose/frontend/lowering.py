@@ -1,13 +1,12 @@
 """From a block's statements as written to forms: names become variables, units are converted, events are made plain."""
 
 import contextlib
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from plantwire.blocks import events
 from plantwire.blocks.component import Component, place_of
-from plantwire.blocks.errors import InputError, ModelError, PlantwireWarning, Source, located, suggest, users_line
+from plantwire.blocks.errors import InputError, ModelError, Source, located, suggest, users_line, warn_user
 from plantwire.blocks.expressions import COMPARISONS, LOGIC, Expr, elements, fold, rebuilt
 from plantwire.blocks.functions import Series
 from plantwire.blocks.introspection import path_to, source_of
@@ -103,7 +102,7 @@ class Lowering:
             raise ModelError(located(f"{self.path}: in {text}: {error}", line)) from None
         while self.units.doubts:
             doubt = f"{self.path}: in {text}: {self.units.doubts.pop()}"
-            warnings.warn(located(doubt, users_line(source, source_of(self.block))), PlantwireWarning, stacklevel=3)
+            warn_user(located(doubt, users_line(source, source_of(self.block))))
 
     def _text(self, expr: Expr) -> str:
         def name(node: Expr) -> str:

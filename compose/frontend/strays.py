@@ -1,14 +1,13 @@
 """Notice blocks that were meant as parts, but sit in a container that is not compiled."""
 
 import inspect
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 from plantwire.blocks.block import Block
 from plantwire.blocks.component import Component
 from plantwire.blocks.containers import contents
-from plantwire.blocks.errors import ModelError, PlantwireWarning, located
+from plantwire.blocks.errors import ModelError, located, warn_user
 from plantwire.blocks.introspection import identity_of, is_built, is_view, members_of, parts_of, source_of
 from plantwire.blocks.variables import Declaration, Param
 
@@ -32,7 +31,7 @@ def check_no_strays(block: Component, path: str) -> None:
             if not isinstance(value, Mapping) or len(lost) == len(found):
                 raise ModelError(located(fault, source_of(lost[0])))
             # It may be a table of alternatives, of which one was chosen.
-            warnings.warn(located(fault, source_of(lost[0])), PlantwireWarning, stacklevel=2)
+            warn_user(located(fault, source_of(lost[0])))
 
 
 def _attributes(block: Component) -> Iterator[tuple[str, Any]]:

@@ -4,7 +4,6 @@ import contextlib
 import math
 import re
 import traceback
-import warnings
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Any
@@ -14,7 +13,7 @@ import numpy as np
 from plantwire.blocks import events
 from plantwire.blocks.block import Block, Connection, Port
 from plantwire.blocks.component import Component, Published, place_of
-from plantwire.blocks.errors import InputError, ModelError, PlantwireWarning, Source, listing, located, suggest
+from plantwire.blocks.errors import InputError, ModelError, Source, listing, located, suggest, warn_user
 from plantwire.blocks.expressions import Expr, Vector, nodes
 from plantwire.blocks.introspection import (
     follow,
@@ -171,7 +170,7 @@ def statements_of(block: Block, method: str, path: str) -> list[object]:
         made.pop(each, None)
     for source in dict.fromkeys(made.values()):
         message = f"{path}: this statement has no effect, because it is not yielded. Put `yield` before it"
-        warnings.warn(located(message, source), PlantwireWarning, stacklevel=2)
+        warn_user(located(message, source))
     return given
 
 

@@ -1,12 +1,10 @@
 """Read a block's graph: each edge becomes a joint between ports, or wires between signals."""
 
-import warnings
-
 from networkx.utils import UnionFind
 
 from plantwire.blocks.block import Block
 from plantwire.blocks.component import Published
-from plantwire.blocks.errors import ModelError, PlantwireWarning, listing, located, suggest
+from plantwire.blocks.errors import ModelError, listing, located, suggest, warn_user
 from plantwire.blocks.introspection import members_of
 from plantwire.blocks.variables import Role
 from plantwire.compose.flat.system import Origin
@@ -86,7 +84,7 @@ def _source(block: Block, template: Template, group: list[int], path: str, origi
         > 1
     ):
         fault = f"the inputs have different defaults, and that of {variables[chosen].path} counts for all"
-        warnings.warn(located(f"{path}: in {origin.text}: {fault}", origin.source), PlantwireWarning, stacklevel=2)
+        warn_user(located(f"{path}: in {origin.text}: {fault}", origin.source))
     return chosen
 
 

@@ -3,13 +3,12 @@
 import contextlib
 import functools
 import threading
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 
 import casadi as ca
 import numpy as np
 
-from plantwire.blocks.errors import PlantwireWarning
+from plantwire.blocks.errors import warn_user
 from plantwire.blocks.opaque import OpaqueError
 from plantwire.blocks.variables import Role
 from plantwire.compose import Model
@@ -89,7 +88,7 @@ class CosimulationEngine(Engine):
             symptom = failure.reason.partition(". ")[0]  # without its remedy, which would miss the cause
             failure = failure._replace(reason=f"{symptom}; {fault}")
         elif fault:
-            warnings.warn(fault, PlantwireWarning, stacklevel=3)
+            warn_user(fault)
         work = (master.steps, master.rejected) if master else (0, 0)
         statistics = Statistics(*work, 0, 0, len({each.time for each in event_log}))
         return Trace(rows[:done], statistics, event_log.copy, failure)

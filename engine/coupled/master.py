@@ -1,11 +1,10 @@
 """The loop over communication points, and the choice of the step between them."""
 
 import math
-import warnings
 
 import numpy as np
 
-from plantwire.blocks.errors import PlantwireWarning
+from plantwire.blocks.errors import warn_user
 from plantwire.blocks.opaque import OpaqueError
 from plantwire.blocks.units import show
 from plantwire.compose.dae.model import Array
@@ -62,20 +61,16 @@ class Master:
         """Warn of errors that were found only after their step could no longer be repeated."""
         unit = self.exchange.coupling.model.time_unit
         for member, time in self.exchange.acted_early.items():
-            warnings.warn(
+            warn_user(
                 f"at t = {show(time, unit)}, an output of {member.name} jumps before a jump of its input can reach it. "
-                "If it samples that input then, it is one sample late. Run it as model exchange, or offset the clocks",
-                PlantwireWarning,
-                stacklevel=4,
+                "If it samples that input then, it is one sample late. Run it as model exchange, or offset the clocks"
             )
         error, time, path = self._worst
         if error > 10:
             at = show(time, unit)
-            warnings.warn(
+            warn_user(
                 f"at t = {at}, the signal into {path} was off by about {error * self._rtol:.1g} of its size for one "
-                "communication step, which could not be repeated. Limit the step with max_step",
-                PlantwireWarning,
-                stacklevel=4,
+                "communication step, which could not be repeated. Limit the step with max_step"
             )
 
     def _next_point(self, target: float) -> float:
@@ -141,9 +136,7 @@ class Master:
         if member not in self._warned:
             self._warned.add(member)
             at = show(self.time, self.exchange.coupling.model.time_unit)
-            warnings.warn(
+            warn_user(
                 f"an output of {member.name} jumps within the step from t = {at}, which cannot be repeated, so others "
-                "see such jumps at the end of a step. Give a communication_step that meets their instants",
-                PlantwireWarning,
-                stacklevel=2,
+                "see such jumps at the end of a step. Give a communication_step that meets their instants"
             )

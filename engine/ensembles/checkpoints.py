@@ -9,7 +9,6 @@ import hashlib
 import json
 import os
 import re
-import warnings
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from plantwire.blocks.errors import InputError, PlantwireWarning, listing
+from plantwire.blocks.errors import InputError, listing, warn_user
 from plantwire.compose.dae.model import Array
 from plantwire.engine.ensembles.identity import Study, differences
 from plantwire.engine.ensembles.plan import Outcome, Outcomes
@@ -85,8 +84,7 @@ class Checkpoint:
                 try:
                     rows, outcomes = self._chunk(file, runs, shape)
                 except _UNREADABLE as error:
-                    message = f"{file} cannot be used ({error}), so its runs are made again"
-                    warnings.warn(message, PlantwireWarning, stacklevel=5)
+                    warn_user(f"{file} cannot be used ({error}), so its runs are made again")
                 else:
                     yield runs, rows, outcomes
 

@@ -13,13 +13,12 @@ import sys
 import sysconfig
 import threading
 import uuid
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from plantwire.blocks.errors import InputError, PlantwireError, PlantwireWarning
+from plantwire.blocks.errors import InputError, PlantwireError, warn_user
 from plantwire.compose import flatten
 from plantwire.compose.dae.model import Array
 from plantwire.engine.ensembles.identity import fingerprint
@@ -60,7 +59,7 @@ def thread_count(client: Any) -> int:
     """How many chunks the cluster works on at once. One that has no workers yet may still get them."""
     count = int(sum(client.nthreads().values()))
     if not count:
-        warnings.warn("the cluster has no workers, so the runs wait for one", PlantwireWarning, stacklevel=5)
+        warn_user("the cluster has no workers, so the runs wait for one")
     return max(count, 1)
 
 

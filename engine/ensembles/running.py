@@ -1,13 +1,12 @@
 """`Simulator.run_many`: plan the runs, share them out in chunks, and gather the result."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from plantwire.blocks.errors import InputError, PlantwireWarning
+from plantwire.blocks.errors import InputError, warn_user
 from plantwire.compose.dae.model import Array
 from plantwire.engine import requests
 from plantwire.engine.ensembles.plan import Outcome, Outcomes, Plan, refusal, refusals, split, stacked
@@ -65,7 +64,7 @@ def run_many(
     if failures:
         first = next(iter(failures))
         message = f"{len(failures)} of {len(plan.values)} runs failed; their rows are NaN from there on. Run {first}: "
-        warnings.warn(message + failures[first], PlantwireWarning, stacklevel=3)
+        warn_user(message + failures[first])
     ensemble = Ensemble(runner.model, plan.request, runner.engine.name, varied, out, failures)
     ensemble._source = runner.solver.engine, plan
     return ensemble

@@ -7,14 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from plantwire.blocks.errors import InputError
+from plantwire.blocks.errors import InputError, warn_user
 from plantwire.files.tables.cells import BLANKS, Cells, is_comment, is_gap, is_summary, is_value
 from plantwire.files.tables.decoding import MIB, check_cells, decode
 from plantwire.files.tables.headers import Header
 from plantwire.files.tables.layout import Row, find_header, head_of, notes_among, tabulate
 from plantwire.files.tables.numbers import PLAIN, marks_shown
 from plantwire.files.tables.options import Options
-from plantwire.files.tables.sheet import Sheet, warn
+from plantwire.files.tables.sheet import Sheet
 
 # Below this many characters, loading Arrow takes longer than it saves.
 LARGE = MIB // 2
@@ -40,7 +40,7 @@ def read_delimited(data: bytes, origin: str, options: Options) -> Sheet:
     sheet = sheet or tabulate(list(_rows(text, delimiter, origin)) if header else head, header, origin, delimiter)
     foreign = [column.name for column in sheet.columns if not column.name.isascii()]
     if guessed and foreign:
-        warn(
+        warn_user(
             f"{origin} is not UTF-8 and is read as cp1252. If {foreign[0]!r} is misspelt, pass encoding= to read_table"
         )
     return sheet

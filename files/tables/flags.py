@@ -7,9 +7,9 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from plantwire.blocks.errors import listing
+from plantwire.blocks.errors import listing, warn_user
 from plantwire.files.tables.options import Options
-from plantwire.files.tables.sheet import Column, Flags, Sheet, warn
+from plantwire.files.tables.sheet import Column, Flags, Sheet
 from plantwire.files.tables.vocabulary import QUALITY_NAMES, REMARK_WORDS, STATUS_NAMES, VALUE_NAMES, role_in, words
 
 _GOOD = re.compile(r"good.*|ok(ay)?|valid|normal|pass(ed)?|approved|gut|gültig|bueno|bon|=|0|false|no", re.IGNORECASE)
@@ -100,12 +100,12 @@ def _report(sheet: Sheet, column: Column, about: list[Column], rows: NDArray[np.
     drop = f"missing=[{flag!r}]" if is_word else f"select={{{column.name!r}: ...}} with the good code"
     keep = f"columns={{{column.name!r}: None}}"
     if is_bad:
-        warn(
+        warn_user(
             f"{found} marks {names} as bad, so such values are left out {count}. "
             f"Pass {drop} to confirm, or {keep} to use them"
         )
     else:
-        warn(
+        warn_user(
             f"{found} may mark {names} as bad, but such values are used {count}. "
             f"Pass {keep} to confirm, or {drop} to leave them out"
         )

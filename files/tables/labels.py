@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from plantwire.blocks.errors import InputError, listing
-from plantwire.files.tables.sheet import Column, Sheet, warn
+from plantwire.blocks.errors import InputError, listing, warn_user
+from plantwire.files.tables.sheet import Column, Sheet
 from plantwire.files.tables.table import Floats
 from plantwire.files.tables.vocabulary import REMARK_WORDS, SERIES_WORDS, squeezed, words
 
@@ -77,11 +77,11 @@ def check_one_series(sheet: Sheet, time: Floats) -> None:
         )
         if not column.is_text:
             if side_by_side and not sheet.provenance:
-                warn(f"{found}, which may tell series apart. {remedy}")
+                warn_user(f"{found}, which may tell series apart. {remedy}")
         elif side_by_side or _in_blocks(labels, time) or (is_named and (alternates or at_one_time)):
             raise InputError(f"{found}, so the file has several series. {remedy}")
         elif alternates or (is_named and len(labels.names) < len(time)):
-            warn(f"{found}, which may tell series apart. {remedy}")
+            warn_user(f"{found}, which may tell series apart. {remedy}")
 
 
 def _is_named_as_series(column: Column) -> bool:

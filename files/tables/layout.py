@@ -6,7 +6,7 @@ from collections.abc import Callable, Container, Iterable
 
 import numpy as np
 
-from plantwire.blocks.errors import InputError
+from plantwire.blocks.errors import InputError, warn_user
 from plantwire.files.tables.cells import (
     TIME_NAMES,
     Cell,
@@ -20,7 +20,7 @@ from plantwire.files.tables.cells import (
 from plantwire.files.tables.decoding import check_cells
 from plantwire.files.tables.headers import Header, completed, headings_of
 from plantwire.files.tables.options import Options
-from plantwire.files.tables.sheet import Sheet, warn
+from plantwire.files.tables.sheet import Sheet
 from plantwire.files.tables.vocabulary import speaks_of_time
 
 Row = list[Cell]
@@ -76,7 +76,7 @@ def tabulate(rows: list[Row], header: Header | None, origin: str, delimiter: str
     ]
     while len(kept) > 1:
         if is_summary(rows[kept[-1]]):
-            warn(f"{origin}, row {kept[-1] + 1}: this row sums up the table, and is left out")
+            warn_user(f"{origin}, row {kept[-1] + 1}: this row sums up the table, and is left out")
         elif any(is_value(cell) or _begins_with_digit(cell) for cell in rows[kept[-1]]):
             break
         kept.pop()
@@ -211,7 +211,7 @@ def _check_widths(body: list[Row], indices: list[int], header: Header, origin: s
         if len(row) < width and (short is None or len(row) < len(short[1])):
             short = index, row
     if short and any(is_value(cell) for row in body for cell in row[len(short[1]) : width]):
-        warn(
+        warn_user(
             f"{origin}, row {short[0] + 1}: there are only {len(short[1])} cells for {width} columns. "
             "They are taken as the first ones, and the rest as gaps"
         )

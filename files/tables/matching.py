@@ -3,9 +3,8 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 
-from plantwire.blocks.errors import InputError, listing, suggest
+from plantwire.blocks.errors import InputError, listing, suggest, warn_user
 from plantwire.files.tables.cells import relaxed
-from plantwire.files.tables.sheet import warn
 from plantwire.files.tables.table import Table, series
 
 
@@ -38,7 +37,7 @@ def match_columns(table: Table, paths: Iterable[str], published: Mapping[str, st
         )
     if spare:
         subject = "the column {} matches nothing and is" if len(spare) == 1 else "the columns {} match nothing and are"
-        warn(f"{table.origin}: {subject.format(listing(map(repr, spare)))} not used.{hints}")
+        warn_user(f"{table.origin}: {subject.format(listing(map(repr, spare)))} not used.{hints}")
     return {path: matched[path] for path in paths if path in matched}
 
 

@@ -2,9 +2,10 @@
 
 import re
 
+from plantwire.blocks.errors import warn_user
 from plantwire.blocks.units import SECOND, parse_unit
 from plantwire.files.tables.cells import is_surely_unit, is_unit, unbracketed
-from plantwire.files.tables.sheet import Sheet, warn
+from plantwire.files.tables.sheet import Sheet
 from plantwire.files.tables.table import Table
 
 _FACTOR = re.compile(
@@ -33,7 +34,7 @@ def doubt_notes(sheet: Sheet, table: Table) -> None:
         of_time = not table.time_unit and any(each.dimensions == SECOND.dimensions for each in units)
         if of_time or (units and bare) or _FACTOR.search(text):
             name = "time" if of_time else next(iter([*bare, *table.columns]), "time")
-            warn(
+            warn_user(
                 f"{sheet.origin}, row {row}: {text[:80]!r} may give a unit or a factor, but is not used. Put the units "
                 f"in the header, or pass them to read_table, as in units={{{name!r}: ...}}"
             )

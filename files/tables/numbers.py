@@ -10,10 +10,10 @@ from decimal import Decimal
 
 import numpy as np
 
-from plantwire.blocks.errors import InputError
+from plantwire.blocks.errors import InputError, warn_user
 from plantwire.files.tables.cells import BOUND, Cell, Percent, is_gap, is_value
 from plantwire.files.tables.options import Options
-from plantwire.files.tables.sheet import Column, Sheet, warn
+from plantwire.files.tables.sheet import Column, Sheet
 from plantwire.files.tables.table import Floats
 
 PLAIN = {mark: re.compile(rf"[-+]?(?:\d+[{mark}]?\d*|[{mark}]\d+)(?:[eE][-+]?\d+)?", re.ASCII) for mark in ".,"}
@@ -179,7 +179,9 @@ def _settle(sheet: Sheet, column: Column, shown: set[str]) -> str:
     index = (_ambiguous(column, ".") or 0) if comma is None else comma
     doubt = f"{sheet.place(column, index)}: the {'point' if comma is None else 'comma'} in {column.cells[index]!r}"
     if comma is None and sheet.delimiter != ";":
-        warn(f"{doubt} is taken to mark decimals. Pass decimal='.' to confirm, or decimal=',' if it marks thousands")
+        warn_user(
+            f"{doubt} is taken to mark decimals. Pass decimal='.' to confirm, or decimal=',' if it marks thousands"
+        )
         return "."
     raise InputError(f"{doubt} may mark decimals or thousands. Pass decimal=',' or decimal='.' to read_table")
 
@@ -193,7 +195,7 @@ def _doubt_thousands(sheet: Sheet, column: Column, mark: str) -> None:
     if not any(
         isinstance(cell, str) and other in cell and (mark in cell or cell.count(other) > 1) for cell in column.cells
     ):
-        warn(
+        warn_user(
             f"{sheet.place(column, index)}: {other!r} in {column.cells[index]!r} is taken to mark thousands, since "
             f"other cells have {mark!r} for decimals. Pass decimal={mark!r} to confirm"
         )
@@ -212,7 +214,7 @@ def _uncensored(sheet: Sheet, column: Column, read: Numbers, rule: str | None) -
         values[below] = np.minimum(values[below], values[below] * _FRACTION_OF_LIMIT[rule])
     if rule is None:
         more = f", like {len(bounds) - 1} more" if len(bounds) > 1 else ""
-        warn(
+        warn_user(
             f"{sheet.place(column, bounds[0])}: {column.cells[bounds[0]]!r} gives only a limit{more}, and is taken as "
             f"{values[bounds[0]]:g}: half the limit for '<', and the limit for '>'. Pass censored='half' to confirm, "
             "or else 'limit', 'zero' or 'gap'"
@@ -228,7 +230,7 @@ def _without_codes(sheet: Sheet, column: Column, values: Floats, options: Option
             values = np.where(np.isclose(values, code, rtol=1e-6 * (abs(code) > 1e20), atol=0), np.nan, values)
     if not sheet.provenance and (index := _first_code(values)) is not None:
         text = repr(float(values[index])).removesuffix(".0")
-        warn(f"{sheet.place(column, index)}: {text} is taken as a value. If it marks a gap, pass missing=[{text}]")
+        warn_user(f"{sheet.place(column, index)}: {text} is taken as a value. If it marks a gap, pass missing=[{text}]")
     return values
 
 

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from plantwire.blocks.errors import InputError, listing
+from plantwire.blocks.errors import InputError, listing, warn_user
 from plantwire.blocks.units import parse_unit
 from plantwire.files.tables import dates
 from plantwire.files.tables.cells import is_surely_unit, is_unit, unbracketed
 from plantwire.files.tables.flags import flags_of
 from plantwire.files.tables.options import Options
-from plantwire.files.tables.sheet import Column, Sheet, warn
+from plantwire.files.tables.sheet import Column, Sheet
 from plantwire.files.tables.table import Floats
 from plantwire.files.tables.time_columns import named_as_time, time_unit
 from plantwire.files.tables.vocabulary import TAG_NAMES, UNIT_NAMES, VALUE_NAMES, role_in, speaks_of_time, squeezed
@@ -78,7 +78,7 @@ def in_one_unit(
     labels, known = np.array(sources[0].labels, object), ~np.isnan(values)
     texts = [each for each in dict.fromkeys(labels[known].tolist()) if each]
     if texts and any(not each.units and not each.is_overruled for each in about[sources[0]][:-1]):
-        warn(
+        warn_user(
             f"{sheet.origin}: the column {sources[0].name!r} is taken to give the unit of {column.name!r} alone. "
             f"Pass units={{{column.name!r}: {texts[0]!r}}} to confirm, with the units of the others"
         )

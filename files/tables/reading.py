@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from plantwire.blocks.errors import InputError
+from plantwire.blocks.errors import InputError, warn_user
 from plantwire.blocks.units import Unit, parse_unit
 from plantwire.files.tables.decoding import read_bytes, unzipped
 from plantwire.files.tables.delimited import read_delimited
@@ -23,7 +23,7 @@ from plantwire.files.tables.numbers import Fault, Numbers, read_numbers
 from plantwire.files.tables.options import Options
 from plantwire.files.tables.pieces import with_whole_dates
 from plantwire.files.tables.qualifiers import in_one_unit, subjects, with_qualifiers
-from plantwire.files.tables.sheet import Column, Sheet, warn
+from plantwire.files.tables.sheet import Column, Sheet
 from plantwire.files.tables.splitting import headings_of_lone_tag, split, with_shared_spelling
 from plantwire.files.tables.table import Table, without_gaps
 from plantwire.files.tables.time_columns import doubt_other_times, time_columns, with_times
@@ -172,7 +172,7 @@ def _table(
             read = Fault(message, text=isinstance(read, Fault))
         if isinstance(read, Fault):
             if not read.text and not column.qualifies and column.name not in unreadable:
-                warn(f"{read.message}. As it is, the column cannot be used")
+                warn_user(f"{read.message}. As it is, the column cannot be used")
             unreadable[column.name] = read.message
             continue
         values[column.name] = read.values
@@ -218,7 +218,7 @@ def _order(sheet: Sheet, times: Times, sort: bool | None) -> slice | NDArray[np.
     if sort is False:
         raise InputError(f"{fault}. Correct it, or pass sort=True to read_table")
     if sort is None:
-        warn(
+        warn_user(
             f"{fault}, so the rows are sorted by time. Pass sort=True to confirm. If the file holds several series, "
             "choose one with select={column: value}"
         )

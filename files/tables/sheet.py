@@ -1,7 +1,5 @@
 """The cells of a table under their headings. Every file format is first read into this form."""
 
-import sys
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -10,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from plantwire.blocks.errors import InputError, PlantwireWarning, listing, suggest
+from plantwire.blocks.errors import InputError, listing, suggest
 from plantwire.files.tables.cells import Cell, Cells, is_gap, is_value, label, relaxed, split_heading, unbracketed
 
 # The version of the workbooks and Parquet files that plantwire writes.
@@ -137,11 +135,3 @@ def check_format(version: object, origin: str, newest: int = FORMAT) -> None:
         raise InputError(
             f"{origin} has format {version!r}, and this plantwire reads format {newest}. Upgrade plantwire"
         )
-
-
-def warn(message: str) -> None:
-    """Warn at the user's own line."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("plantwire."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, PlantwireWarning, stacklevel=level)

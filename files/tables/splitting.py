@@ -4,13 +4,13 @@ import itertools
 import re
 from dataclasses import replace
 
-from plantwire.blocks.errors import InputError
+from plantwire.blocks.errors import InputError, warn_user
 from plantwire.files.tables import dates
 from plantwire.files.tables.cells import TIME_NAMES, relaxed, split_heading
 from plantwire.files.tables.labels import Labels, series_labels
 from plantwire.files.tables.numbers import marks_shown
 from plantwire.files.tables.options import Options
-from plantwire.files.tables.sheet import Column, Sheet, warn
+from plantwire.files.tables.sheet import Column, Sheet
 from plantwire.files.tables.time_columns import is_clock, may_be_time, time_columns, time_unit
 from plantwire.files.tables.times import stated_day_first
 from plantwire.files.tables.vocabulary import (
@@ -108,7 +108,7 @@ def _by_tags(sheet: Sheet, tag: Column, options: Options) -> list[Sheet]:
     labels, parts = Labels.of(tag), []
     for name, indices in zip(labels.names, labels.rows(), strict=True):
         if not name:
-            warn(f"{sheet.place(tag, indices[0])}: rows with no tag are left out, {len(indices)} in all")
+            warn_user(f"{sheet.place(tag, indices[0])}: rows with no tag are left out, {len(indices)} in all")
         elif not _SYSTEM_TAG.fullmatch(name):
             part = rest.taking(indices)
             parts.append(

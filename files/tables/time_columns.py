@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from plantwire.blocks.errors import InputError, listing
+from plantwire.blocks.errors import InputError, listing, warn_user
 from plantwire.blocks.units import SECOND, Unit, parse_unit
 from plantwire.files.tables import dates
 from plantwire.files.tables.cells import (
@@ -20,7 +20,7 @@ from plantwire.files.tables.cells import (
     relaxed,
 )
 from plantwire.files.tables.options import Options
-from plantwire.files.tables.sheet import Column, Sheet, warn
+from plantwire.files.tables.sheet import Column, Sheet
 from plantwire.files.tables.vocabulary import CLOCK_WORDS, speaks_of_time, time_units_in, words
 
 
@@ -88,7 +88,7 @@ def with_times(sheet: Sheet, time: tuple[Column, ...], options: Options) -> Shee
     if lost:
         place = sheet.place(time[0 if lacking[0][lost[0]] else 1], lost[0])
         rows = f" The same holds for {len(lost) - 1} more, up to row {sheet.rows[lost[-1]]}." if lost[1:] else ""
-        warn(f"{place}: this row has no time, and is left out.{rows} Fill in the time to use the values")
+        warn_user(f"{place}: this row has no time, and is left out.{rows} Fill in the time to use the values")
     sheet = sheet.replacing(marked)
     return sheet.taking(np.flatnonzero(~timeless)) if timeless.any() else sheet
 
@@ -100,7 +100,7 @@ def doubt_other_times(sheet: Sheet, time: tuple[Column, ...], options: Options) 
     day, rest = time[0], [each for each in sheet.columns if each not in time]
     clocks = [each for each in rest if is_clock(each)]
     if clocks and len(time) == 1 and _holds_whole_days(day):
-        warn(
+        warn_user(
             f"{sheet.origin}: the column {clocks[0].name!r} is not used. If it is the time of day, pass "
             f"time={day.name + '+' + clocks[0].name!r} to read_table; if not, pass time={day.name!r}"
         )
@@ -108,7 +108,7 @@ def doubt_other_times(sheet: Sheet, time: tuple[Column, ...], options: Options) 
     for other, following in itertools.pairwise(among_values):
         repeats = all(str(day.cells[i]).startswith(str(other.cells[i]).removesuffix(" 00:00:00")) for i in (0, -1))
         if (dates.is_date(other.first) or may_be_time(other)) and not following.is_text and not repeats:
-            warn(
+            warn_user(
                 f"{sheet.origin}: {following.name!r} is taken at the times of {day.name!r}. If {other.name!r} holds "
                 f"its times, pass columns={{{other.name!r}: {day.name!r}}} to read_table; if not, "
                 f"pass time={day.name!r}"
@@ -127,7 +127,7 @@ def _time_column(sheet: Sheet, options: Options) -> Column:
     if found:
         return found[0]
     if first.name == "T" and not first.units:
-        warn(f"{sheet.origin}: the column 'T' is taken as the time. Pass time='T' to confirm")
+        warn_user(f"{sheet.origin}: the column 'T' is taken as the time. Pass time='T' to confirm")
         return first
     raise InputError(
         f"{sheet.origin} has no time column: it has {listing(repr(each.name) for each in sheet.columns)}. "
@@ -196,5 +196,7 @@ def _days_carried_down(sheet: Sheet, day: Column, clock: Column, lacking: NDArra
             cells[index] = cells[index - 1]
             carried.append(index)
     if carried:
-        warn(f"{sheet.place(day, carried[0])}: a row with a time of day and no date takes the date of the row above")
+        warn_user(
+            f"{sheet.place(day, carried[0])}: a row with a time of day and no date takes the date of the row above"
+        )
     return cells

@@ -7,14 +7,14 @@ from functools import partial
 
 import numpy as np
 
-from plantwire.blocks.errors import InputError
+from plantwire.blocks.errors import InputError, warn_user
 from plantwire.blocks.units import SECOND, Unit
 from plantwire.files.tables import dates, zones
 from plantwire.files.tables.cells import DATE_NAMES, TIME_UNITS, is_value, relaxed
 from plantwire.files.tables.notes import zone_notes
 from plantwire.files.tables.numbers import Fault, Numbers
 from plantwire.files.tables.options import Options
-from plantwire.files.tables.sheet import Column, Sheet, warn
+from plantwire.files.tables.sheet import Column, Sheet
 from plantwire.files.tables.table import Floats
 from plantwire.files.tables.time_columns import is_clock, named_as_time, time_unit
 from plantwire.files.tables.vocabulary import time_units_in
@@ -109,7 +109,7 @@ def _counts_minutes(sheet: Sheet, column: Column) -> bool:
     units = [time_unit(text) for text in column.units or time_units_in(column.name)]
     if not units or not all(unit and unit.scale <= 60 for unit in units) or str(column.first).count(":") != 1:
         return False
-    warn(
+    warn_user(
         f"{sheet.place(column, 0)}: times such as {column.cells[-1]!r} are taken as minutes and seconds. Pass "
         "units={'time': 'mm:ss'} to confirm, or units={'time': 'hh:mm'} if they are hours and minutes"
     )
@@ -162,7 +162,7 @@ def _numbered_dates(column: Column, values: Floats, place: zones.Place) -> dates
         in_range = _UNIX_SECONDS[0] * scale < low and high < _UNIX_SECONDS[1] * scale
         if in_range and (not unit or round(unit.scale * scale, 6) == 1):
             if scale == 1 and not unit and len(values) > 2 and _are_short_dates(values, place):
-                warn(
+                warn_user(
                     f"{place(0)}: {values[0]:.0f} is taken as Unix time, but may be a date with a year of two digits. "
                     "If so, write all four; if not, pass units={'time': 's'}"
                 )
@@ -173,7 +173,7 @@ def _numbered_dates(column: Column, values: Floats, place: zones.Place) -> dates
     if _SERIAL_DATES[0] < low and high < _SERIAL_DATES[1]:
         likely = _LIKELY_SERIAL_DATES[0] < low and high < _LIKELY_SERIAL_DATES[1]
         if is_stamp and not (likely and (values % 1).any() and high - low < 31 * len(values)):
-            warn(
+            warn_user(
                 f"{place(0)}: {values[0]:.12g} is taken as a spreadsheet's number for a date, but may be an elapsed "
                 f"time. If so, pass its unit, as in units={{'time': 's'}}; if not, pass "
                 f"columns={{{column.name!r}: 'Date'}}"
@@ -230,12 +230,12 @@ def _unit_of_numbers(sheet: Sheet, column: Column, values: Floats) -> Unit | Non
         return units[0]
     is_serial = _LIKELY_SERIAL_DATES[0] < low and high < _SERIAL_DATES[1] and high - low < 3660
     if is_serial or 1e9 < low < _UNIX_SECONDS[1] or 1e12 < low or _are_digits_of_dates(values):
-        warn(
+        warn_user(
             f"{sheet.place(column, 0)}: {values[0]:.14g} is taken as a time in the model's unit, but may be a date "
             "written as a number. If so, head the column 'Date'; if not, give it a unit"
         )
     elif relaxed(column.name) in DATE_NAMES and not column.is_overruled:
-        warn(
+        warn_user(
             f"{sheet.place(column, 0)}: {values[0]:.14g} is no date, and is taken as a time in the model's unit. "
             "Pass its unit, as in units={'time': 's'}"
         )

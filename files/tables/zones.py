@@ -8,8 +8,7 @@ from datetime import datetime, timedelta
 import numpy as np
 from numpy.typing import NDArray
 
-from plantwire.blocks.errors import InputError
-from plantwire.files.tables.sheet import warn
+from plantwire.blocks.errors import InputError, warn_user
 
 # Microseconds: from 1970 for a date, from 0:00 for a time of day.
 Ticks = NDArray[np.int64]
@@ -62,7 +61,7 @@ def offsets_of(names: Mapping[str, int], year: int, timezone: str | None, place:
             )
         hours[name], partner, usual = _SHARED[name]
         if partner not in names:
-            warn(
+            warn_user(
                 f"{place(index)}: {name!r} stands for several zones, and is taken as UTC{hours[name]:+g}. "
                 f"Pass timezone={usual!r} to confirm, or another zone"
             )
@@ -112,7 +111,7 @@ def to_utc(ticks: Ticks, zone: zoneinfo.ZoneInfo, place: Place) -> Ticks:
             second_pass = night[steps.argmin() + 1 :]
             early[second_pass] = late[second_pass]
         else:
-            warn(f"{place(night[0])}: the clocks of {zone} show {local[night[0]]} twice. It is taken as the first")
+            warn_user(f"{place(night[0])}: the clocks of {zone} show {local[night[0]]} twice. It is taken as the first")
     return np.asarray(early, dtype=np.int64)
 
 
@@ -134,4 +133,4 @@ def doubt_daylight_saving(ticks: Ticks, place: Place) -> None:
             )
             if steps[index] <= 0:
                 raise InputError(message)
-            warn(message)
+            warn_user(message)

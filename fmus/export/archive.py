@@ -1,13 +1,12 @@
 """`export_fmu`: from a block to one archive."""
 
-import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from plantwire.blocks import Block, InputError, PlantwireWarning
-from plantwire.blocks.errors import listing
+from plantwire.blocks import Block, InputError
+from plantwire.blocks.errors import listing, warn_user
 from plantwire.blocks.units import SECOND, Unit, parse_unit
 from plantwire.compose import Model
 from plantwire.compose.binding import bind
@@ -49,7 +48,7 @@ def export_fmu(
     source = Source(model)
     interface = Interface(model, _time_unit(model, time_unit), outputs)
     for message in _caveats(interface):
-        warnings.warn(message, PlantwireWarning, stacklevel=2)
+        warn_user(message)
     about, code = heading(interface, float(rtol)), sources(source, interface, fmi, rtol, atol)
     members = {"modelDescription.xml": model_description(interface, about, code, fmi)}
     members |= {f"sources/{name}": text for name, text in code.files.items()}

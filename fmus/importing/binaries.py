@@ -2,11 +2,10 @@
 
 import re
 import shutil
-import warnings
 from pathlib import Path
 from typing import Any
 
-from plantwire.blocks.errors import InputError, PlantwireWarning, listing
+from plantwire.blocks.errors import InputError, listing, warn_user
 from plantwire.engine.native.cache import cached
 from plantwire.engine.native.toolchain import CompilerError, find_compiler
 from plantwire.fmus.importing.archives import Archive, inner_path
@@ -33,7 +32,7 @@ def library_of(archive: Archive, identifier: str) -> Path:
         compiler = find_compiler()
 
         def build(target: Path) -> None:
-            warnings.warn(f"{lack}, so one is built from its sources", PlantwireWarning, stacklevel=2)
+            warn_user(f"{lack}, so one is built from its sources")
             headers = Path(fmpy.__file__).parent / "c-code"
             options = [
                 "-shared",

@@ -1,12 +1,11 @@
 """`FMU`: the block that stands for an FMU's file."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from plantwire.blocks import Experiment, InputError, PlantwireWarning
-from plantwire.blocks.errors import listing, suggest
+from plantwire.blocks import Experiment, InputError
+from plantwire.blocks.errors import listing, suggest, warn_user
 from plantwire.blocks.introspection import given_values, inside_of
 from plantwire.blocks.opaque import Instance, Opaque, Setup
 from plantwire.blocks.units import SECOND, Unit, magnitude, parse_unit, show
@@ -69,8 +68,7 @@ class FmuInside:
         self._texts: dict[str, str] = {}
         self.start_time = self._default("startTime") or 0.0
         if self.start_time:
-            message = f"{self.origin} starts at {show(self.start_time, self.clock)}, which is time zero of a run"
-            warnings.warn(message, PlantwireWarning, stacklevel=3)
+            warn_user(f"{self.origin} starts at {show(self.start_time, self.clock)}, which is time zero of a run")
         library_of(archive, self._interface.modelIdentifier)
 
     @property

@@ -7,7 +7,6 @@ import itertools
 import os
 import shutil
 import threading
-import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -16,7 +15,7 @@ import fmpy
 import numpy as np
 from fmpy import fmi1, fmi2, fmi3
 
-from plantwire.blocks.errors import InputError, PlantwireWarning
+from plantwire.blocks.errors import InputError, warn_user
 from plantwire.blocks.opaque import Numbers, OpaqueError, Setup
 from plantwire.fmus.importing.archives import Archive
 from plantwire.fmus.importing.variables import FLOATS, Slot, size_of
@@ -123,7 +122,7 @@ class Component:
             getattr(self.fmu, "fmi2FreeInstance" if self.is_fmi2 else "fmi3FreeInstance")(self.fmu.component)
         _LISTENERS.pop(self._number, None)
         for text in list(dict.fromkeys(notes))[:3]:
-            warnings.warn(f"{self.origin} says: {text}", PlantwireWarning, stacklevel=2)
+            warn_user(f"{self.origin} says: {text}")
 
     def _loaded(self, library: Path, name: str) -> Any:
         kinds = (fmi2.FMU2Slave, fmi2.FMU2Model) if self.is_fmi2 else (fmi3.FMU3Slave, fmi3.FMU3Model)

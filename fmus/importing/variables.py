@@ -1,13 +1,12 @@
 """An FMU's variables in the terms of the language: declarations with units and ranges, and terminals."""
 
 import math
-import warnings
 from fractions import Fraction
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 from plantwire.blocks.component import Published
-from plantwire.blocks.errors import InputError, PlantwireWarning, listing, outside_caller
+from plantwire.blocks.errors import InputError, listing, outside_caller, warn_user
 from plantwire.blocks.opaque import Terminal
 from plantwire.blocks.units import SECOND, Unit, parse_unit
 from plantwire.blocks.variables import Attributes, Declaration, Role
@@ -136,9 +135,7 @@ class _Units:
     def report(self) -> None:
         if self._unknown:
             fault = f"{self._archive.name} does not define {listing(map(repr, self._unknown))} in base units"
-            warnings.warn(
-                f"{fault}, so values in them are neither checked nor converted", PlantwireWarning, stacklevel=5
-            )
+            warn_user(f"{fault}, so values in them are neither checked nor converted")
 
     def _read(self, name: str) -> Unit | None:
         try:
@@ -159,7 +156,7 @@ class _Units:
             f"{self._archive.name} defines {name} with the factor {defined.scale:g} and the offset {defined.offset:g}"
         )
         usual = f"not {named.scale:g} and {named.offset:g}. Values are converted by its own definition"
-        warnings.warn(f"{fault}, {usual}", PlantwireWarning, stacklevel=2)
+        warn_user(f"{fault}, {usual}")
         return defined
 
     def _is_difference(self, variable: Any) -> bool:

@@ -3,14 +3,14 @@
 import math
 import numbers
 import os
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from plantwire.blocks import Block, InputError, PlantwireWarning
+from plantwire.blocks import Block, InputError
+from plantwire.blocks.errors import warn_user
 from plantwire.blocks.variables import Role
 from plantwire.compose import Model
 from plantwire.engine import SimulationError, Simulator, read_table
@@ -81,7 +81,7 @@ def verify(
         found = _compared(archive, fmus, reference, float(tolerance), report, is_whole=outputs is None)
     if not (found.ok or is_plant or time_unit or target.time_unit):
         message = f"the times of {reference.name} have no unit, and were taken to be in {found.time_unit}"
-        warnings.warn(f"{message}. If they are not, give time_unit", PlantwireWarning, stacklevel=2)
+        warn_user(f"{message}. If they are not, give time_unit")
     return found
 
 

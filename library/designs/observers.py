@@ -1,6 +1,5 @@
 """Estimates of a plant's state from sampled outputs."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,8 +8,8 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from plantwire.blocks import InputError, PlantwireWarning
-from plantwire.blocks.errors import listing
+from plantwire.blocks import InputError
+from plantwire.blocks.errors import listing, warn_user
 from plantwire.compose import Model
 from plantwire.compose.dae.model import Array
 from plantwire.engine.requests import duration
@@ -87,7 +86,7 @@ def sampled_observer(
         linear=linear,
     )
     if size >= 1:
-        warnings.warn(f"{report.method}: {report.findings[-1]}", PlantwireWarning, stacklevel=2)
+        warn_user(f"{report.method}: {report.findings[-1]}")
     return _block(model, report, correct)
 
 

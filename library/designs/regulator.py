@@ -1,7 +1,6 @@
 """Robust output regulation from samples of the error, which may arrive late."""
 
 import math
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,8 +9,8 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from plantwire.blocks import InputError, PlantwireWarning
-from plantwire.blocks.errors import listing
+from plantwire.blocks import InputError
+from plantwire.blocks.errors import listing, warn_user
 from plantwire.compose import Model
 from plantwire.compose.dae.model import Array
 from plantwire.engine.requests import duration
@@ -168,7 +167,7 @@ def sampled_regulator(
     )
     for each in report.findings:
         if not each.holds and each.name in ("stable loop", "steady input within limits"):
-            warnings.warn(f"{report.method}: {each}", PlantwireWarning, stacklevel=2)
+            warn_user(f"{report.method}: {each}")
     return regulator_block(report, ends, behind_sampler=behind_sampler, head_start=loop.delay)
 
 

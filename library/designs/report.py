@@ -1,14 +1,13 @@
 """What a design says about itself: its report, and the error for a plant that it cannot serve."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from plantwire.blocks import InputError, ModelError, PlantwireWarning
-from plantwire.blocks.errors import listing
+from plantwire.blocks import InputError, ModelError
+from plantwire.blocks.errors import listing, warn_user
 
 
 class AssumptionError(ModelError):
@@ -52,7 +51,7 @@ class Inquiry:
             error = AssumptionError(self.method, name, f"{detail}. {remedy}")
             if self.strict:
                 raise error
-            warnings.warn(str(error), PlantwireWarning, stacklevel=4)
+            warn_user(str(error))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -24,6 +24,7 @@ from plantwire.blocks import (
     require,
     where,
 )
+from plantwire.blocks.errors import warn_user
 from plantwire.blocks.introspection import refuse
 from plantwire.compose import Model
 from plantwire.compose.dae.model import Array
@@ -191,7 +192,7 @@ def extremum_seeker(
     wait = 10 * slowest if dwell is None else duration(model, "dwell", dwell)
     settles = Finding("dwell of three time constants or more", wait >= 3 * slowest, f"the longest is {slowest:.4g}")
     if not settles.holds:
-        warnings.warn(f"{_METHOD}: {settles}, so the readings are transients", PlantwireWarning, stacklevel=2)
+        warn_user(f"{_METHOD}: {settles}, so the readings are transients")
     rough = next(each for each in states if each.phase == PAIRING)
     report = SeekerReport(
         method=f"{_METHOD} ({search})",

@@ -5,7 +5,6 @@ Dimitrova and Krastanov, "Model-based control strategies for anaerobic digestion
 
 import itertools
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +12,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from plantwire.blocks import InputError, PlantwireWarning
+from plantwire.blocks import InputError
+from plantwire.blocks.errors import warn_user
 from plantwire.compose import Model
 from plantwire.compose.dae.model import Array
 from plantwire.engine.requests import duration
@@ -142,7 +142,7 @@ def constant_input(
         peaks={_name(chain, each.substrate): law.peak for each, law in chain.laws.items()},
     )
     if not attracts.holds:
-        warnings.warn(f"{chain.method} {driven} = {u:.6g}: {attracts}", PlantwireWarning, stacklevel=2)
+        warn_user(f"{chain.method} {driven} = {u:.6g}: {attracts}")
     law = Law(model)
     law.drive(driven, law.input("value", u, model.unit(driven) or None, doc="the constant input"))
     return law.controller(report)
@@ -199,7 +199,7 @@ def methane_feedback(
         target=equilibrium | {driven: steady},
     )
     if not report.findings[-1].holds:
-        warnings.warn(f"{method}: {report.findings[-1]}", PlantwireWarning, stacklevel=2)
+        warn_user(f"{method}: {report.findings[-1]}")
     law = Law(model)
     factor = law.input("gain", beta, nominal=beta, doc=f"{driven} for each unit of {gas}")
     law.drive(driven, factor * law.measure(gas), limits=ends)

@@ -5,7 +5,6 @@ import enum
 import functools
 import os
 import textwrap
-import warnings
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from plantwire.blocks.errors import InputError, PlantwireError, PlantwireWarning, listing, suggest
+from plantwire.blocks.errors import InputError, PlantwireError, listing, suggest, warn_user
 from plantwire.engine import Result
 from plantwire.files.saving import FilePath, check_writable
 from plantwire.views.figures import finish
@@ -129,7 +128,7 @@ class Reproduction:
             self.results[name] = _plain({"setup": stated, **self.runs[name].values})
         for key in settings:
             if key not in SOLVER and all(self._ignores(name, key) for name in names):
-                warnings.warn(f"{key} has no effect on {listing(names)}", PlantwireWarning, stacklevel=3)
+                warn_user(f"{key} has no effect on {listing(names)}")
 
     @functools.cached_property
     def static(self) -> dict[str, Any]:

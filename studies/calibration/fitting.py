@@ -1,7 +1,6 @@
 """`calibrate`: set the problem up, search from each start, and keep the best."""
 
 import threading
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import replace
@@ -9,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from plantwire.blocks import Block, InputError, PlantwireError, PlantwireWarning
+from plantwire.blocks import Block, InputError, PlantwireError
+from plantwire.blocks.errors import warn_user
 from plantwire.compose import Model
 from plantwire.compose.dae.model import Array
 from plantwire.engine import Simulator
@@ -88,7 +88,7 @@ def calibrate(
         raise next(each for each in outcomes if isinstance(each, PlantwireError))
     fit = Calibration(problem, model_of_noise, outcomes, confidence)
     for doubt in fit.doubts:
-        warnings.warn(doubt, PlantwireWarning, stacklevel=2)
+        warn_user(doubt)
     return fit
 
 

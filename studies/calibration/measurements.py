@@ -1,6 +1,5 @@
 """Measurements of one experiment, from the user's table to numbers in the model's units."""
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from datetime import UTC
@@ -9,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from plantwire.blocks.errors import InputError, PlantwireWarning, listing, suggest
+from plantwire.blocks.errors import InputError, listing, suggest, warn_user
 from plantwire.blocks.units import SECOND, convert_column
 from plantwire.compose import Model
 from plantwire.compose.binding import refuse_result
@@ -66,8 +65,7 @@ def read_series(model: Model, experiment: Measurements, of: Sequence[str]) -> tu
     if driving and inputs is None:
         inputs = _as_inputs(model, driving, hold)
     elif driving:
-        message = f"the inputs are given apart, so {listing(each.path for each in driving)} in the data is not used"
-        warnings.warn(message, PlantwireWarning, stacklevel=3)
+        warn_user(f"the inputs are given apart, so {listing(each.path for each in driving)} in the data is not used")
     series = [each for each in found if each.path not in model.free_inputs and len(each.times)]
     series = [each for each in series if not of or any(names_it(model, name, each.path) for name in of)]
     for each in series:

@@ -1,14 +1,13 @@
 """Global sensitivity: Sobol indices and Morris's elementary effects, designed and analysed by SALib."""
 
 import inspect
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from plantwire.blocks import Block, InputError, PlantwireError, PlantwireWarning
-from plantwire.blocks.errors import suggest
+from plantwire.blocks import Block, InputError, PlantwireError
+from plantwire.blocks.errors import suggest, warn_user
 from plantwire.compose import Model
 from plantwire.compose.dae.model import Array
 from plantwire.engine import Ensemble, Simulator
@@ -216,8 +215,7 @@ def _indices(
             if report:
                 report((k * rows + row + 1) / (len(values) * rows))
         if steady == rows:
-            message = f"{label} varies by no more than the solver's tolerance, so its indices are NaN"
-            warnings.warn(message, PlantwireWarning, stacklevel=4)
+            warn_user(f"{label} varies by no more than the solver's tolerance, so its indices are NaN")
         if most_lost:
             _tell_of_losses(method, ensemble, label, most_lost, over_time)
     if report:
@@ -234,5 +232,4 @@ def _tell_of_losses(method: _Method, ensemble: Ensemble, label: str, lost: int, 
         )
         raise PlantwireError(f"{fault}, too many for {method.name} indices. Narrow the bounds.{reason}")
     rest = f" Rows that lack more than {method.most_lost:.0%} of them have NaN." * over_time
-    message = f"{fault}. These are left out, which biases the indices towards the runs that work.{rest}"
-    warnings.warn(message, PlantwireWarning, stacklevel=5)
+    warn_user(f"{fault}. These are left out, which biases the indices towards the runs that work.{rest}")

@@ -1,7 +1,6 @@
 """Local sensitivities: how each variable moves with each parameter, over time."""
 
 import math
-import warnings
 import weakref
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -10,8 +9,8 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from plantwire.blocks import Block, InputError, PlantwireWarning
-from plantwire.blocks.errors import suggest
+from plantwire.blocks import Block, InputError
+from plantwire.blocks.errors import suggest, warn_user
 from plantwire.blocks.variables import Role
 from plantwire.compose import Model
 from plantwire.compose.assembly.steady_start import refuse_derivatives
@@ -118,9 +117,8 @@ def sensitivities(
 
 
 def tell_of_differences(obstacle: str) -> None:
-    """Warn the caller's caller that the sensitivities are not exact."""
-    message = f"{obstacle}, so the sensitivities are finite differences, from runs at a far tighter tolerance"
-    warnings.warn(message, PlantwireWarning, stacklevel=3)
+    """Warn that the sensitivities are not exact."""
+    warn_user(f"{obstacle}, so the sensitivities are finite differences, from runs at a far tighter tolerance")
 
 
 def differentiate(

@@ -1,12 +1,11 @@
 """Warn of one-sided derivatives, which arise where a parameter separates events that happen at one instant."""
 
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import NDArray
 
-from plantwire.blocks.errors import PlantwireWarning, listing
+from plantwire.blocks.errors import listing, warn_user
 from plantwire.blocks.units import show
 from plantwire.compose.dae.model import Array
 from plantwire.engine.protocol import Request, Trace
@@ -32,11 +31,10 @@ def tell_of_ties(
     if first:
         name, (time, output) = next(iter(first.items()))
         where = f"d({(request.outputs or ())[output]})/d({name}) at t = {show(request.times[time], model.time_unit)}"
-        message = (
+        warn_user(
             f"the derivatives to {listing(first)} hold on one side only, first {where}: an event moves off an instant "
             "that it shares with another event or with a row. Change the value a little, to choose a side"
         )
-        warnings.warn(message, PlantwireWarning, stacklevel=3)
 
 
 def _differs_beside(

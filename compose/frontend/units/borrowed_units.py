@@ -1,14 +1,13 @@
 """Variables without a unit that are connected to ones with a unit: what their values mean, and missing factors."""
 
 import functools
-import warnings
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from networkx.utils import UnionFind
 
-from plantwire.blocks.errors import InputError, ModelError, PlantwireWarning, listing, located
+from plantwire.blocks.errors import InputError, ModelError, listing, located, warn_user
 from plantwire.blocks.expressions import Expr, fold, nodes
 from plantwire.blocks.units import ONE, Unit
 from plantwire.blocks.variables import Role
@@ -167,8 +166,7 @@ class Signals:
                         f"from {conversion.given} to {conversion.wanted}, so it is probably converted twice. Take the "
                         f"conversion out of {gain.name}. If both are meant, declare the result in {conversion.given}"
                     )
-                    message = located(f"{gain.owner(self.template.root)}: {fault}", gain.source)
-                    warnings.warn(message, PlantwireWarning, stacklevel=3)
+                    warn_user(located(f"{gain.owner(self.template.root)}: {fault}", gain.source))
 
     def _pure_constant(self, base: int, factor: Expr) -> float | None:
         """The value of a number, or of a parameter or a constant signal that is a pure number."""
@@ -263,4 +261,4 @@ def check_port_units(variables: Sequence[Variable], joined: Sequence[tuple[list[
 
 
 def _warn(origin: Origin, fault: str) -> None:
-    warnings.warn(located(f"{origin.block}: in {origin.text}: {fault}", origin.source), PlantwireWarning, stacklevel=3)
+    warn_user(located(f"{origin.block}: in {origin.text}: {fault}", origin.source))

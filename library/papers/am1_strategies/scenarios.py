@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from plantwire.blocks import Block, InputError, PlantwireWarning
+from plantwire.blocks.errors import warn_user
 from plantwire.engine import Result, Simulator
 from plantwire.library.designs import (
     AssumptionError,
@@ -124,7 +125,7 @@ def _fixed(setup: Setup) -> ScenarioRun:
         report = designed(setup).report
         equilibrium = {name: report.target[path] for name, path in (STATES | {"u": "D"}).items()}
     except AssumptionError as error:
-        warnings.warn(str(error), PlantwireWarning, stacklevel=1)
+        warn_user(str(error))
         report = equilibrium = None
     end, marks = horizon({"t_end": numbers(setup, "checkpoints", -1).max(initial=0) or 100, **setup})
     result = _simulator(setup["mode"], medium(setup), None, setup["engine"]).run(

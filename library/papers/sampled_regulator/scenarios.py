@@ -1,14 +1,13 @@
 """The scenarios of the sampled regulator, and how one is run."""
 
 import itertools
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from plantwire.blocks import InputError, PlantwireError, PlantwireWarning
-from plantwire.blocks.errors import listing
+from plantwire.blocks import InputError, PlantwireError
+from plantwire.blocks.errors import listing, warn_user
 from plantwire.compose.dae.model import Array
 from plantwire.engine import Result, simulate
 from plantwire.library.designs import AssumptionError, Controller, close_loop, sampled_regulator
@@ -203,7 +202,7 @@ def certificate(report: Any) -> Any:
     try:
         return report.certificate()
     except PlantwireError as error:
-        warnings.warn(str(error), PlantwireWarning, stacklevel=1)
+        warn_user(str(error))
         return None
 
 
