@@ -9,6 +9,7 @@ The engines therefore watch those arguments.
 from typing import Any, NamedTuple
 
 import casadi as ca
+import numpy as np
 
 from plantwire.compose.dae.dependence import depends, reads
 from plantwire.compose.dae.model import SX, Dae, Detection
@@ -19,6 +20,7 @@ from plantwire.compose.flat.forms import rows_of
 LARGEST_DETERMINANT = 8
 """The determinant of a nonlinear loop is watched up to this many unknowns. Its expression grows too fast beyond."""
 
+_TRIALS = 64
 _POWERS = (ca.OP_POW, ca.OP_CONSTPOW)
 
 
@@ -77,7 +79,14 @@ def features(model: Dae) -> Features:
     }
     columns["divisors"] = ca.vertcat(divisors_of(graph), columns["divisors"])
     columns["determinants"] = _determinants(model.equations.alg, model.z)
-    return Features(**columns)
+    return Features(**{name: _distinct(column) for name, column in columns.items()})
+
+
+def _distinct(column: SX) -> SX:
+    """Blocks in series each compute the same expression of their common flow."""
+    if column.numel() < 2:
+        return column
+    return ca.vcat(list({each.element_hash(): each for each in ca.densify(ca.cse(column)).nonzeros()}.values()))
 
 
 def _determinants(residuals: SX, unknowns: SX) -> SX:
@@ -98,6 +107,36 @@ def _determinants(residuals: SX, unknowns: SX) -> SX:
 def states_near_poles(model: Dae, found: Features) -> list[int]:
     """The rows of x that a divisor reads."""
     return sorted(set().union(*reads(found.divisors, model.x)))
+
+
+def growing_states(model: Dae) -> list[int]:
+    """The rows of x that can grow by themselves from near zero, as a population does.
+
+    Such a state has a positive term on the Jacobian's diagonal. A run may have any parameters, so the terms are tried
+    at random points of many sizes, within the declared ranges. Of equal blocks' states, the first stands for all.
+    """
+    symbols = ca.vcat([model.x, model.z, model.u, model.d, model.p, model.t, model.m])
+    kinds = [
+        (each.name, each.source, len(read))
+        for each, read in zip(model.states, reads(model.equations.ode, model.x), strict=True)
+    ]
+    first = sorted({kind: row for row, kind in reversed(list(enumerate(kinds)))}.values())
+    graph = Operations(ca.diag(ca.jacobian(rows_of(model.equations.ode, first), rows_of(model.x, first))), ca.SX(0, 1))
+    terms = [(row, *term) for row, result in zip(first, graph.results, strict=True) for term in graph.terms(result)]
+    if not terms:
+        return []
+    rows, signs, operations = map(np.array, zip(*terms, strict=True))
+    variables = (*model.states, *model.algebraics, *model.inputs, *model.discretes, *model.parameters)
+    highs = np.array([[each.high if each.high > 0 else np.inf] for each in variables])
+    random = np.random.default_rng(0)
+    points = 10 ** random.uniform(-2, 2, (symbols.numel(), _TRIALS))
+    points[: len(highs)] = np.where(highs < np.inf, highs * random.random((len(highs), _TRIALS)), points[: len(highs)])
+    points[len(highs) + 1 :] = points[len(highs) + 1 :] > 1
+    points[first] *= random.random((len(first), _TRIALS)) > 0.3
+    values = ca.Function("terms", [symbols], [graph.values(operations.tolist())]).map(_TRIALS)(points).full()
+    grows = (signs[:, None] * values > 0) & (points[rows] == 0)
+    growing = {kinds[row] for row in rows[grows.any(axis=1)]}
+    return [row for row, kind in enumerate(kinds) if kind in growing]
 
 
 def follows_time(model: Dae, found: Features) -> bool:

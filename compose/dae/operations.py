@@ -7,6 +7,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+_SUMS = {ca.OP_ADD: (1, 1), ca.OP_SUB: (1, -1), ca.OP_NEG: (-1,)}
+
 
 class Operations:
     """Operation k has the code `codes[k]`, such as `casadi.OP_DIV`, and reads the earlier operations `operands[k]`.
@@ -47,6 +49,19 @@ class Operations:
             if operands:
                 flags[k] = flags[operands[0]] or flags[operands[-1]]
         return flags
+
+    def terms(self, k: int) -> set[tuple[int, int]]:
+        """The sign and the operation of each term, where an operation is a sum."""
+        waiting, seen = [(1, k)], set()
+        while waiting:
+            sign, k = term = waiting.pop()
+            if term not in seen:
+                seen.add(term)
+                waiting += [
+                    (sign * own, each)
+                    for own, each in zip(_SUMS.get(self.codes[k], ()), self.operands[k], strict=False)
+                ]
+        return {(sign, k) for sign, k in seen if self.codes[k] not in _SUMS}
 
     def while_used(self, column: Any, users: Iterable[int]) -> Any:
         """Each row of a column, but NaN while its operation in `users` lies in a branch that is not chosen."""

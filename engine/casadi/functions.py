@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from plantwire.compose import Model
 from plantwire.compose.dae.dependence import depends
-from plantwire.compose.dae.features import features, states_near_poles
+from plantwire.compose.dae.features import features, growing_states, states_near_poles
 from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Array, Detection
 
@@ -73,6 +73,7 @@ class Functions:
         self.strict = np.array([each.strict for each in model.events.conditions], bool)
         self.features = features(model)
         self.near_poles = np.isin(np.arange(len(model.states)), states_near_poles(model, self.features))
+        self.growing = np.isin(np.arange(len(model.states)), growing_states(model))
         self.reading = functools.lru_cache(64)(lambda paths: self.of(map(model.expression, paths)))
 
     def of(self, expressions: Iterable[Any]) -> Any:

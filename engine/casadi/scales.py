@@ -1,7 +1,8 @@
 """Scales for states that are small beside their nominal values. The absolute tolerance is a fraction of the scale.
 
 A scale is lowered to fit the largest size that the state has had, unless it started from zero and has a nominal value
-of its own; to fit its present size where zero is an equilibrium; and to fit its distance from a pole.
+of its own; to fit its present size where it decays towards an equilibrium at zero and may grow again;
+and to fit its distance from a pole.
 """
 
 import numpy as np
@@ -50,7 +51,7 @@ class Scales:
                 scales = np.fmax(scales, np.abs(run.call["derivatives"]()) * h)
             scales = np.maximum(scales, noise)
         scales = np.minimum(scales, nominal)
-        has_decayed = (size > 0) & (size < DECAYED * np.minimum(peaks / SMALL, nominal)) & (size < peaks)
+        has_decayed = run.functions.growing & (size > 0) & (size < DECAYED * scales)
         if has_decayed.any():
             stays = self._at(run.call["derivatives"], np.where(has_decayed, 0, run.w[self._x])) == 0
             scales = np.where(has_decayed & stays, np.minimum(scales, size / DECAYED), scales)

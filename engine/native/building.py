@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from plantwire.compose.dae import features
 from plantwire.engine.native.cache import cached
 from plantwire.engine.native.codegen.source import Source, Variant
 from plantwire.engine.native.toolchain import (
@@ -96,5 +97,6 @@ def _compile(compiler: Compiler, text: str, flags: list[str], target: Path) -> P
 @functools.cache
 def _own_sources() -> str:
     """A hash of the runtime and of the code that writes and builds C."""
-    files = [*RUNTIME.glob("*.[ch]"), *RUNTIME.with_name("codegen").glob("*.py"), Path(__file__)]
+    writers = [*RUNTIME.with_name("codegen").glob("*.py"), *Path(features.__file__).parent.glob("*.py")]
+    files = [*RUNTIME.glob("*.[ch]"), *writers, Path(__file__)]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(files))).hexdigest()

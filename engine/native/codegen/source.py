@@ -12,7 +12,14 @@ import casadi as ca
 from plantwire.compose import Model
 from plantwire.compose.collector import collector_paused
 from plantwire.compose.dae.dependence import depends, reads
-from plantwire.compose.dae.features import Features, features, follows_time, starts_steady, states_near_poles
+from plantwire.compose.dae.features import (
+    Features,
+    features,
+    follows_time,
+    growing_states,
+    starts_steady,
+    states_near_poles,
+)
 from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.poles import divisors
 from plantwire.compose.flat.forms import rows_of
@@ -266,8 +273,10 @@ class Source:
             )
         found, near_poles = self._features, states_near_poles(self.model, self._features)
         edges = list(itertools.accumulate(each.numel() for each in found))[1:]
-        tables.append(array("int", "NEAR_POLES", near_poles))
-        described = ["features", *edges, int(follows_time(self.model, found)), len(near_poles), "NEAR_POLES"]
+        growing = growing_states(self.model)
+        tables += [array("int", "IN_DIVISORS", near_poles), array("int", "GROWING", growing)]
+        described = ["features", *edges, int(follows_time(self.model, found)), len(near_poles), len(growing)]
+        described += ["IN_DIVISORS", "GROWING"]
         fields["features"] = f"{{{', '.join(map(str, described))}}}"
         lines = "".join(f"    .{name} = {value},\n" for name, value in fields.items())
         return "".join(tables) + f"\nconst pw_model pw_compiled_model = {{\n{lines}}};\n"

@@ -21,6 +21,9 @@
 /* The next step aims at this roughness, which leaves room for a divisor that goes on shrinking. */
 #define AIMED_ROUGHNESS 0.4
 
+/* A step is smooth where no feature changes by more than this fraction of what is allowed. */
+#define SMOOTH 0.25
+
 static inline int count_tangents(const pw_run *run)
 {
     return run->tangents ? (pw_model_of(run)->nx + pw_model_of(run)->nz) * run->tangents->directions : 0;
@@ -146,12 +149,16 @@ static inline void begin_step(pw_run *run)
         pw_copy(run->samples, run->samples + 2 * count, count);
     else if (count)
         model->features.evaluate(run->w, run->samples);
-    int small = 0;
-    for (int i = 0; i < model->nx; i++)
-        small += fabs(step->y0[i]) < PW_SMALL * model->nominal[i];
-    if (small || !run->state.all_large)
-        pw_scale_small_states(run);
-    run->state.all_large = !small;
+    if (step->carry != PW_CONTINUE)
+        run->state.smooth_step = 0;
+    bool has_decays = false, is_near_pole = run->state.statistics.steps >= run->state.next_measurement;
+    for (int k = 0; k < model->features.ngrowing; k++)
+        has_decays |= pw_has_decayed(run, model->features.growing[k]);
+    for (int j = 0; j < model->features.exponents; j++)
+        is_near_pole |= fabs(run->samples[j]) < run->safe_sizes[j];
+    is_near_pole &= model->features.nin_divisors > 0;
+    if (run->state.has_small_states || has_decays || is_near_pole)
+        pw_scale_small_states(run, is_near_pole);
     if (run->state.next_corner <= step->t)
         run->state.next_corner = INFINITY;
 }
@@ -422,7 +429,9 @@ static inline bool resolves_features(pw_run *run, double *roughness)
         give_up(run, PW_STEP_TOO_SMALL, 0);
         return false;
     }
-    const double corner = features->corners < features->count ? pw_find_corner(run, features->count) : INFINITY;
+    const bool is_near_corner = pw_is_near_corner(run, features->count, SMOOTH);
+    const double corner = is_near_corner ? pw_find_corner(run, features->count) : INFINITY;
+    state->smooth_step = *roughness < SMOOTH && !is_near_corner ? h : 0;
     if (corner < state->t_end) {
         state->next_corner = corner;
         retry(run);
@@ -451,7 +460,7 @@ static void reject(pw_run *run, int stray)
     const pw_features *features = &pw_model_of(run)->features;
     if (finite && state->rejections == 1 && features->corners < features->count && pw_roughness(run) <= 1)
         state->next_corner = pw_min(state->next_corner, pw_find_corner(run, features->count));
-    if (!state->all_large)
+    if (state->has_small_states)
         pw_loosen_scales(run);
     const bool stalled = is_stalled(state);
     const bool stuck = stalled || state->h <= pw_max(4 * DBL_EPSILON * fabs(state->t), 1e-200);
@@ -487,7 +496,9 @@ void pw_judge(pw_run *run)
         state->h = pw_max(AIMED_ROUGHNESS * step->h / roughness, pw_shortest_step(state->t_end));
     step->carry = PW_CONTINUE;
     accept(run);
-    /* Zero crossings are found to a fraction of the step, so the step must not grow far past the part of it that is used. */
+    if (state->to_stop)
+        state->smooth_step = 0;
+    /* Zero crossings are found to a fraction of the step, so it must not grow far past the part of it that is used. */
     if (state->ending & PW_ENDS_AT_CROSSING)
         state->h = pw_min(state->h, pw_max(0.5 * step->h, MOST_GROWTH * (state->t_end - state->t)));
     choose_method(run, step->method == PW_DOPRI ? step->stiffness > STIFF && !cut_short : step->stiffness < NOT_STIFF);

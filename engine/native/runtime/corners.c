@@ -7,6 +7,7 @@
  */
 #include "internal.h"
 
+#define NEAR 0.5       /* a gap is near its corner where it changes by this fraction of its least size in a step */
 #define OVERSHOOT 1e-3 /* the fraction of a step that may lie past a corner. The error estimate sees that part */
 #define PRECISION 1e-7 /* the relative precision to which a corner is located */
 #define DRIFT 2e-4     /* a state's corner may move by this fraction when the step is taken again */
@@ -114,13 +115,13 @@ static double first_corner(const piece *s)
     return 1;
 }
 
-/* Whether some gap is near zero compared with its change in the step, and not within `floor` throughout. */
-static inline bool is_near_corner(const pw_run *run, int end, const double *floor)
+/* Whether a gap that is near its corner is further from it than its tolerance, somewhere in the step. */
+static bool leaves_corner(const piece *s)
 {
-    for (int j = pw_model_of(run)->features.corners; j < end; j++) {
+    for (int j = s->first; j < s->end; j++) {
         double nearest;
-        const double change = pw_spread(run, j, &nearest);
-        if (nearest < 2 * change && (!floor || nearest + change > floor[j]))
+        const double change = pw_spread(s->run, j, &nearest);
+        if (NEAR * nearest < change && nearest + change > s->run->margins[j])
             return true;
     }
     return false;
@@ -131,12 +132,12 @@ double pw_find_corner(pw_run *run, int end)
     const pw_features *features = &pw_model_of(run)->features;
     const int count = features->count, first = features->corners;
     const double t = run->step.t, h = run->step.h;
-    if (h <= 2 * pw_shortest_step(t) || !is_near_corner(run, end, NULL))
+    if (h <= 2 * pw_shortest_step(t) || !pw_is_near_corner(run, end, NEAR))
         return INFINITY;
     const piece s = {run, first, end, run->pieces, run->pieces + count, run->pieces + 2 * count};
     pw_sample_features(run, 0, s.m);
     measure_tolerances(&s);
-    if (!is_near_corner(run, end, run->margins))
+    if (!leaves_corner(&s))
         return INFINITY;
     pw_copy(s.a, run->samples, count);
     const double fraction = first_corner(&s);

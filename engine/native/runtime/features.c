@@ -35,8 +35,13 @@ static inline double rougher(const pw_run *run, int j, double worst)
 double pw_roughness(pw_run *run)
 {
     const pw_features *features = &pw_model_of(run)->features;
-    pw_sample_features(run, 0.5, run->samples + features->count);
-    pw_sample_features(run, 1, run->samples + 2 * features->count);
+    double *middle = run->samples + features->count, *end = middle + features->count;
+    pw_sample_features(run, 1, end);
+    /* A step that is hardly longer than a smooth one before it cannot get to the far side of a sharp place. */
+    if (run->step.h < 1.5 * run->state.smooth_step)
+        pw_copy(middle, end, features->count);
+    else
+        pw_sample_features(run, 0.5, middle);
     double worst = NO_ROUGHNESS;
     for (int j = 0; j < features->corners; j++)
         worst = rougher(run, j, worst);

@@ -93,8 +93,8 @@ static inline double pw_shortest_step(double t) { return pw_max(32 * DBL_EPSILON
 
 /* scales.c */
 void pw_start_scales(pw_run *run);
-void pw_scale_small_states(pw_run *run);
-void pw_loosen_scales(pw_run *run);
+void pw_scale_small_states(pw_run *run, bool is_near_pole); /* at the start of a step */
+void pw_loosen_scales(pw_run *run);                        /* after a rejected step */
 
 /* noise.c. For each output of a function: the noise of its own rounding; and that with what it inherits from y, whose
  * error is rounding and a fraction of its tolerance. With `solve`, z is solved for again.
@@ -109,8 +109,14 @@ static inline double pw_scattered(unsigned k)
     return (bits >> 31 ? -1 : 1) * (0.5 + (bits >> 8 & 0xffff) / 131072.);
 }
 
-/* A state is small below this fraction of its nominal value. */
+/* A state is small below this fraction of its nominal value, and has decayed below this fraction of its scale. */
 #define PW_SMALL 1e-2
+#define PW_DECAYED 1e-3
+
+static inline bool pw_has_decayed(const pw_run *run, int i)
+{
+    return fabs(run->step.y0[i]) < PW_DECAYED * run->scales[i] && run->step.y0[i] != 0;
+}
 
 /* inputs.c */
 void pw_start_inputs(pw_run *run, const double *defaults);
@@ -165,6 +171,18 @@ static inline double pw_spread(const pw_run *run, int j, double *nearest)
     const double low = pw_min(pw_min(a, m), b), high = pw_max(pw_max(a, m), b);
     *nearest = pw_max(pw_max(low, -high), 0);
     return high - low;
+}
+
+/* Whether a gap among the features up to `end` changes by more than a fraction of its least size in the step. */
+static inline bool pw_is_near_corner(const pw_run *run, int end, double fraction)
+{
+    bool any = false;
+    for (int j = pw_model_of(run)->features.corners; j < end; j++) {
+        double nearest;
+        const double change = pw_spread(run, j, &nearest);
+        any |= fraction * nearest < change;
+    }
+    return any;
 }
 
 #endif

@@ -38,8 +38,9 @@ typedef struct {
     pw_function *evaluate;
     int exponents, angles, corners, state_corners, count; /* where each kind begins. The first corners read no state */
     bool follow_time;
-    int nstates;
-    const int *states; /* the rows of x that a divisor reads */
+    int nin_divisors, ngrowing;
+    const int *in_divisors; /* the rows of x that a divisor reads */
+    const int *growing;     /* the rows of x that can grow by themselves from near zero */
 } pw_features;
 
 typedef enum {

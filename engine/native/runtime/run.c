@@ -40,8 +40,8 @@ static void lay_out(pw_run *run)
     run->pieces = take(run, 3 * (size_t)model->features.count + model->nx);
     run->margins = take(run, model->features.count);
     run->sides = take(run, model->features.count);
-    run->peaks = take(run, model->nx);
-    run->least_scales = take(run, model->nx);
+    run->scales = take(run, model->nx);
+    run->safe_sizes = take(run, model->features.exponents);
     run->inputs = take(run, nu);
     run->given = take(run, nu);
     run->given_slopes = take(run, nu);

@@ -59,10 +59,12 @@ typedef struct {
     double lookback;  /* a caller with a solver of its own may set a time this far in the past */
     double h, stride; /* the next step, and the next distance between looks at the conditions */
     double stall_start;
+    double smooth_step; /* the last step, if all features changed little in it and go on smoothly; else 0 */
+    long long next_measurement; /* the step at which `safe_sizes` are renewed */
     int ending, stall_count, rejections, votes;
     bool started, starting, in_step, retrying, to_stop, unsettled, has_slopes, inputs_changed, inputs_move;
     bool near_crossing; /* only rounding puts a zero crossing after t_end */
-    bool all_large;     /* no state is small beside its nominal value, so the tolerances are the declared ones */
+    bool has_small_states; /* some tolerance is below the declared one */
     bool is_lenient;    /* a feature has been allowed to change by more than its margin */
     bool clamps;        /* the model has no value just outside a range, so y is kept inside */
     pw_status status; /* a failure stays */
@@ -118,7 +120,8 @@ struct pw_run {
     double *blur;             /* how far noise blurs the time of each zero crossing */
     double *samples, *margins, *sides; /* of the features: values in a step, the change that is always allowed, signs */
     double *pieces;           /* room for the search for corners */
-    double *peaks, *least_scales;      /* of x: the largest size so far, and the scale that noise demands */
+    double *scales;           /* of x, up to the nominal values. They only grow */
+    double *safe_sizes;       /* above its safe size, a divisor is blurred little by the states' tolerances */
     double *branches;         /* the determinants of the algebraic loops at their last solution */
     double *present;          /* where a caller with a solver of its own stands, while w is elsewhere */
     double *kept, *beside;    /* t, y and u while w is disturbed, and a function's values there */
