@@ -112,8 +112,9 @@ def states_near_poles(model: Dae, found: Features) -> list[int]:
 def growing_states(model: Dae) -> list[int]:
     """The rows of x that can grow by themselves from near zero, as a population does.
 
-    Such a state has a positive term on the Jacobian's diagonal. A run may have any parameters, so the terms are tried
-    at random points of many sizes, within the declared ranges. Of equal blocks' states, the first stands for all.
+    Such a state has a term on the Jacobian's diagonal that is positive at zero. Or the term vanishes there, as that of
+    -x**2 does, which drives x away on the far side of zero. A run may have any parameters, so the terms are tried at
+    random points of many sizes, within the declared ranges. Of equal blocks' states, the first stands for all.
     """
     symbols = ca.vcat([model.x, model.z, model.u, model.d, model.p, model.t, model.m])
     kinds = [
@@ -134,8 +135,9 @@ def growing_states(model: Dae) -> list[int]:
     points[len(highs) + 1 :] = points[len(highs) + 1 :] > 1
     points[first] *= random.random((len(first), _TRIALS)) > 0.3
     values = ca.Function("terms", [symbols], [graph.values(operations.tolist())]).map(_TRIALS)(points).full()
-    grows = (signs[:, None] * values > 0) & (points[rows] == 0)
-    growing = {kinds[row] for row in rows[grows.any(axis=1)]}
+    at_zero = np.where(points[rows] == 0, signs[:, None] * values, 0)
+    is_flat = ~(at_zero < 0).any(axis=1) & (np.abs(values) > 0).any(axis=1)
+    growing = {kinds[row] for row in rows[(at_zero > 0).any(axis=1) | is_flat]}
     return [row for row, kind in enumerate(kinds) if kind in growing]
 
 

@@ -91,7 +91,9 @@ def _only_seems_solved(equations: Equations, y: Array) -> bool:
     matrix, weights = equations.jacobian(y), np.abs(y) + equations.scale
     solve = Factors(matrix, weights)
     if solve.is_singular:
-        return False
+        # Unknowns that have run off along an open direction make any contradiction look like rounding.
+        sizes = np.minimum(weights, 1e3 * equations.start_sizes)
+        return bool((sizes < weights).any() and (np.abs(residual) > 1e-9 * (abs(matrix) @ sizes)).any())
     step = solve(residual)
     if equations.safe_fraction(y, 10 * step) < 1:
         return True

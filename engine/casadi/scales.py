@@ -43,7 +43,8 @@ class Scales:
             return run.functions.scales
         assert run.state.peaks is not None
         peaks = np.maximum(run.state.peaks, size)
-        scales = np.where(peaks > 0, np.maximum(peaks / SMALL, run.state.least_scales), np.inf)
+        by_size = np.maximum(peaks, (peaks / SMALL) ** 2 / nominal)
+        scales = np.where(peaks > 0, np.maximum(by_size, run.state.least_scales), np.inf)
         if (scales < nominal).any():
             noise = self.rounding_noise(run.call["derivatives"]) * h / run.request.atol
             if ahead:  # the end of an interval that is not yet judged may be far off

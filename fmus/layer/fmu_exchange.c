@@ -270,8 +270,8 @@ fmu_status fmu_get_nominals(fmu_instance *fmu, double *nominals, size_t count)
     if (fmu_is_misfit(fmu, count, fmu->model.nx, nominals))
         return FMU_ERROR;
     for (size_t i = 0; i < count; i++) { /* a small start value is a better scale than the nominal value */
-        const double size = fabs(fmu->run->w[1 + i]) / PW_SMALL, nominal = fmu->model.nominal[i];
-        nominals[i] = size > 1e-12 * nominal ? pw_min(size, nominal) : nominal;
+        const double nominal = fmu->model.nominal[i], scale = pw_scale_for(fmu->run->w[1 + i], nominal);
+        nominals[i] = scale > 1e-14 * nominal ? scale : nominal;
     }
     return FMU_OK;
 }

@@ -113,6 +113,12 @@ static inline double pw_scattered(unsigned k)
 #define PW_SMALL 1e-2
 #define PW_DECAYED 1e-3
 
+/* The scale for a value: its size where that is tiny, rising to the nominal value where it ceases to be small. */
+static inline double pw_scale_for(double value, double nominal)
+{
+    return pw_min(pw_max(fabs(value), value * value / (PW_SMALL * PW_SMALL * nominal)), nominal);
+}
+
 static inline bool pw_has_decayed(const pw_run *run, int i)
 {
     return fabs(run->step.y0[i]) < PW_DECAYED * run->scales[i] && run->step.y0[i] != 0;

@@ -15,7 +15,7 @@
 
 void pw_start_scales(pw_run *run)
 {
-    const pw_model *model = run->model;
+    const pw_model *model = pw_model_of(run);
     for (int i = 0; i < model->nx; i++)
         run->scales[i] = run->w[1 + i] == 0 && model->nominal[i] != 1 ? model->nominal[i] : 0;
     run->state.has_small_states = true;
@@ -23,7 +23,7 @@ void pw_start_scales(pw_run *run)
 
 static inline double tolerance_for(const pw_run *run, int i, double scale)
 {
-    return run->settings.atol * pw_max(scale, LEAST * run->model->nominal[i]);
+    return run->settings.atol * pw_max(scale, LEAST * pw_model_of(run)->nominal[i]);
 }
 
 static inline void lower_tolerance(pw_run *run, int i, double scale)
@@ -35,7 +35,7 @@ static inline void lower_tolerance(pw_run *run, int i, double scale)
 /* A state whose derivative is zero where it is zero keeps its relative accuracy. */
 static void follow_decays(pw_run *run)
 {
-    const pw_model *model = run->model;
+    const pw_model *model = pw_model_of(run);
     const int *first = model->features.growing, *end = first + model->features.ngrowing;
     const double *y0 = run->step.y0;
     bool any = false;
@@ -57,14 +57,14 @@ static void follow_decays(pw_run *run)
 /* Errors within the states' absolute tolerances must change no divisor by much more than the relative tolerance. */
 static void keep_clear_of_poles(pw_run *run)
 {
-    const pw_features *features = &run->model->features;
+    const pw_features *features = &pw_model_of(run)->features;
     const int *first = features->in_divisors, *end = first + features->nin_divisors;
     const double *y0 = run->step.y0, *atol = run->step.atol, allowed = run->settings.atol / PW_DECAYED;
     double excess = 1;
     for (const int *i = first; i < end; i++)
         run->w[1 + *i] += fabs(pw_scattered(*i + 1)) * atol[*i];
     features->evaluate(run->w, run->out);
-    pw_copy(run->w + 1, y0, run->model->nx);
+    pw_copy(run->w + 1, y0, pw_model_of(run)->nx);
     for (int j = 0; j < features->exponents; j++) {
         const double least_size = fabs(run->out[j] - run->samples[j]) / allowed;
         run->safe_sizes[j] = isnan(least_size) ? INFINITY : 4 * least_size;
@@ -79,14 +79,14 @@ static void keep_clear_of_poles(pw_run *run)
 /* The tangents of a state that has been anything but zero are as small as the state. */
 void pw_scale_small_states(pw_run *run, bool is_near_pole)
 {
-    const pw_model *model = run->model;
+    const pw_model *model = pw_model_of(run);
     const int directions = run->tangents ? run->tangents->directions : 0;
     pw_step *step = &run->step;
     double *tangent_atol = step->atol + run->stepper.size - (model->nx + model->nz) * directions;
     const bool had_small_states = run->state.has_small_states;
     run->state.has_small_states = false;
     for (int i = 0; had_small_states && i < model->nx; i++) {
-        run->scales[i] = pw_min(pw_max(run->scales[i], fabs(step->y0[i]) * (1 / PW_SMALL)), model->nominal[i]);
+        run->scales[i] = pw_max(run->scales[i], pw_scale_for(step->y0[i], model->nominal[i]));
         run->state.has_small_states |= run->scales[i] < model->nominal[i];
         step->atol[i] = tolerance_for(run, i, run->scales[i]);
         for (int k = 0; k < directions && step->y0[i] != 0; k++)
@@ -100,7 +100,7 @@ void pw_scale_small_states(pw_run *run, bool is_near_pole)
 /* Keep the scales above the noise, and return to the declared tolerances where no step meets the lower ones. */
 void pw_loosen_scales(pw_run *run)
 {
-    const pw_model *model = run->model;
+    const pw_model *model = pw_model_of(run);
     pw_step *step = &run->step;
     double *noise = run->pieces;
     pw_copy(run->w + 1, step->y0, model->nx + model->nz);

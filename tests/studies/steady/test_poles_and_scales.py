@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
-from plantwire.blocks import PlantwireWarning, der, param, sin, var, where
+from plantwire.blocks import Input, PlantwireWarning, der, param, sin, var, where
 from plantwire.compose import flatten
 from plantwire.compose.dae.start_point import start_point
-from plantwire.studies import continuation, equilibria, linearise, steady_state
+from plantwire.studies import SteadyStateError, continuation, equilibria, linearise, steady_state
 
 pytestmark = pytest.mark.filterwarnings("error")
 SIZES = [1e-12, 1, 1e9]
@@ -122,3 +122,12 @@ def test_a_state_that_escapes_does_not_come_back_from_the_other_side(block):
 def test_a_steady_state_on_a_fold_is_marginal(block, rate):
     point = steady_state(block(lambda self: [der(self.x) == rate(self.x)], x=var(start=2)))
     assert (point["x"], point.stability) == (pytest.approx(0.3), "marginal")
+
+
+def test_a_contradiction_is_not_hidden_by_huge_values(block):
+    def equations(self):
+        yield der(self.a) == self.u - self.a, der(self.b) == self.a - self.b, self.gap == self.a - self.b
+
+    lags = block(equations, u=Input(default=0), a=var(start=0), b=var(start=0), gap=var())
+    with pytest.raises(SteadyStateError):
+        steady_state(lags, fix={"gap": 1}, free=["u"])
