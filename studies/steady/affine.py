@@ -20,7 +20,7 @@ from plantwire.compose.numerics.equations import Evaluator
 from plantwire.files.saving import FilePath
 from plantwire.files.writing import write_table
 from plantwire.studies.steady.limits import without_limits
-from plantwire.studies.steady.operating_point import OperatingPoint, Paths, Plant, names, setting
+from plantwire.studies.steady.operating_point import OperatingPoint, Paths, Plant, names, operating_point
 from plantwire.views.steady import plot_fields
 
 ASSUMPTION = "the form x' = f(x) + g(x) u assumes"
@@ -111,7 +111,7 @@ def control_affine(
         raise InputError("inputs must name at least one input")
     if params is None and hasattr(at, "params"):
         params = at.params
-    plant = setting(block, params, varied=driving, complete=False)
+    plant = operating_point(block, params, varied=driving, complete=False)
     model, point = plant.model, plant.moved("at", at)
     observed = plant.paths("outputs", outputs)
     u_rows = plant.distinct_rows("inputs", driving, [Vec.P, Vec.D], "free inputs, parameters and discrete variables")

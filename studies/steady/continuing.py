@@ -14,7 +14,7 @@ from plantwire.engine.progress import reporting
 from plantwire.engine.protocol import Progress
 from plantwire.studies.parameters import whole
 from plantwire.studies.steady.diagram import Continuation
-from plantwire.studies.steady.operating_point import OperatingPoint, Paths, Plant, names, setting
+from plantwire.studies.steady.operating_point import OperatingPoint, Paths, Plant, names, operating_point
 from plantwire.studies.steady.points import SteadyState, SteadyStateError
 from plantwire.studies.steady.problem import SteadyProblem, interval
 from plantwire.studies.steady.search import RootSearch
@@ -50,7 +50,7 @@ def continuation(
     if not isinstance(wrt, str):
         raise InputError(f"wrt is the path of one input or parameter, not {wrt!r}")
     starts, seed = whole("starts", starts, 1), whole("seed", seed, 0)
-    plant = setting(block, params, time=time, varied=[wrt, *names("free", free)])
+    plant = operating_point(block, params, time=time, varied=[wrt, *names("free", free)])
     row, *_ = plant.distinct_rows("wrt", [wrt], [Vec.P], ADJUSTABLE)
     span, others = _span(plant, wrt, row, bounds)
     if not span[0] < plant.start[row] < span[1]:

@@ -22,7 +22,7 @@ from plantwire.engine.results import model_of, request_of
 from plantwire.files.saving import FilePath
 from plantwire.files.writing import write_table
 from plantwire.studies.parameters import whole
-from plantwire.studies.steady.operating_point import OperatingPoint, Paths, Plant, names, setting
+from plantwire.studies.steady.operating_point import OperatingPoint, Paths, Plant, names, operating_point
 from plantwire.studies.steady.points import SteadyState
 from plantwire.studies.steady.problem import SteadyProblem
 from plantwire.studies.steady.solving import posed, solved, warn
@@ -178,7 +178,7 @@ def _operating_point(
     elif isinstance(at, Result):
         params = _overlaid(at, at.params, params)
         time = f"{float(at.time[-1])!r} {at.units['time']}" if time is None else time
-    plant = setting(block, params, time=time, varied=driving, complete=not isinstance(at, Result | dict))
+    plant = operating_point(block, params, time=time, varied=driving, complete=not isinstance(at, Result | dict))
     point = plant.moved("at", at)
     if isinstance(at, Result):
         _check_whole(plant, at)

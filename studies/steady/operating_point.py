@@ -186,7 +186,7 @@ class OperatingPoint:
         return f"{self.name(row)} = {show(float(f'{value:.6g}'), self.variables[row].unit)}"
 
 
-def setting(
+def operating_point(
     block: Plant,
     params: Mapping[str, Any] | None,
     *,

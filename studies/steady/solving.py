@@ -13,7 +13,7 @@ from plantwire.compose.numerics.roots import distance, is_in_a_continuum, newton
 from plantwire.engine.progress import reporting
 from plantwire.engine.protocol import Progress
 from plantwire.studies.parameters import whole
-from plantwire.studies.steady.operating_point import OperatingPoint, Paths, Plant, names, setting
+from plantwire.studies.steady.operating_point import OperatingPoint, Paths, Plant, names, operating_point
 from plantwire.studies.steady.points import Equilibria, SteadyState, SteadyStateError
 from plantwire.studies.steady.populations import populations
 from plantwire.studies.steady.problem import SteadyProblem
@@ -41,7 +41,7 @@ def steady_state(
     States and discrete variables that are `frozen` keep their start values. Signals are held as they are at `time`.
     A working point is preferred to washout, with a warning; `washout=True` takes whichever is found first, without one.
     """
-    plant = setting(block, params, time=time, varied=names("free", free))
+    plant = operating_point(block, params, time=time, varied=names("free", free))
     problem = posed(plant, fix, free, guess, bounds, frozen, notice=time is None)
     point = solved(problem, guessed=guess is not None, washout=washout)
     plant.warn_of_ranges([point._point], "at the steady state")
@@ -68,7 +68,7 @@ def equilibria(
     No search can prove that it has missed none. Narrow `bounds` and more starts make that less likely.
     """
     starts, seed = whole("starts", starts, 1), whole("seed", seed, 0)
-    plant = setting(block, params, time=time, varied=names("free", free))
+    plant = operating_point(block, params, time=time, varied=names("free", free))
     with reporting(progress, plant.model.name) as report:
         search = searched(posed(plant, fix, free, guess, bounds, frozen, notice=time is None), starts, seed, report)
     if not search.found:
