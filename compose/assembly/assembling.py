@@ -43,7 +43,7 @@ def _model(block: Block, params: Mapping[str, object], system: System, stages: l
     derivatives = system.derivatives()
     by_role: dict[Role, list[int]] = {role: [] for role in (Role.PARAMETER, *_INPUT_ROLES, Role.DISCRETE, Role.PRE)}
     for index, each in enumerate(variables):
-        if each.role in by_role and not (each.role == Role.PARAMETER and isinstance(each.value, Formula)):
+        if each.role in by_role and not (isinstance(each.value, Formula) and each.role == Role.PARAMETER):
             by_role[each.role].append(index)
     groups = {
         Vec.X: sorted(derivatives),
@@ -57,11 +57,8 @@ def _model(block: Block, params: Mapping[str, object], system: System, stages: l
     places = {index: (vector, row) for vector, group in groups.items() for row, index in enumerate(group)}
     symbols = {vector: rows_of(values.symbols, group) for vector, group in groups.items()}
 
-    given = [
-        index
-        for index, each in enumerate(variables)
-        if each.role == Role.INPUT or (each.value is not None and each.role in _STARTED_ROLES)
-    ]
+    started = (index for index, each in enumerate(variables) if each.value is not None and each.role in _STARTED_ROLES)
+    given = sorted([*by_role[Role.INPUT], *started])
     settable, starts, start_checks = _given_values(system, values, given)
     symbols[Vec.P] = ca.vcat([symbols[Vec.P], *(starts[index] for index in settable)])
     defaults = [starts.pop(index) for index in by_role[Role.INPUT]]

@@ -140,7 +140,7 @@ def derived_parameters(system: System) -> dict[int, Formula]:
     formulas = {
         index: each.value
         for index, each in enumerate(system.variables)
-        if each.role == Role.PARAMETER and isinstance(each.value, Formula)
+        if isinstance(each.value, Formula) and each.role == Role.PARAMETER
     }
     try:
         order = graphlib.TopologicalSorter({index: each.slots for index, each in formulas.items()}).static_order()

@@ -10,6 +10,7 @@ from plantwire.blocks.errors import located
 from plantwire.blocks.expressions import Expr
 from plantwire.blocks.variables import Role
 from plantwire.compose.assembly.substitution import Substitution
+from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Array, Check
 from plantwire.compose.flat import algebra, printing
 from plantwire.compose.flat.forms import Form, Formula, evaluate, formula
@@ -48,7 +49,7 @@ def zero_factor(model: Model, row: int, values_of: Callable[[Any], Array]) -> st
     for equation in (each for each in system.statements.equations if each.origin == origin):
         entries = {index: model.entries.get(system.variables[index].path) for index in equation.slots}
         known = {index: entry for index, entry in entries.items() if entry}
-        for target in (index for index, entry in known.items() if (entry.vector, entry.row) == ("v", row)):
+        for target in (index for index, entry in known.items() if (entry.vector, entry.row) == (Vec.V, row)):
             for factor in (each for each in _factors(equation, target) if known.keys() >= set(each.slots)):
                 read = ca.vcat([ca.SX(0, 1), *(model.expression(known[i].variable.path) for i in factor.slots)])
                 if values_of(evaluate([(factor.form, range(len(factor.slots)))], read, model.t))[0] == 0:

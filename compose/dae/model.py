@@ -195,12 +195,6 @@ class Dae:
     input_slopes: Mapping[int, int]  # a row of u that is the slope in time of an earlier row, to that row
     unsettled: Self | None = None  # the DAE as written, where a steady start has changed its initial problem
 
-    def __getattr__(self, name: str) -> Any:
-        for part in ("equations", "events"):
-            if hasattr(vars(self).get(part), name) and name[0] != "_":
-                return getattr(vars(self)[part], name)
-        raise AttributeError(name)
-
     @functools.cached_property
     def layout(self) -> Layout:
         """The one order of the variables."""

@@ -8,6 +8,7 @@ from plantwire.compose.flat.forms import Form, Formula
 from plantwire.compose.flat.system import UNKNOWN_ROLES, Equation, Statements, System, Variable, made
 
 _SAYS_NOTHING = Form(algebra.ZERO, algebra.ZERO)
+_ELIGIBLE = UNKNOWN_ROLES - {Role.DERIVATIVE}
 _STANDING = {Role.VARIABLE: 0, Role.OUTPUT: 1, Role.IN_STREAM: 3}
 
 
@@ -15,7 +16,7 @@ def remove_aliases(system: System) -> System:
     """The system without its equations `a == b` and `a == -b`. Those that close a ring stay, with no variable left."""
     variables = list(system.variables)
     derivatives = system.derivatives()
-    eligible = [each.role in UNKNOWN_ROLES and each.role != Role.DERIVATIVE for each in variables]
+    eligible = [each.role in _ELIGIBLE for each in variables]
     links: dict[int, tuple[int, int]] = {}
 
     def find(index: int) -> tuple[int, int]:

@@ -90,7 +90,7 @@ def drive_inputs(system: System) -> System:
     surplus = len(equations) - len(base_columns(system)[0])
     if surplus <= 0:
         return system
-    owners = {index: each.owner(system.name) for index, each in enumerate(variables) if each.role == Role.INPUT}
+    owners = {index: variables[index].owner(system.name) for index in system.having({Role.INPUT})}
     costs = {index: 8 for index, owner in owners.items() if owner != system.name and variables[index].value is None}
     for form, slots, origin in (each for each in equations if not owners.keys().isdisjoint(each.slots)):
         alone = [slots[side.payload] if side.op == "slot" else -1 for side in form.sides]

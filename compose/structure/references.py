@@ -44,9 +44,9 @@ def is_hydraulic(potential: Variable) -> bool:
 
 def _potentials(system: System) -> dict[int, list[Variable]]:
     """The variables that stand for ports' potentials, each with those potentials."""
-    found = defaultdict(list)
+    found, potential = defaultdict(list), Role.POTENTIAL
     for index, each in enumerate(system.variables):
-        if each.role == Role.POTENTIAL:
+        if each.role == potential:
             found[system.aliases.get(index, (index, 1))[0]].append(each)
     return dict(found)
 

@@ -1,6 +1,7 @@
 """Solve equations for some entries of w: damped Newton within bounds, then homotopy, then other guesses.
 
 All of these stay on the side of each pole on which the first guess lies, as long as there is a solution there.
+A run solves very often, and `compose.numerics.roots.newton` would take four times as long.
 """
 
 from collections.abc import Callable, Sequence

@@ -262,7 +262,7 @@ def _members(model: Model, path: str, declared: list[str]) -> list[str]:
         return [path]
     if path in model.entries:
         variable, vector, _, _ = model.entry(path)
-        if variable.role not in (Role.PARAMETER, Role.INPUT) and vector not in ("x", "d"):
+        if variable.role not in (Role.PARAMETER, Role.INPUT) and vector not in (Vec.X, Vec.D):
             raise InputError(
                 f"{path} follows from the equations, so it cannot be varied. Name a parameter, a free input, or a "
                 "state for its start value"

@@ -287,7 +287,10 @@ def test_a_period_with_a_factor_without_a_unit_is_converted(block):
 def test_a_model_with_units_but_no_time_unit_refuses_bare_times(block):
     with pytest.raises(ModelError, match="a bare time has no meaning"):
         flatten(block(lambda s: [every(2).do(s.h.set(1))], h=discrete("m", start=0)))
-    assert flatten(block(lambda s: [every("2 h").do(s.h.set(1))], h=discrete("m", start=0))).actions[0].period == 7200
+    assert (
+        flatten(block(lambda s: [every("2 h").do(s.h.set(1))], h=discrete("m", start=0))).events.actions[0].period
+        == 7200
+    )
 
 
 def test_signals_are_converted_on_the_wire_and_through_blocks_without_units(sheet, block, first):
