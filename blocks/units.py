@@ -53,7 +53,8 @@ class Unit:
     def __pow__(self, exponent: float) -> "Unit":
         power = Fraction(exponent).limit_denominator(1000)
         dimensions = tuple((name, count * power) for name, count in self.dimensions if power)
-        return Unit(f"{self._grouped}^{exponent:g}", self.scale**exponent, dimensions)
+        scale = self.scale**exponent if not self.scale or exponent * math.log(self.scale) < 709 else math.inf
+        return Unit(f"{self._grouped}^{exponent:g}", scale, dimensions)
 
     @property
     def _grouped(self) -> str:
@@ -90,7 +91,8 @@ class Unit:
                 f"which. Give it in {target}"
             )
         shift = 0.0 if target.temperature == "difference" else (self.offset - target.offset) / target.scale
-        return _tidy(self._weighed(target).scale / target.scale), _tidy(shift)
+        scale = self._weighed(target).scale  # that of a high power is infinite
+        return 1.0 if scale == target.scale else _tidy(scale / target.scale), _tidy(shift)
 
     def advice(self, target: "Unit") -> str:
         """Why a unit that seems to fit `target` does not, as a sentence to add to a message; else empty."""

@@ -27,7 +27,7 @@ def model_checks(system: System, stages: list[Stage], values: Substitution, inpu
     variables = system.variables
     assertions = _assertions(system, warns=False)
     holds = values.of([each.condition for each in assertions])
-    checks = [Check(holds.nz[row], each.message, each.origin) for row, each in enumerate(assertions)]
+    checks = [Check(holds.nz[row], each.message, each.origin, is_assertion=True) for row, each in enumerate(assertions)]
     for row, stage in enumerate(values.solved_loops):
         names = listing(variables[index].path for index in stage.unknowns)
         checks.append(Check(values.regular.nz[row], f"the loop for {names} {SINGULAR_LOOP}", stage.residuals[0].origin))

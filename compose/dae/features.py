@@ -6,6 +6,7 @@ afar: the exponent of a bell, the angle of a wave, the divisor of a pole, the ga
 The engines therefore watch those arguments.
 """
 
+import itertools
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -19,6 +20,9 @@ from plantwire.compose.flat.forms import rows_of
 
 LARGEST_DETERMINANT = 8
 """The determinant of a nonlinear loop is watched up to this many unknowns. Its expression grows too fast beyond."""
+
+HIGH_POWER = 4
+"""From this degree on, the power of a wave is a train of pulses."""
 
 _TRIALS = 64
 _POWERS = (ca.OP_POW, ca.OP_CONSTPOW)
@@ -41,10 +45,12 @@ class Features(NamedTuple):
 
 
 def features(model: Dae) -> Features:
-    """The features of all that the solver follows in time: the equations, the conditions, and what delays are fed."""
+    """The features of all that the solver follows in time: equations, conditions, assertions and delayed values."""
     followed = [each.indicator for each in model.events.conditions if each.detection == Detection.ZERO_CROSSING]
     followed += [each.source for each in model.delays]
     unknowns = ca.vertcat(model.x, model.z)
+    asserted = [each.holds for each in (*model.checks, *model.warnings) if each.is_assertion or each.switch is not None]
+    followed += itertools.compress(asserted, depends(ca.vcat([ca.SX(0, 1), *asserted]), ca.vertcat(model.t, unknowns)))
     graph = Operations(
         ca.vcat([model.equations.ode, model.equations.alg, *followed]), ca.vertcat(model.t, unknowns, model.u)
     )
@@ -71,6 +77,9 @@ def features(model: Dae) -> Features:
         elif code in (ca.OP_SQRT, *_POWERS) and is_timed:
             # Not so for a state under a root, which may rest at zero in the solver's noise.
             add("divisors", k, operands[0])
+    for k, base, degree in _high_powers(graph):
+        # Near its peak at 1, b**n is a bell with this exponent.
+        found["exponents"][k] = k, degree / 2 * (graph.value(base) ** 2 - 1)
     columns = {
         name: graph.while_used(
             ca.vcat([ca.SX(0, 1), *(value for _, value in entries.values())]), [user for user, _ in entries.values()]
@@ -80,6 +89,23 @@ def features(model: Dae) -> Features:
     columns["divisors"] = ca.vertcat(divisors_of(graph), columns["divisors"])
     columns["determinants"] = _determinants(model.equations.alg, model.z)
     return Features(**{name: _distinct(column) for name, column in columns.items()})
+
+
+def _high_powers(graph: Operations) -> list[tuple[int, int, SX]]:
+    """The operation, the base and the degree of each power that may be high. CasADi writes whole ones as products."""
+    products: dict[int, tuple[int, int]] = {}
+    highest: dict[int, tuple[int, int]] = {}
+    found = []
+    for k, (code, operands) in enumerate(zip(graph.codes, graph.operands, strict=True)):
+        if code in (ca.OP_SQ, ca.OP_MUL) and graph.moves[k]:
+            (base, first), (other, second) = (products.get(each, (each, 1)) for each in (operands[0], operands[-1]))
+            if base == other:
+                products[k] = base, first + second
+                highest[base] = max(highest.get(base, (0, 0)), (first + second, k))
+        elif code in _POWERS and graph.moves[k] and not graph.moves[operands[1]]:
+            degree = graph.value(operands[1])
+            found.append((k, operands[0], ca.if_else(degree >= HIGH_POWER, degree, 0)))
+    return found + [(k, base, degree) for base, (degree, k) in highest.items() if degree >= HIGH_POWER]
 
 
 def _distinct(column: SX) -> SX:
@@ -112,9 +138,9 @@ def states_near_poles(model: Dae, found: Features) -> list[int]:
 def growing_states(model: Dae) -> list[int]:
     """The rows of x that can grow by themselves from near zero, as a population does.
 
-    Such a state has a term on the Jacobian's diagonal that is positive at zero. Or the term vanishes there, as that of
-    -x**2 does, which drives x away on the far side of zero. A run may have any parameters, so the terms are tried at
-    random points of many sizes, within the declared ranges. Of equal blocks' states, the first stands for all.
+    Such a state has a term on the Jacobian's diagonal that is positive at zero. Or the terms that read it vanish
+    there, as that of -x**2 does, which drives x away on the far side of zero. A run may have any parameters, so the
+    terms are tried at random points within the declared ranges. Of equal blocks' states, the first stands for all.
     """
     symbols = ca.vcat([model.x, model.z, model.u, model.d, model.p, model.t, model.m])
     kinds = [
@@ -134,10 +160,12 @@ def growing_states(model: Dae) -> list[int]:
     points[: len(highs)] = np.where(highs < np.inf, highs * random.random((len(highs), _TRIALS)), points[: len(highs)])
     points[len(highs) + 1 :] = points[len(highs) + 1 :] > 1
     points[first] *= random.random((len(first), _TRIALS)) > 0.3
-    values = ca.Function("terms", [symbols], [graph.values(operations.tolist())]).map(_TRIALS)(points).full()
+    column = graph.values(operations.tolist())
+    values = ca.Function("terms", [symbols], [column]).map(_TRIALS)(points).full()
     at_zero = np.where(points[rows] == 0, signs[:, None] * values, 0)
-    is_flat = ~(at_zero < 0).any(axis=1) & (np.abs(values) > 0).any(axis=1)
-    growing = {kinds[row] for row in rows[(at_zero > 0).any(axis=1) | is_flat]}
+    is_nonlinear = np.array([row in read for row, read in zip(rows, reads(column, model.x), strict=True)])
+    flat = set(rows[is_nonlinear]) - set(rows[is_nonlinear & (at_zero < 0).any(axis=1)])
+    growing = {kinds[row] for row in {*rows[(at_zero > 0).any(axis=1)], *flat}}
     return [row for row, kind in enumerate(kinds) if kind in growing]
 
 

@@ -107,6 +107,7 @@ class Check:
     unit: Unit | None = None
     paths: tuple[str, ...] = ()  # of a warning: the variables that it reads
     switch: int | None = None  # of a warning that reads more than parameters: see `Dae.warnings`
+    is_assertion: bool = False  # a step ends where it first fails, however briefly
 
 
 @dataclass(frozen=True, eq=False)

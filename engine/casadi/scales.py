@@ -1,8 +1,7 @@
 """Scales for states that are small beside their nominal values. The absolute tolerance is a fraction of the scale.
 
 A scale is lowered to fit the largest size that the state has had, unless it started from zero and has a nominal value
-of its own; to fit its present size where it decays towards an equilibrium at zero and may grow again;
-and to fit its distance from a pole.
+of its own; to fit its present size where it has decayed and may grow again; and to fit its distance from a pole.
 """
 
 import numpy as np
@@ -14,7 +13,8 @@ from plantwire.engine.casadi.instants import Instants
 
 SMALL = 1e-2  # a state is small below this fraction of its nominal value
 DECAYED = 1e-3  # and has decayed at this fraction of its scale
-LEAST = 1e-16  # the least scale, as a fraction of the nominal value
+LEAST = 1e-60  # the least scale, as a fraction of the nominal value
+LEAST_ASSUMED = 1e-16  # the same for a state that starts from zero, or nears a pole
 NUDGE = 1e-11  # a disturbance so small that a function is straight, and so large that it rounds in another way
 BUILT_UP = 1e-14  # the relative error that rounding builds up in a state
 
@@ -33,7 +33,7 @@ class Scales:
         """The present point is part of the solution."""
         state, x = self._run.state, self._run.w[self._x]
         if state.peaks is None:
-            state.least_scales = np.where((x == 0) & (self._nominal != 1), self._nominal, 0)
+            state.least_scales = np.where(self._nominal != 1, self._nominal, LEAST_ASSUMED) * (x == 0)
         state.peaks = np.abs(x) if state.peaks is None else np.maximum(state.peaks, np.abs(x))
 
     def here(self, h: float, *, ahead: bool) -> Array:
@@ -54,8 +54,9 @@ class Scales:
         scales = np.minimum(scales, nominal)
         has_decayed = run.functions.growing & (size > 0) & (size < DECAYED * scales)
         if has_decayed.any():
-            stays = self._at(run.call["derivatives"], np.where(has_decayed, 0, run.w[self._x])) == 0
-            scales = np.where(has_decayed & stays, np.minimum(scales, size / DECAYED), scales)
+            noise = self.rounding_noise(run.call["derivatives"]) * h / run.request.atol
+            relative = np.fmax.reduce([size / DECAYED, noise, np.abs(run.call["derivatives"]()) * h * ahead])
+            scales = np.where(has_decayed, np.minimum(scales, relative), scales)
         scales = np.maximum(self._clear_of_poles(scales, size), LEAST * nominal)
         return np.concatenate([scales, run.functions.scales[len(scales) :]])
 
@@ -91,7 +92,8 @@ class Scales:
         shifts = near * np.abs(self._scatter[0, self._x]) * atol * scales
         changes = np.abs(self._at(run.call["features"], run.w[self._x] + shifts)[self._poles] / exact - 1)
         excess = np.max(changes[np.isfinite(changes)], initial=0) * DECAYED / atol
-        return np.where(near, np.maximum(scales / max(excess, 1), size / DECAYED), scales)
+        lowered = np.maximum.reduce([scales / max(excess, 1), size / DECAYED, LEAST_ASSUMED * self._nominal])
+        return np.where(near, np.minimum(scales, lowered), scales)
 
     def _at(self, call: Call, x: Array) -> Array:
         w = self._run.w

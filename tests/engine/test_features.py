@@ -19,6 +19,7 @@ from plantwire.blocks import (
     maximum,
     minimum,
     param,
+    require,
     sin,
     sqrt,
     tanh,
@@ -158,6 +159,32 @@ def test_a_pulse_that_comes_daily_is_never_stepped_over(block, engine):
     plant = block(lambda self: [der(self.total) == exp(5000 * (cos(TAU * (time - 0.3)) - 1))], total=var(start=0))
     daily = quad(lambda t: math.exp(5000 * (math.cos(TAU * t) - 1)), -0.05, 0.05, points=[0])[0]
     assert simulate(plant, stop=5, step=5, engine=engine)["total"][-1] == pytest.approx(5 * daily, rel=1e-4)
+
+
+@pytest.mark.parametrize("power", [6, 20, 100, 1000])
+def test_a_high_power_of_a_wave_is_a_train_of_pulses(block, engine, power):
+    def equations(self):
+        yield der(self.whole) == maximum(0, sin(TAU * time)) ** power
+        yield der(self.any) == abs(sin(math.pi * time)) ** self.power
+
+    days = 100 if engine == "native" else 4
+    plant = block(equations, whole=var(start=0), any=var(start=0), power=param(default=power))
+    result, mean = simulate(plant, stop=days, step=days, engine=engine), math.comb(power, power // 2) / 2**power
+    assert [2 * result["whole"][-1], result["any"][-1]] == pytest.approx([days * mean] * 2, rel=2e-4)
+
+
+def test_a_high_power_of_a_time_with_a_unit_is_no_overflow(block):
+    plant = block(lambda self: [der(self.x) == (time / 100) ** 200], x=var(start=0), time_unit="d")
+    assert simulate(plant, stop=100, engine="casadi")["x"][-1] == pytest.approx(100 / 201, rel=1e-4)
+
+
+def test_an_assertion_that_fails_briefly_stops_the_run(block, engine):
+    def equations(self):
+        yield der(self.x) == 0, require(self.x + exp(-(((time - 37.3) / 0.01) ** 2)) < 1.5, "too high")
+
+    with pytest.raises(SimulationError, match="too high") as caught:
+        simulate(block(equations, x=var(start=1)), stop=100, step=50, engine=engine)
+    assert caught.value.time == pytest.approx(37.3 - 0.01 * math.sqrt(math.log(2)))
 
 
 def test_a_long_search_for_a_crossing_can_be_interrupted(block):

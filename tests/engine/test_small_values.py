@@ -72,3 +72,15 @@ def test_a_small_algebraic_unknown_is_solved_to_its_own_size(block, engine):
     plant = block(lambda self: [self.z**3 == 1e-36 * (1 + time) ** 3], z=var(guess=1))
     result = simulate(plant, stop=3, step=1, engine=engine)
     assert result["z"] == pytest.approx(1e-12 * (1 + result.time), rel=1e-5, abs=0)
+
+
+@pytest.mark.parametrize("seed", [0, 1e-8, 1e-30])
+def test_a_population_grows_again_from_the_trace_in_its_feed(block, engine, seed):
+    def equations(self):
+        yield der(self.X) == self.seed + self.X * (where(time < 100, -1, 1) - self.X)
+
+    left = math.exp(-100) / 2 + 2 * seed  # what is left of the start, and what the feed has added and will add
+    result = simulate(
+        block(equations, X=var(start=1), seed=param(default=seed)), times=[100 - math.log(left)], engine=engine
+    )
+    assert result["X"][0] == pytest.approx(0.5, abs=5e-4)

@@ -41,6 +41,7 @@ static void lay_out(pw_run *run)
     run->margins = take(run, model->features.count);
     run->sides = take(run, model->features.count);
     run->scales = take(run, model->nx);
+    run->noisy_scales = take(run, model->nx);
     run->safe_sizes = take(run, model->features.exponents);
     run->inputs = take(run, nu);
     run->given = take(run, nu);

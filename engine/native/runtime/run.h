@@ -121,6 +121,7 @@ struct pw_run {
     double *samples, *margins, *sides; /* of the features: values in a step, the change that is always allowed, signs */
     double *pieces;           /* room for the search for corners */
     double *scales;           /* of x, up to the nominal values. They only grow */
+    double *noisy_scales;     /* the scales that the noise of the derivatives demanded of late */
     double *safe_sizes;       /* above its safe size, a divisor is blurred little by the states' tolerances */
     double *branches;         /* the determinants of the algebraic loops at their last solution */
     double *present;          /* where a caller with a solver of its own stands, while w is elsewhere */

@@ -3,12 +3,14 @@
  * The declared tolerance, atol times the nominal value, would leave such a state to the solver's noise. It is lowered
  *   - to fit the largest size that the state has had, but not into the rounding noise of its derivative, and not where
  *     it started from zero and has a nominal value of its own;
- *   - to fit its present size, where it decays towards an equilibrium at zero and may grow again;
+ *   - to fit its present size, where it has decayed and may grow again, as a population;
  *   - to fit its distance from a pole, as for a substrate whose half-saturation constant is small.
  */
 #include "internal.h"
 
-#define LEAST 1e-16 /* the least scale, as a fraction of the nominal value */
+/* The least scales, as fractions of the nominal value: for a state that starts from zero or nears a pole, and for any. */
+#define LEAST_ASSUMED 1e-16
+#define LEAST 1e-60
 
 /* How much a divisor depends on the states is measured again after this many steps. */
 #define STEPS_BETWEEN_MEASUREMENTS 64
@@ -17,7 +19,7 @@ void pw_start_scales(pw_run *run)
 {
     const pw_model *model = pw_model_of(run);
     for (int i = 0; i < model->nx; i++)
-        run->scales[i] = run->w[1 + i] == 0 && model->nominal[i] != 1 ? model->nominal[i] : 0;
+        run->scales[i] = run->w[1 + i] != 0 ? 0 : model->nominal[i] != 1 ? model->nominal[i] : LEAST_ASSUMED;
     run->state.has_small_states = true;
 }
 
@@ -32,26 +34,15 @@ static inline void lower_tolerance(pw_run *run, int i, double scale)
     run->state.has_small_states = true;
 }
 
-/* A state whose derivative is zero where it is zero keeps its relative accuracy. */
+/* A state that may grow again keeps its relative accuracy, down to the noise of its derivative. */
 static void follow_decays(pw_run *run)
 {
-    const pw_model *model = pw_model_of(run);
-    const int *first = model->features.growing, *end = first + model->features.ngrowing;
-    const double *y0 = run->step.y0;
-    bool any = false;
-    for (const int *i = first; i < end; i++) {
-        if (pw_has_decayed(run, *i)) {
-            run->w[1 + *i] = 0;
-            any = true;
-        }
+    const pw_features *features = &pw_model_of(run)->features;
+    for (const int *i = features->growing; i < features->growing + features->ngrowing; i++) {
+        if (pw_has_decayed(run, *i))
+            lower_tolerance(run, *i, pw_max(fabs(run->step.y0[*i]) / PW_DECAYED, run->noisy_scales[*i]));
+        run->noisy_scales[*i] *= 0.5; /* the noise may decay with the state. A rejected step measures it again */
     }
-    if (!any)
-        return;
-    model->derivatives(run->w, run->out);
-    pw_copy(run->w + 1, y0, model->nx);
-    for (const int *i = first; i < end; i++)
-        if (run->out[*i] == 0 && pw_has_decayed(run, *i))
-            lower_tolerance(run, *i, fabs(y0[*i]) / PW_DECAYED);
 }
 
 /* Errors within the states' absolute tolerances must change no divisor by much more than the relative tolerance. */
@@ -72,7 +63,9 @@ static void keep_clear_of_poles(pw_run *run)
             excess = pw_max(excess, least_size / fabs(run->samples[j]));
     }
     for (const int *i = first; excess > 1 && i < end; i++)
-        lower_tolerance(run, *i, pw_max(atol[*i] / excess / run->settings.atol, fabs(y0[*i]) / PW_DECAYED));
+        lower_tolerance(run, *i,
+                        pw_max(pw_max(atol[*i] / excess / run->settings.atol, fabs(y0[*i]) / PW_DECAYED),
+                               LEAST_ASSUMED * pw_model_of(run)->nominal[*i]));
     run->state.next_measurement = run->state.statistics.steps + STEPS_BETWEEN_MEASUREMENTS;
 }
 
@@ -108,7 +101,8 @@ void pw_loosen_scales(pw_run *run)
     pw_rounding_noise(run, model->derivatives, model->nx, false, noise);
     for (int i = 0; i < model->nx; i++) {
         const bool follows_scale = step->atol[i] == tolerance_for(run, i, run->scales[i]);
-        run->scales[i] = pw_min(pw_max(run->scales[i], noise[i] * step->h / run->settings.atol), model->nominal[i]);
+        run->noisy_scales[i] = pw_min(noise[i] * step->h / run->settings.atol, model->nominal[i]);
+        run->scales[i] = pw_max(run->scales[i], run->noisy_scales[i]);
         if (step->h < 1e-12 * fabs(step->t))
             step->atol[i] = tolerance_for(run, i, model->nominal[i]);
         else if (follows_scale)
