@@ -57,11 +57,12 @@ class Timescale(NamedTuple):
 
 @dataclass(eq=False)
 class UnitCheck:
-    """Checks one block's expressions. It also notes which variables without a unit share one."""
+    """Checks one block's expressions. It also notes which variables without a unit share one, or meet one."""
 
     variables: Sequence[Variable]
     timescale: Timescale
     shared: list[tuple[int, int]] = field(default_factory=list)
+    met: list[tuple[int, Unit]] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)  # what follows the rules, but is hardly meant
     statements: list[tuple[str, tuple[Expr, ...]]] = field(default_factory=list)  # each method called, and with what
     _zero: Zero = field(default_factory=Zero)  # of the readings in the statement at hand
@@ -328,6 +329,10 @@ class UnitCheck:
                     raise InputError(KELVIN_ONLY.format(next(one.unit for one in checked if is_offset(one))))
         if is_fraction_unit(unit):
             args = [self._as_fraction(each, unit) for each in args]
+        for each in args:
+            # In b + q * opening, b is converted along with the term beside it, and so counts in that term's unit.
+            own = each.partial if each.partial and each.partial.dimensions == unit.dimensions else unit
+            self.met += [(index, unit if own == unit or unit.offset else own) for index in each.unitless]
         alike = [index for each in args if not each.partial for index in each.unitless]
         self.shared += [(alike[0], index) for index in alike[1:]]
         terms = [
