@@ -1,12 +1,27 @@
 """What other folders read of a block or a port. These are functions, because its attribute names belong to its user."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator, Mapping
+from operator import attrgetter
+from typing import Any, TypeAlias, TypeVar
 
 from plantwire.blocks.component import Component, Place
 from plantwire.blocks.errors import Source
 
+Found = TypeVar("Found")
 AnyComponent = TypeVar("AnyComponent", bound=Component)
+Reader: TypeAlias = Callable[[Component], Found]
+
+members_of: Reader[dict[str, Any]] = attrgetter("_members")  # its declarations, parts and published names
+class_members: Reader[Mapping[str, Any]] = attrgetter("_declared")  # those that its class declares
+history_of: Reader[list[tuple[str, Any]]] = attrgetter("_history")  # the same, with those that were overridden
+options_of: Reader[dict[str, Any]] = attrgetter("_options")  # under "name=" also each answer of `is_given`
+keywords_of: Reader[dict[str, Any]] = attrgetter("_keywords")  # of its constructor, as they were given
+given_values: Reader[dict[str, tuple[Any, bool]]] = attrgetter("_values")  # by path: a value, and whether it is a start
+source_of: Reader[Source] = attrgetter("_source")  # the line that made it
+identity_of: Reader[object] = attrgetter("_identity")  # what all views of one part have in common
+inside_of: Reader[Any] = attrgetter("_inside")  # of an opaque block
+is_built: Reader[bool] = attrgetter("_built")  # `build` waits for the options of an enclosing class
+is_custom: Reader[bool] = attrgetter("_custom")  # it got attributes by hand, and so shares its equations with no other
 
 
 def declares(block: Component, name: str) -> bool:
@@ -14,69 +29,14 @@ def declares(block: Component, name: str) -> bool:
     return name in block._members
 
 
-def members_of(block: Component) -> dict[str, Any]:
-    """Its declarations, parts and published names."""
-    return block._members  # type: ignore[no-any-return]
-
-
 def parts_of(block: Component) -> Iterator[tuple[str, Component]]:
     """The blocks and ports directly inside, by name."""
     return block._parts()
 
 
-def options_of(block: Component) -> dict[str, Any]:
-    """Its options, and under "name=" each answer of `is_given`."""
-    return block._options  # type: ignore[no-any-return]
-
-
-def keywords_of(block: Component) -> dict[str, Any]:
-    """The keywords of its constructor, as they were given."""
-    return block._keywords  # type: ignore[no-any-return]
-
-
-def given_values(block: Component) -> dict[str, tuple[Any, bool]]:
-    """The values that its constructor got, by path, each with whether it is a start value."""
-    return block._values  # type: ignore[no-any-return]
-
-
-def class_members(block: Component) -> Mapping[str, Any]:
-    """What its class declares."""
-    return block._declared
-
-
-def history_of(block: Component) -> list[tuple[str, Any]]:
-    """All that its class and the bases declare, with the declarations that were overridden."""
-    return block._history
-
-
-def source_of(block: Component) -> Source:
-    """The line that made it."""
-    return block._source  # type: ignore[no-any-return]
-
-
-def identity_of(block: Component) -> object:
-    """What all views of one part have in common."""
-    return block._identity
-
-
-def inside_of(block: Component) -> Any:
-    """The `Inside` of an opaque block."""
-    return block._inside
-
-
 def is_view(block: Component) -> bool:
     """Whether it was reached through another block."""
     return block._place is not None
-
-
-def is_built(block: Component) -> bool:
-    """Whether `build` has run. It waits for the options of an enclosing class."""
-    return bool(block._built)
-
-
-def is_custom(block: Component) -> bool:
-    """Whether it was given attributes by hand, and so shares its equations with no other."""
-    return bool(block._custom)
 
 
 def ensure_built(block: Component) -> None:
