@@ -201,7 +201,7 @@ def _faults_at_start(model: Model, point: StartPoint) -> Iterator[str]:
     holds = point.of(ca.vcat([ca.SX(0, 1), *(each.holds for each in checks)])).full().ravel()
     for each in (each for each, value in zip(checks, holds, strict=True) if not value):
         if each.value is None:
-            yield located(f"{each.origin.block}: in {each.origin.text}: {each.message}", each.origin.source)
+            yield each.origin.about(each.message)
         else:
             value = show(float(point.of(each.value)), each.unit)
             yield located(f"{each.origin.block}: {each.message}, but is {value}", each.origin.source)
@@ -214,7 +214,4 @@ def _faults_at_start(model: Model, point: StartPoint) -> Iterator[str]:
             yield located(f"{origin.block}: {fault}. Make them agree, or release one with None", origin.source)
     if not np.isfinite(point.of(model.equations.ode).full()).all():
         row = int(np.argmin(np.isfinite(point.of(model.equations.values).full())))
-        origin = model.equations.value_origins[row]
-        yield located(
-            f"{origin.block}: in {origin.text}: the result is not a finite number at the start", origin.source
-        )
+        yield model.equations.value_origins[row].about("the result is not a finite number at the start")

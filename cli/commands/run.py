@@ -1,11 +1,11 @@
 """`plantwire run`: simulate a plant, and save or show the result."""
 
+import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from plantwire.blocks.variables import Role
 from plantwire.cli import options
 from plantwire.cli.console import progress_bar, remark, say, show_table, wrote
 from plantwire.cli.destinations import PICTURE, TABLE, check_destinations, spare_name
@@ -118,6 +118,7 @@ def _end(result: "Result") -> str:
 
 def _name_undriven(result: "Result", file: str) -> None:
     from plantwire.blocks.errors import listing
+    from plantwire.blocks.variables import Role
     from plantwire.engine.results import model_of, request_of
 
     declared, driven = model_of(result).inputs, request_of(result).driven
@@ -156,8 +157,6 @@ def _summarise(result: "Result", model: "Model", paths: tuple[str, ...]) -> None
 
 
 def _show_errors(errors: "Mapping[str, ErrorEstimate]", model: "Model") -> None:
-    import math
-
     from plantwire.engine.repeats.confirmation import ACCEPTED, worst_first
 
     paths = worst_first(model, errors.items())

@@ -34,7 +34,7 @@ def conditions(system: System, values: Substitution, continuous: Any) -> tuple[C
     for (_, origin), moves in zip(statements.stepwise, depends(stepwise, ca.vertcat(t, continuous)), strict=True):
         if moves:
             fault = "==, !=, % and floor() take values that change at events only. Use < or >, or a clock"
-            raise ModelError(located(f"{origin.block}: in {origin.text}: {fault}", origin.source))
+            raise ModelError(origin.about(fault))
     indicators = values.of([each.indicator for each in statements.comparisons])
     rates = ca.densify(ca.jacobian(indicators, t))
     at_zero = ca.substitute(indicators, t, ca.SX(0))
@@ -75,7 +75,7 @@ def actions(
     for (origin, _), moves in zip(clocks, moving, strict=True):
         if moves:
             fault = "a clock's period and offset are made of parameters. For instants that move, use when(time >= next)"
-            raise ModelError(located(f"{origin.block}: in {origin.text}: {fault}", origin.source))
+            raise ModelError(origin.about(fault))
     result: list[Action] = []
     for action, trigger in zip(given, triggers, strict=True):
         assignments = []

@@ -84,11 +84,11 @@ def _circle(radius: float, fill: str = WHITE, x: float = 0, y: float = 0) -> Lin
     return Line(arc(x, y, radius, radius), fill)
 
 
-def _vessel(above: Iterable[Point], below: tuple[Point, ...], top: str = WHITE, bottom: str = _WET) -> tuple[Line, ...]:
+def _vessel(above: Iterable[Point], below: tuple[Point, ...], top: str = WHITE) -> tuple[Line, ...]:
     """Walls, clockwise. Those `below` begin and end at the surface of the liquid."""
     walls = (*above, *below)
     surface = Line((below[0], below[-1]), colour=LIQUID, width=0.8)
-    return Line(walls, top, ""), Line(below, bottom, ""), surface, Line((*walls, walls[0]))
+    return Line(walls, top, ""), Line(below, _WET, ""), surface, Line((*walls, walls[0]))
 
 
 def _source(*glyph: float) -> Symbol:

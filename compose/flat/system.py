@@ -4,6 +4,7 @@ An equation is a form (one of a block class's equations, over numbered slots) an
 the slots. A thousand equal tanks share their forms, so whatever is worked out for a form is worked out once.
 """
 
+import functools
 import itertools
 import math
 import numbers
@@ -39,6 +40,10 @@ class Origin(NamedTuple):
 
     def __str__(self) -> str:
         return located(f"{self.block}: {self.text}", self.source)
+
+    def about(self, fault: object) -> str:
+        """The message for a fault in this statement."""
+        return located(f"{self.block}: in {self.text}: {fault}", self.source)
 
 
 def quoted(origins: Iterable[Origin | str], most: int = 12) -> list[str]:
@@ -274,6 +279,18 @@ class System:
     implicit: frozenset[int] = frozenset()  # unknowns that are left to the solver, though a formula could give them
     impulses: Mapping[int, str] = field(default_factory=dict)  # why an input or its slope must not jump
     restated: "System | None" = None  # the written system, where the compiler had to change what that says
+
+    def shortest_name(self, path: str) -> str:
+        """Of a variable's own path and those that it is published under, the one with the fewest dots."""
+        own = self.published.get(path, path)
+        return self._shortest_names.get(own, own)
+
+    @functools.cached_property
+    def _shortest_names(self) -> dict[str, str]:
+        names: dict[str, str] = {}
+        for name, own in self.published.items():
+            names[own] = min(names.get(own, own), name, key=lambda each: each.count("."))
+        return names
 
     def derivatives(self) -> dict[int, int]:
         """The states, each with the variable that is its derivative."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import networkx as nx
 from networkx.utils import UnionFind
 
-from plantwire.blocks.errors import InputError, ModelError, located
+from plantwire.blocks.errors import InputError, ModelError
 from plantwire.blocks.expressions import Expr, number
 from plantwire.blocks.labels import can_be_added
 from plantwire.blocks.units import Unit
@@ -147,7 +147,7 @@ def _wire(variables: Sequence[Variable], wire: Wire, given: Unit | None, wanted:
             given.conversion(wanted)  # refuses a unit that may or may not be a difference
             given = difference(given)
     except InputError as error:
-        raise ModelError(located(f"{origin.block}: in {origin.text}: {error}", origin.source)) from None
+        raise ModelError(origin.about(error)) from None
     return _copy(wanted, given)
 
 

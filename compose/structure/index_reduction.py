@@ -8,7 +8,7 @@ import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 
-from plantwire.blocks.errors import ModelError, listing, located
+from plantwire.blocks.errors import ModelError, listing
 from plantwire.blocks.expressions import Expr
 from plantwire.blocks.functions import Series
 from plantwire.blocks.variables import Role
@@ -152,8 +152,7 @@ class _Differentiation:
             origin: Origin = next(each.origin for each in self.system.statements.delays if each.target == index)
             tied = listing(self.variables[each].path for each in self._beside(index))
             fault = f"the derivative of this delay is needed{tied and f' for {tied}'}, and a delay has none"
-            message = f"{origin.block}: in {origin.text}: {fault}. Put a small lag behind it"
-            raise ModelError(located(message, origin.source))
+            raise ModelError(origin.about(f"{fault}. Put a small lag behind it"))
         if role == Role.OPAQUE:
             fault = f"the derivative of {self.variables[index].path} is needed, and an opaque block gives none"
             raise ModelError(f"{self.system.name}: {fault}. Put a small lag behind it")

@@ -1,7 +1,7 @@
 """`Simulator.run_many`: plan the runs, share them out in chunks, and gather the result."""
 
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from plantwire.blocks.errors import InputError, warn_user
 from plantwire.compose.dae.model import Array
 from plantwire.engine import requests
+from plantwire.engine.ensembles.checkpoints import Checkpoint
+from plantwire.engine.ensembles.identity import behaves_alike, describe
 from plantwire.engine.ensembles.plan import Outcome, Outcomes, Plan, refusal, refusals, split, stacked
 from plantwire.engine.ensembles.results import Ensemble, Failures
 from plantwire.engine.ensembles.threads import run_here, worker_count
@@ -17,9 +19,6 @@ from plantwire.engine.progress import reporting
 from plantwire.engine.protocol import Progress, Status
 from plantwire.engine.runner import Runner
 from plantwire.files.saving import FilePath
-
-if TYPE_CHECKING:
-    from plantwire.engine.ensembles.checkpoints import Checkpoint
 
 _LANES = 8
 """Chunks are multiples of this, so that no vector lane idles from the start."""
@@ -45,7 +44,7 @@ def run_many(
         raise InputError("give either workers, for threads on this machine, or client, for a cluster")
     shared, varied = split(runner.model, params)
     refused = refusals(runner.model, varied)
-    folder, all_outputs = _opened(checkpoint), options.get("outputs") is None
+    folder, all_outputs = None if checkpoint is None else Checkpoint(checkpoint), options.get("outputs") is None
     if folder and folder.stored and folder.stored.all_outputs and all_outputs:
         # Another release may give a plant more variables, or list them in another order.
         outputs = folder.stored.facts["outputs"]
@@ -122,26 +121,16 @@ def _plan(
     return runner, Plan(request, rows, values)
 
 
-def _opened(folder: FilePath | None) -> "Checkpoint | None":
-    if folder is None:
-        return None
-    from plantwire.engine.ensembles.checkpoints import Checkpoint
-
-    return Checkpoint(folder)
-
-
 def _resume(
     runner: Runner,
     plan: Plan,
-    checkpoint: "Checkpoint",
+    checkpoint: Checkpoint,
     varied: Mapping[str, Array],
     all_outputs: bool,
     out: Array,
     done: NDArray[np.bool_],
 ) -> Outcomes:
     """Fill `out` and `done` from the checkpoint. One from another release is checked by repeating some runs."""
-    from plantwire.engine.ensembles.identity import behaves_alike, describe
-
     study = describe(runner, plan, varied, all_outputs)
     outcomes: Outcomes = {}
     checkpoint.take_up(study)
@@ -162,7 +151,7 @@ def _fill(
     done: NDArray[np.bool_],
     threads: int,
     client: Any,
-    checkpoint: "Checkpoint | None",
+    checkpoint: Checkpoint | None,
     progress: Progress | None,
 ) -> Outcomes:
     """Make the runs that are not `done`."""

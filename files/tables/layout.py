@@ -72,7 +72,7 @@ def tabulate(rows: list[Row], header: Header | None, origin: str, delimiter: str
     kept = [
         index
         for index, row in enumerate(rows[header.start :], header.start)
-        if (len(row) > time and _begins_with_digit(row[time])) or not _is_aside(row, time, above)
+        if (len(row) > time and _begins_with_digit(row[time])) or not _is_aside(row, above)
     ]
     while len(kept) > 1:
         if is_summary(rows[kept[-1]]):
@@ -188,7 +188,7 @@ def _begins_with_digit(cell: Cell) -> bool:
     return not isinstance(cell, str) or cell[:1].isdigit()
 
 
-def _is_aside(row: Row, time: int, above: list[Row]) -> bool:
+def _is_aside(row: Row, above: list[Row]) -> bool:
     """Whether a row without a time can be skipped. Any other is kept, so that its missing time is reported."""
     if all(map(is_gap, row)) or is_comment(row) or row in above:
         return True

@@ -17,7 +17,7 @@ from plantwire.fmus.export.dependencies import structure
 from plantwire.fmus.export.interface import Exposed, Interface, plain
 from plantwire.fmus.export.sources import Sources
 
-_BASE_UNITS = {
+BASE_UNITS = {
     "[mass]": "kg", "[length]": "m", "[time]": "s", "[current]": "A", "[temperature]": "K", "[substance]": "mol",
     "[luminosity]": "cd",
 }  # fmt: skip
@@ -132,8 +132,8 @@ def _add_units(root: xml.Element, variables: Iterable[Exposed]) -> dict[tuple[st
             name = f"({name})"
         names[text, unit] = name
         element = _add(definitions, "Unit", name=name)
-        if all(base in _BASE_UNITS and power.denominator == 1 for base, power in unit.dimensions):
-            powers = {_BASE_UNITS[base]: int(power) for base, power in unit.dimensions}
+        if all(base in BASE_UNITS and power.denominator == 1 for base, power in unit.dimensions):
+            powers = {BASE_UNITS[base]: int(power) for base, power in unit.dimensions}
             _add(
                 element,
                 "BaseUnit",

@@ -3,7 +3,6 @@
 import functools
 import math
 import re
-from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import Literal, NamedTuple
 
@@ -78,14 +77,6 @@ class Interface:
             and (self.variables[k].causality, self.variables[first].causality) != ("output", "input")
         }
 
-    @functools.cached_property
-    def _shortest(self) -> dict[str, str]:
-        """For the own path of each published variable, its shortest name."""
-        names: dict[str, list[str]] = defaultdict(list)
-        for name, path in self.model.system.published.items():
-            names[path].append(name)
-        return {path: min([path, *others], key=lambda name: name.count(".")) for path, others in names.items()}
-
     def _parameters(self) -> tuple[list[float], set[str]]:
         """The values of p, and the inputs that have no default. FMI wants a start value for those too."""
         model = self.model
@@ -106,13 +97,13 @@ class Interface:
             return set(requests.output_paths(model, names))
         paths = {path for path, entry in model.entries.items() if entry.variable.is_output}
         paths.update(requests.output_paths(model, model.block.experiment.plot) if model.block.experiment else ())
-        return paths or {self._shortest.get(path, path) for path in model.state_paths}
+        return paths or {model.system.shortest_name(path) for path in model.state_paths}
 
     def _check_output(self, path: str) -> None:
         model = self.model
         if model.entry(path).variable.role in (Role.INPUT, Role.PARAMETER):
             raise InputError(f"{path} is an input or a parameter of the FMU, so it cannot be an output too")
-        if path.endswith(")") and path not in (f"der({self._shortest.get(x.path, x.path)})" for x in model.states):
+        if path.endswith(")") and path not in (f"der({model.system.shortest_name(x.path)})" for x in model.states):
             raise InputError(
                 f"{path} cannot be an output: an FMU has derivatives of states only, by their shortest names"
             )
@@ -143,7 +134,7 @@ class Interface:
     def _state(self, row: int, named: dict[str, Exposed]) -> Exposed:
         """Take a state out of `named`. A state that the compiler made, such as a derivative, is named by number."""
         declared = self.model.states[row]
-        found = named.pop(self._shortest.get(declared.path, declared.path), None)
+        found = named.pop(self.model.system.shortest_name(declared.path), None)
         made = Exposed(f"_state[{row + 1}]", declared._replace(doc=declared.path), "point", 1 + row)
         return (found or made)._replace(role="state")
 
@@ -158,10 +149,10 @@ class Interface:
         exposed = Exposed(path, declared, "point", column, sign)
         if column < 0:
             exposed = exposed._replace(origin="value", index=-1 - column)
-        is_first = self._shortest.get(declared.path, declared.path) == path
+        is_first = self.model.system.shortest_name(declared.path) == path
         given = model.settable.get(path, -1) if is_first else -1
         if not is_first and declared.path in model.settable:
-            doc = f"{declared.doc} (another name for {self._shortest[declared.path]})"
+            doc = f"{declared.doc} (another name for {model.system.shortest_name(declared.path)})"
             exposed = exposed._replace(declared=declared._replace(doc=doc))
         if declared.role == Role.INPUT and is_first:
             return exposed._replace(role="input", row=row, causality="input", start=self._input_starts[row])

@@ -13,7 +13,7 @@ import casadi as ca
 from plantwire.blocks.errors import listing, located
 from plantwire.blocks.units import Unit
 from plantwire.compose.dae.model import Check
-from plantwire.compose.flat.system import Origin, Variable
+from plantwire.compose.flat.system import Variable
 from plantwire.engine.native.codegen.loops import looped_function, rolled
 from plantwire.engine.native.codegen.source import Source
 from plantwire.engine.native.codegen.statements import array, function, parameters, statements
@@ -133,11 +133,11 @@ class _Tables:
             "NO_SOLUTION": [f"no solution was found for {unknowns}. {remedy}"],
             "NOT_FINITE": ["an equation gives no finite number just ahead"],
             "STEP_TOO_SMALL": ["no step is short enough: a state escapes to infinity, or the equations turn singular"],
-            "CONTRADICTION": [_about(origin, "it contradicts the equations") for *_, origin in model.initial.surplus],
+            "CONTRADICTION": [origin.about("it contradicts the equations") for *_, origin in model.initial.surplus],
             "OUT_OF_RANGE": [self._leaving(each) for each in model.layout.variables[: model.layout.y.numel()]],
-            "CHATTERING": [_about(each.origin, chatters) for each in model.events.conditions],
-            "ENDLESS_ACTION": [_about(each.origin, "it sets itself off again without end") for each in actions],
-            "BAD_ASSIGNMENT": [_about(each.origin, bad_value) for each in actions for _ in each.assignments],
+            "CHATTERING": [each.origin.about(chatters) for each in model.events.conditions],
+            "ENDLESS_ACTION": [each.origin.about("it sets itself off again without end") for each in actions],
+            "BAD_ASSIGNMENT": [each.origin.about(bad_value) for each in actions for _ in each.assignments],
         }
         reasons = {name: [(quoted(text), -1, '""') for text in group] for name, group in texts.items()}
         reasons["BAD_PARAMETER"] = [self._check(each) for each in model.parameter_checks]
@@ -153,7 +153,7 @@ class _Tables:
     def _check(self, check: Check) -> tuple[str, int, str]:
         block, _, source = check.origin
         if check.value is None:
-            return quoted(_about(check.origin, check.message)), -1, '""'
+            return quoted(check.origin.about(check.message)), -1, '""'
         self.shown.append(check.value)
         rest = located(_after_number(check.unit), source)
         return quoted(f"{block}: {check.message}, but is "), len(self.shown) - 1, quoted(rest)
@@ -186,10 +186,6 @@ class _Tables:
 
 def _structs(kind: str, name: str, rows: Iterable[Iterable[object]]) -> str:
     return array(kind, name, (f"{{{', '.join(map(str, row))}}}" for row in rows), 1)
-
-
-def _about(origin: Origin, fault: str) -> str:
-    return located(f"{origin.block}: in {origin.text}: {fault}", origin.source)
 
 
 def _after_number(unit: Unit | None) -> str:

@@ -10,20 +10,12 @@ from plantwire.blocks.errors import InputError, listing, outside_caller, warn_us
 from plantwire.blocks.opaque import Terminal
 from plantwire.blocks.units import SECOND, Unit, parse_unit
 from plantwire.blocks.variables import Attributes, Declaration, Role
+from plantwire.fmus.export.description import BASE_UNITS
 from plantwire.fmus.importing.archives import DESCRIPTION, Archive
 
 MOST_NUMBERS = 1_000_000
 FLOATS = ("Real", "Float32", "Float64")
 
-_BASE_UNITS = {
-    "kg": "[mass]",
-    "m": "[length]",
-    "s": "[time]",
-    "A": "[current]",
-    "K": "[temperature]",
-    "mol": "[substance]",
-    "cd": "[luminosity]",
-}
 _NO_LIMIT = 1e300
 """Some tools write the largest double where a range has no end."""
 
@@ -144,7 +136,7 @@ class _Units:
             named = None
         if (base := self._bases.get(name)) is None:
             return named
-        powers = ((dimension, Fraction(getattr(base, key))) for key, dimension in _BASE_UNITS.items())
+        powers = ((dimension, Fraction(getattr(base, key))) for dimension, key in BASE_UNITS.items())
         defined = Unit(name, float(base.factor), tuple(sorted(each for each in powers if each[1])), float(base.offset))
         if not 0 < defined.scale < math.inf:
             raise InputError(f"its unit {name} has the factor {defined.scale}")

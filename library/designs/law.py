@@ -153,7 +153,7 @@ class Law:
                 model[variable.path] = _copy_of(variable)
                 leaves.append(f"model.{variable.path}")
                 continue
-            short = shortest_name(self.model, path)
+            short = self.model.system.shortest_name(path)
             name = next((name for name, each in measures.items() if each == short), None)
             if name is None:
                 name = self._free_name(short, declarations)
@@ -229,13 +229,6 @@ class Law:
         rows = range(len(self._results), len(self._results) + len(values))
         self._results += map(ca.SX, values)
         self._statements.append(Statement(kind, tuple(self._own[key][1] for key in keys), tuple(rows), message))
-
-
-def shortest_name(model: Model, path: str) -> str:
-    """Of a variable's own path and those that it is published under, the one with the fewest dots."""
-    own = model.system.published.get(path, path)
-    names = [own, *(name for name, each in model.system.published.items() if each == own)]
-    return min(names, key=lambda name: name.count("."))
 
 
 def flat_name(path: str) -> str:

@@ -16,7 +16,7 @@ from plantwire.engine.requests import duration
 from plantwire.library.designs.arguments import Params, Paths, Plant, design_model, numbers_of, paths_of, positive
 from plantwire.library.designs.controller import Controller
 from plantwire.library.designs.discrete_time import forced, hidden_modes, lqr, radius, transition
-from plantwire.library.designs.law import Law, flat_name, shortest_name
+from plantwire.library.designs.law import Law, flat_name
 from plantwire.library.designs.report import AssumptionError, DesignReport, Finding
 from plantwire.studies import linearise
 
@@ -79,7 +79,7 @@ def sampled_observer(
             Finding("observable", not hidden_modes(Fd.T, linear.C.T, lasting=False)),
             Finding("converges", size < 1, f"spectral radius {size:.4g}"),
         ),
-        point={shortest_name(model, path): linear.point[path] for path in linear.states},
+        point={model.system.shortest_name(path): linear.point[path] for path in linear.states},
         period=between,
         G=gain,
         radius=size,

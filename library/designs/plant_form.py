@@ -13,7 +13,7 @@ from plantwire.compose import Model
 from plantwire.compose.dae.model import SX, Array
 from plantwire.library.designs.arguments import Plant, design_model, paths_of, range_of
 from plantwire.library.designs.formulas import trace
-from plantwire.library.designs.law import Law, Limits, flat_name, shortest_name
+from plantwire.library.designs.law import Law, Limits, flat_name
 from plantwire.library.designs.report import AssumptionError
 from plantwire.studies import control_affine
 
@@ -50,7 +50,7 @@ class PlantForm:
         self.method = method
         self.model = model = design_model(block, params)
         self.inputs = paths_of("inputs", inputs)
-        own = [shortest_name(model, each.path) for each in model.states]
+        own = [model.system.shortest_name(each.path) for each in model.states]
         self.states = own if states is None else paths_of("states", states)
         if len(self.states) != len(own) or not own:
             fault = f"{model.name} has {len(own)} ({listing(own)}), and states names {len(self.states)}"

@@ -31,7 +31,7 @@ from plantwire.library.designs.arguments import (
 )
 from plantwire.library.designs.controller import Controller
 from plantwire.library.designs.discrete_time import Certificate, hidden_modes, lqr, radius
-from plantwire.library.designs.law import Law, shortest_name
+from plantwire.library.designs.law import Law
 from plantwire.library.designs.regulation import Memory, SampledModel, loop_radius, oscillators, updated
 from plantwire.library.designs.report import AssumptionError, DesignReport, Finding
 from plantwire.library.designs.target import setpoint_inputs
@@ -151,7 +151,7 @@ def sampled_regulator(
     report = RegulatorReport(
         method="Sampled regulator" if correct else "Delay-free sampled regulator",
         findings=_findings(loop, sampled, radii, point[driven], ends),
-        target={shortest_name(model, path): point[path] for path in linear.states} | {driven: point[driven]},
+        target={model.system.shortest_name(path): point[path] for path in linear.states} | {driven: point[driven]},
         period=loop.period,
         delay=loop.delay,
         K=gains[0],
@@ -249,7 +249,7 @@ def _gains(
     except np.linalg.LinAlgError as error:
         fault = f"a mode is so nearly hidden that LQR finds no gain ({error})"
         raise AssumptionError(_METHOD, "stabilisability and observability", fault) from None
-    each = f"one for each of {listing(shortest_name(loop.model, path) for path in linear.states)}"
+    each = f"one for each of {listing(loop.model.system.shortest_name(path) for path in linear.states)}"
     return numbers_of("K", K, (n,), each), numbers_of("G", G, (total,), f"{each}, then those of the internal model")
 
 

@@ -16,7 +16,6 @@ from plantwire.compose.dae.model import SX, Array
 from plantwire.engine import Result
 from plantwire.engine.results import request_of
 from plantwire.library.designs.arguments import Plant, design_model
-from plantwire.library.designs.law import shortest_name
 from plantwire.library.designs.plant_form import in_order
 from plantwire.library.designs.terms import Expansion
 
@@ -92,7 +91,7 @@ def gibbs_storage(
     ):
         variable, vector, row, sign = model.entry(path)
         if vector != Vec.X:
-            states = listing((shortest_name(model, each.path) for each in model.states), 20)
+            states = listing((model.system.shortest_name(each.path) for each in model.states), 20)
             raise InputError(f"potentials: {path} is not a state. Those of {model.name} are {states}")
         owner = (variable if variable.path == model.states[row].path else model.states[row]).owner(model.name)
         units[owner.partition(".")[2] or owner][row] = sign * value

@@ -31,7 +31,7 @@ from plantwire.library.designs.arguments import (
 )
 from plantwire.library.designs.controller import Controller
 from plantwire.library.designs.food_chain import FoodChain, Population
-from plantwire.library.designs.law import Law, shortest_name
+from plantwire.library.designs.law import Law
 from plantwire.library.designs.report import AssumptionError, DesignReport, Finding
 from plantwire.studies import SteadyStateError, control_affine, steady_state
 
@@ -260,7 +260,7 @@ def _read(method: str, block: Plant, inputs: Paths, params: Params, *outputs: st
 
 
 def _name(chain: FoodChain, row: int) -> str:
-    return shortest_name(chain.affine.model, chain.names[row])
+    return chain.affine.model.system.shortest_name(chain.names[row])
 
 
 def _loads(chain: FoodChain, population: Population) -> dict[str, Any]:

@@ -88,7 +88,7 @@ class Problem:
         """Add an experiment. The paths `own` are fitted for it alone."""
         paths = [*self._wishes.shared, *own]
         times = np.unique(np.concatenate([each.times for each in series]))
-        runner, request = self._request(given, paths, own, times, [each.path for each in series], inputs)
+        runner, request = self._request(given, paths, times, [each.path for each in series], inputs)
         found = directions(runner.model, paths)
         if found.derived:
             runner, request = detached(runner, request, found.derived)
@@ -134,7 +134,7 @@ class Problem:
         return np.concatenate(found), np.vstack(jacobian)
 
     def _request(
-        self, given: Measurements, paths: list[str], own: Sequence[str], times: Array, outputs: list[str], inputs: Any
+        self, given: Measurements, paths: list[str], times: Array, outputs: list[str], inputs: Any
     ) -> tuple[Runner, Request]:
         """The experiment's run at the guesses, under the names that the data have."""
         model, options, (shared, guess, bounds, _) = self.runner.model, dict(self._options), self._wishes

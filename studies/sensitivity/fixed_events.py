@@ -5,7 +5,7 @@ from typing import Any
 
 import casadi as ca
 
-from plantwire.blocks.errors import ModelError, located
+from plantwire.blocks.errors import ModelError
 from plantwire.compose import Model
 from plantwire.compose.dae.dependence import reads
 from plantwire.compose.dae.layout import Vec
@@ -85,4 +85,4 @@ def _timings(model: Model, request: Request, movers: _Movers) -> Iterator[tuple[
 
 
 def _refusal(origin: Origin, fault: str) -> ModelError:
-    return ModelError(located(f"{origin.block}: in {origin.text}: {fault}.\n{_REMEDY}.", origin.source))
+    return ModelError(origin.about(f"{fault}.\n{_REMEDY}."))

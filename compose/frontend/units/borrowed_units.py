@@ -261,4 +261,4 @@ def check_port_units(variables: Sequence[Variable], joined: Sequence[tuple[list[
 
 
 def _warn(origin: Origin, fault: str) -> None:
-    warn_user(located(f"{origin.block}: in {origin.text}: {fault}", origin.source))
+    warn_user(origin.about(fault))
