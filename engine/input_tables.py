@@ -1,8 +1,10 @@
 """From a run's `inputs` to input tables: rows over time in the model's units, each column tied to a free input."""
 
+import math
 import warnings
 import weakref
 from collections.abc import Mapping
+from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +26,13 @@ class Supply(NamedTuple):
 
     table: InputTable
     origin: str = ""
+    date: datetime | None = None  # that its times count from
+
+
+class Converted(NamedTuple):
+    """A run's `inputs`, where they are input tables already."""
+
+    tables: tuple[InputTable, ...]
 
 
 class InputTables:
@@ -37,16 +46,28 @@ class InputTables:
         )
         self._known: weakref.WeakKeyDictionary[Table, list[Supply]] = weakref.WeakKeyDictionary()
 
-    def of(self, inputs: Any, hold: bool, stop: float) -> tuple[InputTable, ...]:
-        """The input tables for a file, a table, a DataFrame, or a dict of constants and `(times, values)` pairs."""
-        supplies = self._from_mapping(inputs) if isinstance(inputs, Mapping) else self._from_table(inputs)
-        for table, origin in supplies:
+    def of(
+        self, inputs: Any, hold: bool, start: float, stop: float, date_of_zero: datetime | None = None
+    ) -> tuple[tuple[InputTable, ...], datetime | None]:
+        """The input tables for a file, a table, a DataFrame, or a dict of constants and `(times, values)` pairs.
+
+        Dates count from `date_of_zero`, or else from their own first, which is returned in its place.
+        """
+        if type(inputs) is Converted:
+            return (*self.built_in, *inputs.tables), date_of_zero
+        tables = []
+        for table, origin, date in (
+            self._from_mapping(inputs) if isinstance(inputs, Mapping) else self._from_table(inputs)
+        ):
+            if date and (date_of_zero := date_of_zero or date) is not date:
+                lead = SECOND.convert(seconds_after(date_of_zero, date, origin), self.model.time_unit)
+                table = table._replace(times=table.times + lead)
             if origin:
-                self._report_gaps(table, origin, stop)
-        tables = [table._replace(hold=True) if hold else table for table, _ in supplies]
+                self._report_gaps(table, origin, start, stop)
+            tables.append(table._replace(hold=True) if hold else table)
         if self.model.system.impulses:
-            report_impulses(self.model, tables, stop)
-        return (*self.built_in, *tables)
+            report_impulses(self.model, tables, start, stop)
+        return (*self.built_in, *tables), date_of_zero
 
     def _from_table(self, source: Any) -> list[Supply]:
         table = read_table(source)
@@ -78,9 +99,8 @@ class InputTables:
             elif np.ndim(given) or callable(given):
                 raise InputError(f"{origin} must be a constant or a pair (times, values), not a {type(given).__name__}")
             else:
-                value = np.array([[checked_value(model, variable, given)]])
-                supplies.append(Supply(InputTable(np.zeros(1), value, np.array([row], np.intc), True)))
-        self._check_once([int(row) for table, _ in supplies for row in table.targets])
+                supplies.append(Supply(InputTable.constant(row, checked_value(model, variable, given))))
+        self._check_once([int(row) for each in supplies for row in each.table.targets])
         return supplies
 
     def _supply(self, table: Table, columns: Mapping[str, str]) -> Supply:
@@ -92,7 +112,7 @@ class InputTables:
         values = np.empty((len(times), len(targets)))
         for k, (row, name) in enumerate(zip(targets, columns.values(), strict=True)):
             values[:, k] = self._column(table, name, model.inputs[row])
-        return Supply(InputTable(np.ascontiguousarray(times), values, targets, table.hold), table.origin)
+        return Supply(InputTable(np.ascontiguousarray(times), values, targets, table.hold), table.origin, table.start)
 
     def _column(self, table: Table, name: str, variable: Variable) -> Array:
         values, unit = table.complete(name), table.unit(name)
@@ -113,13 +133,23 @@ class InputTables:
             twice = next(row for row in targets if targets.count(row) > 1)
             raise InputError(f"the inputs drive {self.model.inputs[twice].path} twice, under two of its names")
 
-    def _report_gaps(self, table: InputTable, origin: str, stop: float) -> None:
+    def _report_gaps(self, table: InputTable, origin: str, start: float, stop: float) -> None:
         unit, first, last = self.model.time_unit, table.times[0], table.times[-1]
-        if first > 0:
+        if first > start * (1 + SAME_INSTANT):
             message = (
                 f"{origin} starts at {show(first, unit)}, after the run does. Until then its first values are held"
             )
             warnings.warn(message, PlantwireWarning, stacklevel=5)
-        if last < stop * (1 - SAME_INSTANT):
+        if last < stop * (1 - SAME_INSTANT) < math.inf:
             message = f"{origin} ends at {show(last, unit)} and the run at {show(stop, unit)}. Its last values are held"
             warnings.warn(message, PlantwireWarning, stacklevel=5)
+
+
+def seconds_after(zero: datetime, date: datetime, origin: str) -> float:
+    """How long after the date of time zero a table begins."""
+    if (zero.tzinfo is None) != (date.tzinfo is None):
+        raise InputError(
+            f"of {origin} and the dates that time zero comes from, only one has a time zone. Give both one, or neither"
+        )
+    # Python subtracts two dates of one zone as the wall clock shows them, without daylight saving.
+    return (date.astimezone(UTC) - zero.astimezone(UTC) if date.tzinfo else date - zero).total_seconds()

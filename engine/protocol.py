@@ -2,13 +2,15 @@
 
 import abc
 import enum
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from datetime import datetime
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from plantwire.compose.dae.model import Array
+from plantwire.files.states import StateRecord
 
 Progress = Callable[[float], None]
 """Is told now and then which fraction of the work is done."""
@@ -25,9 +27,14 @@ class InputTable(NamedTuple):
     targets: NDArray[np.intc]
     hold: bool
 
+    @classmethod
+    def constant(cls, row: int, value: float) -> "InputTable":
+        """The table that holds one row of u at a value."""
+        return cls(np.zeros(1), np.array([[value]]), np.array([row], np.intc), True)
+
 
 class Request(NamedTuple):
-    """One run from time zero. With no `outputs`, a row is a point: all of x, z, u, d and m."""
+    """One run from the time `start`. With no `outputs`, a row is a point: all of x, z, u, d and m."""
 
     times: Array
     p: Array
@@ -37,6 +44,25 @@ class Request(NamedTuple):
     atol: float  # times each variable's nominal value
     max_step: float
     method: str
+    start: float = 0.0
+    resumed: StateRecord | None = None  # what the run goes on from, in place of solving its initial problem
+    date_of_zero: datetime | None = None  # where the inputs have dates, or had them before a resumed run
+
+
+class Snapshot(NamedTuple):
+    """All that a run needs to go on after the events of an instant, by the model's rows.
+
+    Clocks need nothing, since they tick at `offset + k * period`. A snapshot to resume from has further entries in its
+    queue: the past time of a discontinuity in what delay j was fed with, and -1 - j for the assignment.
+    """
+
+    point: Array
+    indicators: Array  # of the conditions; that of a time event is its instant
+    triggers: Array  # 0 or 1, for each action that has no clock
+    scales: Array  # of x: what the absolute tolerance is a fraction of
+    queue: Array  # a row for each delayed assignment: its time, its number among those of all actions, and its value
+    history: Array  # a row for each piece: its first and last time, then five evenly spaced values for each delay
+    parts: Mapping[str, Mapping[str, str]] = {}  # what each opaque part says of itself
 
     @property
     def driven(self) -> list[int]:
@@ -61,6 +87,7 @@ class Status(enum.IntEnum):
     CHATTERING = 12  # Model.conditions
     ENDLESS_ACTION = 13  # Model.actions
     BAD_ASSIGNMENT = 14  # Model.actions
+    NO_HISTORY = 15  # Model.delays
     COSIMULATION = -1  # not of the runtime: the failure has its `reason`
 
 
@@ -93,17 +120,18 @@ class EventRecord(NamedTuple):
 
 
 class Trace(NamedTuple):
-    """A run's rows, as far as it got. `event_log` is called only if someone asks for the events."""
+    """A run's rows, as far as it got. `event_log` and the last row's `snapshot` are called only on demand."""
 
     rows: Array
     statistics: Statistics
     event_log: Callable[[], list[EventRecord]]
     failure: Failure | None
     ties: tuple[int, ...] = ()  # with sensitivities: the rows of p that move an event off another, or off a row
+    snapshot: Callable[[], Snapshot] | None = None
 
 
 class Stepper(Protocol):
-    """A run that its caller moves along, setting inputs on the way. It starts before the events at time zero."""
+    """A run that its caller moves along, setting inputs on the way. It starts before the events of its start."""
 
     def advance(self, time: float, *, through: bool = True) -> Failure | None:
         """Move to a time that is not in the past. The events at that time itself happen only with `through`."""
@@ -131,6 +159,12 @@ class Stepper(Protocol):
 
     def report(self) -> tuple[Statistics, list[EventRecord]]:
         """The work and the events so far."""
+
+    def snapshot(self) -> Snapshot:
+        """What another run needs to go on from here. The events of the present instant must have happened."""
+
+    def close(self) -> None:
+        """Free at once what it holds. It takes no call after this."""
 
 
 class Batch(Protocol):

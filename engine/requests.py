@@ -40,24 +40,37 @@ def duration(model: Model, name: str, given: object, *, may_be_zero: bool = Fals
     return value
 
 
-def output_times(model: Model, stop: object, step: object, width: int) -> Array:
-    """Rows at `k * step` and at `stop`. Where neither is given, they are the plant's own experiment."""
+def output_times(model: Model, stop: object, step: object, width: int, start: float = 0.0) -> Array:
+    """Rows at `start`, at each later `k * step` and at `stop`. Without `stop`, the plant's own experiment."""
     experiment = model.block.experiment
     if stop is None and not experiment:
         raise InputError(f"{model.name} does not say how long to run. Give stop, such as stop='10 d'")
     if stop is None and experiment:
         stop, step = experiment.stop, experiment.step if step is None else step
     end = duration(model, "stop", stop)
-    if end == 0:
-        return np.zeros(1)
-    spacing = end / DEFAULT_ROWS if step is None else duration(model, "step", step)
-    check_size(end / spacing + 1, width + 1, "Give a longer step, or name the outputs that you need")
-    times: Array = np.arange(math.ceil(end / spacing * (1 - SAME_INSTANT)) + 1, dtype=np.float64) * spacing
-    times[-1] = end
+    check_started(model, "stop", end, start)
+    if end <= start * (1 + SAME_INSTANT):
+        return np.full(1, start)
+    spacing = (end - start) / DEFAULT_ROWS if step is None else duration(model, "step", step)
+    check_size((end - start) / spacing + 1, width + 1, "Give a longer step, or name the outputs that you need")
+    if step is None and start:
+        return np.linspace(start, end, DEFAULT_ROWS + 1)
+    first, last = math.floor(start / spacing * (1 + SAME_INSTANT)), math.ceil(end / spacing * (1 - SAME_INSTANT))
+    times: Array = np.arange(first, max(last, first + 1) + 1, dtype=np.float64) * spacing
+    times[0], times[-1] = start, end
     return times
 
 
-def given_times(model: Model, times: ArrayLike) -> Array:
+def check_started(model: Model, name: str, time: float, start: float) -> None:
+    """Refuse a time before a run's start."""
+    if time < start * (1 - SAME_INSTANT):
+        raise InputError(
+            f"{name} is {show(time, model.time_unit)}, but the run starts at {show(start, model.time_unit)}. "
+            "Times count from zero, not from the start of the run"
+        )
+
+
+def given_times(model: Model, times: ArrayLike, start: float) -> Array:
     """Rows at the user's own times."""
     given = np.asarray(times)
     if given.ndim != 1 or not given.size:
@@ -68,7 +81,8 @@ def given_times(model: Model, times: ArrayLike) -> Array:
         values = np.array([instant(model, "times", each) for each in times])  # type: ignore[union-attr]
     if not np.isfinite(values).all() or values[0] < 0 or (np.diff(values) < 0).any():
         raise InputError("times must be finite, at least 0, and must not fall")
-    return values
+    check_started(model, "the first of times", values[0], start)
+    return np.maximum(values, start)
 
 
 def check_size(rows: float, width: int, remedy: str) -> None:

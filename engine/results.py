@@ -1,5 +1,6 @@
 """The result of a run: arrays by dotted path, with units, events and the solver's statistics."""
 
+import contextlib
 import functools
 import importlib.metadata
 import warnings
@@ -16,11 +17,12 @@ from plantwire.compose.dae.dependence import reads
 from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Array
 from plantwire.engine.curves import MOST_CURVES, MOST_POINTS, curves, main_paths
-from plantwire.engine.diagnostics.validity import switches
 from plantwire.engine.protocol import Engine, Request, Statistics, Trace
 from plantwire.engine.repeats.course import Course, courses, follows_rows
 from plantwire.engine.repeats.quadrature import integral_paths, integrals, resolving, scales_of, with_integrals
 from plantwire.engine.requests import instant, output_paths, variable_paths
+from plantwire.engine.snapshots import given_values, record_of
+from plantwire.engine.states import State
 from plantwire.engine.variables import variables_at
 from plantwire.files.saving import FilePath
 from plantwire.files.writing import write_table
@@ -111,8 +113,16 @@ class Result(Mapping[str, Array]):
 
     @functools.cached_property
     def params(self) -> dict[str, float]:
-        """The parameters, start values and constant inputs of this run."""
-        return _by_path(self._model, self._request.p)
+        """The parameters, start values and constant inputs of this run. A resumed one has its first run's starts."""
+        return given_values(self._model, self._request)
+
+    @functools.cached_property
+    def state(self) -> State:
+        """The state at the last row, from which another run can go on."""
+        if self._trace.failure or not self._trace.snapshot:
+            reason = "its run failed" if self._trace.failure else "it was pickled without one"
+            raise InputError(f"this result has no state to go on from, since {reason}. Run the plant again")
+        return State(record_of(self._model, self._request, float(self._request.times[-1]), self._trace.snapshot()))
 
     def __getitem__(self, path: str) -> Array:
         if path not in self._computed:
@@ -145,7 +155,9 @@ class Result(Mapping[str, Array]):
         kept = {name: getattr(self, name) for name in ("events", "units", "params", "_paths")} | {"_solver": None}
         kept["_computed"] = self._columns(paths) | self._computed
         kept["_request"] = self._request._replace(outputs=(), tables=())
-        return vars(self) | kept | {"_trace": self._trace._replace(rows=np.empty(0), event_log=list)}
+        with contextlib.suppress(InputError):
+            kept["state"] = self.state
+        return vars(self) | kept | {"_trace": self._trace._replace(rows=np.empty(0), event_log=list, snapshot=None)}
 
     def __readers__(self) -> tuple[Any, Any, Any]:
         """See `RunValues`: drawings are made in a folder that cannot import this one."""
@@ -180,7 +192,9 @@ class Result(Mapping[str, Array]):
     def extremes(self, path: str) -> tuple[Any, Any]:
         """The lowest and the highest value of a variable, between the rows too. The run is repeated for that."""
         paths = self._expanded([path])
-        model = resolving(self._model, scales_of(self._model, self._columns(paths), self._request.times[-1]))
+        model = resolving(
+            self._model, scales_of(self._model, self._columns(paths), self._request.times[-1] - self._request.start)
+        )
         engine = self._solver.engine_for(model) if self._solver and model is not self._model else None
         found = self._courses(paths, 16, engine)
         if doubt := next((each.doubt for each in found.values() if each.doubt), ""):
@@ -233,8 +247,9 @@ class Result(Mapping[str, Array]):
         end = float(times[len(self.time) - 1])
         first = float(times[0]) if start is None else instant(self._model, "start", start)
         last = end if stop is None else instant(self._model, "stop", stop)
-        if not first <= last <= end * (1 + 1e-12):
-            fault = f"start and stop must be in order, and within the run's {end:g} {unit}"
+        if not (begin := self._request.start) * (1 - 1e-12) <= first <= last <= end * (1 + 1e-12):
+            span = f"{begin:g} to {end:g}" if begin else f"{end:g}"
+            fault = f"start and stop must be in order, and within the run's {span} {unit}"
             raise InputError(f"{fault}, but are {first:g} and {last:g} {unit}")
         return first, last
 
@@ -242,7 +257,7 @@ class Result(Mapping[str, Array]):
         columns = self._columns(paths)
         if not self._solver:
             raise InputError(f"a mean or an integral repeats the run, but {_DETACHED}. Run the plant again")
-        model = with_integrals(self._model, scales_of(self._model, columns, last))
+        model = with_integrals(self._model, scales_of(self._model, columns, last - self._request.start))
         outputs = integral_paths(model, paths)
         request = self._request._replace(times=np.array([first, last]), outputs=outputs)
         trace = self._solver.engine_for(model).run(request)
@@ -361,10 +376,5 @@ def provenance(model: Model, request: Request, engine: str) -> dict[str, Any]:
         "engine": engine,
         "rtol": request.rtol,
         "atol": request.atol,
-        "params": _by_path(model, request.p),
-    }
-
-
-def _by_path(model: Model, p: Array) -> dict[str, float]:
-    given = model.parameters[: min(switches(model), default=len(p))]
-    return {each.path: value for each, value in zip(given, p.tolist(), strict=False) if value == value}
+        "params": given_values(model, request),
+    } | ({"resumed_at" if request.resumed else "start_time": request.start} if request.resumed or request.start else {})

@@ -14,6 +14,8 @@ from plantwire.engine.progress import reporting
 from plantwire.engine.protocol import Progress
 from plantwire.engine.results import Result
 from plantwire.engine.runner import Runner, run_options
+from plantwire.engine.session import Session
+from plantwire.engine.states import State
 from plantwire.files.saving import FilePath
 
 
@@ -45,8 +47,10 @@ class Simulator:
         method: str = "auto",
         progress: Progress | bool | None = False,
         confirm: bool = False,
+        resume: Result | State | FilePath | None = None,
+        start_time: float | str | None = None,
     ) -> Result:
-        """Run from time zero to `stop`, with a row at each multiple of `step`; or with a row at each of `times`.
+        """Run to the time `stop`, with a row at each multiple of `step`; or with a row at each of `times`.
 
         `params` sets parameters, start values and constant inputs by path. `inputs` is a file, a table, a DataFrame,
         or a dict of constants and `(times, values)` pairs, whose rows are joined by straight lines unless `hold` is
@@ -54,11 +58,14 @@ class Simulator:
         "auto", "rodas5p" or "dopri5". `progress` is True for a bar once the work is long, or a function that is told
         the fraction that is done. A failed run raises `SimulationError`, which has the result so far.
 
+        The run starts afresh at `start_time`, or at zero. With `resume` it goes on from a result, a state or a state's
+        file instead, and keeps the parameters and the inputs' last values that `params` and `inputs` do not replace.
+
         With `confirm` the run is repeated in an independent way, and `result.errors` has each variable's estimated
         error. One above 1e-3 of the variable's range gets a warning.
         """
         runner, request = self._runner.prepare(
-            stop, step, times, params, inputs, hold, outputs, rtol, atol, max_step, method
+            stop, step, times, params, inputs, hold, outputs, rtol, atol, max_step, method, resume, start_time
         )
         if confirm:
             return runner.confirmed(request, progress)
@@ -85,6 +92,8 @@ class Simulator:
         client: Any = None,
         checkpoint: FilePath | None = None,
         progress: Progress | bool | None = True,
+        resume: Result | State | FilePath | None = None,
+        start_time: float | str | None = None,
     ) -> Ensemble:
         """One run for each entry of the lists in `params`, which are paired. A single value holds for all runs.
 
@@ -97,6 +106,27 @@ class Simulator:
         return run_many(
             self._runner, workers=workers, client=client, checkpoint=checkpoint, progress=progress, **options
         )
+
+    def session(
+        self,
+        *,
+        params: Mapping[str, Any] | None = None,
+        inputs: Any = None,
+        hold: bool = False,
+        resume: Result | State | FilePath | None = None,
+        start_time: float | str | None = None,
+        rtol: float = 1e-6,
+        atol: float = 1e-8,
+        max_step: float | str | None = None,
+        method: str = "auto",
+    ) -> Session:
+        """A run that you move along, read and change as it goes. The options are those of `run`.
+
+        >>> with simulator.session(params={"D": 0.2}) as live:
+        ...     live.advance(5)
+        ...     live.set({"D": 0.3 if live["reactor.S2"] < 10 else 0.1})
+        """
+        return Session(self._runner, run_options(locals()))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return functools.partial(Simulator, engine=self.engine), (self.model,)

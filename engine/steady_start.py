@@ -1,6 +1,7 @@
 """A steady start is compiled for the model's own parameters and inputs, and a run may have others."""
 
 import collections
+import functools
 import threading
 from collections.abc import Callable
 from typing import Generic, NamedTuple, Protocol, TypeVar
@@ -42,15 +43,18 @@ class SteadyStarts(Generic[Runner]):
 
     def __init__(self, runner: Runner, build: Callable[[Model], Runner]) -> None:
         self.own, self._build, self._lock = runner, build, threading.Lock()
-        self._system = InitialSystem(runner.model.unsettled or runner.model)
+        self._system_at = functools.lru_cache(4)(
+            functools.partial(InitialSystem, runner.model.unsettled or runner.model)
+        )
         self._others: collections.deque[Runner] = collections.deque(maxlen=4)
-        self._known: dict[bytes, tuple[Runner, str]] = {}
+        self._known: dict[tuple[float, bytes], tuple[Runner, str]] = {}
 
     def runner_for(self, request: Request) -> Runner:
         """The runner that starts this run at the right steady state."""
         with self._lock, np.errstate(all="ignore"):
             is_plain = request.p is self.own.model.defaults and len(request.tables) == len(self.own.model.series)
-            key = b"" if is_plain else self._start(self.own, request).system.base.tobytes()
+            is_plain &= not request.start
+            key = request.start, b"" if is_plain else self._start(self.own, request).system.base.tobytes()
             if key not in self._known:
                 runner = self.own if is_plain else self._chosen(request)
                 if len(self._known) == REMEMBERED:
@@ -66,18 +70,18 @@ class SteadyStarts(Generic[Runner]):
 
         Following a plant's motion takes far longer than a run, so a sample of the runs decides that.
         """
-        count = len(plan.values)
+        count, shared = len(plan.values), self._system_at(plan.request.start)
         sample = {0, *np.linspace(0, count - 1, SAMPLED_RUNS).astype(int)}
         sample |= {*plan.values.argmin(axis=0), *plan.values.argmax(axis=0)}
         with self._lock, np.errstate(all="ignore"):
             if all(self._is_right(self.own, plan.single(run)) for run in sample):
                 return {}
-            found = np.full((count, len(self._system.rows)), np.nan)
+            found = np.full((count, len(shared.rows)), np.nan)
             for run in range(count):
                 system, y = self._start(self.own, plan.single(run))
                 if (best := settled_point(system)) is not None or (best := y) is not None:
                     found[run] = best
-        return {self._system.variables[k].path: found[:, k] for k in range(len(self._system.at_rest))}
+        return {shared.variables[k].path: found[:, k] for k in range(len(shared.at_rest))}
 
     def _chosen(self, request: Request) -> Runner:
         for runner in (self.own, *self._others):
@@ -97,9 +101,9 @@ class SteadyStarts(Generic[Runner]):
 
     def _start(self, runner: Runner, request: Request) -> _Start:
         model, stepper = runner.model, runner.engine.stepper(request)
-        failure = stepper.advance(0, through=False)
+        failure = stepper.advance(request.start, through=False)
         point = failure.point if failure else stepper.point()
-        system = self._system.with_values(request.p, np.nan_to_num(point[model.layout.rows[Vec.U]]))
+        system = self._system_at(request.start).with_values(request.p, np.nan_to_num(point[model.layout.rows[Vec.U]]))
         return _Start(system, None if failure else point[system.rows])
 
 

@@ -118,5 +118,5 @@ def _driven(model: "Model", inputs: "Table") -> list[str]:
     """The paths of the inputs that a table drives. It also checks the table's units and values."""
     from plantwire.engine.input_tables import InputTables
 
-    tables = InputTables(model).of(inputs, hold=False, stop=0)[len(model.series) :]
+    tables = InputTables(model).of(inputs, hold=False, start=0, stop=0)[0][len(model.series) :]
     return [model.inputs[row].path for table in tables for row in table.targets]

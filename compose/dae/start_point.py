@@ -26,18 +26,18 @@ class StartPoint(NamedTuple):
 
     def of(self, expression: Any) -> Any:
         """An expression's value here, as a `casadi.DM`."""
-        return ca.Function("at_start", [self.model.layout.symbols], [_at_time_zero(self.model, expression)])(
+        return ca.Function("at_start", [self.model.layout.symbols], [_at_time(self.model, expression, 0.0)])(
             self.values
         )
 
 
 class InitialSystem(Equations):
-    """A model's initial system at time zero. A point has the rows of the layout, and a delay passes its signal on.
+    """A model's initial system at a time. A point has the rows of the layout, and a delay passes its signal on.
 
     Where a state starts steady, the equation in its row is its derivative, so that its motion can be followed.
     """
 
-    def __init__(self, model: Dae) -> None:
+    def __init__(self, model: Dae, time: float = 0.0) -> None:
         self.model, self.symbols, layout = model, model.layout.symbols, model.layout
         self.at_rest = _resting_states(model)
         """For each row of x that starts steady, which of the model's initial residuals says so."""
@@ -49,7 +49,7 @@ class InitialSystem(Equations):
         column += [model.equations.alg, *(model.u[each.row] - each.source for each in model.delays)]
         mass = (np.arange(len(rows)) < len(self.at_rest)).astype(float)
         base, variables = given_values(model, model.defaults), [layout.variables[row] for row in rows]
-        super().__init__(self.symbols, ca.densify(_at_time_zero(model, ca.vcat(column))), rows, variables, mass, base)
+        super().__init__(self.symbols, ca.densify(_at_time(model, ca.vcat(column), time)), rows, variables, mass, base)
         self.shrink_scale(np.abs(self.guess))
         unknowns = rows_of(self.symbols, rows)
         may_be_linear = bool(self.at_rest) and not model.events.conditions
@@ -123,8 +123,8 @@ def given_values(model: Dae, p: Array) -> Array:
     return values
 
 
-def _at_time_zero(model: Dae, expression: Any) -> Any:
-    return ca.substitute(model.without_modes([ca.SX(expression)])[0], model.t, ca.SX(0))
+def _at_time(model: Dae, expression: Any, time: float) -> Any:
+    return ca.substitute(model.without_modes([ca.SX(expression)])[0], model.t, ca.SX(time))
 
 
 def _first_value(rows: Series) -> float:

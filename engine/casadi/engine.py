@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import functools
+import math
 import threading
 import time as clock
 from collections.abc import Callable, Sequence
@@ -20,8 +21,20 @@ from plantwire.engine.casadi.functions import Call, Functions
 from plantwire.engine.casadi.instants import Instants
 from plantwire.engine.casadi.intervals import IntegrationIntervals
 from plantwire.engine.casadi.newton import Problem
+from plantwire.engine.casadi.scales import SMALL, Scales
 from plantwire.engine.casadi.state import State, Stopped, reached
-from plantwire.engine.protocol import SAME_INSTANT, Engine, EventRecord, Failure, Progress, Request, Statistics, Trace
+from plantwire.engine.protocol import (
+    SAME_INSTANT,
+    Engine,
+    EventRecord,
+    Failure,
+    Progress,
+    Request,
+    Snapshot,
+    Statistics,
+    Trace,
+)
+from plantwire.engine.snapshots import snapshot_of
 
 _PROGRESS_EVERY = 0.1  # seconds
 
@@ -57,7 +70,8 @@ class CasadiEngine(Engine):
                 break
             rows[k] = row()
         statistics, event_log = run.report()
-        return Trace(rows, statistics, event_log.copy, failure)
+        snapshot = None if failure else functools.partial(Snapshot, *run.snapshot())
+        return Trace(rows, statistics, event_log.copy, failure, snapshot=snapshot)
 
     def stepper(self, request: Request) -> "CasadiRun":
         return CasadiRun(self, request)
@@ -79,7 +93,7 @@ class CasadiRun:
             self._run = Instants(engine.functions, engine.problems, request)
             self._intervals = IntegrationIntervals(self._run, flows)
         self._readers: dict[tuple[str, ...], Call] = {}
-        self._attempt(self._run.start)
+        self._attempt(self._resume if request.resumed else self._run.start)
 
     def advance(self, time: float, *, through: bool = True) -> Failure | None:
         state = self._run.state
@@ -133,6 +147,34 @@ class CasadiRun:
         explicit = state.steps if self._run.request.method == "dopri5" else 0
         return Statistics(state.steps, state.rejected, explicit, 0, state.events), state.log.copy()
 
+    def snapshot(self) -> Snapshot:
+        run, state, nominal = self._run, self._run.state, self._run.functions.nominal[: len(self._run.model.states)]
+        scales = np.full(len(nominal), np.nan)
+        if state.peaks is not None:
+            scales = np.minimum(np.maximum(state.peaks / SMALL, state.least_scales), nominal)
+        history = run.history.pieces() if run.history else np.empty((0, 2))
+        indicators, triggers = run.call["indicators"]().copy(), np.array(state.triggered, float)
+        return Snapshot(self.point(), indicators, triggers, scales, run.queued(), history)
+
+    def close(self) -> None:
+        pass
+
+    def _resume(self) -> None:
+        run, state = self._run, self._run.state
+        snapshot = snapshot_of(run.model, run.request)
+        scales = Scales(run, slice(0))
+        run.resume(snapshot)
+        scales.remember()
+        state.peaks = np.fmax(state.peaks, SMALL * snapshot.scales)
+        state.least_scales = np.where(np.isnan(snapshot.scales), state.least_scales, 0)
+        # A condition that stood on its threshold keeps its value, or rounding could set off its action a second time.
+        noise = scales.total_noise(run.call["indicators"], np.zeros(len(run.functions.nominal))) if len(run.m) else ()
+        for row in run.functions.crossing_rows:
+            former = float(snapshot.indicators[row])
+            disagrees = (former > 0 if run.functions.strict[row] else former >= 0) != bool(run.m[row])
+            if math.isfinite(former) and (disagrees or abs(former) < noise[row]):
+                state.resting[row] = 2 * max(abs(former), float(noise[row]))
+
     def _attempt(self, work: Callable[[], None]) -> None:
         try:
             with np.errstate(all="ignore"):
@@ -169,7 +211,8 @@ class CasadiRun:
     def _tell_progress(self) -> None:
         if self._progress and clock.monotonic() - self._told > _PROGRESS_EVERY:
             self._told = clock.monotonic()
-            self._progress(min(1.0, self._run.now / self._run.request.times[-1]))
+            request = self._run.request
+            self._progress(min(1.0, (self._run.now - request.start) / (request.times[-1] - request.start or 1)))
 
 
 def _copied(state: State) -> State:

@@ -12,16 +12,32 @@ from plantwire.engine.protocol import SAME_INSTANT
 MOST_PIECES = 8
 """An interval reads no more pieces than this, so that it cannot pass over a detail that took several to record."""
 
+SPARE = 65_536
+"""So many numbers of the history are kept beyond need, for a delay that is lengthened later."""
+
 _POWERS = np.arange(5)
+_TO_SAMPLES = np.vander(np.linspace(0, 1, 5), increasing=True)
 
 
 class History:
-    """Piece k holds from `ends[k - 1]` to `ends[k]`. Piece 0 holds the first values, and reaches back for ever."""
+    """Piece k holds from `ends[k - 1]` to `ends[k]`. Piece 0 is constant, and reaches back for ever."""
 
-    def __init__(self, first: Array, durations: Array) -> None:
+    def __init__(self, pieces: Array, durations: Array) -> None:
+        """`pieces` are as in a snapshot."""
         self.durations: list[float] = durations.tolist()
-        self._ends = [0.0]
-        self._quartics = [[[value, 0.0, 0.0, 0.0, 0.0] for value in first.tolist()]]
+        self._is_whole = bool(pieces[0, 0] == -np.inf)  # otherwise piece 0 only stands for what has been dropped
+        samples = pieces[:, 2:].reshape(len(pieces), -1, 5)
+        quartics = (samples - samples[..., :1]) @ np.linalg.inv(_TO_SAMPLES).T + samples[..., :1] * (_POWERS == 0)
+        self._ends: list[float] = pieces[:, 1].tolist()
+        self._quartics: list[list[list[float]]] = quartics.tolist()
+        if not self._is_whole:
+            self._ends.insert(0, pieces.item(0))
+            self._quartics.insert(0, self._quartics[0])
+
+    def pieces(self) -> Array:
+        """All that is recorded, as a snapshot has it."""
+        samples = (np.array(self._quartics) @ _TO_SAMPLES.T).reshape(len(self._ends), -1)
+        return np.column_stack([[-np.inf, *self._ends[:-1]], self._ends, samples])[0 if self._is_whole else 1 :]
 
     def copy(self) -> "History":
         """One that goes its own way from here."""
@@ -33,7 +49,9 @@ class History:
         """Add an interval, from a row of samples for each of its nodes."""
         self._ends.append(end)
         self._quartics.append((TO_POWERS @ samples).T.tolist())
-        if (stale := bisect.bisect_left(self._ends, end - 2 * max(self.durations)) - 2) > 1000:
+        spare = 2 + SPARE // (2 + 5 * len(self.durations))
+        if (stale := bisect.bisect_left(self._ends, end - 2 * max(self.durations)) - spare) > 1000:
+            self._is_whole = False
             del self._ends[:stale], self._quartics[:stale]
 
     def last(self) -> Array:

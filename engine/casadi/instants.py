@@ -10,12 +10,14 @@ from collections.abc import Iterable
 import numpy as np
 
 from plantwire.compose.dae.layout import Vec
+from plantwire.compose.dae.model import Array
 from plantwire.engine.casadi.functions import Call, Functions
 from plantwire.engine.casadi.history import History
 from plantwire.engine.casadi.inputs import renew_inputs
 from plantwire.engine.casadi.newton import Newton, Problem
 from plantwire.engine.casadi.state import State, Stopped, reached
-from plantwire.engine.protocol import EventRecord, Request, Status
+from plantwire.engine.protocol import SAME_INSTANT, EventRecord, Request, Snapshot, Status
+from plantwire.engine.snapshots import names_of
 
 MOST_EVENT_ITERATIONS = 1000
 MOST_START_ITERATIONS = 200
@@ -31,7 +33,7 @@ A switch that takes up to a hundred times as long counts for a thousandth.
 """
 
 _DISCONTINUITY = -1
-"""In the queue in place of an action: a break in what a transport delay was fed with comes out."""
+"""In the queue in place of an assignment: a break in what a transport delay was fed with comes out."""
 
 
 class Instants:
@@ -48,6 +50,11 @@ class Instants:
         self.delayed = [each.row for each in self.model.delays]
         self._solvers = {name: Newton(each, self.w, request.rtol, request.atol) for name, each in problems.items()}
         self._actions = [Call(each, self.w) for each in functions.actions]
+        self._targets = [
+            (k, self.at[each.vector].start + each.row)
+            for k, action in enumerate(self.model.events.actions)
+            for each in action.assignments
+        ]
         self._clocks = self.call["clocks"]().reshape(-1, 2).tolist()
         self._is_settled = self._is_starting = True
 
@@ -57,18 +64,55 @@ class Instants:
 
     def start(self) -> None:
         """Find the first point. The events of that instant are left to `handle`."""
-        self.w[self.at[Vec.START]] = self.call["first"]()
-        renew_inputs(self.model, self.request.tables, self.state, 0.0, self.u)
-        self._require("parameter_checks", Status.BAD_PARAMETER)
+        self._begin()
         self._solve_initial_system()
         self._is_starting = False
         for row, (left, right) in enumerate(self.call["surplus"]().reshape(-1, 2).tolist()):
             allowed = max(AGREEMENT, self.request.rtol) * max(abs(left), abs(right)) + self.request.atol
             if not abs(left - right) <= allowed:
                 raise Stopped(Status.CONTRADICTION, row)
-        self.state.ticks = [0] * len(self._clocks)
         self.state.triggered = [each != 0 for each in self.call["triggers"]().tolist()]
         self._propagate_discontinuity(only_jumps=False)
+
+    def resume(self, snapshot: Snapshot) -> None:
+        """Stand where a snapshot was taken. New parameters and inputs take effect with `handle`."""
+        self._begin()
+        state, now, inputs = self.state, self.now, self.u.copy()
+        state.ticks = [tick + reached(self._next_tick(clock), now) for clock, tick in enumerate(state.ticks)]
+        state.triggered = [each != 0 for each in snapshot.triggers.tolist()]
+        np.copyto(self.w[self.at[Vec.POINT]], snapshot.point, where=~np.isnan(snapshot.point))
+        for place, row, sign in names_of(self.model).links:
+            self.w[place] = sign * self.request.p[row]
+        jumps = np.abs(inputs - self.u) > 4 * SAME_INSTANT * (np.abs(inputs) + np.abs(state.slopes * now))
+        state.given = {row: (inputs[row], state.slopes[row]) for row in np.flatnonzero(jumps).tolist()}
+        self.u[~jumps] = inputs[~jumps]
+        durations = self.call["durations"]()
+        for time, assignment, value in snapshot.queue.tolist():
+            if assignment >= 0:
+                self._enqueue(time, int(assignment), value)
+            elif not reached(time := time + durations[int(-1 - assignment)], now):
+                self._enqueue(time, _DISCONTINUITY)
+        if self.delayed:
+            for j, duration in enumerate(durations.tolist()):
+                if not reached(snapshot.history[0, 0] + duration, now):
+                    raise Stopped(Status.NO_HISTORY, j)
+            self.history = History(snapshot.history, durations)
+            self.u[self.delayed] = self.history.read(now, after=True)
+        self._is_starting = self._is_settled = False
+        self._propagate_discontinuity(only_jumps=False)
+
+    def queued(self) -> Array:
+        """The delayed assignments, as a snapshot has them."""
+        return np.array([each for each in self.state.queue if each[1] != _DISCONTINUITY], float).reshape(-1, 3)
+
+    def _begin(self) -> None:
+        """Take the start values, and all else that follows from the parameters alone."""
+        self.w[0] = self.state.next_event = now = self.request.start
+        self.w[self.at[Vec.START]] = self.call["first"]()
+        renew_inputs(self.model, self.request.tables, self.state, now, self.u)
+        self._require("parameter_checks", Status.BAD_PARAMETER)
+        passed = [(now * (1 - SAME_INSTANT) - offset) / period for period, offset in self._clocks]
+        self.state.ticks = [math.ceil(each) if each > 0 else 0 for each in passed]
 
     def handle(self) -> None:
         """Do all that is due at the present instant."""
@@ -132,7 +176,7 @@ class Instants:
         fed = np.nan_to_num(self.call["sources"](), nan=1, posinf=1, neginf=1)
         matched = bool((np.abs(fed - self.u[self.delayed]) <= 1e-3 * self.request.rtol * np.abs(fed)).all())
         self.u[self.delayed] = fed
-        self.history = History(fed, self.call["durations"]())
+        self.history = History(np.array([[-math.inf, self.now, *fed.repeat(5)]]), self.call["durations"]())
         return matched
 
     def _run_event(self, jumps: bool) -> None:
@@ -182,7 +226,7 @@ class Instants:
         wrong = []
         for row in rows:
             condition, value = self.model.events.conditions[row], values[row]
-            if condition.slope and self._is_starting and value == now:
+            if condition.slope and self._is_starting and abs(value - now) <= SAME_INSTANT * now:
                 holds = not condition.strict  # the start comes before the events of its instant
             elif condition.slope:
                 holds = reached(value, now) == (condition.slope > 0)
@@ -237,17 +281,18 @@ class Instants:
                 return
         raise Stopped(Status.CHATTERING, switched[-1])
 
-    def _enqueue(self, time: float, action: int, place: int = 0, value: float = 0.0) -> None:
+    def _enqueue(self, time: float, assignment: int, value: float = 0.0) -> None:
         queue = self.state.queue
         position = bisect.bisect_left(queue, True, key=lambda each: not reached(each[0], time))
-        queue.insert(position, (time, action, place, value))
+        queue.insert(position, (time, assignment, value))
 
     def _deliver(self) -> None:
         queue = self.state.queue
         while queue and reached(queue[0][0], self.now):
-            _, action, place, value = queue.pop(0)
+            _, assignment, value = queue.pop(0)
             self._is_settled = False
-            if action != _DISCONTINUITY:
+            if assignment != _DISCONTINUITY:
+                action, place = self._targets[assignment]
                 self.w[place] = value
                 self._log("arrival", action)
 
@@ -258,15 +303,13 @@ class Instants:
         results, now = self._actions[action]().tolist(), self.now
         if not all(map(math.isfinite, results[::2])) or not all(delay >= 0 for delay in results[1::2]):
             raise Stopped(Status.BAD_ASSIGNMENT, action)
-        for each, value, delay in zip(
-            self.model.events.actions[action].assignments, results[::2], results[1::2], strict=True
-        ):
-            place = self.at[each.vector].start + each.row
+        first = bisect.bisect_left(self._targets, (action, 0))
+        for assignment, (value, delay) in enumerate(zip(results[::2], results[1::2], strict=True), first):
             if reached(now + delay, now):
-                self.w[place] = value
+                self.w[self._targets[assignment][1]] = value
                 self._is_settled = False
             else:
-                self._enqueue(now + delay, action, place, value)
+                self._enqueue(now + delay, assignment, value)
 
     def _run_state_events(self) -> None:
         actions, state = self.functions.triggered, self.state

@@ -32,7 +32,7 @@ class State:
     is_pending: bool = True  # the present instant has not been handled
 
     ticks: list[int] = field(default_factory=list)
-    queue: list[tuple[float, int, int, float]] = field(default_factory=list)  # time, action, place in w, value
+    queue: list[tuple[float, int, float]] = field(default_factory=list)  # time, assignment, value
     triggered: list[bool] = field(default_factory=list)
     crossed: dict[int, float] = field(default_factory=dict)  # conditions at their threshold, with the slack of each
     blur: float = 0.0  # the uncertainty in the time of that zero crossing, due to rounding

@@ -50,6 +50,8 @@ class CosimulationEngine(Engine):
         self._settings = [self._settings_of(number) for number in range(len(model.opaque))]
 
     def run(self, request: Request, progress: Progress | None = None) -> Trace:
+        if request.start or request.resumed:
+            self._model.require_equations("a run that starts later")
         coupling, times = self._coupling, request.times
         request = request._replace(tables=tuple(self._with_held_steps(request.tables)))
         rows = np.empty((len(times), coupling.size if request.outputs is None else len(request.outputs)))

@@ -26,7 +26,7 @@ _LISTED = 5
 def explain(model: Model, p: Array, failure: Failure) -> str:
     """The message for a failure."""
     reason = failure.reason or _Diagnosis(model, p, failure).reason()
-    if failure.status == Status.BAD_PARAMETER:
+    if failure.status in (Status.BAD_PARAMETER, Status.NO_HISTORY):
         return reason
     at_start = failure.status in (Status.NO_START, Status.CONTRADICTION)
     when = "cannot start" if at_start else f"failed at t = {show(failure.time, model.time_unit)}"
@@ -65,6 +65,10 @@ class _Diagnosis:
                 )
             case Status.ENDLESS_ACTION:
                 return _about(model.events.actions[index].origin, "it sets itself off again without end")
+            case Status.NO_HISTORY:
+                duration = show(self._evaluate(model.delays[index].duration)[0], model.time_unit)
+                fault = f"a delay of {duration} reads further back than the state's history goes"
+                return _about(model.delays[index].origin, f"{fault}. Lengthen it in smaller steps, or from the start")
             case Status.BAD_ASSIGNMENT:
                 fault = "a value that it sets is not a finite number, or its delay is below 0"
                 return self._no_number() or _about(model.events.actions[index].origin, fault)

@@ -13,8 +13,8 @@ _ROUNDING = 1e-9
 """Slopes that differ by less than this fraction make no corner."""
 
 
-def report_impulses(model: Model, tables: Sequence[InputTable], stop: float) -> None:
-    """Give a warning for the first such jump of each input, or of its slope, between the start and `stop`."""
+def report_impulses(model: Model, tables: Sequence[InputTable], start: float, stop: float) -> None:
+    """Give a warning for the first such jump of each input, or of its slope, between `start` and `stop`."""
     variables = model.system.variables
     for index, fault in model.system.impulses.items():
         is_slope = variables[index].of >= 0
@@ -29,5 +29,5 @@ def report_impulses(model: Model, tables: Sequence[InputTable], stop: float) -> 
                     slopes = np.r_[0, rises[~is_jump] / widths[~is_jump], 0]
                     corners = np.r_[table.times[:-1][~is_jump], table.times[-1]]
                     times = np.r_[times, corners[np.abs(np.diff(slopes)) > _ROUNDING * np.abs(slopes[1:])]]
-                if (times := times[(times > 0) & (times < stop)]).size:
+                if (times := times[(times > 0) & (times >= start) & (times < stop)]).size:
                     warn_user(f"at t = {show(times.min(), model.time_unit)}, {fault}")

@@ -49,13 +49,13 @@ class ParameterRanges:
         runs[:, read] = values[:, varied]
         return [run for run, holds in enumerate(self._hold.map(len(runs))(runs.T).nonzeros()) if not holds]
 
-    def violations(self, p: Array) -> Iterator[str]:
+    def violations(self, p: Array, start: float) -> Iterator[str]:
         """The warnings for a run's parameters."""
 
         def evaluate(column: SX) -> Array:
             return ca.Function("values", [self._model.p], [column])(p).full()  # type: ignore[no-any-return]
 
-        return violations(self._model, self._checks, evaluate, f"from t = {show(0, self._model.time_unit)}")
+        return violations(self._model, self._checks, evaluate, f"from t = {show(start, self._model.time_unit)}")
 
 
 def switches(model: Model) -> list[int]:

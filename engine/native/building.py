@@ -28,7 +28,8 @@ from plantwire.engine.native.toolchain import (
 # What runs at every step is compiled as one unit, so that its calls can be inlined. The rest is not worth the wait.
 _HOT = "".join(f'#include "{name}.c"\n' for name in ("advance", "events", "features", "inputs", "job", "scales"))
 _COLD = "".join(
-    f'#include "{name}.c"\n' for name in ("corners", "crossings", "delays", "newton", "noise", "run", "sparse")
+    f'#include "{name}.c"\n'
+    for name in ("corners", "crossings", "delays", "newton", "noise", "resume", "run", "sparse")
 )
 _LONG_TABLE = re.compile(r"static const int (\w+)\[\] = \{([^}]{50000,})\};")
 _SUFFIX = {"win32": ".dll", "darwin": ".dylib"}.get(sys.platform, ".so")

@@ -2,7 +2,8 @@
 
 import ctypes
 import functools
-from typing import NamedTuple
+import itertools
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +16,8 @@ from plantwire.engine.native.building import load
 from plantwire.engine.native.codegen.columns import recorded
 from plantwire.engine.native.codegen.source import Source
 from plantwire.engine.native.structures import Job, address
-from plantwire.engine.protocol import EventRecord, Failure, Request, Status
+from plantwire.engine.protocol import EventRecord, Failure, Request, Snapshot, Status
+from plantwire.engine.snapshots import names_of, snapshot_of
 
 _METHODS = {"auto": -1, "rodas5p": 0, "dopri5": 1}
 
@@ -48,7 +50,11 @@ class CompiledModel:
         self, job: Job, request: Request, columns: Columns | None, out: Array, row_stride: int, column_stride: int
     ) -> None:
         """Point a job at a request and at the array for its rows. Both must outlive the job."""
-        times, p, tables, _, rtol, atol, max_step, method = request
+        times, p, tables, _, rtol, atol, max_step, method, start, resumed, _ = request
+        if start:
+            job.start = start
+        if resumed:
+            job.resumed = self._packed(request)
         job.model, job.p, job.budget = self._model, address(p), self._budget
         array = None
         if tables:
@@ -92,6 +98,22 @@ class CompiledModel:
         meanings += [("arrival", k) for k in self._action_of_assignment]
         meanings += [*(("switch", k) for k in range(len(events.conditions))), ("jump", 0)]
         return [EventRecord(time, *meanings[int(code)]) for time, code in np.frombuffer(log).reshape(-1, 2).tolist()]
+
+    def snapshot(self, packed: bytes) -> Snapshot:
+        """The runtime's snapshot, decoded. Its layout is in resume.c."""
+        names, numbers = names_of(self.source.model), np.frombuffer(packed)
+        sizes = 3, self.point_size, len(names.conditions), len(names.triggers), len(names.states), 3 * int(numbers[1])
+        ends = itertools.pairwise([*itertools.accumulate(sizes), None])
+        point, indicators, triggers, scales, queue, history = (numbers[first:last] for first, last in ends)
+        history = history.reshape(-1, 2 + 5 * len(names.delays))
+        return Snapshot(point, indicators, triggers, scales, queue.reshape(-1, 3), history)
+
+    def _packed(self, request: Request) -> Any:
+        """The snapshot that a request goes on from, as the runtime reads it."""
+        snapshot, links = snapshot_of(self.source.model, request), names_of(self.source.model).links
+        counts = len(links), len(snapshot.queue), len(snapshot.history)
+        numbers = np.concatenate([counts, links, *snapshot[:-1]], axis=None)
+        return np.ctypeslib.as_ctypes(numbers)
 
     @functools.cached_property
     def _action_of_assignment(self) -> list[int]:

@@ -109,16 +109,19 @@ class NativeEngine(CompiledModel, Engine):
         try:
             while work(pointer) == Status.PAUSED:
                 if progress:
-                    progress(job.t / ctypes.c_double.from_address(job.recorder.times + 8 * (len(rows) - 1)).value)
+                    stop = ctypes.c_double.from_address(job.recorder.times + 8 * (len(rows) - 1)).value
+                    progress((job.t - job.start) / (stop - job.start or 1))
             failure = self.failure(job) if job.status else None
             log = ctypes.string_at(job.events, 16 * job.nevents) if job.nevents else b""
+            snapshot = functools.partial(self.snapshot, ctypes.string_at(job.snapshot, 8 * job.nsnapshot))
         finally:
             self.library.pw_release(pointer)
         if failure:
             rows = rows[: job.rows_done]
         if columns and columns.signs is not None:
             rows *= columns.signs
-        return Trace(rows, Statistics._make(job.statistics[:]), functools.partial(self.event_log, log), failure)
+        statistics = Statistics._make(job.statistics[:])
+        return Trace(rows, statistics, functools.partial(self.event_log, log), failure, (), snapshot)
 
 
 class _Lanes:

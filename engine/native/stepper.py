@@ -10,7 +10,7 @@ import numpy as np
 from plantwire.compose.dae.model import Array
 from plantwire.engine.native.compiled import CompiledModel
 from plantwire.engine.native.structures import Job, address
-from plantwire.engine.protocol import EventRecord, Failure, Request, Statistics, Status
+from plantwire.engine.protocol import EventRecord, Failure, Request, Snapshot, Statistics, Status
 
 
 class NativeStepper:
@@ -23,15 +23,15 @@ class NativeStepper:
         self._job = Job()
         self._pointer = ctypes.byref(self._job)
         engine.prepare(self._job, request, None, np.empty(0), 0, 0)
-        weakref.finalize(self, self._library.pw_release, self._pointer)
+        self._release = weakref.finalize(self, self._library.pw_release, self._pointer)
         if self._library.pw_open(self._pointer, None) == Status.NO_MEMORY:
             engine.failure(self._job)
         self._run = c_void_p(self._job.run)
 
     def advance(self, time: float, *, through: bool = True) -> Failure | None:
-        while self._library.pw_move(self._pointer, c_double(time), through) == Status.PAUSED:
+        while (status := self._library.pw_move(self._pointer, c_double(time), through)) == Status.PAUSED:
             pass
-        return self._engine.failure(self._job)
+        return self._engine.failure(self._job) if status else None
 
     def set_inputs(self, rows: Sequence[int], values: Sequence[float], slopes: Sequence[float]) -> None:
         for row, value, slope in zip(rows, values, slopes, strict=True):
@@ -66,3 +66,11 @@ class NativeStepper:
         self._library.pw_report(self._pointer)
         log = ctypes.string_at(self._job.events, 16 * self._job.nevents) if self._job.nevents else b""
         return Statistics._make(self._job.statistics[:]), self._engine.event_log(log)
+
+    def snapshot(self) -> Snapshot:
+        if self._library.pw_take_snapshot(self._pointer):
+            self._engine.failure(self._job)
+        return self._engine.snapshot(ctypes.string_at(self._job.snapshot, 8 * self._job.nsnapshot))
+
+    def close(self) -> None:
+        self._release()

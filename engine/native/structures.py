@@ -37,6 +37,8 @@ class Job(Structure):
         ("settings", Settings),
         ("recorder", Recorder),
         ("budget", c_longlong),
+        ("start", c_double),
+        ("resumed", ctypes.POINTER(c_double)),
         ("run", c_void_p),
         ("rows_done", c_ssize_t),
         *_fields(c_int, "status culprit"),
@@ -44,6 +46,8 @@ class Job(Structure):
         ("statistics", c_longlong * 5),
         *_fields(c_void_p, "w events"),
         ("nevents", c_size_t),
+        ("snapshot", c_void_p),
+        ("nsnapshot", c_size_t),
     )
 
 

@@ -62,7 +62,7 @@ def estimate_errors(result: Result, progress: Progress | None) -> dict[str, Erro
     model = _scaled_by_starts(result._model, request.p)
     chosen = _spread(len(request.times), min(MOST_ROWS, max(MOST_NUMBERS // max(len(paths), 1), STEPS)))
     rows, stop = request.times[chosen], float(request.times[-1])
-    times = np.union1d(rows, scattered(0, stop, STEPS))
+    times = np.union1d(rows, scattered(request.start, stop, STEPS))
     repeat = _repeat(model, request, result.engine, times, progress)
     if repeat.failure:
         fault = f"{model.name} could not be confirmed, so its errors are unknown. The more exact repeat failed"
@@ -124,9 +124,11 @@ def _scaled_by_starts(model: Model, p: Array) -> Model:
 def _repeat(model: Model, first: Request, first_engine: str, times: Array, progress: Progress | None) -> Trace:
     """Repeat the run on the other engine. If it fails at the tightest tolerances, looser ones are tried."""
     engine = other_engine(model, first_engine)
-    longest = min(first.max_step, math.sqrt(3) * float(times[-1]) / STEPS or math.inf)
+    longest = min(first.max_step, math.sqrt(3) * (float(times[-1]) - first.start) / STEPS or math.inf)
     for rtol, atol in _TOLERANCES:
-        request = Request(times, first.p, first.tables, None, rtol, min(atol, first.atol), longest, "auto")
+        request = first._replace(
+            times=times, outputs=None, rtol=rtol, atol=min(atol, first.atol), max_step=longest, method="auto"
+        )
         trace = engine.run(request, progress)
         if not trace.failure:
             break
@@ -186,7 +188,7 @@ def _misfits(
 
 def _rows_on_jumps(model: Model, request: Request, rows: Array, first: Trace, second: Trace) -> Mask:
     """The rows that lie just after an event in one run and just before it in the other. Both values are right."""
-    near = _SAME_EVENT * rows[-1]
+    near = _SAME_EVENT * (rows[-1] - request.start)
     durations = ca.Function("durations", [model.p], [ca.vcat([ca.SX(0), *(each.duration for each in model.delays)])])
     events = _by_cause(first.event_log()), _by_cause(second.event_log())
     disputed = np.zeros(len(rows), bool)

@@ -126,7 +126,7 @@ def _samples(engine: Engine, request: Request, trace: Trace | None) -> Iterator[
         yield from engine.samples(request._replace(times=times), min(max(parts, 2), _MOST_PARTS))
         return
     # This engine has no dense output. A transient after an event may be brief, so samples are dense there.
-    events = np.unique([0.0, *(each.time for each in (trace or engine.run(request)).event_log())])
+    events = np.unique([request.start, *(each.time for each in (trace or engine.run(request)).event_log())])
     following = events + np.diff(events, append=last) * 0.25 ** np.arange(1, 4 if len(events) > 100 else 9)[:, None]
     corners = [table.times for table in request.tables]
     added = np.concatenate([events * (1 - BESIDE), events * (1 + BESIDE), following.ravel(), *corners])

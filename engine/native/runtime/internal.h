@@ -74,6 +74,9 @@ static inline double pw_declared_tolerance(const pw_run *run, int i, double y)
 /* run.c. A new last record, or NULL after failing the run. */
 double *pw_append(pw_run *run, pw_list *list);
 
+/* The first part of any start: the time, the start values, and all else that follows from the parameters alone. */
+pw_status pw_begin(pw_run *run, double t, double horizon);
+
 /* advance.c. Put w at a time inside the accepted step. */
 void pw_interpolate(pw_run *run, double t);
 

@@ -80,7 +80,7 @@ pw_status pw_open(pw_job *job, const pw_tangents *tangents)
     if (!(job->run = pw_create(job->model, &job->settings, tangents)))
         return job->outcome.status = PW_NO_MEMORY;
     pw_reset(job->run, job->p);
-    pw_start(job->run, 0, job->recorder.times[job->recorder.nrows - 1]);
+    pw_start_job(job, job->run);
     pw_report(job);
     return PW_OK;
 }
@@ -108,7 +108,7 @@ pw_status pw_work_on(pw_job *job, const pw_tangents *tangents, void (*write)(pw_
         job->rows_done = pw_write_quiet_rows(job->run, recorder, recorder->out, job->rows_done + 1);
     }
     pw_report(job);
-    return status;
+    return status ? status : pw_take_snapshot(job);
 }
 
 static void write_values(pw_job *job)
@@ -149,5 +149,7 @@ pw_status pw_sample(pw_job *job, pw_samples *samples)
 void pw_release(pw_job *job)
 {
     pw_free(job->run);
+    free(job->snapshot);
     job->run = NULL;
+    job->snapshot = NULL;
 }

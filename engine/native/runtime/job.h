@@ -26,6 +26,8 @@ typedef struct {
     pw_settings settings;
     pw_recorder recorder;
     long long budget; /* the work that one call may do */
+    double start;
+    const double *resumed; /* the snapshot to go on from, or NULL for a fresh start */
 
     pw_run *run;
     ptrdiff_t rows_done;
@@ -33,12 +35,21 @@ typedef struct {
     pw_statistics statistics;
     const double *w, *events;
     size_t nevents;
+    double *snapshot; /* at the last row, or where it was asked for */
+    size_t nsnapshot;
 } pw_job;
 
 void pw_write_row(pw_run *run, const pw_recorder *recorder, double *row);
 
 /* From row `first` on, write rows inside the accepted step, if only the states move in it. Returns the next row. */
 ptrdiff_t pw_write_quiet_rows(pw_run *run, const pw_recorder *recorder, double *out, ptrdiff_t first);
+
+/* The counts that a snapshot begins with. */
+enum { PW_LINKS, PW_QUEUED, PW_PIECES, PW_COUNTS };
+
+/* resume.c. After pw_reset, start a run as the job says. Fill in a job's snapshot from its run. */
+pw_status pw_start_job(const pw_job *job, pw_run *run);
+pw_status pw_take_snapshot(pw_job *job);
 
 /* Create and start a job's run; then move it to a time, as far as the budget allows. */
 pw_status pw_open(pw_job *job, const pw_tangents *tangents);

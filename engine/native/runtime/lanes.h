@@ -47,7 +47,7 @@ static void begin_run(pw_ensemble *ensemble, lane_t *lane, step_t *step, int at)
     pw_reset(run, job->p);
     for (int k = 0; k < ensemble->nvaried; k++)
         run->w[AT_P + ensemble->varied[k]] = ensemble->values[lane->index * ensemble->nvaried + k];
-    pw_start(run, 0, job->recorder.times[job->recorder.nrows - 1]);
+    pw_start_job(job, run);
     gather(step->w + AT_P, at, run->w + AT_P, NW - AT_P);
 }
 

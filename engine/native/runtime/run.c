@@ -5,6 +5,9 @@
 #define AGREEMENT 1e-6
 #define MOST_START_ITERATIONS 200
 
+/* So many numbers of the delays' history are kept beyond need, for a delay that is lengthened later. */
+#define SPARE_HISTORY 65536
+
 static double *take(pw_run *run, size_t count)
 {
     double *array = run->memory ? run->memory + run->memory_size : NULL;
@@ -71,6 +74,7 @@ pw_run *pw_create(const pw_model *model, const pw_settings *settings, const pw_t
     run->stepper = tangents ? tangents->stepper : model->stepper;
     run->queue.width = PW_QUEUED_TANGENTS + (tangents ? 2 * tangents->directions : 0);
     run->history.width = 2 + 5 * (size_t)model->ndelays;
+    run->history.spare = SPARE_HISTORY / run->history.width;
     run->log.width = 2;
     lay_out(run);
     run->memory = malloc(run->memory_size * sizeof(double));
@@ -113,10 +117,11 @@ static bool reserve(pw_list *list, size_t capacity)
 double *pw_append(pw_run *run, pw_list *list)
 {
     if (list->end == list->capacity) {
-        if (2 * list->first > list->end) {
-            memmove(list->data, pw_record(list, list->first), (list->end - list->first) * list->width * sizeof(double));
-            list->end -= list->first;
-            list->first = 0;
+        if (2 * list->first > list->end + 2 * list->spare) {
+            const size_t gone = list->first - list->spare;
+            memmove(list->data, pw_record(list, gone), (list->end - gone) * list->width * sizeof(double));
+            list->end -= gone;
+            list->first -= gone;
         } else if (!reserve(list, 2 * list->capacity + 64)) {
             pw_fail(run, PW_NO_MEMORY, 0);
             return NULL;
@@ -204,16 +209,22 @@ static pw_status solve_initial_system(pw_run *run)
     return switched < 0 ? pw_fail(run, PW_NO_START, 0) : pw_fail(run, PW_CHATTERING, switched);
 }
 
-pw_status pw_start(pw_run *run, double t, double horizon)
+pw_status pw_begin(pw_run *run, double t, double horizon)
 {
-    const pw_model *model = run->model;
     pw_state *state = &run->state;
     run->w[0] = state->t = state->t_end = state->t_inputs = state->stall_start = t;
     state->horizon = horizon;
     state->next_corner = INFINITY;
     state->started = state->starting = true;
     start_stepper(run);
-    if (read_parameters(run) || solve_initial_system(run))
+    return read_parameters(run);
+}
+
+pw_status pw_start(pw_run *run, double t, double horizon)
+{
+    const pw_model *model = run->model;
+    pw_state *state = &run->state;
+    if (pw_begin(run, t, horizon) || solve_initial_system(run))
         return state->status;
     state->starting = false;
     model->surplus(run->w, run->out);

@@ -21,7 +21,8 @@ typedef enum {
     PW_CHECK_FAILED,   /* index: the check */
     PW_CHATTERING,     /* index: the condition */
     PW_ENDLESS_ACTION, /* index: the action */
-    PW_BAD_ASSIGNMENT  /* index: the assignment, whose value is no number or whose delay is negative */
+    PW_BAD_ASSIGNMENT, /* index: the assignment, whose value is no number or whose delay is negative */
+    PW_NO_HISTORY      /* index: the delay, which reads further back than a snapshot's history goes */
 } pw_status;
 
 /* Rows over time that drive some rows of u. Times never fall, and a repeated time is a jump. */
@@ -76,13 +77,14 @@ typedef struct {
 typedef struct {
     double *data;
     size_t first, end, capacity, width;
+    size_t spare; /* so many dropped records stay in `data` */
 } pw_list;
 
 typedef struct pw_run pw_run;
 
 /* What a run tells the code that carries its sensitivities. */
 typedef enum {
-    PW_NOTE_STARTED,
+    PW_NOTE_STARTED, /* `entry` is the snapshot of a resumed run */
     PW_NOTE_REMEMBER,
     PW_NOTE_SWITCH,   /* condition `index` is about to switch, at an instant of its own */
     PW_NOTE_FIXED,    /* inputs are about to jump, at an instant that no parameter moves */

@@ -119,7 +119,8 @@ static void meet_event(pw_run *run, tangent instant, bool settle)
     retime(run, instant, settle);
 }
 
-static void start_tangents(pw_run *run)
+/* The tangents of all that follows from the parameters alone. */
+static void begin_tangents(pw_run *run)
 {
     const pw_sensitivity_job *job = run->tangents->context;
     tangent_memory *memory = memory_of(run);
@@ -135,8 +136,18 @@ static void start_tangents(pw_run *run)
         for (int j = 0; j < run->settings.tables[f].ncolumns; j++)
             dw[AT_U + run->settings.tables[f].targets[j]] = (tangent){0};
     memcpy(memory->inputs, dw + AT_U, NU * sizeof *dw);
-    solve_tangents(run, &run->model->initial, initial, run->initial_lu, dw);
-    solve_algebraic_tangents(run, dw);
+}
+
+/* What a snapshot gives depends on no parameter, but for the `links` of resume.c and the variables that start afresh. */
+static void resume_tangents(pw_run *run, const double *snapshot)
+{
+    tangent *dw = memory_of(run)->dw;
+    const double *links = snapshot + PW_COUNTS, *point = links + 3 * (int)snapshot[PW_LINKS];
+    for (int i = 1; i < AT_U + NU + ND; i++)
+        if ((i < AT_U || i >= AT_U + NU) && !isnan(point[i - 1]))
+            dw[i] = (tangent){0};
+    for (const double *link = links; link < point; link += 3)
+        dw[(int)link[0]] = link[2] * dw[AT_P + (int)link[1]];
 }
 
 static void remember_tangents(pw_run *run)
@@ -186,7 +197,12 @@ static void notify(pw_run *run, pw_note note, int index, double *entry)
     const pw_assignment *assignments = run->model->assignments;
     switch (note) {
     case PW_NOTE_STARTED:
-        start_tangents(run);
+        begin_tangents(run);
+        if (entry)
+            resume_tangents(run, entry);
+        else
+            solve_tangents(run, &run->model->initial, initial, run->initial_lu, dw);
+        solve_algebraic_tangents(run, dw);
         break;
     case PW_NOTE_REMEMBER:
         remember_tangents(run);

@@ -1,0 +1,162 @@
+"""What a resumed run takes over from its state: the parameters and the inputs that it is not given anew."""
+
+import dataclasses
+import functools
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from plantwire.blocks.errors import InputError, listing, warn_user
+from plantwire.blocks.units import show
+from plantwire.blocks.variables import Role, is_steady
+from plantwire.compose import Model
+from plantwire.compose.dae.dependence import reads
+from plantwire.compose.dae.layout import Vec
+from plantwire.compose.dae.model import Array
+from plantwire.compose.flat.system import Variable
+from plantwire.engine.diagnostics.impulses import report_impulses
+from plantwire.engine.protocol import SAME_INSTANT, InputTable, Request
+from plantwire.engine.requests import as_given
+from plantwire.engine.snapshots import names_of, rows_named
+from plantwire.files.states import StateRecord
+
+_NO_START = "but this run goes on from a state. To change a state, use a session: live.set({path: value})"
+
+
+def shaping_values(model: Model, record: StateRecord) -> dict[str, float | str]:
+    """The state's values for parameters that follow others in the model. They take a variant of it."""
+    paths = [path for path in record.changed if path not in model.settable and path in model.entries]
+    kinds = (Role.PARAMETER, Role.INPUT)
+    return {
+        path: as_given(model, path, record.parameters[path])
+        for path in paths
+        if path in record.parameters and model.entry(path).variable.role in kinds
+    }
+
+
+class Resumption:
+    """Completes the requests of one model's resumed runs."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+
+    def request(self, request: Request, params: Mapping[str, Any], varied: Collection[str]) -> Request:
+        """`params` are those that the run was given. Of a state among `varied`, they give the value to go on from."""
+        model, record = self._model, request.resumed
+        assert record
+        given, free = rows_named(model, params), rows_named(model, varied)
+        p = self._parameters(record, request.p, given)
+        self._check_starts(record, p, params, given - free)
+        self.check_varied(free)
+        if renewed := self._renewed(record, p, given, free):
+            discretes = {path: value for path, value in record.discretes.items() if path not in renewed}
+            record = dataclasses.replace(record, discretes=discretes)
+        values = {**record.states, **record.discretes}
+        for place, row, sign in names_of(model).links:
+            if row not in free & given:
+                p[row] = sign * values[model.layout.variables[place - 1].path]
+        request = request._replace(p=p, tables=self._tables(record, request.tables, p, given), resumed=record)
+        if model.system.impulses:
+            self._report_jumps(record, request)
+        return request
+
+    def check_varied(self, rows: Collection[int]) -> None:
+        """Refuse rows of p that a study varies, and that can have no effect on a run which goes on from a state."""
+        model, names = self._model, names_of(self._model)
+        if idle := set(names.starts.values()).difference(link.row for link in names.links).intersection(rows):
+            path = names.parameters[min(idle)]
+            raise InputError(f"{path} is no state of the compiled {model.name}, so a resumed run cannot vary it")
+
+    def _parameters(self, record: StateRecord, bound: Array, given: set[int]) -> Array:
+        model, names = self._model, names_of(self._model)
+        p = np.array([record.parameters.get(path, own) for path, own in zip(names.parameters, bound, strict=True)])
+        p[list(given)] = bound[list(given)]
+        known = {*record.changed, *names.starts}
+        for row in np.flatnonzero((p != bound) & ~np.isnan(bound)).tolist():
+            if (variable := model.parameters[row]).path not in known:
+                own, kept = (show(each[row], variable.unit) for each in (bound, p))
+                warn_user(
+                    f"{model.name} now has {variable.path} = {own}, but the run goes on with the state's {kept}. "
+                    "Give it in params to choose"
+                )
+        return p
+
+    def _check_starts(self, record: StateRecord, p: Array, params: Mapping[str, Any], rows: set[int]) -> None:
+        """The first run's start values may be given again, so that one set of params serves every run."""
+        model, names = self._model, names_of(self._model)
+        for row in sorted(rows):
+            if (path := names.parameters[row]) in names.starts and p[row] != record.parameters.get(path):
+                raise InputError(f"params gives {path} a new start value, {_NO_START}")
+        if any(map(is_steady, params.values())) and (lost := record.parameters.keys() - model.settable.keys()):
+            raise InputError(f"params makes {listing(sorted(lost))} start steady, {_NO_START}")
+
+    def _renewed(self, record: StateRecord, p: Array, given: set[int], free: set[int]) -> set[str]:
+        """The random number generators that have a new seed. A new value for any other start is refused."""
+        names, renewed = names_of(self._model), set[str]()
+        for row in sorted(given | free):
+            if row in free or p[row] != record.parameters.get(names.parameters[row]):
+                started = self._started.get(row, [])
+                if others := [each.path for each in started if not each.is_random]:
+                    raise InputError(f"{names.parameters[row]} only gives the start of {listing(others)}, {_NO_START}")
+                renewed.update(each.path for each in started)
+        return renewed
+
+    @functools.cached_property
+    def _started(self) -> dict[int, list[Variable]]:
+        """By row of p: the random number generators that it seeds, and all that it starts if it has no other use."""
+        model, events = self._model, self._model.events
+        entries = (entry for entry in model.entries.values() if entry.variable.role != Role.PARAMETER)
+        used = [model.equations.ode, model.equations.alg, model.input_defaults, events.remembered]
+        used += [model.equations.values[sorted({entry.row for entry in entries if entry.vector == Vec.V}), 0]]
+        used += [each.indicator for each in events.conditions] + [each.holds for each in model.checks]
+        used += [part for each in model.delays for part in (each.source, each.duration)]
+        used += [model.expression(part.prefix + each.path) for part in model.opaque for each in part.inside.terminals]
+        for action in events.actions:
+            used += [
+                part for part in (action.period, action.offset, action.trigger, *action.results) if part is not None
+            ]
+        skipped = set(names_of(model).starts.values()).union(*reads(ca.vcat(used), model.p))
+        started: dict[int, list[Variable]] = {}
+        unknowns, guesses = model.layout.variables, model.layout.rows[Vec.Z]
+        for k, rows in enumerate(reads(model.initial.values, model.p)):
+            for row in rows:
+                if unknowns[k].is_random or not (row in skipped or k in guesses):
+                    started.setdefault(row, []).append(unknowns[k])
+        return started
+
+    def _tables(
+        self, record: StateRecord, tables: tuple[InputTable, ...], p: Array, given: set[int]
+    ) -> tuple[InputTable, ...]:
+        """An input that was driven, and now is not, keeps its last value. That goes into p where it has a row."""
+        model = self._model
+        driven = {row for table in tables for row in table.targets.tolist()}
+        left = [path for path in record.held if model.free_inputs.get(path, -1) not in {-1} | driven]
+        left = [path for path in left if model.settable.get(path) not in given]
+        for path in left:
+            if path in model.settable:
+                p[model.settable[path]] = record.inputs[path]
+            else:
+                tables += (InputTable.constant(model.free_inputs[path], record.inputs[path]),)
+        if cut := [path for path in left if path in record.unfinished]:
+            warn_user(
+                f"the table that drove {listing(cut)} goes on after t = {show(record.time, model.time_unit)}, but a "
+                "state holds no tables, so the last values are held. Give the inputs again"
+            )
+        return tables
+
+    def _report_jumps(self, record: StateRecord, request: Request) -> None:
+        """Warn of an input that jumps as the run goes on, where the equations cannot hold the impulse."""
+        model, times = self._model, np.full(2, record.time or np.nextafter(0, 1))
+        values = np.array(ca.Function("defaults", [model.p], [model.input_defaults])(request.p)).ravel()
+        for table in request.tables:
+            row = max(int(np.searchsorted(table.times, record.time * (1 + SAME_INSTANT), "right")) - 1, 0)
+            lines = [np.interp(record.time, table.times[row : row + 2], each[row : row + 2]) for each in table.values.T]
+            values[table.targets] = table.values[row] if table.hold else lines
+        jumps = [
+            InputTable(times, np.array([[record.inputs[path]], [values[row]]]), np.array([row], np.intc), True)
+            for path, row in model.free_inputs.items()
+            if path in record.inputs and not np.isclose(values[row], record.inputs[path], rtol=1e-9, atol=0)
+        ]
+        report_impulses(model, jumps, record.time, np.inf)
