@@ -73,3 +73,21 @@ def test_any_expression_can_be_an_output_of_a_run(decay, engine):
     model = decay.with_outputs({"moment": decay.t * decay.expression("x")})
     result = simulate(model, 2, 0.5, engine=engine, outputs=["moment"], rtol=1e-9)
     assert result["moment"] == pytest.approx(2 * result.time * np.exp(-result.time / 2), rel=1e-6)
+
+
+@pytest.mark.parametrize("engine", ["native", "casadi"])
+def test_the_start_solves_for_a_discrete_variable_that_lies_behind_the_inputs(engine):
+    class Held(Block):
+        u = Input(default=3)
+        x = var(start=2)
+        held = discrete()
+
+        def equations(self):
+            yield der(self.x) == -self.held * self.x
+
+        def initial_equations(self):
+            yield 12 * self.held == self.u * self.x
+
+    model = flatten(Held())
+    assert model.dae.defaults["u"] == pytest.approx([3, 0.5])
+    assert simulate(model, 2, 1, engine=engine, rtol=1e-9)["x"][-1] == pytest.approx(2 / math.e, rel=1e-6)
