@@ -71,7 +71,8 @@ class Block(Component):
     start: Mapping[str, Value] | str | None = None
     _defined_at: ClassVar[Source]
 
-    def __init_subclass__(cls) -> None:
+    def __init_subclass__(cls, *, init: bool = True) -> None:
+        """`init=False` is for type checkers (PEP 681): the class keeps the constructor of its bases."""
         super().__init_subclass__()
         cls._defined_at = caller()
         faults = [

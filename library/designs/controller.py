@@ -13,7 +13,7 @@ from plantwire.blocks.variables import Declaration
 from plantwire.library.designs.translation import Program, as_condition, as_number
 
 
-class Controller(Block):
+class Controller(Block, init=False):
     """A controller block with its design `report` and its wiring, so that `close_loop` can connect it to a plant.
 
     `measures` maps the names of its inputs to the plant's variables, and `drives` its outputs to the plant's inputs.

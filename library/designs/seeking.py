@@ -6,7 +6,7 @@ Dimitrova and Krastanov, "Model-based control strategies for anaerobic digestion
 import math
 import warnings
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -41,7 +41,7 @@ _SURVEY = 17  # points of the static characteristic at which the assumptions are
 _FINEST = 1e-12  # the smallest tolerance, relative to the bounds, by which numbers still tell two probes apart
 
 
-class ExtremumSeeker(Controller):
+class ExtremumSeeker(Controller, init=False):
     """Finds the `y` from `low` to `high` at which the settled `measurement` is largest. It needs no model.
 
     It holds each value for the time `dwell`. From `guess` it walks by `stride` until the reading falls, then narrows
@@ -59,10 +59,6 @@ class ExtremumSeeker(Controller):
     measurement: Input = Input(default=0)
     y = Output(start=guess)
     done = Output()
-
-    if TYPE_CHECKING:
-
-        def __init__(self, **keywords: Any) -> None: ...
 
     def build(self) -> None:
         if self.search not in _SEARCHES:

@@ -260,7 +260,7 @@ def _read(method: str, block: Plant, inputs: Paths, params: Params, *outputs: st
 
 
 def _name(chain: FoodChain, row: int) -> str:
-    return chain.affine.model.system.shortest_name(chain.names[row])
+    return str(chain.affine.model.system.shortest_name(chain.names[row]))
 
 
 def _loads(chain: FoodChain, population: Population) -> dict[str, Any]:

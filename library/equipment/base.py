@@ -17,7 +17,7 @@ GRAVITY = "9.80665 m/s2"
 _BACKFLOW_NOISE = 1e-6  # m3/d: a flow that has stopped is known to the solver's tolerance only
 
 
-class Equipment(Block):
+class Equipment(Block, init=False):
     """A block that holds or passes a medium."""
 
     medium: Medium = option(default=WATER)
@@ -51,7 +51,7 @@ class Equipment(Block):
         return quantity(self.medium.density * self.medium.heat_capacity, "J/(m3 K)")
 
 
-class Passage(Equipment):
+class Passage(Equipment, init=False):
     """Equipment that a liquid runs through, from `inlet` to `outlet`. `Q` is the flow."""
 
     backflow: Backflow = option(default="refuse", doc="what a reversed flow does")

@@ -1,7 +1,6 @@
 """Where liquid enters and leaves a plant."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
 
 from plantwire.blocks import (
     Equations,
@@ -19,7 +18,7 @@ from plantwire.library.equipment.base import Equipment
 from plantwire.library.ports import Liquid
 
 
-class _Supply(Equipment):
+class _Supply(Equipment, init=False):
     """Liquid of a given composition. Each species is an input, 0 by default; so is `T`, once it is given."""
 
     icon = "feed"
@@ -40,7 +39,7 @@ class _Supply(Equipment):
         return self.carried(-self.outlet.q, actual_stream(self.outlet.c))
 
 
-class Feed(_Supply):
+class Feed(_Supply, init=False):
     """A feed with a given flow `Q`, at whatever pressure the line needs: `Feed(medium=AM1, Q=2, S1=15)`.
 
     Each species is an input too, and is 0 unless it is given.
@@ -48,24 +47,16 @@ class Feed(_Supply):
 
     Q: Input = Input("m3/d", doc="flow")
 
-    if TYPE_CHECKING:
-
-        def __init__(self, **keywords: Any) -> None: ...
-
     def equations(self) -> Equations:
         yield from super().equations()
         yield self.outlet.q == -self.Q
 
 
-class Reservoir(_Supply):
+class Reservoir(_Supply, init=False):
     """A store that gives, or takes back, whatever flow a pump or a pressure draws: `Reservoir(medium=AM1, S1=15)`."""
 
     p: Param = param("Pa", default=0, doc="pressure above the air's")
     Q = var("m3/d", doc="flow that is drawn")
-
-    if TYPE_CHECKING:
-
-        def __init__(self, **keywords: Any) -> None: ...
 
     def equations(self) -> Equations:
         yield from super().equations()

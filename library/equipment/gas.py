@@ -1,7 +1,6 @@
 """The gas side of a digester: its headspace, and a header that several of them share."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
 
 from plantwire.blocks import (
     Equations,
@@ -136,7 +135,7 @@ class GasHeader(_GasSpace):
         yield der(self.S_gas) == (self.entering(self.inlet) - self.q_gas * self.S_gas) / self.V_gas
 
 
-class Digester(Reactor):
+class Digester(Reactor, init=False):
     """A reactor under a headspace, with the names of both: `S_ac`, `pH`, `S_gas_h2`, `q_gas_atm`, `V_gas` and so on.
 
     `V_liq` is another name for `volume`, and `T_op` for `T`. Unless it is `vented`, it has the port `gas`.
@@ -145,10 +144,6 @@ class Digester(Reactor):
     icon = "digester"
     vented: bool = option(default=True, doc="whether the gas leaves to the air, or through a port")
     volume: Param = param("m3", default=3400, gt=0, doc="liquid volume")
-
-    if TYPE_CHECKING:
-
-        def __init__(self, **keywords: Any) -> None: ...
 
     def build(self) -> None:
         super().build()

@@ -1,7 +1,5 @@
 """Equipment that makes, moves and loses heat. A vessel takes part in this where it is `thermal`."""
 
-from typing import TYPE_CHECKING, Any
-
 from plantwire.blocks import (
     Block,
     Equations,
@@ -59,17 +57,13 @@ class Wall(Block):
         yield self.a.power == self.UA * (self.a.T - self.b.T)
 
 
-class Jacket(Equipment):
+class Jacket(Equipment, init=False):
     """A stirred volume of heating or cooling liquid, at `T`, behind a wall. Connect `heat` to that of a vessel."""
 
     icon = "exchanger"
     backflow: Backflow = option(default="refuse", doc="what a reversed flow does")
     volume: Param = param("m3", gt=0, doc="liquid volume")
     UA: Param = param("W/K", ge=0, doc="heat transfer coefficient times area")
-
-    if TYPE_CHECKING:
-
-        def __init__(self, **keywords: Any) -> None: ...
 
     def build(self) -> None:
         super().build()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Literal
 
 from plantwire.blocks import (
     Equations,
@@ -33,7 +33,7 @@ _TRICKLE = 1e-15  # m3/d: gives a mixer without any flow the mean of its inlets
 _USE_A_JUNCTION = "Where flow reverses, join the ports with one connect() instead"
 
 
-class Pump(Passage):
+class Pump(Passage, init=False):
     """A pump that delivers the flow `Q` against any pressure, until the tank that it draws from is empty.
 
     With `low` or `high` it keeps to those limits, and with `lag` its `setting` follows with that time constant.
@@ -43,10 +43,6 @@ class Pump(Passage):
     icon = "pump"
     draws = True
     Q: Input = Input("m3/d", doc="flow that is asked for")
-
-    if TYPE_CHECKING:
-
-        def __init__(self, **keywords: Any) -> None: ...
 
     def build(self) -> None:
         super().build()
@@ -103,7 +99,7 @@ class Mixer(Equipment):
                 yield one_way(port.q, _USE_A_JUNCTION)
 
 
-class Divider(Passage):
+class Divider(Passage, init=False):
     """Takes a side stream off a line: a `fraction` of the inflow, the flow `Q_side`, or what a pump draws."""
 
     def build(self) -> None:
@@ -133,7 +129,7 @@ class Divider(Passage):
             yield one_way(-outlet.q, "The side stream takes more than comes in")
 
 
-class Splitter(Divider):
+class Splitter(Divider, init=False):
     """Divides a line into `outlet` and `side`: `Splitter(fraction=0.1)`, or `Splitter(Q_side=5)`.
 
     Either is an input, and is what goes to `side`. With neither, a pump on one of the two branches sets the flows.
@@ -141,16 +137,12 @@ class Splitter(Divider):
 
     icon = "splitter"
 
-    if TYPE_CHECKING:
-
-        def __init__(self, **keywords: Any) -> None: ...
-
     def equations(self) -> Equations:
         yield from super().equations()
         yield (port.c == self.inlet.c for port in (self.outlet, self.side))
 
 
-class Settler(Divider):
+class Settler(Divider, init=False):
     """An ideal clarifier without volume. The `underflow` is a `fraction`, the flow `Q_side`, or what a pump draws.
 
     The outlet loses the fraction `capture` of its particulate species, unless that thickens the underflow too much.
@@ -160,10 +152,6 @@ class Settler(Divider):
     capture: Param = param("1", default=1, ge=0, le=1, doc="fraction of the solids that is taken out of the overflow")
     thickening: Param = param("1", default=100, ge=1, doc="highest ratio of the underflow's solids to the inflow's")
     cleared = var("m3/d", doc="flow whose solids go to the underflow")
-
-    if TYPE_CHECKING:
-
-        def __init__(self, **keywords: Any) -> None: ...
 
     def build(self) -> None:
         super().build()

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from plantwire.blocks import (
     Equations,
@@ -25,7 +25,7 @@ from plantwire.library.equipment.base import Backflow, Equipment, Passage, count
 from plantwire.library.equipment.vessel import Vessel
 
 
-class Reactor(Vessel, Passage):
+class Reactor(Vessel, Passage, init=False):
     """A stirred reactor that is always full: c' = Q/V (c_in - c_out) + rates, for any medium.
 
     Of each particulate species only the fraction `alpha` leaves with the flow, if the medium or the constructor gives
@@ -34,10 +34,6 @@ class Reactor(Vessel, Passage):
 
     icon = "reactor"
     volume: Param = param("m3", gt=0, doc="liquid volume")
-
-    if TYPE_CHECKING:
-
-        def __init__(self, **keywords: Any) -> None: ...
 
     def build(self) -> None:
         super().build()
@@ -106,15 +102,11 @@ def _parameters(block: Component) -> Iterator[str]:
     yield from (f"{name}.{path}" for name, part in parts_of(block) for path in _parameters(part))
 
 
-class BatchReactor(Vessel):
+class BatchReactor(Vessel, init=False):
     """A stirred reactor that nothing enters or leaves."""
 
     icon = "reactor"
     volume: Param = param("m3", default=1, gt=0, doc="liquid volume")
-
-    if TYPE_CHECKING:
-
-        def __init__(self, **keywords: Any) -> None: ...
 
     def equations(self) -> Equations:
         yield from self.mixing(self.volume, 0, [])

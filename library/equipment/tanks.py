@@ -29,7 +29,7 @@ from plantwire.library.ports import Liquid
 _FILM = "1e-9 m"  # wets the floor of an empty tank, so that its concentrations stay defined
 
 
-class Tank(Vessel):
+class Tank(Vessel, init=False):
     """An open, stirred tank. Both ports are at the bottom and take flow either way; either may stay unconnected.
 
     Over the last `margin` of the level, the pump, valve or pipe at a port closes down, so the tank never runs below
@@ -45,10 +45,6 @@ class Tank(Vessel):
     elevation: Param = param("m", default=0, doc="elevation of the bottom")
     margin: Param = param("m", default=1e-3, gt=0, doc="depth over which the outflow stops, or the spill begins")
     volume = var("m3", doc="liquid volume")
-
-    if TYPE_CHECKING:
-
-        def __init__(self, **keywords: Any) -> None: ...
 
     def build(self) -> None:
         super().build()
@@ -99,7 +95,7 @@ class Tank(Vessel):
         return self.spilling(self.overflow) if declares(self, "height") else super().removal()
 
 
-class FedBatchReactor(Tank):
+class FedBatchReactor(Tank, init=False):
     """A reactor that fills as it is fed: `FedBatchReactor(medium=AM1, start={"volume": "2 L"})`."""
 
     icon = "reactor"

@@ -9,7 +9,7 @@ from plantwire.library.media.medium import total
 from plantwire.library.ports import Heat, Liquid
 
 
-class Vessel(Equipment):
+class Vessel(Equipment, init=False):
     """A stirred `volume` of liquid. It publishes each species, and the parameters and variables of the kinetics.
 
     It is held at the temperature `T`. If it is `thermal`, `T` follows from flows, reactions and the port `heat`.

@@ -5,7 +5,7 @@ import math
 from plantwire.blocks import Block, Equations, Input, Output, Param, clip, delay, der, option, param, require
 
 
-class Transfer(Block):
+class Transfer(Block, init=False):
     """A block from one signal `u` to another, `y`."""
 
     icon = "math"

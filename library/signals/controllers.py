@@ -1,7 +1,6 @@
 """Feedback controllers. Gains are plain numbers, between the units of the measurement and of what is driven."""
 
 import math
-from typing import TYPE_CHECKING, Any
 
 from plantwire.blocks import (
     Block,
@@ -30,7 +29,7 @@ from plantwire.blocks.functions import plain
 _HUGE = 1e300  # a limit beyond this counts as no limit
 
 
-class _Controller(Block):
+class _Controller(Block, init=False):
     icon = "controller"
     unit: str | None = option(default=None, doc="of the output; else it counts in the unit of what it drives")
     measurement: Input = Input()  # declared first, since a sum takes the unit of its first connected term
@@ -50,7 +49,7 @@ class _Controller(Block):
         return clip(demand, self.low, self.high)
 
 
-class PID(_Controller):
+class PID(_Controller, init=False):
     """y = bias + kp e + integral of ki e - kd (measurement)', within `low` and `high`.
 
     At a limit the integral is drawn back at the rate `tracking`, so it cannot wind up. Without `kp` and `tracking`, it
@@ -58,10 +57,6 @@ class PID(_Controller):
     """
 
     integral = var(start=0)
-
-    if TYPE_CHECKING:
-
-        def __init__(self, **keywords: Any) -> None: ...
 
     def build(self) -> None:
         self.y = Output(self.unit)
@@ -90,7 +85,7 @@ class PID(_Controller):
         yield der(self.integral) == drive - self.tracking * excess - abs(drive) * braking
 
 
-class SampledPID(_Controller):
+class SampledPID(_Controller, init=False):
     """A PID controller that acts at `offset + k * period`, and whose output takes effect `delay` later.
 
     Each step adds ki * period * e to the integral, but no more than takes the output to a limit. With an
@@ -101,10 +96,6 @@ class SampledPID(_Controller):
     offset: Param = param("time", default=0, ge=0, doc="time of the first step")
     delay: Param = param("time", default=0, ge=0, doc="time from a step to its effect")
     integral = discrete(start=0)
-
-    if TYPE_CHECKING:
-
-        def __init__(self, **keywords: Any) -> None: ...
 
     def build(self) -> None:
         self.y = Output(self.unit, start=self.limited(self.bias))

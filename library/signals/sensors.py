@@ -9,7 +9,7 @@ from plantwire.library.signals.arithmetic import Transfer
 from plantwire.library.signals.noise import Noise
 
 
-class Sensor(Transfer):
+class Sensor(Transfer, init=False):
     """A continuous instrument that reads `gain * u + bias` within its range, with the time constant `lag` if given."""
 
     icon = "sensor"
@@ -18,10 +18,6 @@ class Sensor(Transfer):
     low: Param = param(default=-math.inf, doc="lowest reading")
     high: Param = param(default=math.inf, doc="highest reading")
     sensed = var(doc="the value at the instrument's tip")
-
-    if TYPE_CHECKING:
-
-        def __init__(self, **keywords: Any) -> None: ...
 
     def build(self) -> None:
         if is_given(self, "lag"):

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
 
 from plantwire.blocks import (
     Block,
@@ -75,7 +74,7 @@ class Sine(Block):
         yield self.y == self.mean + self.amplitude * sin(2 * math.pi * time / self.period + self.phase)
 
 
-class Pulse(Block):
+class Pulse(Block, init=False):
     """`level` for the time `width` from `at` on, and `base` otherwise. With a `period` the pulse repeats."""
 
     icon = "pulse"
@@ -85,10 +84,6 @@ class Pulse(Block):
     at: Param = param("time", default=0, ge=0, doc="start of the first pulse")
     width: Param = param("time", gt=0)
     y = Output(unit)
-
-    if TYPE_CHECKING:
-
-        def __init__(self, **keywords: Any) -> None: ...
 
     def build(self) -> None:
         if is_given(self, "period"):

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
 
 from plantwire.blocks import Block, Equations, Input, Species, connect, param, sin, time
 from plantwire.library.equipment.boundaries import Feed, Sink
@@ -31,18 +30,14 @@ _MEDIUM = Medium(
 )
 
 
-class _FixedBed(Reactor):
+class _FixedBed(Reactor, init=False):
     """A reactor whose retention of biomass is a signal."""
-
-    if TYPE_CHECKING:
-
-        def __init__(self, **keywords: Any) -> None: ...
 
     def retain(self) -> None:
         self.alpha = Input("1", default=NOMINAL["alpha"], ge=0, le=1)  # type: ignore[assignment]
 
 
-class Digester(Block):
+class Digester(Block, init=False):
     """The inlet's COD is Sin + b sin(2 pi t / T + phase)."""
 
     time_unit = "d"
