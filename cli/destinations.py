@@ -4,7 +4,9 @@ import itertools
 import os
 import re
 from collections.abc import Iterable
+from typing import Any
 
+from plantwire.cli.console import wrote
 from plantwire.cli.failures import bad_input
 
 TABLE = (".csv", ".csv.gz", ".xlsx", ".parquet")
@@ -22,6 +24,15 @@ def check_destinations(*files: tuple[str | None, Iterable[str]], reading: Iterab
             if identity in taken:
                 raise bad_input(f"cannot write {file}: {taken[identity]}. Choose another name")
             taken[identity] = "it is named for two outputs"
+
+
+def save_and_plot(result: Any, out: str | None, plot: str | None, *paths: str) -> None:
+    """Write the files that `--out` and `--plot` ask for, and name them."""
+    if out:
+        result.save(out, *paths)
+    if plot:
+        result.plot(*paths, file=plot)
+    wrote(out, plot)
 
 
 def spare_name(file: str | None) -> str | None:

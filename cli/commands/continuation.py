@@ -5,8 +5,8 @@ from typing import Annotated
 from typer import Option
 
 from plantwire.cli import options
-from plantwire.cli.console import progress_bar, say, wrote
-from plantwire.cli.destinations import PICTURE, TABLE, check_destinations
+from plantwire.cli.console import progress_bar, say
+from plantwire.cli.destinations import PICTURE, TABLE, check_destinations, save_and_plot
 from plantwire.cli.failures import bad_input
 from plantwire.cli.rest_options import RestFlags, Starts
 from plantwire.cli.targets import load_target
@@ -44,8 +44,4 @@ def continuation(
     with progress_bar(target) as progress:
         diagram = studies.continuation(block, wrt=wrt, starts=starts, seed=seed, progress=progress, **keywords)
     say(diagram)
-    if out:
-        diagram.save(out, *paths)
-    if plot:
-        diagram.plot(*paths, file=plot)
-    wrote(out, plot)
+    save_and_plot(diagram, out, plot, *paths)

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Exit, Option
 
 from plantwire.cli import options, study_options
-from plantwire.cli.console import progress_bar, say, show_table, wrote
-from plantwire.cli.destinations import PICTURE, TABLE, check_destinations
+from plantwire.cli.console import progress_bar, say, show_table
+from plantwire.cli.destinations import PICTURE, TABLE, check_destinations, save_and_plot
 from plantwire.cli.failures import FAILED
 from plantwire.cli.study_options import paths_flag, refuse_unused, values_flag
 from plantwire.cli.targets import load_target
@@ -72,12 +72,7 @@ def ensemble(
     _check_room(simulator.model, out, stop, step, len(next(iter(varied.values()))))
     with progress_bar(target) as progress:
         found = simulator.run_many(stop, step, progress=progress, **run)
-    drawn = plot if found.ok.any() else None
-    if out:
-        found.save(out)
-    if drawn:
-        found.plot(file=drawn)
-    wrote(out, drawn)
+    save_and_plot(found, out, plot if found.ok.any() else None)
     _summarise(found)
     if found.failures:
         raise Exit(FAILED)

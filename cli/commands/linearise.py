@@ -5,8 +5,8 @@ from typing import Annotated, Any
 from typer import Option
 
 from plantwire.cli import options
-from plantwire.cli.console import say, show_table, wrote
-from plantwire.cli.destinations import PICTURE, TABLE, check_destinations
+from plantwire.cli.console import say, show_table
+from plantwire.cli.destinations import PICTURE, TABLE, check_destinations, save_and_plot
 from plantwire.cli.failures import bad_input
 from plantwire.cli.rest_options import RestFlags
 from plantwire.cli.study_options import values_by_path
@@ -58,11 +58,7 @@ def linearise(
     if isinstance(point, studies.SteadyState):
         say(f"At a steady state that is {point.verdict}:")
     _show(result.to_frame())
-    if out:
-        result.save(out)
-    if plot:
-        result.plot(plot)
-    wrote(out, plot)
+    save_and_plot(result, out, plot)
 
 
 def _show(frame: Any) -> None:

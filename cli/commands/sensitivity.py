@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from plantwire.cli import options, study_options
-from plantwire.cli.console import progress_bar, remark, say, show_table, wrote
-from plantwire.cli.destinations import PICTURE, TABLE, check_destinations
+from plantwire.cli.console import progress_bar, remark, say, show_table
+from plantwire.cli.destinations import PICTURE, TABLE, check_destinations, save_and_plot
 from plantwire.cli.failures import bad_input
 from plantwire.cli.study_options import paths_flag, refuse_unused
 from plantwire.cli.targets import load_target
@@ -89,11 +89,7 @@ def sensitivity(
             run |= place.read() | ({} if samples is None else {"samples": samples})
             study = studies.sobol_indices if method == "sobol" else studies.morris_indices
             found = study(simulator, variables, ranges, seed=seed, progress=progress, **run)
-    if out:
-        found.save(out)
-    if plot:
-        found.plot(file=plot)
-    wrote(out, plot)
+    save_and_plot(found, out, plot)
     if isinstance(found, studies.Sensitivities):
         _show_local(found, deviations)
     else:

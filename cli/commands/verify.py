@@ -6,8 +6,8 @@ import typer
 from typer import Argument, Option
 
 from plantwire.cli import options
-from plantwire.cli.console import progress_bar, say, wrote
-from plantwire.cli.destinations import PICTURE, TABLE, check_destinations
+from plantwire.cli.console import progress_bar, say
+from plantwire.cli.destinations import PICTURE, TABLE, check_destinations, save_and_plot
 from plantwire.cli.failures import FAILED
 from plantwire.cli.targets import load_target
 
@@ -86,10 +86,6 @@ def verify(
             progress=progress,
         )
     say(verification)
-    if out:
-        verification.save(out)
-    if plot:
-        verification.plot(file=plot)
-    wrote(out, plot)
+    save_and_plot(verification, out, plot)
     if not verification.ok:
         raise typer.Exit(FAILED)
