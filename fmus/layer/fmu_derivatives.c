@@ -73,7 +73,8 @@ static fmu_status read_tangents(fmu_instance *fmu, const fmu_reference *referenc
     if (!propagate(fmu))
         return fmu_say(fmu, FMU_ERROR, "there are no derivatives at this point, since the equations are singular");
     const groups at = groups_of(&fmu->model);
-    const double *origins[] = {fmu->seeds, fmu->seeds, fmu->dout, fmu->dout + at.derivatives, fmu->dout + at.indicators};
+    const double *origins[] = {fmu->seeds, fmu->seeds, fmu->dout, fmu->dout + at.derivatives,
+                               fmu->dout + at.indicators};
     for (size_t k = 0; k < count; k++) {
         const fmu_variable *variable = fmu_find(fmu, references[k]);
         if (!variable)

@@ -154,8 +154,8 @@ fmu_status fmu_complete_step(fmu_instance *fmu, bool *needs_event)
     *needs_event = crossed || pw_reached(fmu->progress.next_event, run->state.t);
     const int check = *needs_event ? -1 : pw_failed_check(run);
     if (check < 0 && passed_pole)
-        return fmu_say(fmu, FMU_WARNING, "at t = %.10g %s: the last step crossed a pole, where an equation divides by zero. "
-                       "The values from here on are wrong. Use a tighter tolerance, or co-simulation",
+        return fmu_say(fmu, FMU_WARNING, "at t = %.10g %s: the last step crossed a pole, where an equation divides "
+                       "by zero. The values from here on are wrong. Use a tighter tolerance, or co-simulation",
                        fmu->progress.time, fmu_exported.time_unit);
     if (check < 0)
         return warn_of_strays(fmu);

@@ -32,7 +32,9 @@ static inline double side_of(const piece *s, const double *gaps, int j)
 /* The gap's sign so far in this step, or else the first sign that it takes in this piece. */
 static inline double side_in_piece(const piece *s, int j)
 {
-    return s->run->sides[j] != 0 ? s->run->sides[j] : side_of(s, s->m, j) != 0 ? side_of(s, s->m, j) : side_of(s, s->b, j);
+    if (s->run->sides[j] != 0)
+        return s->run->sides[j];
+    return side_of(s, s->m, j) != 0 ? side_of(s, s->m, j) : side_of(s, s->b, j);
 }
 
 /* Whether a gap may change its sign more than once in the piece, or dip through zero between the samples. */

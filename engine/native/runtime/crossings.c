@@ -24,11 +24,15 @@ static void look(pw_run *run, double t, double *g)
     run->model->indicators(run->w, g);
 }
 
-static inline bool has_zero_crossing(const pw_run *run, int i) { return run->model->conditions[i].detection >= PW_ON_TIME; }
+static inline bool has_zero_crossing(const pw_run *run, int i)
+{
+    return run->model->conditions[i].detection >= PW_ON_TIME;
+}
 
 static inline bool has_crossed(const pw_run *run, const double *g, int i)
 {
-    return has_zero_crossing(run, i) && pw_holds(&run->model->conditions[i], g[i]) != (run->w[run->model->m + i] != 0) &&
+    return has_zero_crossing(run, i) &&
+           pw_holds(&run->model->conditions[i], g[i]) != (run->w[run->model->m + i] != 0) &&
            !(fabs(g[i]) < run->bands[i]);
 }
 
@@ -217,7 +221,8 @@ bool pw_creep(pw_run *run)
     pw_copy(step->y1, step->y0, run->stepper.size);
     memset(step->q, 0, 3 * (size_t)run->stepper.size * sizeof(double));
     double h = 8 * DBL_EPSILON * scale;
-    for (bool well = true; h <= pw_min(run->state.next_stop - t, 1e-4 * scale) && lay_line(run, derivatives, h); h *= 2) {
+    for (bool well = true; h <= pw_min(run->state.next_stop - t, 1e-4 * scale) && lay_line(run, derivatives, h);
+         h *= 2) {
         if ((well = well && line_ends_well(run)))
             good = h;
         if (model->conditions_move)

@@ -218,7 +218,8 @@ static pw_status switch_on_time(pw_run *run)
         const bool crossed = (state->ending & PW_ENDS_AT_CROSSING) && run->slack[i] > 0;
         if (!crossed && !(is_timed(&pw_model_of(run)->conditions[i]) && must_switch(run, i)))
             continue;
-        const double brief = pw_max(CHATTER_WINDOW * pw_max(fabs(state->t), 1e-3 * run->step.h), crossed ? run->blur[i] : 0);
+        const double brief =
+            pw_max(CHATTER_WINDOW * pw_max(fabs(state->t), 1e-3 * run->step.h), crossed ? run->blur[i] : 0);
         const double pause = (state->t - run->last_switch[i]) / brief;
         run->chatter_count[i] = pause <= 100 ? run->chatter_count[i] + (pause <= 1 ? 1 : 1e-3) : 0;
         run->last_switch[i] = state->t;
