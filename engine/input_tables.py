@@ -1,7 +1,6 @@
 """From a run's `inputs` to input tables: rows over time in the model's units, each column tied to a free input."""
 
 import math
-import warnings
 import weakref
 from collections.abc import Mapping
 from datetime import UTC, datetime
@@ -9,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from plantwire.blocks.errors import InputError, PlantwireWarning
+from plantwire.blocks.errors import InputError, warn_user
 from plantwire.blocks.units import ONE, SECOND, convert_column, show
 from plantwire.compose import Model
 from plantwire.compose.binding import checked_value
@@ -19,6 +18,7 @@ from plantwire.engine.diagnostics.impulses import report_impulses
 from plantwire.engine.protocol import SAME_INSTANT, InputTable
 from plantwire.engine.requests import duration
 from plantwire.files.tables import Table, by_times, match_columns, read_table
+from plantwire.files.tables.table import row_name
 
 
 class Supply(NamedTuple):
@@ -123,8 +123,6 @@ class InputTables:
                 values = convert_column(values, unit, target, f"{table.origin}: the column {name!r}", variable.path)
         for row in (values.argmin(), values.argmax()):
             if fault := variable.range_fault(values[row]):
-                from plantwire.files.tables.table import row_name
-
                 raise InputError(f"{row_name(table, int(row))}, column {name!r}: {fault}")
         return values
 
@@ -136,13 +134,12 @@ class InputTables:
     def _report_gaps(self, table: InputTable, origin: str, start: float, stop: float) -> None:
         unit, first, last = self.model.time_unit, table.times[0], table.times[-1]
         if first > start * (1 + SAME_INSTANT):
-            message = (
+            warn_user(
                 f"{origin} starts at {show(first, unit)}, after the run does. Until then its first values are held"
             )
-            warnings.warn(message, PlantwireWarning, stacklevel=5)
         if last < stop * (1 - SAME_INSTANT) < math.inf:
             message = f"{origin} ends at {show(last, unit)} and the run at {show(stop, unit)}. Its last values are held"
-            warnings.warn(message, PlantwireWarning, stacklevel=5)
+            warn_user(message)
 
 
 def seconds_after(zero: datetime, date: datetime, origin: str) -> float:

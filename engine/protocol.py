@@ -48,6 +48,17 @@ class Request(NamedTuple):
     resumed: StateRecord | None = None  # what the run goes on from, in place of solving its initial problem
     date_of_zero: datetime | None = None  # where the inputs have dates, or had them before a resumed run
 
+    @property
+    def driven(self) -> list[int]:
+        """The rows of u that the input tables drive."""
+        return [row for table in self.tables for row in table.targets.tolist()]
+
+    def with_p(self, rows: int | list[int], values: float | Array) -> "Request":
+        """The same run with other values in some rows of p."""
+        p = self.p.copy()
+        p[rows] = values
+        return self._replace(p=p)
+
 
 class Snapshot(NamedTuple):
     """All that a run needs to go on after the events of an instant, by the model's rows.
@@ -63,11 +74,6 @@ class Snapshot(NamedTuple):
     queue: Array  # a row for each delayed assignment: its time, its number among those of all actions, and its value
     history: Array  # a row for each piece: its first and last time, then five evenly spaced values for each delay
     parts: Mapping[str, Mapping[str, str]] = {}  # what each opaque part says of itself
-
-    @property
-    def driven(self) -> list[int]:
-        """The rows of u that the input tables drive."""
-        return [row for table in self.tables for row in table.targets.tolist()]
 
 
 class Status(enum.IntEnum):

@@ -158,11 +158,8 @@ def output_paths(model: Model, outputs: Iterable[str]) -> tuple[str, ...]:
 
 def plainest(model: Model, paths: Sequence[str]) -> list[str]:
     """Each path, or the name with the fewest dots under which it is published."""
-    names = {path: path for path in paths}
-    for name, path in model.system.published.items():
-        if path in names:
-            names[path] = min(names[path], name, key=lambda each: each.count("."))
-    return list(names.values())
+    system = model.system
+    return [path if path in system.published else system.shortest_name(path) for path in dict.fromkeys(paths)]
 
 
 def variable_paths(model: Model) -> list[str]:

@@ -3,20 +3,20 @@
 import contextlib
 import functools
 import importlib.metadata
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import casadi as ca
 import numpy as np
 
-from plantwire.blocks.errors import InputError, PlantwireError, PlantwireWarning, suggest
+from plantwire.blocks.errors import InputError, PlantwireError, suggest, warn_user
 from plantwire.blocks.units import ONE, parse_unit
 from plantwire.compose import Model
 from plantwire.compose.dae.dependence import reads
 from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Array
 from plantwire.engine.curves import MOST_CURVES, MOST_POINTS, curves, main_paths
+from plantwire.engine.diagnostics.failures import explain
 from plantwire.engine.protocol import Engine, Request, Statistics, Trace
 from plantwire.engine.repeats.course import Course, courses, follows_rows
 from plantwire.engine.repeats.quadrature import integral_paths, integrals, resolving, scales_of, with_integrals
@@ -225,8 +225,7 @@ class Result(Mapping[str, Array]):
         if not shown:
             raise InputError(f"{model.name} has no variable to plot")
         if len(shown) > MOST_CURVES:
-            message = f"the plot shows the first {MOST_CURVES} of {len(shown)} variables. Name fewer to see the others"
-            warnings.warn(message, PlantwireWarning, stacklevel=2)
+            warn_user(f"the plot shows the first {MOST_CURVES} of {len(shown)} variables. Name fewer to see the others")
         return plot_curves(model.name, self._curves(shown[:MOST_CURVES], MOST_POINTS), model.time_unit.text, file)
 
     def report(self, file: FilePath) -> None:
@@ -262,8 +261,6 @@ class Result(Mapping[str, Array]):
         request = self._request._replace(times=np.array([first, last]), outputs=outputs)
         trace = self._solver.engine_for(model).run(request)
         if trace.failure:
-            from plantwire.engine.diagnostics.failures import explain
-
             reason = explain(model, request.p, trace.failure)
             raise SimulationError(f"the run that integrates {paths[0]} failed. {reason}", trace.failure.time, self)
         rows = dict(zip(outputs, trace.rows.T, strict=True))

@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 
 from plantwire.blocks.block import Block
-from plantwire.blocks.errors import ModelError, located
+from plantwire.blocks.errors import ModelError
 from plantwire.blocks.variables import Role
 from plantwire.compose.assembly import scheduling
 from plantwire.compose.assembly.checks import model_checks, range_checks, timing_checks, warning_checks
@@ -148,8 +148,7 @@ def _delays(
     for target, source, duration, origin in system.statements.delays:
         delays.append(TransportDelay(places[target][1], values.of([source]), values.of([duration]), origin))
         if depends(delays[-1].duration, moving)[0]:
-            message = f"{origin.block}: in {origin.text}: the duration of a delay is made of parameters"
-            raise ModelError(located(message, origin.source))
+            raise ModelError(origin.about("the duration of a delay is made of parameters"))
     return tuple(delays)
 
 

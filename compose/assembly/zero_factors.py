@@ -6,7 +6,6 @@ from typing import Any
 
 import casadi as ca
 
-from plantwire.blocks.errors import located
 from plantwire.blocks.expressions import Expr
 from plantwire.blocks.variables import Role
 from plantwire.compose.assembly.substitution import Substitution
@@ -55,7 +54,7 @@ def zero_factor(model: Model, row: int, values_of: Callable[[Any], Array]) -> st
                 if values_of(evaluate([(factor.form, range(len(factor.slots)))], read, model.t))[0] == 0:
                     fault = _fault(system, factor, equation, system.variables[target])
                     remedy = f"Keep {_spelt(system, factor, equation)} away from 0, or give that case its own formula"
-                    return located(f"{origin.block}: in {origin.text}: {fault}. {remedy}", origin.source)
+                    return origin.about(f"{fault}. {remedy}")
     return ""
 
 

@@ -64,14 +64,14 @@ class _Diagnosis:
                     f"{block}: the condition {text} chatters: it switches back and forth without end. {remedy}", source
                 )
             case Status.ENDLESS_ACTION:
-                return _about(model.events.actions[index].origin, "it sets itself off again without end")
+                return model.events.actions[index].origin.about("it sets itself off again without end")
             case Status.NO_HISTORY:
                 duration = show(self._evaluate(model.delays[index].duration)[0], model.time_unit)
                 fault = f"a delay of {duration} reads further back than the state's history goes"
-                return _about(model.delays[index].origin, f"{fault}. Lengthen it in smaller steps, or from the start")
+                return model.delays[index].origin.about(f"{fault}. Lengthen it in smaller steps, or from the start")
             case Status.BAD_ASSIGNMENT:
                 fault = "a value that it sets is not a finite number, or its delay is below 0"
-                return self._no_number() or _about(model.events.actions[index].origin, fault)
+                return self._no_number() or model.events.actions[index].origin.about(fault)
         return self._no_number(ahead=True) or self._pole() or self._runaway()
 
     def _evaluate(self, expressions: Any, *, time: float | None = None, point: Array | None = None) -> Array:
@@ -81,7 +81,7 @@ class _Diagnosis:
 
     def _check(self, check: Check) -> str:
         if check.message == NOT_A_NUMBER:
-            return self._no_number(ahead=True) or _about(check.origin, check.message)
+            return self._no_number(ahead=True) or check.origin.about(check.message)
         block, text, source = check.origin
         if check.message.endswith(SINGULAR_LOOP):
             return located(f"{block}: in {text}: {check.message}", source)
@@ -122,7 +122,7 @@ class _Diagnosis:
                     ):
                         return cause
                     what = "not a number (NaN)" if np.isnan(values[row]) else "infinite"
-                    return _about(origins[row], f"the result is {what}{self._arguments(expressions[int(row)], point)}")
+                    return origins[row].about(f"the result is {what}{self._arguments(expressions[int(row)], point)}")
         return ""
 
     def _pole(self) -> str:
@@ -142,7 +142,7 @@ class _Diagnosis:
             return ""
         row = bisect.bisect_left(range(expressions.numel()), True, key=lambda k: reaches_pole(expressions[: k + 1]))
         fault = f"it reaches a pole, where it divides by zero{self._arguments(expressions[row], self.point)}"
-        return _about((model.equations.value_origins + model.equations.alg_origins)[row], fault)
+        return (model.equations.value_origins + model.equations.alg_origins)[row].about(fault)
 
     def _arguments(self, expression: Any, point: Array) -> str:
         rows = [row for row in reads(expression, self.symbols)[0] if row < len(self.unknowns)]
@@ -185,11 +185,7 @@ class _Diagnosis:
         escapes = abs(self.point[row]) > 1e4 * state.nominal and derivatives[row] * self.point[row] > 0
         what = "escapes to infinity" if escapes else "changes too abruptly for any step at this tolerance"
         value, rate = show(self.point[row], state.unit), show(derivatives[row], derivative.variable.unit)
-        return _about(origin, f"{state.path} {what}: it is {value}, and its rate is {rate}")
-
-
-def _about(origin: Origin, fault: str) -> str:
-    return located(f"{origin.block}: in {origin.text}: {fault}", origin.source)
+        return origin.about(f"{state.path} {what}: it is {value}, and its rate is {rate}")
 
 
 def _largest(residuals: Array, origins: Sequence[Origin]) -> str:

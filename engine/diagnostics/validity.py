@@ -65,9 +65,7 @@ def switches(model: Model) -> list[int]:
 
 def switched_on(request: Request, rows: list[int]) -> Request:
     """The same request, with the validity checks in the given `rows` of p switched on."""
-    p = request.p.copy()
-    p[rows] = 1
-    return request._replace(p=p)
+    return request.with_p(rows, 1)
 
 
 def switch_of(model: Model, status: Status, culprit: int) -> int | None:

@@ -47,9 +47,7 @@ class Plan(NamedTuple):
 
     def single(self, run: int) -> Request:
         """The request of one run."""
-        p = self.request.p.copy()
-        p[self.rows] = self.values[run]
-        return self.request._replace(p=p)
+        return self.request.with_p(self.rows, self.values[run])
 
 
 def split(model: Model, params: Any) -> tuple[dict[str, Any], dict[str, Array]]:

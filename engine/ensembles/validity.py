@@ -48,7 +48,7 @@ class Departures:
         plan = self._plan
         outside = ranges.outside(plan.request.p, plan.rows, plan.values) if ranges else []
         if ranges and (runs := [run for run in outside if run not in refused]):
-            self._tell(runs, "\n".join(ranges.violations(plan.single(runs[0]).p)))
+            self._tell(runs, "\n".join(ranges.violations(plan.single(runs[0]).p, plan.request.start)))
         for row, stopped in self._runs.items():
             if runs := sorted(set(stopped) - set(refused)):
                 request = switched_on(plan.single(runs[0]), [row])

@@ -77,7 +77,7 @@ def _caveats(interface: Interface) -> Iterator[str]:
         fault = f"the default of {listing(derived)} follows parameters, but an FMU's input has one start value"
         yield f"{fault}. Set it along with those parameters, or give it an equation"
     if not interface.unset and any(each.switch is None for each in model.warnings):
-        yield from ParameterRanges(model).violations(model.defaults)
+        yield from ParameterRanges(model).violations(model.defaults, 0.0)
 
 
 def _time_unit(model: Model, text: str) -> Unit:

@@ -61,9 +61,7 @@ class Experiment(NamedTuple):
 
     def at(self, values: Array) -> Request:
         """The request for some values of all unknowns."""
-        p = self.request.p.copy()
-        p[self.directions.rows] = values[self.unknowns]
-        return self.request._replace(p=p)
+        return self.request.with_p(self.directions.rows, values[self.unknowns])
 
 
 class Wishes(NamedTuple):

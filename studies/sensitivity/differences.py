@@ -42,8 +42,7 @@ def _slope(runner: Runner, request: Request, middle: Array, row: int, step: floa
     faults: list[Exception] = []
 
     def change(steps: int) -> Array | None:
-        moved = request._replace(p=request.p.copy())
-        moved.p[row] += steps * step
+        moved = request.with_p(row, request.p[row] + steps * step)
         try:
             if fault := variable.range_fault(moved.p[row]):
                 raise InputError(fault)

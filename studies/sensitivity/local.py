@@ -237,9 +237,9 @@ def _scales_by_path(model: Model, request: Request, found: Directions) -> dict[s
 def _just_above_zero(model: Model, request: Request, row: int) -> Request:
     """The request with a zero delay made slightly positive, since its derivative exists only from above."""
     unit, wait = model.parameters[row].unit, 1e-9 * request.times[-1]
-    p = request.p.copy()
-    p[row] = model.time_unit.convert(wait, unit) if unit and unit.dimensions == model.time_unit.dimensions else wait
-    return request._replace(p=p)
+    if unit and unit.dimensions == model.time_unit.dimensions:
+        wait = model.time_unit.convert(wait, unit)
+    return request.with_p(row, wait)
 
 
 def _states(model: Model) -> list[str]:

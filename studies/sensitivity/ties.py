@@ -45,8 +45,7 @@ def _differs_beside(
     noise, slopes = 100 * tolerances(model, request, values), _KINK * np.fmax.reduce(np.abs(responses), axis=0)
     differs = np.zeros(values.shape, bool)
     for side in (_NUDGE, -_NUDGE):
-        moved = request._replace(p=request.p.copy())
-        moved.p[row] += side * scale
+        moved = request.with_p(row, request.p[row] + side * scale)
         if not model.parameters[row].range_fault(moved.p[row]):
             trace, there = engine.sensitivities(moved, [row], [scale])
             if not trace.failure:
