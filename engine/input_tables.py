@@ -22,7 +22,7 @@ from plantwire.files.tables.table import row_name
 
 
 class Supply(NamedTuple):
-    """An input table, and what messages call it. A constant has no name, since no run can outlast it."""
+    """An input table, and its name in messages. A constant has no name, because it cannot end before the run."""
 
     table: InputTable
     origin: str = ""

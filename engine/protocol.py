@@ -13,10 +13,10 @@ from plantwire.compose.dae.model import Array
 from plantwire.files.states import StateRecord
 
 Progress = Callable[[float], None]
-"""Is told now and then which fraction of the work is done."""
+"""A callback that is called now and then with the fraction of the work that is done."""
 
 SAME_INSTANT = 5e-12
-"""Instants that differ by less than this fraction are one. In the runtime it is `PW_SAME`."""
+"""Times that differ by less than this fraction count as the same instant. In the runtime it is `PW_SAME`."""
 
 
 class InputTable(NamedTuple):
@@ -132,7 +132,7 @@ class Trace(NamedTuple):
     statistics: Statistics
     event_log: Callable[[], list[EventRecord]]
     failure: Failure | None
-    ties: tuple[int, ...] = ()  # with sensitivities: the rows of p that move an event off another, or off a row
+    ties: tuple[int, ...] = ()  # with sensitivities: rows of p that would separate coinciding events or rows
     snapshot: Callable[[], Snapshot] | None = None
 
 

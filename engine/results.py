@@ -50,7 +50,7 @@ class ErrorEstimate(NamedTuple):
 
 
 class Solver(NamedTuple):
-    """What made a run, and so can repeat it: its engine, and a way to one of that kind for a derived model."""
+    """What is needed to repeat a run: its engine, and a function that makes such an engine for a derived model."""
 
     engine: Engine
     engine_for: Callable[[Model], Engine]
@@ -290,7 +290,7 @@ class Result(Mapping[str, Array]):
         return curves(self._model, rows, self._courses(paths, most) if len(self.time) else {}, most)
 
     def _swings(self, paths: Sequence[str]) -> list[str] | None:
-        """The variables of which one instant gives a false picture. None where that cannot be known."""
+        """The variables that oscillate, so that their value at one instant misleads. None if that cannot be known."""
         found = self._courses(paths, 1000)
         if any(each.doubt for each in found.values()):
             return None
@@ -298,7 +298,7 @@ class Result(Mapping[str, Array]):
         return [path for path, each in found.items() if each.swings and np.ptp(each.extremes) > noise[path]]
 
     def _means(self, paths: Sequence[str]) -> dict[str, float]:
-        """Empty where the repeat fails, as it may just before a failure of the run itself."""
+        """The mean of each variable. Empty if the repeat fails, as it may near a failure of the run itself."""
         first, last = self._interval(None, None)
         try:
             found = self._integrals(paths, first, last) / (last - first) if paths else np.zeros(0)

@@ -107,7 +107,7 @@ class Runner:
             tables, date = runner._tables.of(inputs, hold, start, math.inf if is_open_ended else rows[-1], date)
         if params and inputs is not None:
             fed = {row for table in tables for row in table.targets.tolist()}
-            # A file of all parameters repeats the inputs' defaults, and those give way to a table.
+            # A file of all parameters repeats the inputs' defaults. Only a changed value conflicts with a table.
             places = {path: model.settable[path] for path in params if path in model.settable}
             changed = [
                 path for path, row in places.items() if p[row] != model.defaults[row] and params[path] is not None
@@ -151,7 +151,7 @@ class Runner:
             return requests.given_times(self.model, times, start)
         try:
             return self._grid(stop, step, width, start)
-        except TypeError:  # an argument that cannot be remembered
+        except TypeError:  # an argument that cannot be hashed, and so not cached
             return requests.output_times(self.model, stop, step, width, start)
 
     def bound(self, params: Mapping[str, Any]) -> tuple["Runner", Array]:

@@ -1,4 +1,4 @@
-"""A steady start is compiled for the model's own parameters and inputs, and a run may have others."""
+"""Steady starts for runs whose parameters or inputs differ from those for which the model was compiled."""
 
 import collections
 import functools
@@ -39,7 +39,7 @@ Runner = TypeVar("Runner", bound=_Runs)
 
 
 class SteadyStarts(Generic[Runner]):
-    """Sees that each run starts where the plant comes to rest, with another compilation where that takes one."""
+    """Makes each run start at the steady state that the plant settles to, and recompiles the model if need be."""
 
     def __init__(self, runner: Runner, build: Callable[[Model], Runner]) -> None:
         self.own, self._build, self._lock = runner, build, threading.Lock()
@@ -108,7 +108,7 @@ class SteadyStarts(Generic[Runner]):
 
 
 def _doubt(start: _Start) -> str:
-    """What a user should know of a start that is at rest, but where no run would stay or arrive."""
+    """A warning for a steady start that no run could reach, or at which none would stay; else an empty string."""
     system, y = start
     if y is None:
         return ""

@@ -1,9 +1,9 @@
-"""What a solver's step must resolve, although its error estimate may not see it.
+"""Features: what a solver's step must resolve, although its error estimate may not see it.
 
 An error estimate compares values at a few points of a step, so a long step can pass over a narrow pulse, a short
-excursion past a limit, or a pole. But each of those comes from one elementary function, whose argument shows it from
-afar: the exponent of a bell, the angle of a wave, the divisor of a pole, the gap between the two sides of a corner.
-The engines therefore watch those arguments.
+excursion past a limit, or a pole. But each of those comes from one elementary function, whose argument changes smoothly
+and so gives early warning: the exponent of a bell, the angle of a wave, the divisor of a pole, the gap between the two
+sides of a corner. The engines therefore limit their steps by those arguments.
 """
 
 import itertools
@@ -19,7 +19,7 @@ from plantwire.compose.dae.poles import divisors_of
 from plantwire.compose.flat.forms import rows_of
 
 LARGEST_DETERMINANT = 8
-"""The determinant of a nonlinear loop is watched up to this many unknowns. Its expression grows too fast beyond."""
+"""The determinant of a nonlinear loop is a feature up to this many unknowns. Beyond, its expression is too large."""
 
 HIGH_POWER = 4
 """From this degree on, the power of a wave is a train of pulses."""
@@ -32,7 +32,7 @@ class Features(NamedTuple):
     """Columns of expressions. An entry is NaN while it lies in a branch that is not chosen."""
 
     divisors: SX  # a step changes each by a bounded factor, and so never its sign
-    determinants: SX  # of nonlinear loops, which are zero where two solutions meet. They are watched as divisors are
+    determinants: SX  # of nonlinear loops: zero where two solutions meet, and treated like divisors
     exponents: SX  # as divisors, but near zero a step may change each by a bounded amount
     angles: SX  # a step changes each by a bounded amount
     timed_corners: SX  # gaps that follow the time, and read no state. A step ends where a gap changes its sign
@@ -75,7 +75,7 @@ def features(model: Dae) -> Features:
         elif code in _POWERS and graph.moves[operands[1]]:
             add("exponents", k, operands[1], factor=ca.log(graph.value(operands[0])))
         elif code in (ca.OP_SQRT, *_POWERS) and is_timed:
-            # Not so for a state under a root, which may rest at zero in the solver's noise.
+            # Only a root of the time counts. A state under a root may rest at zero, within the solver's noise.
             add("divisors", k, operands[0])
     for k, base, degree in _high_powers(graph):
         # Near its peak at 1, b**n is a bell with this exponent.
@@ -175,5 +175,5 @@ def follows_time(model: Dae, found: Features) -> bool:
 
 
 def starts_steady(model: Dae) -> bool:
-    """Whether a state is to start at rest. It could never get to a root that lies beyond a pole."""
+    """Whether a state starts at steady state. A root beyond a pole, which no run can reach, is then refused."""
     return any(model.states[row].steady for row in model.initial.free if row < len(model.states))

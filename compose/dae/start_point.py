@@ -79,7 +79,7 @@ def start_point(model: Dae) -> StartPoint:
 
 
 def _solved(system: InitialSystem) -> tuple[Array, bool]:
-    """A guess tells on which side of a pole its unknown is. One that has no guess is sought on both sides."""
+    """Solve on the guesses' side of each pole. Unknowns without a guess are tried with both signs."""
     is_open = np.array([each.guess is None for each in system.variables])
     for factor in (1, -1, 100, -100) if is_open.any() else (1,):
         y, is_solved = newton(system, np.where(is_open, factor, 1) * system.guess)

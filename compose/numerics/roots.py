@@ -1,4 +1,4 @@
-"""Two ways to a point of rest, neither of which passes a pole: Newton's method, and following the plant's motion."""
+"""Two ways to a steady state, neither of which crosses a pole: Newton's method, and integration in time."""
 
 from typing import Any, NamedTuple
 
@@ -9,11 +9,11 @@ from plantwire.compose.numerics.factors import Array, Factors, plus_diagonal
 
 MOST_STEPS = 90
 COARSE = 0.02
-"""The tolerance of a motion that only has to bring Newton's method near some root."""
+"""The tolerance of an integration that only has to bring Newton's method near some root."""
 
 
 class Arrival(NamedTuple):
-    """The root near which a motion ended, if `is_solved`. Unless it `rests` there, it circles or runs off."""
+    """The root near which an integration ended, if `is_solved`. Unless it `rests`, it oscillates or diverges."""
 
     y: Array
     is_solved: bool
@@ -81,9 +81,10 @@ def _tidied(equations: Equations, y: Array) -> tuple[Array, bool]:
 
 
 def _only_seems_solved(equations: Equations, y: Array) -> bool:
-    """Where slopes are vast, a trace of one unknown could put each equation right, and yet not all of them at once.
+    """Whether the residuals are small only beside a huge Jacobian, while y is not a root.
 
-    Beside a pole a trace would do too, but it is as large as the distance from the pole.
+    Then a tiny change of one unknown could satisfy each equation alone, but the Newton step for all of them is large.
+    Near a pole the step is tiny too, but as large as the distance from the pole.
     """
     residual = equations.residual(y)
     if not residual.any():
@@ -102,7 +103,7 @@ def _only_seems_solved(equations: Equations, y: Array) -> bool:
 
 
 def rescale(equations: Equations, y: Array) -> bool:
-    """Scale each unknown that is small at y, but clear of its error, by its value. True if there is one."""
+    """Scale each unknown that is small at y, but well above its error, by its value. True if there is one."""
     if not len(y):
         return False
     matrix = equations.jacobian(y)
@@ -126,7 +127,7 @@ def is_in_a_continuum(equations: Equations, y: Array) -> bool:
     solve = Factors(matrix, sizes, least=1e-10)
     for attempt in range(4):
         move = 1e-3 * sizes * random.uniform(-1, 1, len(y))
-        if attempt < 2:  # only along the directions that are open, since the others may be stiff
+        if attempt < 2:  # only along the null space, since the other directions may be stiff
             move -= solve(matrix @ move)
         other, found = newton(equations, equations.towards(y, y + move))
         if found and 1e-5 < np.max(np.abs(other - y) / sizes) < 0.1:
@@ -148,7 +149,7 @@ def is_on_a_fold(equations: Equations, y: Array) -> bool:
 
 def follow(equations: Equations, y: Array, *, positive: Any = ()) -> Arrival:
     """Where a run from y ends. If some unknowns turn out small there, they are rescaled and the run is repeated."""
-    most = max(100, min(2000, 100_000 // max(len(y), 1)))  # close steps; a large plant goes on in coarse ones sooner
+    most = max(100, min(2000, 100_000 // max(len(y), 1)))  # accurate steps; a large plant turns to coarse ones sooner
     for _ in range(3):
         end = middle = settle(equations, y, rtol=1e-4, most=most, positive=positive)
         if not equations.misfit(end).max(initial=0) < 1e-7:
@@ -158,15 +159,16 @@ def follow(equations: Equations, y: Array, *, positive: Any = ()) -> Arrival:
             break
     gaps = [np.abs(each - root) / (np.abs(root) + SMALL * equations.scale) for each in (y, middle, end)]
     is_near = gaps[2].max(initial=0) < COARSE or equations.misfit(end).max(initial=0) < 1e-6
-    # A front that passes down a long line of tanks can use up all steps, while the plant draws steadily nearer.
+    # A front that travels down a long line of tanks can use up all steps, although the plant is converging.
     is_nearing = gaps[2].sum() < 0.99 * gaps[1].sum() < 0.99**2 * gaps[0].sum()
     return Arrival(root, is_solved, is_solved and bool(is_near or is_nearing))
 
 
 def settle(equations: Equations, y: Array, *, rtol: float = COARSE, most: int = 500, positive: Any = ()) -> Array:
-    """Follow mass * y' = residual(y) until it rests, or for `most` steps. The rows `positive` count however small.
+    """Integrate mass * y' = residual(y) to a steady state, or for `most` steps.
 
-    The method is RODAS3 of Sandu et al., "Benchmarking stiff ODE solvers for atmospheric chemistry problems II", 1997.
+    The rows `positive` are kept accurate however small they are. The method is RODAS3 of Sandu et al., "Benchmarking
+    stiff ODE solvers for atmospheric chemistry problems II", 1997.
     """
     mass, low, high = equations.mass, equations.low, equations.high
     fineness = np.ones(len(y))
@@ -192,7 +194,7 @@ def settle(equations: Equations, y: Array, *, rtol: float = COARSE, most: int = 
         trial = np.clip(after, low, high)
         found, sizes = equations.residual(trial), np.maximum(weights, np.abs(trial))
         errors, moved = (np.abs(fourth) + np.abs(trial - after)) / sizes, (mass * np.abs(trial - y) / sizes).max()
-        # A long implicit step damps a small growing motion, so the error must be small beside the motion too.
+        # A long implicit step damps a small growing mode, so the error must also be small beside the change.
         error = (mass * errors).max() / (min(rtol, 0.02 * moved + 1e-9) if rtol < COARSE else rtol)
         # An algebraic unknown may jump at a switch, and then no shorter step helps.
         may_jump = moved < 1e-10
@@ -202,7 +204,7 @@ def settle(equations: Equations, y: Array, *, rtol: float = COARSE, most: int = 
             continue
         jacobian = equations.jacobian(trial)
         reached = _algebraic_factors(equations, trial, jacobian)
-        # A state that changes its sign against its rate has escaped to infinity, and come back from the other side.
+        # A state that changes its sign against its derivative has gone through infinity.
         escapes = (mass > 0) & (np.abs(trial - y) > sizes) & (residual * y > 0) & (found * y > 0)
         is_on_branch = may_jump or _is_same_branch(branch, reached, mass)
         if escapes.any() or not is_on_branch or equations.safe_fraction(y, trial - y) < 1:
@@ -224,7 +226,7 @@ def consistent(equations: Equations, y: Array) -> tuple[Array, bool]:
 
 
 class _StatesHeld(Equations):
-    """Equations in which each state's own says that it keeps its value."""
+    """The equations, with that of each state replaced by one that holds the state at its value."""
 
     def __init__(self, equations: Equations, y: Array) -> None:
         vars(self).update(vars(equations))
@@ -246,7 +248,7 @@ def _algebraic_factors(equations: Equations, y: Array, matrix: Any) -> Factors |
 
 
 def _is_same_branch(before: Factors | None, after: Factors | None, mass: Array) -> bool:
-    """Along one root of the algebraic equations their determinant keeps its sign, and it shrinks as another nears."""
+    """Whether a step stayed on its branch of the algebraic equations: the determinant neither flips nor collapses."""
     if before is None or after is None or before.is_singular or after.is_singular:
         return True
     return before.sign == after.sign and before.log_size - after.log_size < 0.7 * np.sqrt((mass == 0).sum())

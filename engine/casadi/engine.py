@@ -121,7 +121,7 @@ class CasadiRun:
         return self.reader(paths)().copy()
 
     def reader(self, paths: tuple[str, ...] | None) -> Callable[[], Array]:
-        """What gives the present values of some variables, or the whole point, in an array that is used again."""
+        """A function that returns the present values of `paths`, or the whole point. It reuses its array."""
         if paths is None:
             return self._run.w[self._run.at[Vec.POINT]].view
         if paths not in self._readers:
@@ -197,7 +197,7 @@ class CasadiRun:
             if not has_arrived:
                 stop = stop if reached(stop, time) else time
             elif through and state.is_near_crossing and not reached(state.horizon, now):
-                # A zero crossing that only rounding puts after this instant belongs to it.
+                # A zero crossing that lies after this instant only because of rounding is handled at this instant.
                 stop = time * (1 + SAME_INSTANT)
                 if stop <= now * (1 + 1e-15):
                     return

@@ -25,7 +25,7 @@ def column(parts: Iterable[Any]) -> Any:
 
 
 def jacobian_of(expressions: Any, symbols: Any) -> Any:
-    """A Jacobian in which an infinite slope, as that of sqrt at zero, counts as none."""
+    """A Jacobian whose infinite entries, such as the derivative of sqrt at zero, are replaced by 0."""
     # In forward mode a branch that is not chosen cannot spoil the result with NaN.
     jacobian = ca.jacobian(expressions, symbols, {"allow_reverse": symbols.numel() > _LARGEST_FORWARD})
     if not jacobian.nnz():
@@ -85,7 +85,7 @@ class Functions:
         """The functions that every run needs, by name."""
         model = self.model
         clocks = [model.events.actions[k] for k in self.clocked]
-        # A timed condition gives its instant in place of its indicator.
+        # A time event's condition gives the time of the event, in place of the value of its indicator.
         indicators = [
             -each.slope * ca.substitute(each.indicator, model.t, ca.SX(0)) if each.slope else each.indicator
             for each in model.events.conditions
@@ -117,7 +117,7 @@ class Functions:
 
     @functools.cached_property
     def noise(self) -> Any:
-        """How far each zero-crossing function is blurred by rounding."""
+        """A function that estimates the rounding error of each zero-crossing function."""
         moving = self.w[: self.at[Vec.U].stop]
         indicators = column(self.model.events.conditions[k].indicator for k in self.crossing_rows)
         return self.of([1e-14 * ca.mtimes(ca.fabs(jacobian_of(indicators, moving)), ca.fabs(moving))])

@@ -1,4 +1,4 @@
-"""Transport delays: what they were fed with is kept as one quartic for each interval, and read back as inputs."""
+"""Transport delays. Their inputs are stored as one quartic for each interval, and read back as model inputs."""
 
 import bisect
 import copy
@@ -10,7 +10,7 @@ from plantwire.engine.casadi.flow import NODES, TO_POWERS
 from plantwire.engine.protocol import SAME_INSTANT
 
 MOST_PIECES = 8
-"""An interval reads no more pieces than this, so that it cannot pass over a detail that took several to record."""
+"""An interval reads at most this many pieces, so it cannot skip a detail that took several pieces to record."""
 
 SPARE = 65_536
 """So many numbers of the history are kept beyond need, for a delay that is lengthened later."""
@@ -40,13 +40,13 @@ class History:
         return np.column_stack([[-np.inf, *self._ends[:-1]], self._ends, samples])[0 if self._is_whole else 1 :]
 
     def copy(self) -> "History":
-        """One that goes its own way from here."""
+        """A copy that can be extended without changing this history."""
         twin = copy.copy(self)
         twin._ends, twin._quartics = self._ends.copy(), self._quartics.copy()
         return twin
 
     def record(self, end: float, samples: Array) -> None:
-        """Add an interval, from a row of samples for each of its nodes."""
+        """Add an interval. `samples` has one row of the delays' inputs for each node of the interval."""
         self._ends.append(end)
         self._quartics.append((TO_POWERS @ samples).T.tolist())
         spare = 2 + SPARE // (2 + 5 * len(self.durations))
@@ -55,15 +55,15 @@ class History:
             del self._ends[:stale], self._quartics[:stale]
 
     def last(self) -> Array:
-        """What was fed in at the end of the last piece."""
+        """The inputs of the delays at the end of the last piece."""
         return np.array([sum(each) for each in self._quartics[-1]])
 
     def read(self, now: float, *, after: bool) -> list[float]:
-        """What the delays give at a time. Where they jump, `after` chooses the later value."""
+        """The outputs of the delays at a time. Where one jumps, `after` chooses the value after the jump."""
         return [self._value(j, now, after) for j in range(len(self.durations))]
 
     def longest_interval(self, now: float) -> float:
-        """An interval reads only what is recorded."""
+        """The longest interval from `now` that reads only recorded pieces, and no more than MOST_PIECES."""
         spans = []
         for duration in self.durations:
             last = self._piece(now - duration, now, True) + MOST_PIECES - 1
@@ -71,12 +71,12 @@ class History:
         return min(spans)
 
     def quartics(self, now: float, h: float) -> Array:
-        """For each delay, the coefficients of what it gives through an interval."""
+        """For each delay, the coefficients of the quartic that gives its output over an interval."""
         samples = np.array([self.read(now + h * node, after=node == 0) for node in NODES.tolist()])
         return np.transpose(TO_POWERS @ samples)
 
     def fits(self, now: float, h: float, rtol: float, atol: float) -> bool:
-        """Whether `quartics` follows each piece that the interval reads."""
+        """Whether `quartics` matches, within the tolerances, each stored piece that the interval reads."""
         for j, (duration, quartic) in enumerate(zip(self.durations, self.quartics(now, h), strict=True)):
             first, last = self._piece(now - duration, now, True), self._piece(now + h - duration, now + h, False)
             edges = np.array([now, *(end + duration for end in self._ends[first:last]), now + h])

@@ -22,14 +22,14 @@ from plantwire.engine.snapshots import names_of
 MOST_EVENT_ITERATIONS = 1000
 MOST_START_ITERATIONS = 200
 AGREEMENT = 1e-6
-"""Start values that were not needed must agree with the equations to this fraction, or to the tolerance if wider."""
+"""Redundant start values must agree with the equations to this fraction, or to the tolerance if that is wider."""
 
 CHATTER_LIMIT = 10
-ZENO_LIMIT = 2  # where the switch sets off an action
+ZENO_LIMIT = 2  # the limit of the chattering counter for a condition that triggers an action
 CHATTER_WINDOW = 1e-10
-"""A condition chatters once it switches so often in a row, each time within this fraction of the time.
+"""A switch within this fraction of the time after the last one adds 1 to the condition's chattering counter.
 
-A switch that takes up to a hundred times as long counts for a thousandth.
+A switch that takes up to a hundred times as long adds a thousandth, and a slower one resets the counter.
 """
 
 _DISCONTINUITY = -1
@@ -120,7 +120,7 @@ class Instants:
         has_rows = bool(state.given) or reached(state.next_row, self.now)
         has_event = bool(state.crossed) or reached(state.next_event, self.now)
         if has_rows and (state.crossed or state.is_near_crossing):
-            # A table's own value decides whether it is past a threshold, not the rounded line that led up to it.
+            # At a row of a table, the row's exact value decides a condition, not the rounded line that led up to it.
             state.crossed |= dict.fromkeys(state.crossed.keys() & self.functions.on_time, 0.0)
             has_event, self._is_settled = True, False
         if has_rows or has_event:
@@ -143,7 +143,7 @@ class Instants:
         return is_solved
 
     def rescale(self) -> None:
-        """Fit the scales of the algebraic equations to the present point. The integrator's QR does not pivot."""
+        """Scale the algebraic equations for the present point, because the integrator's QR does not pivot."""
         if self.model.algebraics:
             self.state.row_sizes = self._solvers["algebraic"].row_sizes()
 
@@ -170,7 +170,7 @@ class Instants:
         raise Stopped(Status.CHATTERING, switched[-1]) if switched else Stopped(Status.NO_START)
 
     def _match_delays(self) -> bool:
-        """At the start each delay gives what it is fed. Returns whether that was so already."""
+        """Set each delay's output to its input, as the start requires. Returns whether they already agreed."""
         if not self.delayed:
             return True
         fed = np.nan_to_num(self.call["sources"](), nan=1, posinf=1, neginf=1)
@@ -221,7 +221,7 @@ class Instants:
             self.w[self.at[Vec.PRE]] = self.call["remembered"]()
 
     def _out_of_line(self, rows: Iterable[int]) -> list[int]:
-        """The conditions that must switch. One that has just crossed keeps its value within its slack."""
+        """The conditions that must switch. One that has just crossed stays while its indicator is near zero."""
         values, modes, now = self.call["indicators"]().tolist(), self.m.tolist(), self.now
         wrong = []
         for row in rows:
@@ -246,7 +246,7 @@ class Instants:
         return switched
 
     def _switch_on_time(self) -> None:
-        """Switch the conditions whose own time has come: those that crossed, and the timed ones."""
+        """Switch the conditions whose zero crossing was located at this instant, and those of time events."""
         state, now = self.state, self.now
         timed = self._out_of_line(self.functions.timed) if self.functions.timed else []
         for row in sorted([*state.crossed, *timed]):
@@ -265,7 +265,7 @@ class Instants:
             self._is_settled = False
 
     def _settle(self) -> None:
-        """Bring z and the conditions into line."""
+        """Solve for z and update the conditions in turn, until they are consistent."""
         if self._is_settled:
             return
         for attempt in range(MOST_EVENT_ITERATIONS + len(self.m)):
@@ -321,7 +321,7 @@ class Instants:
             due = [action for action, was, holds in zip(actions, before, state.triggered, strict=True) if holds > was]
             if not due:
                 return
-            # Zeno behaviour, as of a bouncing ball, must stop the run before rounding makes it miss one.
+            # Zeno behaviour, as of a bouncing ball, must stop the run before rounding makes it miss an event.
             if rapid := [row for row in state.crossed if state.switches[row][1] >= ZENO_LIMIT]:
                 raise Stopped(Status.CHATTERING, rapid[0])
             self._remember()
@@ -330,7 +330,7 @@ class Instants:
         raise Stopped(Status.ENDLESS_ACTION, due[-1])
 
     def _propagate_discontinuity(self, *, only_jumps: bool) -> None:
-        """A break in what a transport delay is fed with is a stop when it comes out."""
+        """Schedule an event for the time at which a jump or corner of a delay's input reaches its output."""
         if not self.history:
             return
         last = self.history.last()

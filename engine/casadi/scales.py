@@ -15,12 +15,12 @@ SMALL = 1e-2  # a state is small below this fraction of its nominal value
 DECAYED = 1e-3  # and has decayed at this fraction of its scale
 LEAST = 1e-60  # the least scale, as a fraction of the nominal value
 LEAST_ASSUMED = 1e-16  # the same for a state that starts from zero, or nears a pole
-NUDGE = 1e-11  # a disturbance so small that a function is straight, and so large that it rounds in another way
+NUDGE = 1e-11  # a relative change too small to show curvature, but large enough to change the rounding
 BUILT_UP = 1e-14  # the relative error that rounding builds up in a state
 
 
 class Scales:
-    """Works on one run, and leaves its point w as it was."""
+    """Finds the scales for one run. Its methods leave the run's point w as they found it."""
 
     def __init__(self, run: Instants, poles: slice) -> None:
         self._run, self._poles, self._x = run, poles, run.at[Vec.X]
@@ -30,7 +30,7 @@ class Scales:
         self._scatter = random.uniform(0.5, 1, (2, self._moving.stop)) * random.choice([-1, 1], (2, self._moving.stop))
 
     def remember(self) -> None:
-        """The present point is part of the solution."""
+        """Note the present point, which has been accepted, in the largest sizes of the states."""
         state, x = self._run.state, self._run.w[self._x]
         if state.peaks is None:
             state.least_scales = np.where(self._nominal != 1, self._nominal, LEAST_ASSUMED) * (x == 0)
@@ -61,14 +61,14 @@ class Scales:
         return np.concatenate([scales, run.functions.scales[len(scales) :]])
 
     def rounding_noise(self, call: Call) -> Array:
-        """How far a function's values are blurred by its own rounding."""
+        """Estimate the rounding error of a function's values, from a second difference."""
         sizes = np.abs(self._run.w[self._moving])
         sizes[0] = max(sizes[0], self._run.request.times[-1])
         ahead, behind = (self._beside(call, sign * NUDGE * self._scatter[0] * sizes) for sign in (1, -1))
         return np.asarray(np.nan_to_num(4 * np.abs(ahead - 2 * call() + behind), posinf=0))
 
     def total_noise(self, call: Call, errors: Array) -> Array:
-        """The same, with what it inherits from errors in y of the given size."""
+        """The rounding error of a function's values, or the effect of `errors` in y on them if that is larger."""
         sizes = BUILT_UP * np.abs(self._run.w[self._moving])
         sizes[self._run.at[Vec.Y]] += errors
         changes = [self._beside(call, scatter * sizes) - call() for scatter in self._scatter]
@@ -83,7 +83,7 @@ class Scales:
         return values
 
     def _clear_of_poles(self, scales: Array, size: Array) -> Array:
-        """Errors within the tolerances of small states must change no divisor by much more than the relative one."""
+        """Lower the scales of small states, so that their errors change no divisor by much more than rtol."""
         run, atol = self._run, self._run.request.atol
         near = run.functions.near_poles & (size < DECAYED * scales)
         if not near.any():

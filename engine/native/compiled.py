@@ -22,7 +22,7 @@ from plantwire.engine.snapshots import names_of, snapshot_of
 _METHODS = {"auto": -1, "rodas5p": 0, "dopri5": 1}
 
 _WORK_PER_CALL = 2_000_000
-"""Steps times the size of w. The runtime returns after about this much, so that Ctrl-C and progress get their turn."""
+"""The runtime returns after this much work (steps times the size of w), to allow Ctrl-C and progress reports."""
 
 
 class Columns(NamedTuple):
@@ -84,7 +84,7 @@ class CompiledModel:
         return Failure(Status(job.status), self.culprit(job.status, job.culprit), job.t, self.point(job))
 
     def culprit(self, status: int, index: int) -> int:
-        """The runtime's number for what is at fault, as the model counts."""
+        """Turn the runtime's index of a failure's cause into the model's: an assignment's becomes its action's."""
         return self._action_of_assignment[index] if status == Status.BAD_ASSIGNMENT else index
 
     def point(self, job: Job) -> Array:

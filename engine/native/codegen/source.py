@@ -36,7 +36,7 @@ Variant = Literal["model", "lanes", "tangents"]
 DIRECTIONS = 8
 
 _LARGEST_FORWARD = 400
-"""Up to this size a Jacobian is taken in forward mode, where a branch that is not chosen cannot spoil it with NaN."""
+"""Up to this size a Jacobian is taken in forward mode, where a NaN in an inactive branch cannot spoil it."""
 
 
 class Linearised(NamedTuple):

@@ -103,7 +103,7 @@ static inline void store_lane(const step_t *step, int at, pw_run *run)
     run->step.stiffness = step->stiffness[at];
 }
 
-/* Lanes that wait for the other method stand still meanwhile. The method that more of them want goes first. */
+/* Attempt steps with the method that most lanes want. Lanes that want the other method wait for their turn. */
 static void run_lanes(pw_ensemble *ensemble, lane_t *lanes, step_t *step)
 {
     bool waiting[PW_LANES] = {false};

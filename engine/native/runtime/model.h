@@ -14,7 +14,7 @@
 
 typedef void pw_function(double *w, double *out);
 
-/* A square sparse matrix by columns, with no gap on its diagonal, and an order of columns that makes little fill. */
+/* A square sparse matrix in compressed columns, with a full diagonal, and a column order that gives little fill-in. */
 typedef struct {
     int n;
     const int *starts, *rows, *order;
@@ -28,7 +28,7 @@ typedef struct {
     pw_pattern pattern;
     const int *unknowns;
     int ndivisors, ndeterminants;
-    bool keeps_side; /* a root beyond a pole is no solution: a state that is to start at rest could never get there */
+    bool keeps_side; /* reject a root beyond a pole, which a steady start could never reach */
 } pw_problem;
 
 /* The arguments of the model's sharp functions, which a step must resolve. `evaluate` gives the divisors, exponents and
@@ -44,10 +44,10 @@ typedef struct {
 } pw_features;
 
 typedef enum {
-    PW_AT_EVENTS, /* only events move the indicator */
-    PW_RISING,    /* the function gives an instant, from which on the condition holds */
-    PW_FALLING,   /* the function gives an instant, from which on it does not */
-    PW_ON_TIME,   /* the indicator moves with time and inputs */
+    PW_AT_EVENTS, /* the indicator changes only at events */
+    PW_RISING,    /* a time event: the function gives the time from which the condition holds */
+    PW_FALLING,   /* a time event: the function gives the time from which it does not */
+    PW_ON_TIME,   /* a zero-crossing function of time and inputs only */
     PW_ON_STATES
 } pw_detection;
 
@@ -131,8 +131,8 @@ typedef struct {
     pw_function *triggers;   /* 0 or 1, for each action that has no clock */
     pw_function *remembered; /* pre */
     pw_function *checks;     /* 1 for each that holds */
-    pw_function *surplus;    /* both sides of each initial condition that may only agree */
-    pw_function *sources;    /* what each transport delay is fed with. The delayed values are the last rows of u */
+    pw_function *surplus;    /* both sides of each redundant initial condition, which is only checked */
+    pw_function *sources;    /* the input of each transport delay. Their outputs are the last rows of u */
     pw_function *values;     /* every other variable */
     pw_problem algebraic, initial;
     pw_features features;

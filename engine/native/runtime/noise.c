@@ -1,10 +1,10 @@
-/* How far a model's functions are blurred at the point w, measured by disturbing t, y and u a little. */
+/* Estimate the noise in a model's functions at the point w, by perturbing t, y and u a little. */
 #include "internal.h"
 
-#define NUDGE 1e-11   /* small enough that a function is straight, and large enough that it rounds in another way */
+#define NUDGE 1e-11   /* small enough that a function is linear, and large enough that it rounds differently */
 #define BUILT_UP 1e-14 /* the relative error that rounding builds up in a state */
 
-/* Evaluate a function beside the kept point. Each round disturbs the point in another direction. */
+/* Evaluate a function at a perturbation of the kept point. Each `round` uses another direction. */
 static void evaluate_beside(pw_run *run, pw_function *function, int round, double fraction, double of_tolerance, bool solve)
 {
     const pw_model *model = pw_model_of(run);

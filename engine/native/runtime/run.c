@@ -1,7 +1,7 @@
 /* The life of a run: its memory, its start, and saving and loading its state. */
 #include "internal.h"
 
-/* Start values that were not needed must agree with the equations to this fraction, or to the tolerance if it is wider. */
+/* Redundant start values must agree with the equations to this fraction, or to the tolerance if that is wider. */
 #define AGREEMENT 1e-6
 #define MOST_START_ITERATIONS 200
 
@@ -15,7 +15,7 @@ static double *take(pw_run *run, size_t count)
     return array;
 }
 
-/* Called once to measure the memory, and once more to share it out. */
+/* Lay the arrays out in `memory`. A first call, while that is NULL, only measures the size. */
 static void lay_out(pw_run *run)
 {
     const pw_model *model = run->model;

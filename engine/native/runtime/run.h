@@ -15,7 +15,7 @@ typedef enum {
     PW_NO_START,       /* the initial system has no solution that could be found */
     PW_CONTRADICTION,  /* index: the surplus initial condition */
     PW_NO_SOLUTION,    /* the algebraic equations have none that could be found */
-    PW_NOT_FINITE,     /* the model gives no number just ahead */
+    PW_NOT_FINITE,     /* the model gives NaN or infinity just ahead */
     PW_STEP_TOO_SMALL,
     PW_OUT_OF_RANGE,   /* index: the row of y */
     PW_CHECK_FAILED,   /* index: the check */
@@ -58,17 +58,17 @@ typedef struct {
     double next_corner; /* where a rejected step showed a corner */
     double horizon;
     double lookback;  /* a caller with a solver of its own may set a time this far in the past */
-    double h, stride; /* the next step, and the next distance between looks at the conditions */
+    double h, stride; /* the next step size, and the next interval between samples of the indicators */
     double stall_start;
     double smooth_step; /* the last step, if all features changed little in it and go on smoothly; else 0 */
     long long next_measurement; /* the step at which `safe_sizes` are renewed */
     int ending, stall_count, rejections, votes;
     bool started, starting, in_step, retrying, to_stop, unsettled, has_slopes, inputs_changed, inputs_move;
-    bool near_crossing; /* only rounding puts a zero crossing after t_end */
+    bool near_crossing; /* a zero crossing lies after t_end only by rounding */
     bool has_small_states; /* some tolerance is below the declared one */
     bool is_lenient;    /* a feature has been allowed to change by more than its margin */
     bool clamps;        /* the model has no value just outside a range, so y is kept inside */
-    pw_status status; /* a failure stays */
+    pw_status status; /* once a failure, it stays so */
     int culprit;
     pw_statistics statistics;
 } pw_state;
@@ -118,19 +118,19 @@ struct pw_run {
     double *inputs, *given, *given_slopes, *cursors, *durations;
     double *periods, *offsets, *ticks, *due, *triggered;
     double *g, *g_ahead, *g_far, *slopes, *slack, *last_switch, *chatter_count;
-    double *g_start, *bands;  /* the indicators at the step's start; the noise of those that rest on their threshold */
-    double *blur;             /* how far noise blurs the time of each zero crossing */
+    double *g_start, *bands;  /* the indicators at the step's start; the dead bands of those that rest on zero */
+    double *blur;             /* the uncertainty that noise gives the time of each zero crossing */
     double *samples, *margins, *sides; /* of the features: values in a step, the change that is always allowed, signs */
     double *pieces;           /* room for the search for corners */
     double *scales;           /* of x, up to the nominal values. They only grow */
     double *noisy_scales;     /* the scales that the noise of the derivatives demanded of late */
     double *safe_sizes;       /* above its safe size, a divisor is blurred little by the states' tolerances */
     double *branches;         /* the determinants of the algebraic loops at their last solution */
-    double *present;          /* where a caller with a solver of its own stands, while w is elsewhere */
+    double *present;          /* the point of a caller with its own solver, saved while w is used */
     double *kept, *beside;    /* t, y and u while w is disturbed, and a function's values there */
 
     pw_list queue;    /* delayed assignments, in the order of arrival */
-    pw_list history;  /* what the transport delays were fed with */
+    pw_list history;  /* the recorded inputs of the transport delays */
     pw_list log;      /* time and code of each event: an action, an arriving assignment, a condition, or a jump */
     pw_lu *algebraic_lu, *initial_lu, *step_lu;
 };
@@ -173,8 +173,8 @@ pw_status pw_settle(pw_run *run);            /* z and the conditions */
 pw_status pw_handle_instant(pw_run *run);    /* all that `state.ending` says is due at `state.t` */
 int pw_failed_check(pw_run *run);            /* -1 where all hold */
 
-/* For such a caller, too: how far towards t its next step may go, for the signals of the time; and whether it has come
- * across a pole since it stood at the time `from`, with `before` for y and u.
+/* Also for such a caller: how far towards t its next step may go without missing a feature in time; and whether it has
+ * crossed a pole since the time `from`, at which y and u were `before`.
  */
 double pw_resolved_until(pw_run *run, double t);
 bool pw_has_passed_pole(pw_run *run, double from, const double *before);
