@@ -64,7 +64,7 @@ class Snapshot(NamedTuple):
     """All that a run needs to go on after the events of an instant, by the model's rows.
 
     Clocks need nothing, since they tick at `offset + k * period`. A snapshot to resume from has further entries in its
-    queue: the past time of a discontinuity in what delay j was fed with, and -1 - j for the assignment.
+    queue: the past time of a discontinuity in the input of delay j, and -1 - j for the assignment.
     """
 
     point: Array

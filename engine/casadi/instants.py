@@ -33,7 +33,7 @@ A switch that takes up to a hundred times as long adds a thousandth, and a slowe
 """
 
 _DISCONTINUITY = -1
-"""In the queue in place of an assignment: a break in what a transport delay was fed with comes out."""
+"""Marks an entry of the queue that is no assignment: a discontinuity reaches the output of a transport delay."""
 
 
 class Instants:

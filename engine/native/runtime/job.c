@@ -135,7 +135,8 @@ pw_status pw_sample(pw_job *job, pw_samples *samples)
         return PW_NO_MEMORY;
     pw_status status = PW_OK;
     for (long long budget = job->budget; job->rows_done < recorder->nrows;) {
-        const double row = recorder->times[job->rows_done], t = pw_min(row, next_sample(job->run, samples->parts, stop));
+        const double row = recorder->times[job->rows_done];
+        const double t = pw_min(row, next_sample(job->run, samples->parts, stop));
         if ((status = samples->count < samples->room ? pw_advance(job->run, t, true, &budget) : PW_PAUSED))
             break;
         pw_write_row(job->run, recorder, recorder->out + samples->count * recorder->row_stride);

@@ -5,7 +5,8 @@
 #define BUILT_UP 1e-14 /* the relative error that rounding builds up in a state */
 
 /* Evaluate a function at a perturbation of the kept point. Each `round` uses another direction. */
-static void evaluate_beside(pw_run *run, pw_function *function, int round, double fraction, double of_tolerance, bool solve)
+static void evaluate_beside(pw_run *run, pw_function *function, int round, double fraction, double of_tolerance,
+                            bool solve)
 {
     const pw_model *model = pw_model_of(run);
     const double span = isfinite(run->state.horizon) && fabs(fraction) == NUDGE ? fabs(run->state.horizon) : 0;
@@ -13,7 +14,8 @@ static void evaluate_beside(pw_run *run, pw_function *function, int round, doubl
         const double size = k ? fabs(run->kept[k]) : pw_max(fabs(run->kept[0]), span);
         double shift = fraction * size;
         if (k && k < model->u)
-            shift += of_tolerance * (pw_min(run->step.atol[k - 1], run->settings.atol * model->nominal[k - 1]) + run->step.rtol * size);
+            shift += of_tolerance * (pw_min(run->step.atol[k - 1], run->settings.atol * model->nominal[k - 1]) +
+                                     run->step.rtol * size);
         run->w[k] = run->kept[k] + pw_scattered(2 * k + round) * shift;
     }
     if (solve)

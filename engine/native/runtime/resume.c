@@ -5,7 +5,7 @@
  *     the counts of the three lists | links | y u d m | indicators | triggers | scales | queue | history
  *
  * An entry of the queue is a time, an assignment and a value. With the assignment -1 - j, it is the past time of a
- * discontinuity in what delay j was fed with. A link is a place in w, the row of p that gives its value, and a sign.
+ * discontinuity in the input of delay j. A link is a place in w, the row of p that gives its value, and a sign.
  */
 #include "internal.h"
 #include "job.h"
@@ -25,7 +25,8 @@ pw_status pw_take_snapshot(pw_job *job)
     const size_t fixed = PW_COUNTS + (size_t)(model->du - 1 + model->nm + count_triggers(model) + model->nx);
     const size_t recorded = run->history.end * run->history.width;
     free(job->snapshot);
-    double *counts = job->snapshot = malloc((fixed + 3 * (run->queue.end - run->queue.first) + recorded) * sizeof(double));
+    double *counts = job->snapshot =
+        malloc((fixed + 3 * (run->queue.end - run->queue.first) + recorded) * sizeof(double));
     if (!counts)
         return job->outcome.status = PW_NO_MEMORY;
     double *next = put(counts + PW_COUNTS, run->w + 1, model->du - 1);

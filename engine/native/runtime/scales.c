@@ -8,7 +8,7 @@
  */
 #include "internal.h"
 
-/* The least scales, as fractions of the nominal value: for a state that starts from zero or nears a pole, and for any. */
+/* The least scales, as fractions of the nominal value: of a state that starts at zero or nears a pole, and of any. */
 #define LEAST_ASSUMED 1e-16
 #define LEAST 1e-60
 

@@ -138,7 +138,7 @@ static void begin_tangents(pw_run *run)
     memcpy(memory->inputs, dw + AT_U, NU * sizeof *dw);
 }
 
-/* What a snapshot gives depends on no parameter, but for the `links` of resume.c and the variables that start afresh. */
+/* A snapshot's values have zero tangents, except the `links` of resume.c and the variables that start afresh. */
 static void resume_tangents(pw_run *run, const double *snapshot)
 {
     tangent *dw = memory_of(run)->dw;
