@@ -26,7 +26,7 @@ _NO_START = "but this run goes on from a state. To change a state, use a session
 
 
 def shaping_values(model: Model, record: StateRecord) -> dict[str, float | str]:
-    """The state's values for parameters that follow others in the model. They take a variant of it."""
+    """The state's values for parameters that the model computes from others. Setting them needs a variant of it."""
     paths = [path for path in record.changed if path not in model.settable and path in model.entries]
     kinds = (Role.PARAMETER, Role.INPUT)
     return {
@@ -105,7 +105,7 @@ class Resumption:
 
     @functools.cached_property
     def _started(self) -> dict[int, list[Variable]]:
-        """By row of p: the random number generators that it seeds, and all that it starts if it has no other use."""
+        """By row of p: the random number generators that it seeds, and the variables of which it is only the start."""
         model, events = self._model, self._model.events
         entries = (entry for entry in model.entries.values() if entry.variable.role != Role.PARAMETER)
         used = [model.equations.ode, model.equations.alg, model.input_defaults, events.remembered]
@@ -147,7 +147,7 @@ class Resumption:
         return tables
 
     def _report_jumps(self, record: StateRecord, request: Request) -> None:
-        """Warn of an input that jumps as the run goes on, where the equations cannot hold the impulse."""
+        """Warn of an input that jumps at the resumption, where that needs an impulse which the equations lack."""
         model, times = self._model, np.full(2, record.time or np.nextafter(0, 1))
         values = np.array(ca.Function("defaults", [model.p], [model.input_defaults])(request.p)).ravel()
         for table in request.tables:

@@ -61,7 +61,7 @@ class Session:
         """Run on to a time, such as 5 or "8 h". If the run fails on the way, `SimulationError` says where."""
         if not (type(time) in (float, int) and self._takes_floats and self._time <= time < math.inf):  # type: ignore[operator]
             time = self._later(time)
-        stepper, self._stepper = self._stepper or self._replayed(), None  # so that Ctrl-C leaves none midway
+        stepper, self._stepper = self._stepper or self._replayed(), None  # so that Ctrl-C cannot leave a stepper midway
         if failure := stepper.advance(time := float(time)):
             stepper = self._past_warnings(self._runner, self._request, stepper, failure, time)
         self._stepper, self._time = stepper, time
@@ -199,7 +199,7 @@ class Session:
         *,
         is_change: bool = False,
     ) -> Stepper:
-        """A stepper at a time, where one has stopped before it at the end of a range of validity."""
+        """Warn of each range of validity that stopped the stepper, and return one that reaches `time`."""
         model = runner.model
         while failure:
             stepper.close()
@@ -214,7 +214,7 @@ class Session:
         return stepper
 
     def _fail(self, runner: Runner, request: Request, failure: Failure) -> NoReturn:
-        """Raise the error of a run whose one row is the session's present."""
+        """Raise the `SimulationError` of a failure. Its result has one row, at the session's present time."""
         is_own = request is getattr(self, "_request", None)
         request = request._replace(times=np.array([self._time if is_own else request.start]))
         runner.result(request, runner.engine.run(request)._replace(failure=failure))
@@ -232,7 +232,7 @@ class Session:
             warn_user(f"a table of the inputs ends at {end} and the session is at {now}. Its last values are held")
 
     def _elements(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        """A vector takes a list, a dict by element, or one value for all."""
+        """The values by the paths of single numbers. A vector takes a list, a dict by element, or one value for all."""
         model, found = self._runner.model, {}
         for path, given in values.items():
             if not isinstance(path, str):

@@ -19,13 +19,13 @@ TO_POWERS = np.linalg.inv(np.vander(np.linspace(0, 1, 5), increasing=True))
 """Takes the five values of a piece of a delay's history to the coefficients of its quartic."""
 
 CORNER = 100
-"""Two pieces meet at a corner if their slopes part them by this many times the tolerance."""
+"""Two pieces meet at a corner if their change of slope, times a piece's length, exceeds this many tolerances."""
 
 _VALUE_ROLES = (Role.PARAMETER, Role.INPUT)
 
 
 class Link(NamedTuple):
-    """A state or a discrete variable is `sign` times its start value. In a resumed run that is its value at first."""
+    """Ties a state or a discrete variable to `sign` times its start value in p, so that a resumed run can vary it."""
 
     place: int  # in w
     row: int  # of p
@@ -154,7 +154,7 @@ def snapshot_of(model: Model, request: Request) -> Snapshot:
 
 
 def _numbered(names: Iterable[str]) -> list[str]:
-    """A name that is repeated gets a number."""
+    """The names, with a number after each that is a repeat."""
     counts: collections.Counter[str] = collections.Counter()
     result = []
     for name in names:
@@ -190,7 +190,7 @@ def _until(history: Array, time: float) -> Array:
 
 @np.errstate(all="ignore")
 def _discontinuities(pieces: Array, values: Array, request: Request) -> list[float]:
-    """The times at which what a delay was fed with jumps or has a corner."""
+    """The times at which a delay's input jumps or has a corner."""
     lengths, powers = np.nan_to_num(pieces[:, 1] - pieces[:, 0], posinf=0), values @ TO_POWERS.T
     arriving, leaving = (np.where(lengths > 0, each / lengths, 0) for each in (powers @ np.arange(5), powers[:, 1]))
     tolerances = request.atol + request.rtol * np.abs(values[1:, 0])

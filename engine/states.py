@@ -13,7 +13,7 @@ from plantwire.files.saving import FilePath
 from plantwire.files.states import StateRecord, read_state, write_state
 
 STRAY = 1e-3
-"""A run may leave a state outside its range by its tolerance. Up to this fraction of the nominal value is put right."""
+"""A run may end with a state just outside its range. Up to this fraction of the nominal value, it is clipped."""
 
 
 class State:
@@ -68,7 +68,7 @@ def fitted(model: Model, record: StateRecord, origin: str) -> StateRecord:
 
 
 def _renamed(model: Model, record: StateRecord) -> StateRecord:
-    """Of several names for one variable, another compilation may have kept another."""
+    """The record with the model's own paths, since another compilation may have kept another alias."""
     own = {}
     for path in (*record.states, *record.discretes):
         if path in model.entries and (entry := model.entry(path)).vector in (Vec.X, Vec.D):

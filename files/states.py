@@ -56,7 +56,7 @@ class StateRecord:
     triggers: Values  # 1 where the condition of a `when` holds
     queue: tuple[tuple[float, str, float], ...]  # samples under way: the time of arrival, the target and the value
     pieces: Floats  # the first and the last time of each piece of `history`
-    history: Mapping[str, Floats]  # what each transport delay was fed with: five evenly spaced values for each piece
+    history: Mapping[str, Floats]  # the past input of each transport delay: five evenly spaced values for each piece
     parts: Mapping[str, Mapping[str, str]]  # what each opaque part says of itself
 
 
@@ -120,7 +120,7 @@ def _texts(given: Mapping[str, Any]) -> dict[str, str]:
 
 
 def _check(record: StateRecord) -> None:
-    """What the engines rely on."""
+    """Refuse a record that breaks a rule on which the engines rely."""
     arrivals, (firsts, lasts) = [record.time, *(each[0] for each in record.queue)], record.pieces.T
     rules = {
         "its time is not a finite time from 0 on": 0 <= record.time < math.inf,

@@ -35,7 +35,7 @@ class Bands(NamedTuple):
 
 
 def caution(curves: Sequence[Curve]) -> str:
-    """What a reader must know if some curves join the rows, whatever happened between them."""
+    """The note for a figure in which some curves only join the recorded rows; else an empty string."""
     doubtful = [each for each in curves if each.doubt]
     if not doubtful:
         return ""

@@ -68,7 +68,7 @@ def _fill(axes: Any, curves: list[Curve]) -> None:
         marker = "o" if len(each.time) == 1 else ""
         axes.plot(each.time, each.values, drawstyle=style, marker=marker, linewidth=1.1 if each.stepped else 1.6)
     low, high = axes.get_ylim()
-    if high - low < 1e-7 * abs(high):  # rounding noise on a constant is not a curve
+    if high - low < 1e-7 * abs(high):  # do not magnify the rounding noise of a constant
         axes.set_ylim(low - 0.05 * abs(low), high + 0.05 * abs(high))
     axes.set_ylabel("" if curves[0].unit == "1" else curves[0].unit, fontsize=9)
     axes.legend(
