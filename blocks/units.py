@@ -90,7 +90,8 @@ class Unit:
                 f"a value in {self} may be a temperature or a difference of two here, and the equations do not tell "
                 f"which. Give it in {target}"
             )
-        shift = 0.0 if target.temperature == "difference" else (self.offset - target.offset) / target.scale
+        is_shifted = target.temperature != "difference" and self.offset != target.offset
+        shift = (self.offset - target.offset) / target.scale if is_shifted else 0.0
         scale = self._weighed(target).scale  # that of a high power is infinite
         return 1.0 if scale == target.scale else _tidy(scale / target.scale), _tidy(shift)
 

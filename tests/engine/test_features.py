@@ -174,8 +174,11 @@ def test_a_high_power_of_a_wave_is_a_train_of_pulses(block, engine, power):
 
 
 def test_a_high_power_of_a_time_with_a_unit_is_no_overflow(block):
-    plant = block(lambda self: [der(self.x) == (time / 100) ** 200], x=var(start=0), time_unit="d")
-    assert simulate(plant, stop=100, engine="casadi")["x"][-1] == pytest.approx(100 / 201, rel=1e-4)
+    def equations(self):
+        yield der(self.x) == (time / 100) ** 200, der(self.y) == 1 / (1 + (time - 50) ** 100)
+
+    result = simulate(block(equations, x=var(start=0), y=var(start=0), time_unit="d"), 100, 100, engine="casadi")
+    assert [result["x"][-1], result["y"][-1]] == pytest.approx([100 / 201, 2 / np.sinc(0.01)], rel=1e-4)
 
 
 def test_an_assertion_that_fails_briefly_stops_the_run(block, engine):
