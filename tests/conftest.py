@@ -6,7 +6,21 @@ from pathlib import Path
 import pytest
 
 from plantwire.blocks import Block
+from plantwire.engine.native import building
 from tests import openmodelica
+
+OPTIMISED = (
+    "tests/engine/native/test_toolchain",
+    "tests/engine/ensembles",
+    "tests/engine/test_accuracy",
+    "tests/library/papers",
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Most tests compile for longer than they run. Those in OPTIMISED, and all in other processes, get users' flags."""
+    building.OPTIMISATION = "-O2" if item.nodeid.startswith(OPTIMISED) else "-Og"
 
 
 def pytest_addoption(parser):

@@ -25,12 +25,18 @@ from plantwire.engine.native.toolchain import (
     vector_width,
 )
 
-# What runs at every step is compiled as one unit, so that its calls can be inlined. The rest is not worth the wait.
-_HOT = "".join(f'#include "{name}.c"\n' for name in ("advance", "events", "features", "inputs", "job", "scales"))
-_COLD = "".join(
-    f'#include "{name}.c"\n'
-    for name in ("corners", "crossings", "delays", "newton", "noise", "resume", "run", "sparse")
-)
+OPTIMISATION = "-O2"
+"""For a model's own code. Of the runtime, only what runs at every step is worth the wait for as much."""
+
+
+def _unit(names: str) -> str:
+    """Some of the runtime's files as one unit, so that their calls can be inlined."""
+    return "".join(f'#include "{name}.c"\n' for name in names.split())
+
+
+_HOT = _unit("advance events features inputs job judge scales")
+_WARM = _unit("crossings delays newton sparse")
+_COLD = _unit("corners noise poles run resume")
 _LONG_TABLE = re.compile(r"static const int (\w+)\[\] = \{([^}]{50000,})\};")
 _SUFFIX = {"win32": ".dll", "darwin": ".dylib"}.get(sys.platform, ".so")
 
@@ -50,20 +56,26 @@ def load(source: Source, variant: Variant) -> ctypes.CDLL:
         def build(library: Path) -> None:
             hot = [_HOT, "-O2"]
             if variant == "lanes":  # which spend most of their time between steps, so that part is fitted to the model
-                hot = [f"{source.text('model')}#define PW_ONE_MODEL\n{_HOT}", "-O2", *_vector_flags(source, "model")]
-            runtime = functools.partial(compiled, *hot), functools.partial(compiled, _COLD, "-O1")
+                hot = [
+                    f"{source.text('model')}#define PW_ONE_MODEL\n{_HOT}",
+                    OPTIMISATION,
+                    *_vector_flags(source, "model"),
+                ]
+            runtime = [functools.partial(compiled, *unit) for unit in (hot, (_COLD, "-Og"), (_WARM, "-O1"))]
             with ThreadPoolExecutor(1) as helper:
                 jobs = {helper.submit(job): job for job in runtime}
                 code, tables = _without_long_tables(source.text(variant))
                 if tables:
                     job = functools.partial(_compile, compiler, tables, flags, folder / "tables.o")
                     jobs[helper.submit(job)] = job
-                own = _compile(compiler, code, [*flags, "-O2", *_vector_flags(source, variant)], folder / "model.o")
+                own = _compile(
+                    compiler, code, [*flags, OPTIMISATION, *_vector_flags(source, variant)], folder / "model.o"
+                )
                 # What the helper has not begun by now is done here, from the far end of its queue.
                 objects = [job() if future.cancel() else future.result() for future, job in reversed(jobs.items())]
             compiler.run(["-shared", "-o", library, own, *reversed(objects), "-lm"], folder)
 
-        library = cached(f"{setting} {variant} {source.fingerprint}", _SUFFIX, build, folder)
+        library = cached(f"{setting} {OPTIMISATION} {variant} {source.fingerprint}", _SUFFIX, build, folder)
         try:
             return ctypes.CDLL(str(library))
         except OSError as error:

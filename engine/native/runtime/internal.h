@@ -84,6 +84,8 @@ void pw_interpolate(pw_run *run, double t);
 void pw_start_features(pw_run *run);
 double pw_roughness(pw_run *run);
 void pw_allow_roughness(pw_run *run);
+
+/* poles.c. It needs the samples at the step's ends. */
 bool pw_crosses_pole(pw_run *run);
 
 /* corners.c. Where the step should end for the corners among the features up to `end`, or infinity. It needs the samples
