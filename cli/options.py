@@ -9,6 +9,7 @@ from typer import Argument, Option
 from plantwire.cli.failures import bad_input
 
 if TYPE_CHECKING:
+    from plantwire.compose import Model
     from plantwire.engine import Table
 
 
@@ -83,6 +84,23 @@ class ParamFlags:
             raise bad_input(f"--set gives {empty[0]} no value. Write it with no space after '=', or in quotes")
         saved = {} if self.params_file is None else read_params(self.params_file)
         return saved | {path: None if text == "None" else number_or_text(text) for path, text in typed.items()}
+
+
+@dataclass(frozen=True)
+class StartFlags:
+    """`--resume` and `--start-time`, each under the name of its argument in the library."""
+
+    resume: Annotated[
+        str | None, Option("--resume", metavar="FILE", help="Go on from the state that --save-state wrote.")
+    ] = None
+    start_time: Annotated[Any, _time("--start-time", "Start afresh at this time. Default: 0.")] = None
+
+    def time(self, model: "Model") -> float:
+        """When the run starts."""
+        from plantwire.engine.requests import instant
+        from plantwire.files.states import read_state
+
+        return read_state(self.resume).time if self.resume else instant(model, "start_time", self.start_time or 0)
 
 
 def _table(flag: str, metavar: str | None, purpose: str) -> Any:

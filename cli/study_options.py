@@ -92,7 +92,12 @@ def ranges(
     varied = {model.settable.get(path, path) for path in found}
     if loose := [path for path in wrt if model.settable.get(path, path) not in varied]:
         near = around(
-            simulator, loose, spread=SPREAD if spread is None else spread, params=params, inputs=run["inputs"]
+            simulator,
+            loose,
+            spread=SPREAD if spread is None else spread,
+            params=params,
+            inputs=run["inputs"],
+            resume=run.get("resume"),
         )
         found = {path: pair for path, pair in near.items() if model.settable.get(path, path) not in varied} | found
     elif spread is not None:

@@ -12,10 +12,11 @@ from plantwire.blocks.errors import InputError, listing, suggest, warn_user
 from plantwire.blocks.units import parse_quantity
 from plantwire.compose import Model
 from plantwire.compose.dae.model import Array
-from plantwire.engine import Simulator
+from plantwire.engine import Result, Simulator, State
 from plantwire.engine.ensembles.plan import variable_of
 from plantwire.engine.requests import as_given, check_size
 from plantwire.engine.simulator import runner_of
+from plantwire.files.saving import FilePath
 from plantwire.studies.parameters import paths_in, whole
 from plantwire.studies.sensitivity.local import directions, values_of
 
@@ -63,15 +64,18 @@ def around(
     spread: float = 0.2,
     params: Mapping[str, Any] | None = None,
     inputs: Any = None,
+    resume: Result | State | FilePath | None = None,
 ) -> dict[str, tuple[Any, Any]]:
     """Bounds at the fraction `spread` on either side of some parameters' values, cut to their ranges.
 
-    `wrt` is as in `sensitivities`, and `params` and `inputs` are those of the runs.
+    `wrt` is as in `sensitivities`, and `params`, `inputs` and `resume` are those of the runs.
     """
     if isinstance(spread, bool) or not isinstance(spread, numbers.Real) or not 0 < spread < math.inf:
         raise InputError(f"spread must be a fraction above 0, such as 0.2 for 20 %, but is {spread!r}")
     runner = runner_of(block, default="casadi")
-    runner, request = runner.prepare(0, params=params, inputs=inputs, outputs=())
+    runner, request = runner.prepare(
+        0, params=params, inputs=inputs, outputs=(), resume=resume, is_open_ended=resume is not None
+    )
     model = runner.model
     paths = directions(model, wrt).paths
     bounds = {}

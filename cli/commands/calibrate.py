@@ -48,6 +48,7 @@ def calibrate(
     seed: options.Seed = 0,
     workers: options.Workers = None,
     confidence: study_options.Confidence = 0.95,
+    start: options.StartFlags,
     params: options.ParamFlags,
     input_files: Inputs = None,
     hold: options.Hold = False,
@@ -67,7 +68,7 @@ def calibrate(
     from plantwire import studies
     from plantwire.engine import Simulator
 
-    reading = [*data, *(input_files or ()), params.params_file]
+    reading = [*data, *(input_files or ()), params.params_file, start.resume]
     check_destinations((out, TABLE), (plot, PICTURE), (save_params, [".toml"]), reading=reading)
     experiments = _experiments(data, input_files or [], options.listed(own), table)
     simulator = Simulator(load_target(target), engine=engine)
@@ -92,6 +93,7 @@ def calibrate(
             atol=atol,
             workers=workers,
             progress=progress,
+            **vars(start),
         )
     _summarise(fit, simulator.model)
     if not fit.converged:

@@ -37,6 +37,7 @@ def ensemble(
     place: study_options.PlaceFlags,
     stop: options.Stop = None,
     step: options.Step = None,
+    start: options.StartFlags,
     params: options.ParamFlags,
     input_file: options.InputFile = None,
     hold: options.Hold = False,
@@ -55,9 +56,9 @@ def ensemble(
     from plantwire import studies
     from plantwire.engine import Simulator
 
-    check_destinations((out, TABLE), (plot, PICTURE), reading=[input_file, params.params_file])
+    check_destinations((out, TABLE), (plot, PICTURE), reading=[input_file, params.params_file, start.resume])
     run: dict[str, Any] = {"params": params.read(), "inputs": table.read(input_file), "hold": hold}
-    run |= {"rtol": rtol, "atol": atol} | place.read()
+    run |= {"rtol": rtol, "atol": atol} | place.read() | vars(start)
     simulator = Simulator(load_target(target), engine=engine)
     if grid:
         sampling = {"wrt": wrt, "spread": spread, "bounds": bounds, "log": log, "runs": runs, "design": design}
@@ -69,7 +70,7 @@ def ensemble(
         ranges, shared = study_options.ranges(simulator, options.listed(wrt), bounds, spread, run)
         varied = studies.sample(ranges, runs or 256, design=design or "lhs", log=study_options.read_log(log), seed=seed)
     run |= {"params": shared | varied, "outputs": options.listed(outputs) or _main_outputs(simulator.model)}
-    _check_room(simulator.model, out, stop, step, len(next(iter(varied.values()))))
+    _check_room(simulator.model, out, stop, step, start, len(next(iter(varied.values()))))
     with progress_bar(target) as progress:
         found = simulator.run_many(stop, step, progress=progress, **run)
     save_and_plot(found, out, plot if found.ok.any() else None)
@@ -83,13 +84,15 @@ def _main_outputs(model: "Model") -> list[str] | None:
     return list(experiment.plot if experiment else ()) or list(model.state_paths) or None
 
 
-def _check_room(model: "Model", out: str | None, stop: object, step: object, runs: int) -> None:
+def _check_room(
+    model: "Model", out: str | None, stop: object, step: object, start: options.StartFlags, runs: int
+) -> None:
     """Refuse, before the runs, a result that would be too long for a workbook."""
     from plantwire.engine.requests import output_times
     from plantwire.files.writing import check_sheet_size
 
     if out:
-        check_sheet_size(out, runs * len(output_times(model, stop, step, 1)), 3)
+        check_sheet_size(out, runs * len(output_times(model, stop, step, 1, start.time(model))), 3)
 
 
 def _summarise(found: "Ensemble") -> None:

@@ -20,6 +20,9 @@ if TYPE_CHECKING:
 Report = Annotated[
     str | None, Option("--report", metavar="FILE", help="Save an .html page: click a block to see its curves.")
 ]
+SaveState = Annotated[
+    str | None, Option("--save-state", metavar="FILE", help="Save the state at the end, for --resume.")
+]
 MaxStep = Annotated[
     Any, Option("--max-step", parser=options.number_or_text, metavar="TIME", help="The solver's longest step.")
 ]
@@ -37,6 +40,7 @@ def run(
     *,
     stop: options.Stop = None,
     step: options.Step = None,
+    start: options.StartFlags,
     params: options.ParamFlags,
     input_file: options.InputFile = None,
     hold: options.Hold = False,
@@ -44,6 +48,7 @@ def run(
     out: options.Out = None,
     plot: options.Plot = None,
     report: Report = None,
+    save_state: SaveState = None,
     rtol: options.Rtol = 1e-6,
     atol: options.Atol = 1e-8,
     engine: options.Engine = "native",
@@ -60,14 +65,15 @@ def run(
 
     if hold and input_file is None:
         raise bad_input("--hold is for a table, but there is none. Add --input FILE")
-    check_destinations(
-        (out, TABLE), (plot, PICTURE), (report, [".html", ".htm"]), reading=[input_file, params.params_file]
-    )
+    files, reading = [(out, TABLE), (plot, PICTURE), (report, (".html", ".htm"))], [input_file, params.params_file]
+    check_destinations(*files, reading=[*reading, start.resume])
+    if save_state is not None:  # it may replace the state that the run goes on from
+        check_destinations(*files, (save_state, ()), reading=[*reading, target, target.rpartition(":")[0]])
     settings: dict[str, Any] = {"params": params.read(), "inputs": table.read(input_file), "hold": hold}
-    settings |= {"rtol": rtol, "atol": atol, "method": method, "max_step": max_step, "confirm": confirm}
+    settings |= {"rtol": rtol, "atol": atol, "method": method, "max_step": max_step, "confirm": confirm, **vars(start)}
     simulator = Simulator(load_target(target), engine=engine)
     paths = _kept(simulator.model, options.listed(outputs))
-    _check_room(simulator.model, out, stop, step, paths)
+    _check_room(simulator.model, out, stop, step, start, paths)
     try:
         with progress_bar(target) as progress:
             result = simulator.run(stop, step, outputs=None if report else paths or None, progress=progress, **settings)
@@ -77,6 +83,9 @@ def run(
             _save(error.result, paths, spare_name(out), spare_name(plot), spare_name(report))
         raise
     _save(result, paths, out, plot, report)
+    if save_state is not None:  # last, so that a command that fails can be given again
+        result.state.save(save_state)
+        wrote(save_state)
     _summarise(result, simulator.model, paths)
     if result.errors is not None:
         _show_errors(result.errors, simulator.model)
@@ -93,13 +102,16 @@ def _kept(model: "Model", names: list[str]) -> tuple[str, ...]:
     return output_paths(model, [name for name in names if name != "time" or name in model.entries])
 
 
-def _check_room(model: "Model", out: str | None, stop: object, step: object, paths: tuple[str, ...]) -> None:
+def _check_room(
+    model: "Model", out: str | None, stop: object, step: object, start: options.StartFlags, paths: tuple[str, ...]
+) -> None:
     """Refuse, before the run, a result that would be too large for a workbook."""
     from plantwire.engine.requests import output_times, variable_paths
     from plantwire.files.writing import check_sheet_size
 
     if out and out.lower().endswith(".xlsx"):
-        check_sheet_size(out, len(output_times(model, stop, step, 1)), len(paths or variable_paths(model)) + 1)
+        rows = len(output_times(model, stop, step, 1, start.time(model)))
+        check_sheet_size(out, rows, len(paths or variable_paths(model)) + 1)
 
 
 def _save(result: "Result", paths: tuple[str, ...], out: str | None, plot: str | None, report: str | None) -> None:

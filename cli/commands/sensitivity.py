@@ -46,6 +46,7 @@ def sensitivity(
     place: study_options.PlaceFlags,
     stop: options.Stop = None,
     step: options.Step = None,
+    start: options.StartFlags,
     params: options.ParamFlags,
     input_file: options.InputFile = None,
     hold: options.Hold = False,
@@ -70,10 +71,12 @@ def sensitivity(
         refuse_unused("is for a global study. Add --global sobol or --global morris", **global_only, **vars(place))
         check_form(form or "raw")
     elif method in ("sobol", "morris"):
-        refuse_unused("is for local sensitivities, so it does not go with --global", form=form, noise=noise)
+        refuse_unused(
+            "is for local sensitivities, so it does not go with --global", form=form, noise=noise, **vars(start)
+        )
     else:
         raise bad_input(f"--global takes sobol or morris, not {method!r}")
-    check_destinations((out, TABLE), (plot, PICTURE), reading=[input_file, params.params_file])
+    check_destinations((out, TABLE), (plot, PICTURE), reading=[input_file, params.params_file, start.resume])
     deviations = study_options.values_by_path("--noise", noise)
     run: dict[str, Any] = {"params": params.read(), "inputs": table.read(input_file), "hold": hold}
     run |= {"stop": stop, "step": step, "rtol": rtol, "atol": atol}
@@ -81,7 +84,7 @@ def sensitivity(
     found: Sensitivities | GlobalSensitivities
     with progress_bar(target) as progress:
         if method is None:
-            found = studies.sensitivities(simulator, variables, paths or None, progress=progress, **run)
+            found = studies.sensitivities(simulator, variables, paths or None, progress=progress, **run, **vars(start))
             found = found.scaled(form or "raw")
         else:
             ranges, run["params"] = study_options.ranges(simulator, paths, bounds, spread, run)

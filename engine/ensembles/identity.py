@@ -15,6 +15,7 @@ from plantwire.compose import Model
 from plantwire.compose.dae.model import Array
 from plantwire.engine.ensembles.plan import Plan
 from plantwire.engine.native.codegen.source import Source
+from plantwire.engine.protocol import Request
 from plantwire.engine.requests import tolerances
 from plantwire.engine.runner import Runner
 
@@ -47,6 +48,7 @@ def describe(runner: Runner, plan: Plan, varied: Mapping[str, Array], all_output
     limits = {name: f"{getattr(request, name):.12g}" for name in ("rtol", "atol", "max_step")}
     facts["solver settings"] = limits | {"method": request.method}
     numbers = {"times": request.times} | {f"varied values: {path}": values for path, values in varied.items()}
+    numbers |= _start(request)
     shared = {path: row for path, row in model.settable.items() if row not in plan.rows}
     numbers |= {"shared paths": np.array(list(shared), str), "shared values": request.p[list(shared.values())]}
     equations = hashlib.sha256(repr((fingerprint(model), [model.entry(path)[1:] for path in outputs])).encode())
@@ -100,6 +102,18 @@ def release() -> str:
         for file in sorted((top / folder).rglob("*.py")):
             digest.update(file.read_bytes())
     return digest.hexdigest()
+
+
+def _start(request: Request) -> dict[str, Array]:
+    """A run from time zero has nothing here, as in the checkpoints of releases that knew no other start."""
+    numbers = {"start time": np.array([request.start])} if request.start else {}
+    if record := request.resumed:
+        groups = record.states, record.discretes, record.inputs, record.conditions, record.triggers
+        values = [value for group in groups for _, value in sorted(group.items())]
+        values += [number for arrival, _, value in record.queue for number in (arrival, value)]
+        history = [record.history[name] for name in sorted(record.history)]
+        numbers["state to resume from"] = np.concatenate([values, record.pieces, *history], axis=None)
+    return numbers
 
 
 def _same(first: Array | None, second: Array | None) -> bool:

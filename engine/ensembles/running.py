@@ -58,7 +58,7 @@ def run_many(
     departures.warn(runner.ranges, refused)
     if refused:
         out[:, list(refused)] = np.nan
-        outcomes |= dict.fromkeys(refused, Outcome(Status.BAD_PARAMETER, -1, 0.0))
+        outcomes |= dict.fromkeys(refused, Outcome(Status.BAD_PARAMETER, -1, plan.request.start))
     failures = Failures(runner, plan, outcomes, {run: (path, varied[path][run]) for run, path in refused.items()})
     if failures:
         first = next(iter(failures))
@@ -78,7 +78,7 @@ def _plan_with_starts(
 ) -> tuple[Runner, Plan]:
     """Plan the runs. If the engine misses the steady start of some, each run is given its own as start values."""
     runner, plan = _plan(given, shared, varied, refused, options)
-    if not runner.steady:
+    if not runner.steady or plan.request.resumed:
         return runner, plan
     starts = runner.steady.start_values(plan)
     if not starts or (lacking := np.isnan([*starts.values()]).any(axis=0)).all():
@@ -104,7 +104,7 @@ def _plan(
     first = {path: requests.as_given(model, path, values[sound]) for path, values in varied.items()}
     outputs = options.get("outputs")
     options = {**options, "outputs": requests.variable_paths(model) if outputs is None else outputs}
-    runner, request = runner.prepare(params={**shared, **first}, warns=False, **options)
+    runner, request = runner.prepare(params={**shared, **first}, warns=False, free_starts=list(varied), **options)
     if not request.outputs:
         raise InputError("outputs is empty. Name at least one variable")
     requests.check_size(

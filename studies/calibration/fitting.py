@@ -12,12 +12,15 @@ from plantwire.blocks import Block, InputError, PlantwireError
 from plantwire.blocks.errors import warn_user
 from plantwire.compose import Model
 from plantwire.compose.dae.model import Array
-from plantwire.engine import Simulator
+from plantwire.engine import Result, Simulator, State
 from plantwire.engine.ensembles.threads import worker_count
 from plantwire.engine.progress import reporting
 from plantwire.engine.protocol import Progress
+from plantwire.engine.requests import instant
 from plantwire.engine.runner import run_options
 from plantwire.engine.simulator import runner_of
+from plantwire.engine.states import record_in
+from plantwire.files.saving import FilePath
 from plantwire.studies.calibration.measurements import Measurements, by_path, check_names, per_value, read_series
 from plantwire.studies.calibration.problem import Problem, Unknown, Wishes, check_mentioned
 from plantwire.studies.calibration.results import Calibration
@@ -53,6 +56,8 @@ def calibrate(
     engine: str | None = None,
     workers: int | None = None,
     progress: Progress | bool | None = True,
+    resume: Result | State | FilePath | None = None,
+    start_time: float | str | None = None,
 ) -> Calibration:
     """Fit the parameters and start values `wrt` (default: those in `guess` and `bounds`) by weighted least squares.
 
@@ -60,6 +65,7 @@ def calibrate(
     its variables. `log` names the unknowns to search on a logarithmic scale. `noise` has known standard deviations,
     and those of the other variables are estimated, each on its own. `weights` instead multiply the residuals, which
     then share one estimated scale. With more `starts` than one, the others are a Latin hypercube within the bounds.
+    With `resume` each experiment goes on from that state, and a state in `wrt` is fitted at that time.
     """
     check_confidence(confidence)
     options = run_options(locals()) | {"params": by_path("params", params)}
@@ -71,8 +77,10 @@ def calibrate(
     wishes = _wishes(model, wrt, by_path("guess", guess), by_path("bounds", bounds), log, owns)
     problem = Problem(runner, wishes, options)
     of = () if of is None else paths_in("of", of)
+    record = None if resume is None else record_in(resume)[0]
+    start = record.time if record else instant(model, "start_time", 0 if start_time is None else start_time)
     for experiment, own in zip(experiments, owns, strict=True):
-        series, feeds = read_series(model, experiment, of)
+        series, feeds = read_series(model, experiment, of, start, record.date_of_zero if record else None)
         if not series:
             raise InputError(f"{experiment.name} has no measured value" + (" of the variables in `of`" if of else ""))
         problem.add(experiment, own, series, feeds)

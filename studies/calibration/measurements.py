@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from datetime import UTC
+from datetime import datetime
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,8 @@ from plantwire.compose import Model
 from plantwire.compose.binding import refuse_result
 from plantwire.compose.dae.model import Array
 from plantwire.engine import Table, read_table
+from plantwire.engine.input_tables import seconds_after
+from plantwire.engine.protocol import SAME_INSTANT
 from plantwire.engine.requests import as_given, instant, variable_paths
 from plantwire.files.tables import match_columns
 from plantwire.studies.parameters import deviation, number
@@ -50,7 +52,9 @@ class Series(NamedTuple):
     given: int
 
 
-def read_series(model: Model, experiment: Measurements, of: Sequence[str]) -> tuple[list[Series], Any]:
+def read_series(
+    model: Model, experiment: Measurements, of: Sequence[str], start: float, date_of_zero: datetime | None
+) -> tuple[list[Series], Any]:
     """An experiment's measured variables, and its inputs: the given ones, or else the columns that name free inputs."""
     inputs = experiment.inputs
     if inputs is not None and not isinstance(inputs, Mapping):
@@ -58,7 +62,7 @@ def read_series(model: Model, experiment: Measurements, of: Sequence[str]) -> tu
     if isinstance(experiment.data, Mapping):
         found, hold = [_from_pair(model, name, pair) for name, pair in experiment.data.items()], False
     else:
-        table = _aligned(read_table(experiment.data), inputs)
+        table = _aligned(read_table(experiment.data), inputs, date_of_zero)
         columns = match_columns(table, variable_paths(model), model.system.published)
         found, hold = [_from_column(model, table, path, name) for path, name in columns.items()], table.hold
     driving = [each for each in found if each.path in model.free_inputs]
@@ -69,8 +73,8 @@ def read_series(model: Model, experiment: Measurements, of: Sequence[str]) -> tu
     series = [each for each in found if each.path not in model.free_inputs and len(each.times)]
     series = [each for each in series if not of or any(names_it(model, name, each.path) for name in of)]
     for each in series:
-        if each.times.min() < 0:
-            raise InputError(f"{each.path} is measured at t = {each.times.min():g}, before the run starts at 0")
+        if each.times.min() < start * (1 - SAME_INSTANT):
+            raise InputError(f"{each.path} is measured at t = {each.times.min():g}, before the run starts at {start:g}")
     return series, inputs
 
 
@@ -116,16 +120,12 @@ def check_names(model: Model, names: Iterable[str], paths: Sequence[str], what: 
             raise InputError(f"{what} names {name!r}, which is not measured.{hint}")
 
 
-def _aligned(table: Table, inputs: Any) -> Table:
-    """The data on the inputs' clock: if both have dates, time zero is the first date of the inputs."""
-    if table.start is None or not isinstance(inputs, Table) or inputs.start is None:
+def _aligned(table: Table, inputs: Any, zero: datetime | None) -> Table:
+    """The data on the run's clock: dates count from that of a resumed run's time zero, or from the inputs' first."""
+    zero = zero or (inputs.start if isinstance(inputs, Table) else None)
+    if table.start is None or zero is None:
         return table
-    try:
-        # Python subtracts two dates of one zone as the wall clock shows them, without daylight saving.
-        first, second = (each.astimezone(UTC) if each.tzinfo else each for each in (table.start, inputs.start))
-        lead = (first - second).total_seconds()
-    except TypeError:
-        raise InputError(f"of {table.origin} and {inputs.origin}, only one has a time zone. Give both one") from None
+    lead = seconds_after(zero, table.start, table.origin)
     return replace(table, time=table.time + SECOND.convert(lead, table.time_unit or SECOND))
 
 

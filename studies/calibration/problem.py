@@ -153,7 +153,7 @@ class Problem:
         if given.hold is not None:
             options["hold"] = given.hold
         options |= {"times": stamps, "params": params, "inputs": inputs, "outputs": outputs}
-        return self.runner.prepare(**options)
+        return self.runner.prepare(**options, free_starts=paths)
 
     def _unknown(self, model: Model, path: str, owner: str, guess: float) -> Unknown:
         variable, log = variable_of(model, path), path in self._wishes.log

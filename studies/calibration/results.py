@@ -161,7 +161,9 @@ class Calibration:
         fits, residuals = {}, self.residuals
         for experiment in self._problem.experiments:
             request = experiment.at(self._best.values)
-            request = request._replace(times=np.union1d(request.times, np.linspace(0, request.times[-1], 400)))
+            request = request._replace(
+                times=np.union1d(request.times, np.linspace(request.start, request.times[-1], 400))
+            )
             run = experiment.runner.result(request, experiment.runner.engine.run(request))
             own = residuals[residuals["experiment"] == experiment.name]
             drawn = [path for path in shown if path in (request.outputs or ())]

@@ -18,13 +18,14 @@ from plantwire.compose.dae.dependence import reads
 from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Array
 from plantwire.compose.flat.forms import rows_of
-from plantwire.engine import Simulator
+from plantwire.engine import Result, Simulator, State
 from plantwire.engine.diagnostics.validity import switches
 from plantwire.engine.progress import reporting
 from plantwire.engine.protocol import Progress, Request, Trace
 from plantwire.engine.requests import as_given, plainest, variable_paths
 from plantwire.engine.runner import Runner, run_options
 from plantwire.engine.simulator import runner_of
+from plantwire.files.saving import FilePath
 from plantwire.studies.parameters import paths_in
 from plantwire.studies.sensitivity.differences import differences
 from plantwire.studies.sensitivity.results import Sensitivities
@@ -78,10 +79,13 @@ def sensitivities(
     method: str = "auto",
     engine: str | None = None,
     progress: Progress | bool | None = True,
+    resume: Result | State | FilePath | None = None,
+    start_time: float | str | None = None,
 ) -> Sensitivities:
     """The derivatives of the variables `of` (default: the states) to `wrt` (default: the parameters), over time.
 
     In `wrt`, a state's path means its start value, a free input's its constant value, and a part's all its parameters.
+    With `resume` the state is taken as given, and a state's path means its value there.
     The other options are those of `Simulator.run`. Pass a `Simulator` to compile only once for many calls.
     """
     options = run_options(locals())
@@ -126,6 +130,8 @@ def differentiate(
 ) -> tuple[Trace, Array]:
     """A run, and its derivatives (time, output, parameter) by `found.rows`. A failed run raises its error."""
     model, rows = runner.model, found.rows
+    if request.resumed:
+        runner.resumption.check_varied(rows)
     scales, is_exact = scales_of(model, request, found), not runner.engine.why_no_sensitivities
     trace, derivatives = _passes(runner, request, rows, scales, progress)
     small = [k for k, row in enumerate(rows) if scales[k] < _SMALL[is_exact] * model.parameters[row].nominal]
@@ -147,12 +153,12 @@ def scales_of(model: Model, request: Request, found: Directions) -> list[float]:
 
 
 def values_of(runner: Runner, request: Request, paths: Sequence[str]) -> Array:
-    """The values that some parameters, inputs and states have as a run starts, before its first events."""
+    """The values that some parameters, inputs and states have as a run starts or goes on."""
     model = runner.model
     if all(path in model.settable for path in paths):
         return request.p[[model.settable[path] for path in paths]]
     stepper = runner.engine.stepper(request)
-    if stepper.advance(0.0, through=False):
+    if stepper.advance(request.start, through=bool(request.resumed)):
         runner.result(request, runner.engine.run(request))
     return stepper.read(tuple(paths))
 
