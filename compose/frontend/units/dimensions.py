@@ -62,7 +62,7 @@ class UnitCheck:
     variables: Sequence[Variable]
     timescale: Timescale
     shared: list[tuple[int, int]] = field(default_factory=list)
-    met: list[tuple[int, Unit]] = field(default_factory=list)
+    met: list[tuple[int, Unit]] = field(default_factory=list)  # the template's `met_units`, which connections read
     doubts: list[str] = field(default_factory=list)  # what follows the rules, but is hardly meant
     statements: list[tuple[str, tuple[Expr, ...]]] = field(default_factory=list)  # each method called, and with what
     _zero: Zero = field(default_factory=Zero)  # of the readings in the statement at hand
