@@ -55,7 +55,7 @@ def load(source: Source, variant: Variant) -> ctypes.CDLL:
 
         def build(library: Path) -> None:
             hot = [_HOT, "-O2"]
-            if variant == "lanes":  # which spend most of their time between steps, so that part is fitted to the model
+            if variant == "lanes":  # lanes spend most of their time in the runtime, so it is compiled for this model
                 hot = [
                     f"{source.text('model')}#define PW_ONE_MODEL\n{_HOT}",
                     OPTIMISATION,
@@ -71,7 +71,7 @@ def load(source: Source, variant: Variant) -> ctypes.CDLL:
                 own = _compile(
                     compiler, code, [*flags, OPTIMISATION, *_vector_flags(source, variant)], folder / "model.o"
                 )
-                # What the helper has not begun by now is done here, from the far end of its queue.
+                # Jobs that the other thread has not begun by now are done here, from the end of its queue.
                 objects = [job() if future.cancel() else future.result() for future, job in reversed(jobs.items())]
             compiler.run(["-shared", "-o", library, own, *reversed(objects), "-lm"], folder)
 
@@ -83,7 +83,7 @@ def load(source: Source, variant: Variant) -> ctypes.CDLL:
 
 
 def _without_long_tables(text: str) -> tuple[str, str]:
-    """A model's C, and its long tables as a unit of their own. They are strings there, which compile far faster."""
+    """Split a model's C into its code and its long tables. The tables become strings, which compile far faster."""
     hidden, tables = '__attribute__((visibility("hidden")))', []
     for name, values in _LONG_TABLE.findall(text):
         escaped = np.fromstring(values, np.intc, sep=",").tobytes().hex(" ").replace(" ", r"\x")
@@ -94,7 +94,7 @@ def _without_long_tables(text: str) -> tuple[str, str]:
 def _vector_flags(source: Source, variant: Variant) -> list[str]:
     if variant == "lanes":
         return [f"-DPW_LANES={max(vector_width(), 4)}"]
-    # Numbers that were written one by one are slow to read as a vector, which only pays off on longer arrays.
+    # Loading a vector of numbers that were stored one by one is slow, so vectors pay off only in larger models.
     if variant == "model" and source.layout.y.numel() <= 12:
         return ["-DPW_WIDTH=1", "-fno-tree-vectorize", "-fno-tree-slp-vectorize"]
     return [f"-DPW_WIDTH={vector_width()}"]

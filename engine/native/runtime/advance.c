@@ -57,7 +57,7 @@ void pw_end_at_failure(pw_run *run, double bad, int check)
     run->state.culprit = check;
 }
 
-/* A step whose size is a small part of the time in which y would change by its own size. */
+/* The first step size: a small fraction of the time in which y would change by its own size. */
 static double first_step(pw_run *run, double span)
 {
     const pw_model *model = pw_model_of(run);
@@ -72,7 +72,7 @@ static double first_step(pw_run *run, double span)
     return h > 0 && h < 1e-3 * span ? h : 1e-3 * span;
 }
 
-/* What all attempts at a step share. */
+/* Set up what stays the same for all attempts at one step. */
 static inline void begin_step(pw_run *run)
 {
     const pw_model *model = pw_model_of(run);
@@ -142,7 +142,7 @@ static bool visit(pw_run *run, double t)
     return check < 0;
 }
 
-/* A step holds z to the absolute tolerance only. Newton's method finds a small one to its own size. */
+/* Whether some z is small. A step gets z only to the absolute tolerance, so it is then refined by Newton's method. */
 static inline bool has_small_algebraics(const pw_run *run)
 {
     const pw_model *model = pw_model_of(run);
@@ -181,7 +181,7 @@ pw_status pw_proceed(pw_run *run, double t, bool through)
     const bool reached = pw_reached(t, state->t);
     if (state->ending && (through || !reached) && pw_handle_instant(run))
         return state->status;
-    /* A zero crossing that only rounding puts after t belongs to that instant. It takes one more step to find. */
+    /* A zero crossing that lies after t only by rounding belongs to that instant. One more step will find it. */
     if (reached && !(through && state->near_crossing && state->t - t < 0.1 * PW_SAME * fabs(t)))
         return PW_OK;
     plan(run, t);

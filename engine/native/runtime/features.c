@@ -1,8 +1,9 @@
 /* Keep a step from passing over what its error estimate cannot see: a narrow pulse, a wave, a pole, or a corner.
  *
- * The arguments of the model's sharp functions are sampled at a step's start, middle and end. Near a pole or a narrow
- * pulse such an argument goes as a power of the distance, and three samples that straddle the place differ by a factor
- * of 3 at least. A step that keeps each factor below that must therefore approach the place, and cannot leap it.
+ * The "features" are the arguments of the model's sharp functions. They are sampled at a step's start, middle and end.
+ * Near a pole or a narrow pulse such an argument goes as a power of the distance, so three samples around that place
+ * differ by a factor of 3 at least. Steps that keep the factor below 3 therefore approach the place, and cannot skip
+ * it.
  */
 #include "internal.h"
 
@@ -19,7 +20,7 @@ void pw_start_features(pw_run *run)
         run->margins[j] = j < features->angles ? EXPONENT_MARGIN : ANGLE_MARGIN;
 }
 
-/* The roughness of argument j, or `worst` where that is larger. */
+/* The roughness of argument j, which is its change over the change allowed; or `worst` if that is larger. */
 static inline double rougher(const pw_run *run, int j, double worst)
 {
     const pw_features *features = &pw_model_of(run)->features;

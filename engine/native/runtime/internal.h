@@ -22,7 +22,7 @@ static inline const pw_model *pw_model_of(const pw_run *run)
 static inline double pw_min(double a, double b) { return b < a ? b : a; }
 static inline double pw_max(double a, double b) { return b > a ? b : a; }
 
-/* For the few numbers of a small plant, a loop beats a call. */
+/* For the few numbers of a small plant, a loop is faster than memcpy. */
 static inline void pw_copy(double *restrict to, const double *restrict from, size_t count)
 {
     if (count > 16) {
@@ -65,13 +65,13 @@ static inline double pw_dense(double s, double y0, double y1, double q1, double 
     return y0 + s * (y1 - y0 + (1 - s) * (q1 + s * (q2 + s * q3)));
 }
 
-/* The tolerance of row i of y at a value, as the user declared it: a small state may be held to a lower one. */
+/* The declared tolerance of row i of y at a value, without the lowering that scales.c applies to small states. */
 static inline double pw_declared_tolerance(const pw_run *run, int i, double y)
 {
     return pw_max(run->step.atol[i], run->settings.atol * pw_model_of(run)->nominal[i]) + run->step.rtol * fabs(y);
 }
 
-/* run.c. A new last record, or NULL after failing the run. */
+/* run.c. Append a record and return it. Without memory, fail the run and return NULL. */
 double *pw_append(pw_run *run, pw_list *list);
 
 /* The first part of any start: the time, the start values, and all else that follows from the parameters alone. */
@@ -88,8 +88,8 @@ void pw_allow_roughness(pw_run *run);
 /* poles.c. It needs the samples at the step's ends. */
 bool pw_crosses_pole(pw_run *run);
 
-/* corners.c. Where the step should end for the corners among the features up to `end`, or infinity. It needs the samples
- * that `pw_roughness` takes.
+/* corners.c. The time at which the step should end because of a corner among the features before `end`, or infinity. It
+ * needs the samples that `pw_roughness` takes.
  */
 double pw_find_corner(pw_run *run, int end);
 
@@ -101,13 +101,13 @@ void pw_start_scales(pw_run *run);
 void pw_scale_small_states(pw_run *run, bool is_near_pole); /* at the start of a step */
 void pw_loosen_scales(pw_run *run);                        /* after a rejected step */
 
-/* noise.c. For each output of a function: the noise of its own rounding; and that with what it inherits from y, whose
- * error is rounding and a fraction of its tolerance. With `solve`, z is solved for again.
+/* noise.c. The noise in each output of a function: from its own rounding; or in total, which adds the effect of y's
+ * error (rounding, plus `of_tolerance` times the tolerance). With `solve`, z is solved for again.
  */
 void pw_rounding_noise(pw_run *run, pw_function *function, int count, bool solve, double *noise);
 void pw_total_noise(pw_run *run, pw_function *function, int count, double of_tolerance, bool solve, double *noise);
 
-/* A number from 0.5 to 1 in size, of either sign, that follows no pattern in k. */
+/* A pseudo-random number for k, of either sign and from 0.5 to 1 in size. */
 static inline double pw_scattered(unsigned k)
 {
     const unsigned bits = (k * 2654435761u ^ k >> 3) * 2246822519u;

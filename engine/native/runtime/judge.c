@@ -5,7 +5,7 @@
 #define MOST_GROWTH 8.0
 #define MOST_SHRINKAGE 0.2
 
-/* The explicit method is stable up to 3.3 times the fastest time constant, and gives way before it gets there. */
+/* Limits on h times the fastest rate, for switching methods. The explicit one is stable up to 3.3. */
 #define STIFF 1.8
 #define NOT_STIFF 0.9
 #define VOTES_FOR_IMPLICIT 2
@@ -15,7 +15,7 @@
 #define STALL_ATTEMPTS 20000
 #define STALL_FRACTION 1e-9
 
-/* The next step aims at this roughness, which leaves room for a divisor that goes on shrinking. */
+/* The roughness (see features.c) that the next step aims at. It is below 1, since a divisor may go on shrinking. */
 #define AIMED_ROUGHNESS 0.4
 
 /* A step is smooth where no feature changes by more than this fraction of what is allowed. */
@@ -113,8 +113,8 @@ static bool is_stalled(pw_state *state)
     return stalled;
 }
 
-/* Both methods estimate an error of fifth order in h. A double's bits are nearly its logarithm, and one step of
- * Newton's method brings that guess of the root within 1 %, which is plenty for a step size.
+/* SAFETY * error^(-1/5), since both methods' error estimates are of fifth order in h. A double's bits approximate its
+ * logarithm, and one Newton step brings that guess of the root within 1 %, which is enough for a step size.
  */
 static inline double step_factor(double error)
 {
@@ -238,7 +238,7 @@ void pw_judge(pw_run *run)
     double roughness = 0;
     if (pw_model_of(run)->features.count && !resolves_features(run, &roughness))
         return;
-    /* A step that a stop cut short gives no reason for a shorter one, unless its error was large all the same. */
+    /* A step that was cut short to reach a stop does not reduce the step size, unless its error was large anyway. */
     const bool cut_short = step->h < 0.7 * state->h;
     const double next = step->h * pw_min(step_factor(step->error), state->retrying ? 1 : MOST_GROWTH);
     state->h = cut_short && step->error <= 0.1 ? pw_max(state->h, next) : next;
