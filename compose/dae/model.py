@@ -141,6 +141,10 @@ class DaeEvents:
     remembered: SX  # what `pre` takes at the start of an instant, and of each event iteration
     stages: tuple[EventStage, ...] = ()
 
+    def detected(self, detection: Detection) -> list[int]:
+        """The rows of the conditions whose switches are detected in this way."""
+        return [row for row, each in enumerate(self.conditions) if each.detection == detection]
+
 
 @dataclass(frozen=True, eq=False)
 class InitialProblem:

@@ -67,9 +67,7 @@ def with_amounts_kept(
     else:
         impulses = Impulses(reduced, stages, {})
     faults = impulses.faults()
-    of_inputs = {
-        index: faults.pop(index) for index in impulses.system.having({Role.INPUT, Role.RATE}) if index in faults
-    }
+    of_inputs = {k: faults.pop(k) for k in impulses.system.having({Role.INPUT, Role.RATE}) if k in faults}
     for fault in list(faults.values())[:3]:
         warn_user(fault)
     return replace(impulses.system, impulses=of_inputs), list(impulses.stages)

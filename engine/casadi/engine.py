@@ -50,9 +50,8 @@ class CasadiEngine(Engine):
         at = functions.at
         z = range(at[Vec.Z].start, at[Vec.Z].stop)
         free = [1 + row for row in model.initial.free]
-        self.problems = (
-            {"algebraic": Problem(functions, model.equations.alg, z, functions.features.determinants)} if z else {}
-        )
+        determinants = functions.features.determinants
+        self.problems = {"algebraic": Problem(functions, model.equations.alg, z, determinants)} if z else {}
         if free:
             residuals = ca.vertcat(model.equations.alg, model.initial.residuals)
             self.problems["initial"] = Problem(functions, residuals, [*z, *free], keeps_side=starts_steady(model))

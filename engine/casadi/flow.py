@@ -45,9 +45,8 @@ def integrator(
             values < functions.low, functions.low, ca.if_else(values > functions.high, functions.high, values)
         )
     w = ca.vertcat(start[0] + s * h, values, u, start[at[Vec.U].stop :, 0])
-    ode, alg = ca.Function(
-        "derivatives", [functions.w], [ca.densify(model.equations.ode), ca.densify(model.equations.alg)]
-    )(w)
+    columns = [ca.densify(model.equations.ode), ca.densify(model.equations.alg)]
+    ode, alg = ca.Function("derivatives", [functions.w], columns)(w)
     # CasADi wants at least one state, and it ends a step at each point of the grid only if there is a control.
     x, ode = (y[:nx, 0], h * ode / scales[:nx, 0]) if nx else (ca.SX.sym("idle"), ca.SX.zeros(1))
     p = ca.vertcat(start, du, ca.vec(quartics), row_sizes, scales, h)

@@ -64,10 +64,8 @@ class Functions:
         self.scales[[len(model.states) + row for row in model.mixtures]] *= 1e12
         self.clocked = [k for k, each in enumerate(model.events.actions) if each.trigger is None]
         self.triggered = [k for k, each in enumerate(model.events.actions) if each.trigger is not None]
-        self.crossing_rows = [
-            k for k, each in enumerate(model.events.conditions) if each.detection == Detection.ZERO_CROSSING
-        ]
-        self.timed = [k for k, each in enumerate(model.events.conditions) if each.detection == Detection.TIME_EVENT]
+        self.crossing_rows = model.events.detected(Detection.ZERO_CROSSING)
+        self.timed = model.events.detected(Detection.TIME_EVENT)
         on_states = depends(column(each.indicator for each in model.events.conditions), layout.y)
         self.on_time = {k for k in self.crossing_rows if not on_states[k]}
         self.strict = np.array([each.strict for each in model.events.conditions], bool)

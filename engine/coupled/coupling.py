@@ -76,9 +76,7 @@ class Coupling:
         values = ca.SX(model.initial.values)
         for k, place in enumerate(self.heard):
             values[place] = first[k]
-        added = tuple(
-            Variable(f"start({self.variable(place).path})", Role.PARAMETER, value=0.0) for place in self.heard
-        )
+        added = tuple(Variable(f"start({self.variable(k).path})", Role.PARAMETER, value=0.0) for k in self.heard)
         system, p = replace(model.system, opaque=()), ca.vertcat(model.p, first)
         initial = replace(model.initial, values=values)
         return replace(model, system=system, p=p, parameters=model.parameters + added, initial=initial)

@@ -54,9 +54,7 @@ class Interface:
         self.layout, self.model, self.time_unit = model.layout, model, time_unit
         self.time_scale = float(model.time_unit.convert(1.0, time_unit))
         self.free_inputs = [each for each in model.inputs if each.role == Role.INPUT]
-        self.crossing_rows = [
-            k for k, each in enumerate(model.events.conditions) if each.detection == Detection.ZERO_CROSSING
-        ]
+        self.crossing_rows = model.events.detected(Detection.ZERO_CROSSING)
         self.parameters, self.unset = self._parameters()
         self._outputs = self._output_paths(outputs)
         self.variables = list(_named_apart(self._variables()))

@@ -161,17 +161,10 @@ class _Tables:
     def _push(self) -> str:
         """The function for directional derivatives. Nothing is precomputed, since parameters have tangents too."""
         model, w = self.model, self.source.layout.w
-        parts = [
-            model.equations.values,
-            model.equations.ode,
-            *(model.events.conditions[k].indicator for k in self.interface.crossing_rows),
-        ]
-        parts += [
-            self.source.residuals("algebraic"),
-            self.source.residuals("initial"),
-            model.initial.values,
-            *self.shown,
-        ]
+        parts = [model.equations.values, model.equations.ode]
+        parts += [model.events.conditions[k].indicator for k in self.interface.crossing_rows]
+        parts += [self.source.residuals("algebraic"), self.source.residuals("initial")]
+        parts += [model.initial.values, *self.shown]
         tape = Tape(w.numel(), w.numel())
         (outputs,) = tape.record(w, [ca.densify(ca.vcat([ca.SX(0, 1), *parts]))])
         needed = tape.needed(outputs)

@@ -47,11 +47,7 @@ class _Movers:
             *((at[Vec.U] + row, model.input_defaults[row]) for row in range(len(model.inputs)) if row not in fed),
             *((at[Vec.M] + row, each.indicator) for row, each in enumerate(model.events.conditions)),
             *((at[Vec.PRE] + row, model.events.remembered[row]) for row in range(model.pre.numel())),
-            *(
-                (at[each.vector] + each.row, each.value)
-                for action in model.events.actions
-                for each in action.assignments
-            ),
+            *((at[each.vector] + each.row, each.value) for one in model.events.actions for each in one.assignments),
         ]
         links = [(target, self.read(value)) for target, value in sources]
         while fresh := {target for target, read in links if read & self.places} - self.places:
@@ -74,9 +70,7 @@ def _timings(model: Model, request: Request, movers: _Movers) -> Iterator[tuple[
             if timing is not None:
                 yield action.origin, timing
     used = movers.read(ca.vcat(needed))
-    behind = {
-        place: movers.read(each.indicator) for place, each in enumerate(model.events.conditions, movers.at[Vec.M])
-    }
+    behind = {k: movers.read(each.indicator) for k, each in enumerate(model.events.conditions, movers.at[Vec.M])}
     while fresh := set().union(*(behind[place] for place in used & behind.keys())) - used:
         used |= fresh
     for place, condition in enumerate(model.events.conditions, movers.at[Vec.M]):

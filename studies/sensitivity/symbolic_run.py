@@ -140,7 +140,7 @@ class SymbolicRun:
     def _function(self, expressions: list[Any]) -> Any:
         """A function of all vectors. Conditions that switch only at events are inlined: they may read varied values."""
         model = self._model
-        rows = [row for row, each in enumerate(model.events.conditions) if each.detection == Detection.AT_EVENTS]
+        rows = model.events.detected(Detection.AT_EVENTS)
         conditions = [model.events.conditions[row] for row in rows]
         tests = [each.indicator > 0 if each.strict else each.indicator >= 0 for each in conditions]
         while rows and ca.depends_on(ca.vcat(expressions), modes := rows_of(model.m, rows)):

@@ -68,9 +68,8 @@ class SteadyProblem(Equations):
         """A column in the symbols of a point, with each `pre(x)` replaced by x, as holds in steady state."""
         model = self.plant.model
         column = ca.vcat([ca.SX(0, 1), *expressions])
-        return self.plant.written(
-            [ca.substitute(column, model.pre, model.events.remembered) if model.pre.numel() else column]
-        )
+        column = ca.substitute(column, model.pre, model.events.remembered) if model.pre.numel() else column
+        return self.plant.written([column])
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy is pickled as its differences from the first, so that the symbols are made only once."""

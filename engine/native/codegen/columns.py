@@ -24,7 +24,7 @@ def plain_functions(model: Model) -> dict[str, Any]:
     timing = [each for clock in clocks for each in (clock.period, clock.offset)]
     timing += [each.duration for each in model.delays]
     indicators = _column(each.indicator for each in model.events.conditions)
-    timed = [row for row, each in enumerate(model.events.conditions) if each.detection == Detection.TIME_EVENT]
+    timed = model.events.detected(Detection.TIME_EVENT)
     if timed:
         slopes = ca.DM([model.events.conditions[row].slope for row in timed])
         indicators[timed] = -slopes * ca.substitute(indicators[timed], model.t, ca.SX(0))

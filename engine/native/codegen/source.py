@@ -4,7 +4,6 @@ import functools
 import hashlib
 import itertools
 import math
-from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
 import casadi as ca
@@ -59,12 +58,7 @@ class Source:
     @functools.cached_property
     def fingerprint(self) -> str:
         model = self.model
-        columns = [
-            *self._plain.values(),
-            model.equations.ode,
-            model.equations.alg,
-            model.initial.residuals,
-        ]
+        columns = [*self._plain.values(), model.equations.ode, model.equations.alg, model.initial.residuals]
         expressions = ca.Function("model", [self.layout.w], columns).serialize()
         facts = (self._tables, self._facts, model.initial.free, starts_steady(model), ca.__version__)
         return hashlib.sha256((expressions + repr(facts)).encode()).hexdigest()
@@ -144,10 +138,8 @@ class Source:
         """The residuals and the unknowns of what the runtime's Newton solver solves."""
         model = self.model
         initial = ca.vertcat(model.equations.alg, model.initial.residuals) if model.initial.free else ca.SX(0, 1)
-        return {
-            "algebraic": (model.equations.alg, model.z),
-            "initial": (initial, rows_of(self.layout.w, self._initial_unknowns)),
-        }
+        unknowns = rows_of(self.layout.w, self._initial_unknowns)
+        return {"algebraic": (model.equations.alg, model.z), "initial": (initial, unknowns)}
 
     @functools.cached_property
     def _signs(self) -> dict[str, tuple[Any, Any]]:
@@ -258,10 +250,7 @@ class Source:
         fields["mixtures"] = "MIXTURES"
         fields |= {name: name for name in programs if not name.startswith("stage")}
         fields["jacobian"] = "{N, JACOBIAN_STARTS, JACOBIAN_ROWS, JACOBIAN_ORDER}"
-        problems: dict[str, Sequence[int]] = {
-            "algebraic": range(at[Vec.Z], at[Vec.U]),
-            "initial": self._initial_unknowns,
-        }
+        problems = {"algebraic": [*range(at[Vec.Z], at[Vec.U])], "initial": self._initial_unknowns}
         for name, unknowns in problems.items():
             _, _, starts, rows = linearised[name]
             parts = {"STARTS": starts, "ROWS": rows, "ORDER": eliminate(starts, rows).order, "UNKNOWNS": unknowns}
