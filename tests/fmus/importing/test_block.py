@@ -175,9 +175,9 @@ def test_a_ball_whose_bounces_pile_up_ends_the_run_unless_it_comes_to_rest(expor
 
 
 def test_ctrl_c_inside_the_solver_is_not_lost(meter, monkeypatch):
-    rates = ModelExchange._write_rates
+    write = ModelExchange._write_derivatives
     monkeypatch.setattr(
-        ModelExchange, "_write_rates", lambda *given: (signal.raise_signal(signal.SIGINT), rates(*given))
+        ModelExchange, "_write_derivatives", lambda *given: (signal.raise_signal(signal.SIGINT), write(*given))
     )
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
