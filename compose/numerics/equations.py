@@ -129,7 +129,9 @@ class Equations:
 
     def is_singular(self, y: Array) -> bool:
         """Whether the equations leave a direction open at y."""
-        return bool(len(y)) and Factors(self.jacobian(y), self.weights(y), least=1e-10).is_singular
+        # Scales that span many decades can make a regular matrix seem singular. A singular one is so at any scale.
+        scales = self.weights(y), np.abs(y) + self.nominal
+        return bool(len(y)) and all(Factors(self.jacobian(y), each, least=1e-10).is_singular for each in scales)
 
     def floor(self, y: Array) -> Array:
         """For each unknown, the size below which it is small at y. Near a pole, that is its distance from the pole."""

@@ -13,7 +13,7 @@ class Quiet(Block):
     peaks, bell, trace, S = Output(start=0), Output(start=0), Output(start=5e-9), Output(start=10)
 
     def equations(self):
-        yield der(self.peaks) == maximum(0, sin(2 * math.pi * time) - 0.99)
+        yield der(self.peaks) == 1000 * maximum(0, sin(2 * math.pi * time) - 0.99)
         yield der(self.bell) == exp(-(((time - 13.7) / 0.002) ** 2)) / 0.002
         yield der(self.trace) == -self.trace, der(self.S) == -5 * self.S / (self.K + self.S)
 
@@ -26,9 +26,7 @@ def quiet(exported):
 def test_peaks_a_bell_and_a_trace_arrive_at_the_default_tolerance(quiet, kind):
     rows = quiet.simulate(kind, 20, 5, ["peaks", "bell", "trace"], relative_tolerance=1e-6)
     angle = math.acos(0.99)
-    assert rows["peaks"][-1] == pytest.approx(
-        20 * (math.sin(angle) - 0.99 * angle) / math.pi, rel=1e-2 if kind == "ModelExchange" else 1e-4
-    )
+    assert rows["peaks"][-1] == pytest.approx(20_000 * (math.sin(angle) - 0.99 * angle) / math.pi, rel=1e-3)
     assert rows["bell"][-1] == pytest.approx(math.sqrt(math.pi), rel=1e-4)
     assert rows["trace"] == pytest.approx(5e-9 * np.exp(-rows["time"]), abs=5e-12)
 

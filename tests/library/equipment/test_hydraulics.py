@@ -215,7 +215,7 @@ def test_liquid_may_circle_through_a_bypass_until_a_valve_opens(line, brine, eng
 def test_a_tank_of_any_height_spills_at_its_rim(line):
     """The net inflow is 1 - t/50, which would raise the level to 26 m. From t = 50 d it takes 4 m out."""
     simulator = Simulator(line(feed=Feed(), tank=Tank(area=1, height=24), pump=Pump(Q=1), sink=Sink()))
-    for height in np.linspace(5.5, 25.3, 100):
+    for height in np.linspace(5.5, 25.99, 100):
         result = simulator.run(70, 1, params={"tank.height": height}, inputs={"feed.Q": ([0, 100], [2, 0])})
         assert result["tank.level"][-1] == pytest.approx(height - 4, rel=1e-4)
     with pytest.raises(PlantwireError, match="Start it lower"):
