@@ -36,6 +36,8 @@ class Setup(NamedTuple):
     rtol: float
     atol: float
     trial_steps: int = 0  # how many calls of `take_trial_step` may follow `stop`
+    start: float = 0.0
+    is_open_ended: bool = False  # it may go on after `stop`, also in a later run
 
 
 class OpaqueError(PlantwireError):
@@ -95,6 +97,12 @@ class Instance(Protocol):
     def restore(self) -> None:
         """Go back to the remembered state."""
 
+    def serialised(self) -> dict[str, str]:
+        """The whole state as texts, where its inside `can_serialise`."""
+
+    def resume(self, texts: Mapping[str, str]) -> None:
+        """In place of `start`: take the state that an instance with the same parameters has `serialised`."""
+
     def close(self) -> None:
         """Free all that it holds."""
 
@@ -107,6 +115,10 @@ class Inside(Protocol):
     clock: Unit
     terminals: tuple[Terminal, ...]
     communication_step: float | None  # in the unit `clock`; None chooses it by an error estimate
+
+    @property
+    def can_serialise(self) -> bool:
+        """Whether the state of a run can be kept for a later one."""
 
     @property
     def identity(self) -> str:

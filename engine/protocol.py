@@ -137,31 +137,19 @@ class Trace(NamedTuple):
 
 
 class Stepper(Protocol):
-    """A run that its caller moves along, setting inputs on the way. It starts before the events of its start."""
+    """A run that its caller moves along. It starts before the events of its start."""
 
     def advance(self, time: float, *, through: bool = True) -> Failure | None:
         """Move to a time that is not in the past. The events at that time itself happen only with `through`."""
 
-    def set_inputs(self, rows: Sequence[int], values: Sequence[float], slopes: Sequence[float]) -> None:
-        """Give rows of u straight lines from now on. That is a jump, which takes effect with the next `advance`."""
-
     def limit(self, horizon: float) -> None:
         """Take no step past this time, because the inputs will change there."""
-
-    def upcoming(self) -> float:
-        """The next instant known ahead whose events have not happened: a row, a tick, an arrival, a switch."""
 
     def point(self) -> Array:
         """The present x, z, u, d and m."""
 
     def read(self, paths: tuple[str, ...]) -> Array:
         """The present values of some variables."""
-
-    def save(self) -> object:
-        """The whole state."""
-
-    def restore(self, state: object) -> None:
-        """Go back to a saved state."""
 
     def report(self) -> tuple[Statistics, list[EventRecord]]:
         """The work and the events so far."""
@@ -171,6 +159,22 @@ class Stepper(Protocol):
 
     def close(self) -> None:
         """Free at once what it holds. It takes no call after this."""
+
+
+class DrivenStepper(Stepper, Protocol):
+    """The stepper of a plant without opaque parts, which can be a member of a co-simulation."""
+
+    def set_inputs(self, rows: Sequence[int], values: Sequence[float], slopes: Sequence[float]) -> None:
+        """Give rows of u straight lines from now on. That is a jump, which takes effect with the next `advance`."""
+
+    def upcoming(self) -> float:
+        """The next instant known ahead whose events have not happened: a row, a tick, an arrival, a switch."""
+
+    def save(self) -> object:
+        """The whole state."""
+
+    def restore(self, state: object) -> None:
+        """Go back to a saved state."""
 
 
 class Batch(Protocol):

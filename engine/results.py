@@ -155,8 +155,9 @@ class Result(Mapping[str, Array]):
         kept = {name: getattr(self, name) for name in ("events", "units", "params", "_paths")} | {"_solver": None}
         kept["_computed"] = self._columns(paths) | self._computed
         kept["_request"] = self._request._replace(outputs=(), tables=())
-        with contextlib.suppress(InputError):
-            kept["state"] = self.state
+        if not model.opaque:  # where finding it would repeat the run
+            with contextlib.suppress(InputError):
+                kept["state"] = self.state
         return vars(self) | kept | {"_trace": self._trace._replace(rows=np.empty(0), event_log=list, snapshot=None)}
 
     def __readers__(self) -> tuple[Any, Any, Any]:

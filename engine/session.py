@@ -124,9 +124,9 @@ class Session:
 
     def close(self) -> None:
         """Free what the session holds. The end of a `with` block does this."""
-        if self._stepper:
-            self._stepper.close()
-        self._stepper, self._is_closed = None, True
+        former, self._stepper, self._is_closed = self._stepper, None, True
+        if former:
+            former.close()
 
     def __enter__(self) -> Self:
         return self
@@ -169,10 +169,11 @@ class Session:
         stepper = self._opened(runner, request)
         if failure := stepper.advance(request.start):
             stepper = self._past_warnings(runner, request, stepper, failure, request.start, is_change=is_change)
-        if self._stepper:
-            self._stepper.close()
-        self._runner, self._request, self._stepper, self._time = runner, request, stepper, request.start
+        former, self._stepper = self._stepper, stepper
+        self._runner, self._request, self._time = runner, request, request.start
         self._paths: dict[str, tuple[str, ...]] = {}
+        if former:
+            former.close()
 
     def _opened(self, runner: Runner, request: Request) -> Stepper:
         rows = [row for k, row in enumerate(switches(runner.model)) if k not in self._silenced]

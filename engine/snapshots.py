@@ -48,6 +48,7 @@ class Names:
             for action in actions
             for each in action.assignments
         )
+        self.parts = [each.prefix[:-1] or each.inside.name for each in model.opaque]
         switches = {each.switch for each in model.warnings}
         self.parameters = ["" if row in switches else each.path for row, each in enumerate(model.parameters)]
         self.starts = {each.path: row for row, each in enumerate(model.parameters) if each.role not in _VALUE_ROLES}

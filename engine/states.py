@@ -97,6 +97,10 @@ def _differences(model: Model, names: Names, record: StateRecord) -> Iterator[st
     yield from _unmatched("states", record.states, names.states)
     yield from _unmatched("discrete variables", record.discretes, names.discretes)
     yield from _unmatched("transport delays", delays, names.delays)
+    yield from _unmatched("opaque parts", record.parts, names.parts)
+    for name, (_, inside, _) in zip(names.parts, model.opaque, strict=True):
+        if name in record.parts and record.parts[name].get("identity") != inside.identity:
+            yield f"its {name} is not this {inside.origin}, or has other options"
     if unknown := [path for path in (*record.changed, *record.held) if path not in model.entries]:
         yield f"it sets {listing(unknown)}, which the plant does not have"
     if unknown := sorted({name for _, name, _ in record.queue}.difference(names.targets)):

@@ -38,6 +38,7 @@ class Exchange:
         self._early = coupling.early_places(request.p) if coupling.has_loops else []
         self._samples = coupling.sample_sources if coupling.has_loops else {}
         self._ahead = [*self._early, *self._samples]
+        self._start = None if request.resumed else request.start
         self._firing: list[Member] = []
         self._hiding = [member for member in self.members if member.hides_events]
         self.acted_early: dict[Member, float] = {}  # when each member first acted before its inputs jumped
@@ -50,7 +51,7 @@ class Exchange:
             raise OpaqueError(f"the signal into {path} is not a finite number", is_step_too_long=True)
         return signals
 
-    def start(self) -> None:
+    def start(self, time: float) -> None:
         """Find first values on which all members agree."""
         if self.coupling.has_loops:
             for member in self.members:
@@ -58,7 +59,7 @@ class Exchange:
                     member.publish(self.point, jumps=True)
         for _ in range(MOST_EVENT_ITERATIONS):
             before = self.point[self.coupling.coupled]
-            self._pass_signals(0.0, is_start=True)
+            self._pass_signals(time, is_start=True)
             if not self.coupling.has_loops or self._agree(before, self.point[self.coupling.coupled], 1.0):
                 break
         else:
@@ -72,7 +73,11 @@ class Exchange:
         jumped = {member: member.inputs for member in self._hiding if member.has_jumped(self.point)}
         self._settle(time, self._hold(time, is_due or bool(jumped)) or is_due)
         for member, inputs in jumped.items():
-            if time and (is_due or len(jumped) > 1) and not (member.repeats_events or self._has_seen(member, inputs)):
+            if (
+                time != self._start
+                and (is_due or len(jumped) > 1)
+                and not (member.repeats_events or self._has_seen(member, inputs))
+            ):
                 self.acted_early.setdefault(member, time)
         return is_due or bool((before != self.point[self._stepwise]).any())
 
@@ -84,7 +89,11 @@ class Exchange:
         if not (has_events and self.coupling.has_loops):
             return False
         held = [member for member in self._hiding if member.repeats_events]
-        held += [] if time else [member for member in self.members if member is not self.native and member.is_due()]
+        held += (
+            []
+            if time != self._start
+            else [member for member in self.members if member is not self.native and member.is_due()]
+        )
         for member in held:
             member.held = self.point[member.places]
         return bool(held)

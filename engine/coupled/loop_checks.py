@@ -52,7 +52,7 @@ class LoopChecks:
         for row in coupling.fed_back if is_fixed else coupling.maybe_algebraic:
             self._is_watched[row] = self._owners.get(row) in self._late
         self._turns, self._directions = np.zeros((2, len(coupling.paths)))
-        self._steps, self._window_start = 0, 0.0
+        self._steps, self._window_start = 0, request.start
         self._swinging: tuple[int, float] | None = None
 
     def note(self, time: float, changes: Array | None = None) -> None:

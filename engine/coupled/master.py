@@ -29,7 +29,7 @@ class Master:
 
     def __init__(self, exchange: Exchange, request: Request, fixed: float | None) -> None:
         coupling = exchange.coupling
-        self.exchange, self.time, self.steps, self.rejected = exchange, 0.0, 0, 0
+        self.exchange, self.time, self.steps, self.rejected = exchange, request.start, 0, 0
         self._fixed, self._stop, self._longest = fixed, float(request.times[-1]), request.max_step
         slack = max(SLACK, TIGHTEST / request.rtol)
         self._rtol, self._atol = slack * request.rtol, slack * request.atol

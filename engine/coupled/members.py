@@ -1,12 +1,14 @@
 """The members of a co-simulation. The native part and the opaque parts look alike here, on the plant's clock."""
 
 import abc
+import json
 import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
+from plantwire.blocks.errors import InputError
 from plantwire.blocks.opaque import OpaqueError, Setup
 from plantwire.compose.dae.model import Array
 from plantwire.engine.coupled.coupling import NATIVE, Coupling
@@ -38,13 +40,13 @@ class Member(abc.ABC):
     hides_events = repeats_events = False
     held: Array | None = None  # its outputs as the others see them until its events have run
 
-    def __init__(self, coupling: Coupling, number: int, places: Iterable[int]) -> None:
+    def __init__(self, coupling: Coupling, number: int, places: Iterable[int], time: float) -> None:
         self.span = coupling.spans[number]
         read = sorted(coupling.read.intersection(places))
         self.flowing = np.array([place for place in read if not coupling.is_stepwise(place)], int)
         self.stepwise = np.array([place for place in read if coupling.is_stepwise(place)], int)
         self.places = np.concatenate([self.flowing, self.stepwise])
-        self.time = 0.0
+        self.time = time
         self.inputs = self.settled = np.full(self.span.stop - self.span.start, np.nan)
 
     def publish(self, point: Array, *, jumps: bool) -> None:
@@ -107,7 +109,7 @@ class NativeMember(Member):
     """All of the plant that has equations."""
 
     def __init__(self, coupling: Coupling, engine: Engine, request: Request) -> None:
-        super().__init__(coupling, NATIVE, coupling.read - coupling.givers.keys())
+        super().__init__(coupling, NATIVE, coupling.read - coupling.givers.keys(), request.start)
         self.name, self._engine, self._request = coupling.model.name, engine, request
         self._rows = [place - coupling.u_at for place in coupling.heard]
         self._level = [0.0] * len(self._rows)
@@ -124,7 +126,12 @@ class NativeMember(Member):
 
     def start(self) -> None:
         self._is_started = True
-        self._move(0.0, through=False)
+        self._move(self.time, through=False)
+
+    def resume(self, inputs: Array) -> None:
+        """In place of `start`: stand where the request's state is, with the signals that it heard there."""
+        self.offer(inputs)
+        self.start()
 
     def settle(self) -> None:
         self.stepper.set_inputs(self._rows, self.inputs.tolist(), self._level)
@@ -154,20 +161,17 @@ class NativeMember(Member):
 
 
 class OpaqueMember(Member):
-    """An opaque part. `values` are its parameters and start values, and `step` is for one that cannot vary its own."""
+    """An opaque part. The times in `setup` are still on the plant's clock."""
 
-    def __init__(
-        self, coupling: Coupling, number: int, values: Mapping[str, float], request: Request, step: float, trials: int
-    ) -> None:
+    def __init__(self, coupling: Coupling, number: int, setup: Setup) -> None:
         self._terminals = {place: terminal for place, (giver, terminal) in coupling.givers.items() if giver == number}
-        super().__init__(coupling, number, self._terminals)
+        super().__init__(coupling, number, self._terminals, setup.start)
         model, self._index = coupling.model, number - 1
         prefix, inside, _ = model.opaque[self._index]
         self.name = f"{prefix[:-1]} ({inside.origin})" if prefix else inside.origin
         self._pace = model.time_unit.conversion(inside.clock)[0]
-        stop, step, max_step = (self._pace * each for each in (float(request.times[-1]), step, request.max_step))
-        setup = Setup(prefix[:-1] or inside.name, values, stop, step, max_step, request.rtol, request.atol, trials)
-        self.instance = inside.open(setup)
+        start, stop, step, most = (self._pace * each for each in (setup.start, setup.stop, setup.step, setup.max_step))
+        self.instance = inside.open(setup._replace(start=start, stop=stop, step=step, max_step=most))
         self.can_roll_back, self.takes_slopes = self.instance.can_roll_back, self.instance.takes_slopes
         self.hides_events, self.repeats_events = self.instance.hides_events, self.instance.repeats_events
         self.stepped_with = self.inputs  # the inputs that it had at the end of its last step
@@ -198,6 +202,19 @@ class OpaqueMember(Member):
     def start(self) -> None:
         self.instance.start()
         self.stepped_with = self.inputs
+
+    def serialised(self) -> dict[str, str]:
+        """All that `resume` needs."""
+        return self.instance.serialised() | {"inputs": json.dumps(self.inputs.tolist())}
+
+    def resume(self, texts: Mapping[str, str]) -> None:
+        """In place of `start`: take the state that it had at the end of an earlier run."""
+        try:
+            inputs = np.array(json.loads(texts["inputs"]), float).reshape(self.inputs.shape)
+            self.instance.resume(texts)
+        except (KeyError, TypeError, ValueError, OpaqueError) as error:
+            raise InputError(f"{self.name} does not take its saved state: {error}") from None
+        self.inputs = self.settled = self.stepped_with = inputs
 
     def settle(self) -> None:
         if self.held is not None:

@@ -72,6 +72,10 @@ class FmuInside:
         library_of(archive, self._interface.modelIdentifier)
 
     @property
+    def can_serialise(self) -> bool:
+        return bool(self._interface.canGetAndSetFMUstate and self._interface.canSerializeFMUstate)
+
+    @property
     def identity(self) -> str:
         return repr((self.archive.digest, self.kind, self.clock.scale, self.communication_step, self._texts))
 

@@ -89,7 +89,9 @@ class Component:
     def enter_initialisation(self, setup: Setup, origin: float) -> None:
         """Enter initialisation mode. The stop time gets a margin, since rounding may take the last step past it."""
         stop = origin + setup.stop + 1e-9 * (abs(origin) + setup.stop) if setup.stop else None
-        experiment = {"tolerance": setup.rtol, "startTime": origin, "stopTime": stop}
+        if setup.is_open_ended:  # an FMU's saved state may hold its stop time
+            stop = None
+        experiment = {"tolerance": setup.rtol, "startTime": origin + setup.start, "stopTime": stop}
         if self.is_fmi2:
             self.call("setupExperiment", **experiment)
         self.call("enterInitializationMode", **{} if self.is_fmi2 else experiment)
@@ -105,6 +107,17 @@ class Component:
 
     def restore(self) -> None:
         self.call("setFMUState", self._state)
+
+    def serialised(self) -> bytes:
+        """The present state as bytes. It takes the place of the saved one."""
+        self.save()
+        return bytes(self.call("serializeFMUstate" if self.is_fmi2 else "serializeFMUState", self._state))
+
+    def deserialise(self, data: bytes) -> None:
+        """Take a state that was `serialised`."""
+        self.free_state()
+        self._state = self.call("deSerializeFMUstate" if self.is_fmi2 else "deserializeFMUState", data)
+        self.restore()
 
     def free_state(self) -> None:
         if self._state:

@@ -28,7 +28,7 @@ class Cosimulation(FmuInstance):
         self.repeats_events = self.hides_events and component.is_plantwires
         self._slopes = [0.0] * len(self._flowing)
         self._references = [slot.variable.valueReference for slot in self._flowing_slots]
-        self._now = plan.origin  # the sum of the steps, as the FMU counts it
+        self._now = plan.origin + setup.start  # the sum of the steps, as the FMU counts it
         self._has_jumped = False
         self._do_step = component.bound("DoStep")
         self._flags = event, ends, early = ctypes.c_bool(), ctypes.c_bool(), ctypes.c_bool()
@@ -117,28 +117,30 @@ class Cosimulation(FmuInstance):
 class EvenCosimulation(Cosimulation):
     """Takes steps of one length only. To the plant it is a sampled block: its outputs change as each step ends."""
 
+    _SAVED = (*Cosimulation._SAVED, "_first", "_period", "_count", "_latest")
+
     def __init__(self, component: Component, interface: Any, plan: Plan, setup: Setup, period: float) -> None:
         super().__init__(component, interface, plan, setup, period)
-        self._period, self._count, self._latest = period, 0, self._inputs
+        self._first, self._period, self._count, self._latest = setup.start, period, 0, self._inputs
         self.can_roll_back, self.takes_slopes = False, True
         self.hides_events = self.repeats_events = False
 
     def set_inputs(self, values: Numbers) -> None:
         """Set the inputs. The FMU gets them only at the start of one of its steps."""
         self._latest = values
-        if is_reached(self.time, self._count * self._period):
+        if is_reached(self.time, self._step_time(0)):
             super().set_inputs(values)
 
     def upcoming(self) -> float:
-        return self.time if self._has_event or self._in_event else (self._count + 1) * self._period
+        return self.time if self._has_event or self._in_event else self._step_time(1)
 
     def settle(self) -> bool:
-        if is_reached((self._count + 1) * self._period, self.time):
-            self._do_step(self.origin + self._count * self._period, self._period, True, *self._answers)
+        if is_reached(self._step_time(1), self.time):
+            self._do_step(self.origin + self._step_time(0), self._period, True, *self._answers)
             event, self._ends, _ = (each.value for each in self._flags)
             self._has_event, self._count = event and self.component.has_event_mode, self._count + 1
         self.set_inputs(self._latest)
-        return is_reached(self.time, self._count * self._period) and not self._ends and super().settle()
+        return is_reached(self.time, self._step_time(0)) and not self._ends and super().settle()
 
     def advance(self, time: float, slopes: Numbers, stairs: int) -> float:
         self._end_of_step(time)
@@ -146,5 +148,9 @@ class EvenCosimulation(Cosimulation):
         return time
 
     def take_trial_step(self) -> None:
-        self.time = self._end_of_step((self._count + 1) * self._period)
+        self.time = self._end_of_step(self._step_time(1))
         self.settle()
+
+    def _step_time(self, ahead: int) -> float:
+        """When the present step of the FMU began, or a later one will."""
+        return self._first + (self._count + ahead) * self._period

@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import math
 import signal
 import threading
 from collections.abc import Callable, Iterator
@@ -32,7 +33,6 @@ class Cvode:
         sizes: tuple[int, int],
         derivatives: Callable[[float, int, int], None],
         indicators: Callable[[float, int], Numbers],
-        max_step: float,
     ) -> None:
         count, self._roots = max(sizes[0], 1), sizes[1]
         self._derivatives, self._indicators = derivatives, indicators
@@ -52,9 +52,12 @@ class Cvode:
         self._matrix = sundials.SUNDenseMatrix(count, count, self._context)
         self._solver = sundials.SUNLinSol_Dense(self._vectors[0], self._matrix, self._context)
         sundials.CVodeSetLinearSolver(self._memory, self._solver, self._matrix)
-        sundials.CVodeSetMaxStep(self._memory, max_step if np.isfinite(max_step) else 0.0)
         libraries.sundials_cvode.CVodeSetMaxHnilWarns(self._memory, -1)
         self._time = c_double()
+
+    def limit(self, max_step: float) -> None:
+        """Take no longer step from now on."""
+        sundials.CVodeSetMaxStep(self._memory, max_step if max_step < math.inf else 0.0)
 
     def restart(self, time: float, rtol: float, atol: Numbers | float) -> None:
         """Restart the integration from `x`, without the history of earlier steps."""

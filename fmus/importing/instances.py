@@ -1,5 +1,7 @@
 """What a run of an FMU does alike in model exchange and in co-simulation."""
 
+import base64
+import json
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
@@ -57,7 +59,7 @@ class FmuInstance:
         self.start_inputs = np.array([self._slots[each.path].start for each in inputs], float)
         self._inputs = np.full(len(inputs), np.nan)
         self._steps_given = self._inputs[self._stepwise]
-        self.time, self._next_event, self._last_event, self._chatter_count = 0.0, math.inf, -math.inf, 0
+        self.time, self._next_event, self._last_event, self._chatter_count = setup.start, math.inf, -math.inf, 0
         self._announced = math.inf  # the next event, on the FMU's own clock
         self._is_running = self._has_event = self._in_event = self._ends = False
         try:
@@ -106,6 +108,25 @@ class FmuInstance:
         self.component.restore()
         vars(self).update(self._saved)
         self._chatter_count = 0
+
+    def serialised(self) -> dict[str, str]:
+        fields = {name.lstrip("_"): np.asarray(getattr(self, name)).tolist() for name in self._SAVED}
+        return {"state": base64.b64encode(self.component.serialised()).decode(), "importer": json.dumps(fields)}
+
+    def resume(self, texts: Mapping[str, str]) -> None:
+        """FMI lets a state be set in any mode, but not every FMU keeps its mode in the state, so that comes first."""
+        fields = json.loads(texts["importer"])
+        self.set_inputs(np.array(fields["inputs"], float).reshape(self._inputs.shape))
+        self.start()
+        self.settle()
+        self.component.deserialise(base64.b64decode(texts["state"]))
+        for name in self._SAVED:
+            own, saved = getattr(self, name), fields[name.lstrip("_")]
+            values = np.array(saved, np.asarray(own).dtype).reshape(np.shape(own))
+            if isinstance(own, tuple):
+                setattr(self, name, type(own)(*values))
+            else:
+                setattr(self, name, values if isinstance(own, np.ndarray) else saved)
 
     def close(self) -> None:
         self.component.close(is_running=self._is_running)

@@ -53,7 +53,7 @@ class ModelExchange(FmuInstance):
         self._line: tuple[float, Numbers, Numbers] | None = None
         self._signs, self._on_line, self._is_fresh = np.zeros(roots, bool), self._inputs, True
         self._bounces = Bounces(np.zeros(roots), np.zeros(roots))
-        self._solver = self._new_solver(min(setup.max_step, setup.stop / LOOKS if roots else math.inf))
+        self._solver = self._new_solver()
 
     def settle(self) -> bool:
         is_own = self._is_event_due() or not (self._in_event or np.array_equal(self._present_signs(), self._signs))
@@ -61,7 +61,7 @@ class ModelExchange(FmuInstance):
         has_jumped = (is_off_line & self._acts).any()
         if is_own or has_jumped or self._in_event or self._steps_wait():
             before = self._motion() if is_own and self._count and not (self._in_event or has_jumped) else None
-            flight = self.time - max(self._last_event, 0.0)
+            flight = self.time - max(self._last_event, self.setup.start)
             self._run_event()
             if not self._ends:
                 self.component.call("enterContinuousTimeMode")
@@ -88,18 +88,20 @@ class ModelExchange(FmuInstance):
             self._solver.close()
         super().close()
 
-    def _new_solver(self, max_step: float) -> Any:
+    def _new_solver(self) -> Any:
         try:
             from plantwire.fmus.importing.cvode import Cvode
         except OSError:
             self.close()
             fault = "FMPy has no solver for model exchange on this platform"
             raise InputError(f"{self.component.origin}: {fault}. Give kind='co-simulation'") from None
-        return Cvode((self._count, len(self._z)), self._write_derivatives, self._indicators, max_step)
+        return Cvode((self._count, len(self._z)), self._write_derivatives, self._indicators)
 
     def _integrate(self, end: float) -> None:
         from plantwire.fmus.importing.cvode import deferred_interrupts
 
+        span = max(self.setup.stop, end) - self.setup.start
+        self._solver.limit(min(self.setup.max_step, span / LOOKS if len(self._z) else math.inf))
         stalled = 0
         with deferred_interrupts() as interrupts:
             while self.time < end and not (self._has_event or self._ends or interrupts):
