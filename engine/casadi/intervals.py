@@ -68,13 +68,14 @@ class IntegrationIntervals:
             stray = -1 if points is None else self._stray(points[-1], 1.0)
             if points is not None and stray < 0:
                 roughness, part = self._judge_features(start, points)
-                if roughness > 1 or part < 1:
+                corner = now + max(part * (end - now), _shortest_interval(now)) if part < 1 else end
+                if roughness > 1 or corner < end:
                     run.w[:] = start
                     state.rejected += 1
                     if roughness > 1:
                         state.reach = (end - now) * max(AIMED_ROUGHNESS / roughness, 0.2)
                     else:
-                        stop = now + max(part * (end - now), _shortest_interval(now))
+                        stop = corner
                     continue
                 if self._take(start, points):
                     if roughness * state.reach > AIMED_ROUGHNESS * (end - now):

@@ -72,7 +72,9 @@ class Scales:
         sizes = BUILT_UP * np.abs(self._run.w[self._moving])
         sizes[self._run.at[Vec.Y]] += errors
         changes = [self._beside(call, scatter * sizes) - call() for scatter in self._scatter]
-        return np.maximum(self.rounding_noise(call), np.nan_to_num(4 * np.abs(changes), posinf=0).max(axis=0))
+        return np.asarray(
+            np.maximum(self.rounding_noise(call), np.nan_to_num(4 * np.abs(changes), posinf=0).max(axis=0))
+        )
 
     def _beside(self, call: Call, shifts: Array) -> Array:
         w = self._run.w

@@ -173,8 +173,12 @@ pw_status pw_proceed(pw_run *run, double t, bool through)
         state->t = state->t_end;
         state->in_step = false;
         const bool is_read = state->ending || pw_reached(t, state->t);
-        if (state->ending & (PW_ENDS_AT_CROSSING | PW_ENDS_AT_FAILURE) || (is_read && has_small_algebraics(run)))
+        const bool may_near_pole = pw_model_of(run)->features.exponents && state->smooth_step == 0;
+        if (state->ending & (PW_ENDS_AT_CROSSING | PW_ENDS_AT_FAILURE) ||
+            ((is_read || may_near_pole) && has_small_algebraics(run))) {
             pw_solve_algebraics(run);
+            run->step.carry = PW_FRESH;
+        }
         if (state->ending & PW_ENDS_AT_FAILURE)
             return pw_fail(run, PW_CHECK_FAILED, state->culprit);
     }
