@@ -57,6 +57,7 @@ def costs(short: bool) -> Iterator[Cost]:
     yield Cost("their memory beyond the outputs", "{:.0f} and {:.0f} MB".format(*extra), "a constant")
     one, two = in_turns([_ensemble(3 * runs, workers) for workers in (1, 2)], 0, turns)
     yield Cost("ensemble on two cores", f"{one / two:.2f}× one core", "1.7×", one / two >= 1.7)
+    yield _session_step(turns)
     for each in fmu.stepping(0.01 if short else 3, list(fmu.CASES)[: 1 if short else None]):
         measured = f"{1e3 * each.fmu:.3g} ms, {each.ratio:.2f}× the native engine"
         yield Cost(f"an FMU's stepping: {each.case}", measured, f"{fmu.TARGET}×", each.ratio <= fmu.TARGET)
@@ -76,6 +77,22 @@ def _first_results(short: bool, turns: int) -> Iterator[Cost]:
         large = min(_from_empty_cache(partial(plants.chain, 10_000), 1)[0] for _ in range(3))
         yield _growth("tanks, empty cache", 1000, empty, large)
         yield Cost("100 ADM1 digesters, empty cache", str(_from_empty_cache(partial(plants.digesters, 100), 1)[0]))
+
+
+def _session_step(turns: int, steps: int = 2000) -> Cost:
+    """What `advance` and one read cost beyond the same row of a run."""
+    simulator, path = Simulator(plant("am1-sampled")), STATES[0]
+    times = np.linspace(0, 200, steps + 1)
+
+    def stepped() -> list[float]:
+        with simulator.session() as live:
+            return [live.advance(each) or live[path] for each in times.tolist()]
+
+    session, run = in_turns([stepped, partial(simulator.run, times=times, outputs=[path])], 0, turns)
+    extra = 1e6 * (session - run) / steps
+    return Cost(
+        "a session's `advance` and one read, beyond the same step of a run", f"{extra:.1f} µs", "20 µs", extra <= 20
+    )
 
 
 def _from_empty_cache(build: Build, count: int) -> list[Use]:

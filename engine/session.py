@@ -11,7 +11,7 @@ import numpy as np
 from plantwire.blocks.errors import InputError, suggest, warn_user
 from plantwire.blocks.units import show
 from plantwire.blocks.variables import Role
-from plantwire.compose.binding import checked_params, checked_value
+from plantwire.compose.binding import checked_value
 from plantwire.compose.dae.layout import Vec
 from plantwire.engine.diagnostics.failures import explain
 from plantwire.engine.diagnostics.validity import departure, switch_of, switched_on, switches
@@ -71,24 +71,21 @@ class Session:
     def __getitem__(self, path: str) -> Any:
         """The present value of a variable or a parameter, in its own unit. A vector's path gives an array."""
         stepper = self._stepper or self._replayed()
-        if path not in self._paths:
-            try:
-                self._paths[path] = output_paths(self._runner.model, [path])
-            except InputError as error:
-                raise UnknownPath(str(error)) from None
-        values = stepper.read(paths := self._paths[path])
+        values = stepper.read(paths := self._paths.get(path) or self._expanded(path))
         return values.item() if paths[0] == path else values
 
-    __iter__ = None
+    __iter__ = None  # or Python would iterate with `live[0]`, `live[1]` and so on
 
     def set(self, values: Mapping[str, Any]) -> None:
         """Change inputs, parameters, states and discrete variables by path, all in one event at the present time.
 
         Values may have units. An input keeps its new value from now on, also where a table drove it.
         """
+        if not isinstance(values, Mapping):
+            raise InputError(f"set takes a dict from dotted paths to values, not {values!r}")
         model, record, tables = self._runner.model, self._record(), self._tables
         params, wanted, named = {}, {}, dict[tuple[Vec, int], tuple[str, float]]()
-        for path, given in self._elements(checked_params(values)).items():
+        for path, given in self._elements(values).items():
             variable, vector, row, sign = model.entry(path)
             if variable.role == Role.PARAMETER:
                 params[path] = as_given(model, path, checked_value(model, variable, given))
@@ -232,13 +229,24 @@ class Session:
             end, now = (show(each, model.time_unit) for each in (min(passed), self._time))
             warn_user(f"a table of the inputs ends at {end} and the session is at {now}. Its last values are held")
 
+    def _expanded(self, path: str) -> tuple[str, ...]:
+        """A single path, or all variables under it; failing those, all parameters."""
+        model = self._runner.model
+        if not isinstance(path, str):
+            raise InputError(f"a variable is named by its dotted path, as text, not by {path!r}")
+        try:
+            self._paths[path] = output_paths(model, [path])
+        except InputError as error:
+            if not (inside := tuple(each for each in model.entries if each.startswith(f"{path}."))):
+                raise UnknownPath(str(error)) from None
+            self._paths[path] = inside
+        return self._paths[path]
+
     def _elements(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """The values by the paths of single numbers. A vector takes a list, a dict by element, or one value for all."""
         model, found = self._runner.model, {}
         for path, given in values.items():
-            if not isinstance(path, str):
-                raise InputError(f"a variable is named by its dotted path, as text, not by {path!r}")
-            paths = output_paths(model, [path])
+            paths = self._expanded(path)
             if paths == (path,):
                 found[path] = given
             elif isinstance(given, Mapping):

@@ -44,7 +44,7 @@ def record_in(resume: object) -> tuple[StateRecord, str]:
         return read_state(resume), f"the state in {os.fspath(resume)}"
     state = resume if isinstance(resume, State | StateRecord) else getattr(resume, "state", None)
     if not isinstance(state, State | StateRecord):
-        raise InputError(f"resume takes a run's result, a state or a state file, not a {type(resume).__name__}")
+        raise InputError(f"resume takes a run's result, a state or a state file, not this {type(resume).__name__}")
     return state._record if isinstance(state, State) else state, "the state"
 
 

@@ -72,6 +72,20 @@ def _ensemble(plant: Plant) -> Array:
     return _columns(plant, runs.__getitem__)
 
 
+def _resumed(plant: Plant) -> Array:
+    """The run goes on from each fifth row, and from a time before each such row."""
+    block, options = _built(plant)
+    simulator, stop, step = Simulator(block), options.pop("stop"), options.pop("step")
+    fractions = np.random.default_rng(plant.seed).uniform(0.1, 0.9, plant.rows)
+    run = simulator.run(0, **options)
+    rows = [_columns(plant, run.__getitem__)]
+    for first in range(0, plant.rows, 5):
+        run = simulator.run(step * (first + fractions[first]), resume=run, **options)
+        run = simulator.run(min(step * (first + 5), stop), step, resume=run, **options)
+        rows.append(_columns(plant, run.__getitem__)[1:])
+    return np.vstack(rows)
+
+
 def _two_runs(plant: Plant, effort: Effort) -> Solution:
     a, b = solution(plant, effort), solution(plant, effort, {_varied(plant).path: _CHANGE})
     rows = np.vstack([a.low, b.low]), np.vstack([a.high, b.high])
@@ -161,6 +175,7 @@ ROUTES = {
     "steady_state": Route(_steady_state, _at_rest, 1, lambda plant: plant.family == "steady"),
     "fmu": Route(_fmu, solution, 30, _can_export),
     "openmodelica": Route(_openmodelica, solution, 15, _suits_openmodelica),
+    "resumed": Route(_resumed, solution, 10, lambda plant: not plant.fault),
 }
 
 

@@ -249,7 +249,7 @@ def test_a_state_outlives_pickling_but_not_a_failure(plant, today):
         ({"stop": 2}, r"stop is 2 h, but the run starts at 3\.25 h"),
         ({"times": [3, 4]}, r"the first of times is 3 h, but the run starts at 3\.25 h"),
         ({"stop": 5, "start_time": 4}, "give either resume"),
-        ({"stop": 5, "resume": {"x": 1}}, "resume takes a run's result, a state or a state file, not a dict"),
+        ({"stop": 5, "resume": {"x": 1}}, "resume takes a run's result, a state or a state file, not this dict"),
         ({"stop": 5, "resume": None, "start_time": -1}, "start_time must be a finite time of at least 0"),
     ],
 )

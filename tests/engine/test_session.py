@@ -108,11 +108,11 @@ def test_a_session_does_not_advance_into_the_past(live):
 class Vessel(Block):
     volume, load = Input(default=1), param(default=1)
     c = var(start=1)
-    v = var(over=2, start=0)
+    v, speed = var(over=2, start=0), param(over=2, default=1)
 
     def equations(self):
         yield der(self.volume * self.c) == self.load
-        yield der(self.v) == 1
+        yield der(self.v) == self.speed
         yield require(self.c < 5, "it is thick", level="warning")
         yield require(self.c < 9, "it is solid")
 
@@ -120,11 +120,11 @@ class Vessel(Block):
 def test_an_amount_is_kept_when_its_volume_is_set_and_follows_its_concentration(engine):
     with simulator(Vessel, engine).session() as live:
         live.advance(1)
-        live.set({"volume": 4, "v": [5, 6]})
+        live.set({"volume": 4, "v": [5, 6], "speed": {"1": 2}})
         assert live["c"] == near(0.5)
         live.set({"c": 3, "volume": 2})
         live.advance(3)
-        assert (live["c"], live["v"].tolist()) == (near(4), near([7, 8]))
+        assert (live["c"], live["v"].tolist()) == (near(4), near([7, 10]))
 
 
 def test_a_session_warns_once_of_a_range_and_outlives_a_failure(engine):
