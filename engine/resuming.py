@@ -25,15 +25,20 @@ from plantwire.files.states import StateRecord
 _NO_START = "but this run goes on from a state. To change a state, use a session: live.set({path: value})"
 
 
-def shaping_values(model: Model, record: StateRecord) -> dict[str, float | str]:
-    """The state's values for parameters that the model computes from others. Setting them needs a variant of it."""
-    paths = [path for path in record.changed if path not in model.settable and path in model.entries]
-    kinds = (Role.PARAMETER, Role.INPUT)
-    return {
-        path: as_given(model, path, record.parameters[path])
-        for path in paths
-        if path in record.parameters and model.entry(path).variable.role in kinds
-    }
+def shaping_values(model: Model, record: StateRecord) -> dict[str, float | str | None]:
+    """The params that lead to the variant of the model in which a state was made.
+
+    They are its values for parameters that follow others here, and its start values if those chose other states.
+    """
+    names, kinds = names_of(model), (Role.PARAMETER, Role.INPUT)
+    own = [path for path in record.parameters if path not in model.settable and path in model.entries]
+    paths = [path for path in own if path in record.changed and model.entry(path).variable.role in kinds]
+    released = []
+    is_alike = record.plant == model.name and len(record.states) == len(names.states)
+    if is_alike and record.states.keys() != set(names.states) and all(path in model.entries for path in record.states):
+        paths += [path for path in own if model.entry(path).variable.role not in kinds]
+        released = [path for path in names.starts if path not in record.parameters]
+    return {path: as_given(model, path, record.parameters[path]) for path in paths} | dict.fromkeys(released)
 
 
 class Resumption:

@@ -118,6 +118,26 @@ def test_states_that_were_chosen_anew_go_on():
         assert run["x"] == pytest.approx(np.sin(2 * np.arcsin(np.sqrt(0.5) * swing)), abs=1e-5)
 
 
+def test_a_state_goes_on_where_its_start_values_chose_other_states():
+    class Geared(Block):
+        u, a, b, force = Input(default=0), var(start=1), var(), var()
+
+        def equations(self):
+            yield [der(self.a) == -self.force - self.a, der(self.b) == self.force, self.a == 2 * self.b + self.u]
+
+    plant = Simulator(Geared(), engine="casadi")
+    first = plant.run(times=[1], params={"a": None, "b": 2})
+    assert plant.run(times=[3], resume=plant.run(times=[2], resume=first))["a"][0] == near(4 * np.exp(-2))
+    with pytest.warns(PlantwireWarning, match="at t = 1 s.*u jumps, which needs an impulse"):
+        plant.run(times=[2], resume=first, params={"u": 1})
+
+
+@pytest.mark.parametrize("late", [1e5, 1e9])
+def test_a_run_may_leave_zero_quickly_at_a_late_time(engine, late):
+    run = simulator(Sampled, engine).run(times=[late + 2], start_time=late, params={"x": 0, "feed": 1e4})
+    assert run["x"][0] == near(2e4 * (1 - np.exp(-1)))
+
+
 def test_a_small_state_keeps_its_relative_accuracy(engine):
     first = simulator(Sampled, OTHER[engine]).run(times=[0.1], params={"x": 1e-12, "k": 4})
     assert 1e12 * simulator(Sampled, engine).run(times=[0.9], resume=first)["x"][0] == near(np.exp(-3.6))

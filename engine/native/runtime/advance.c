@@ -69,7 +69,8 @@ static double first_step(pw_run *run, double span)
         rate = pw_max(rate, fabs(run->out[i]) / tolerance);
     }
     const double h = 0.01 * size / rate;
-    return h > 0 && h < 1e-3 * span ? h : 1e-3 * span;
+    /* A run that starts late must not begin with a step that the precision of its time would lose. */
+    return pw_max(h > 0 && h < 1e-3 * span ? h : 1e-3 * span, 1e-10 * fabs(run->state.t));
 }
 
 /* Set up what stays the same for all attempts at one step. */
