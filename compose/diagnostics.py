@@ -15,6 +15,7 @@ from plantwire.compose.assembly.checks import SINGULAR_LOOP
 from plantwire.compose.binding import flatten
 from plantwire.compose.dae.start_point import StartPoint, start_point
 from plantwire.compose.dae.validity import violations
+from plantwire.compose.flat.forms import column_of
 from plantwire.compose.flat.system import Origin, Variable, quoted
 from plantwire.compose.model import Model
 from plantwire.compose.structure.balance import count, tally
@@ -144,7 +145,7 @@ def _unset(model: Model, parameter: Variable) -> str:
 
 def _singular_loops(model: Model, point: StartPoint) -> list[tuple[Origin, ...]]:
     tests = [each for each in (*model.checks, *model.parameter_checks) if each.message.endswith(SINGULAR_LOOP)]
-    holds = point.of(ca.vcat([ca.SX(0, 1), *(each.holds for each in tests)])).full().ravel()
+    holds = point.of(column_of(each.holds for each in tests)).full().ravel()
     failed = {each.origin for each, value in zip(tests, holds, strict=True) if not value}
     if model.algebraics:
         jacobian = ca.jacobian(model.equations.alg, model.z)
@@ -176,12 +177,8 @@ def _true_at_start(model: Model, point: StartPoint) -> Iterator[str]:
     triggers = point.of(ca.vcat([each.trigger for each in actions])).nonzeros()
     missed = [each for each, is_true in zip(actions, triggers, strict=True) if is_true]
     pairs = [(action, each) for action in missed for each in action.assignments]
-    sides = ca.vcat(
-        [
-            ca.SX(0, 1),
-            *(side for _, each in pairs for side in (model.layout.vectors[each.vector][each.row], each.value)),
-        ]
-    )
+    vectors = model.layout.vectors
+    sides = column_of(side for _, each in pairs for side in (vectors[each.vector][each.row], each.value))
     values = point.of(ca.substitute(sides, model.pre, model.events.remembered)).full().reshape(-1, 2)
     changes: dict[Origin, list[str]] = {}
     for (action, each), (present, wanted) in zip(pairs, values, strict=True):
@@ -198,7 +195,7 @@ def _true_at_start(model: Model, point: StartPoint) -> Iterator[str]:
 
 def _faults_at_start(model: Model, point: StartPoint) -> Iterator[str]:
     checks = [*model.parameter_checks, *(model.checks if point.is_solved else ())]
-    holds = point.of(ca.vcat([ca.SX(0, 1), *(each.holds for each in checks)])).full().ravel()
+    holds = point.of(column_of(each.holds for each in checks)).full().ravel()
     for each in (each for each, value in zip(checks, holds, strict=True) if not value):
         if each.value is None:
             yield each.origin.about(each.message)
@@ -207,7 +204,7 @@ def _faults_at_start(model: Model, point: StartPoint) -> Iterator[str]:
             yield located(f"{each.origin.block}: {each.message}, but is {value}", each.origin.source)
     if not point.is_solved:
         return
-    sides = ca.vcat([ca.SX(0, 1), *(side for each in model.initial.surplus for side in each[:2])])
+    sides = column_of(side for each in model.initial.surplus for side in each[:2])
     for (*_, origin), (left, right) in zip(model.initial.surplus, point.of(sides).full().reshape(-1, 2), strict=True):
         if not np.isclose(left, right, rtol=1e-6, atol=1e-8):
             fault = f"{origin.text} contradicts the other start values and equations: {right:.10g} against {left:.10g}"

@@ -7,7 +7,7 @@ from plantwire.blocks.variables import Role
 from plantwire.compose.compiler import written_system
 from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Array
-from plantwire.compose.flat.forms import evaluate, rows_of
+from plantwire.compose.flat.forms import column_of, evaluate, rows_of
 from plantwire.compose.flat.system import UNKNOWN_ROLES, Origin, System
 from plantwire.compose.model import Model
 
@@ -43,7 +43,7 @@ class WrittenEquations:
             entry = (Vec.M, modes[index], 1) if index in modes else model.entries[variables[index].path][1:]
             value = vectors[entry[0]][entry[1]]
             values[index] = value if entry[2] > 0 else -value
-        self._values = model.layout.function(ca.vcat([ca.SX(0, 1), *values]))
+        self._values = model.layout.function(column_of(values))
 
     def column(self, path: str) -> int | None:
         """Where a variable is in a `correction`. None where no equation determines it."""

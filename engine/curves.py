@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import casadi as ca
 
 from plantwire.compose import Model
+from plantwire.compose.flat.forms import column_of
 from plantwire.engine.repeats.course import Course, thinned
 from plantwire.engine.requests import output_paths, plainest, variable_paths
 from plantwire.views.curves import Curve
@@ -29,7 +30,7 @@ def main_paths(model: Model, named: Sequence[str] | None, most: int | None = MOS
 def curves(model: Model, rows: Mapping[str, Course], courses: Mapping[str, Course], most: int) -> list[Curve]:
     """Each variable's curve in about `most` points: its recorded rows, or its finer course if they miss detail."""
     moving = ca.vertcat(model.t, model.x, model.z, model.u)
-    moves = ca.which_depends(ca.vcat([ca.SX(0, 1), *map(model.expression, rows)]), moving, 1, True)
+    moves = ca.which_depends(column_of(map(model.expression, rows)), moving, 1, True)
     found = []
     for (path, row), moved in zip(rows.items(), moves, strict=True):
         course = courses.get(path, row)

@@ -20,7 +20,7 @@ from plantwire.compose.assembly.substitution import Substitution, substitute
 from plantwire.compose.dae.dependence import depends
 from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Check, DaeEquations, DaeEvents, Entry, TransportDelay
-from plantwire.compose.flat.forms import Formula, rows_of
+from plantwire.compose.flat.forms import Formula, column_of, rows_of
 from plantwire.compose.flat.system import UNKNOWN_ROLES, System, Variable
 from plantwire.compose.model import Model
 from plantwire.compose.structure.sorting import Stage
@@ -73,7 +73,7 @@ def _model(block: Block, params: Mapping[str, object], system: System, stages: l
     checks += start_checks + timing_checks(system, actions, delays)
     choice_conditions, renewals, choice_checks = selection_events(system, values, places)
     checks = [each for each in checks + order_checks + choice_checks if not each.holds.is_one()]
-    varies = depends(ca.vcat([ca.SX(0, 1), *(each.holds for each in checks)]), moving)
+    varies = depends(column_of(each.holds for each in checks), moving)
     warnings = warning_checks(system, values, moving, symbols[Vec.P].numel())
     switches = sorted({each.switch for each in warnings if each.switch is not None})
     symbols[Vec.P] = ca.vertcat(symbols[Vec.P], ca.SX.sym("switch", len(switches)))
@@ -123,7 +123,7 @@ def _model(block: Block, params: Mapping[str, object], system: System, stages: l
         checks=(*(each for each, moves in zip(checks, varies, strict=True) if moves), *switched),
         parameter_checks=tuple(each for each, moves in zip(checks, varies, strict=True) if not moves),
         warnings=tuple(warnings),
-        initial=initial.inserting(len(groups[Vec.X]) + len(groups[Vec.Z]), ca.vcat([ca.SX(0, 1), *defaults])),
+        initial=initial.inserting(len(groups[Vec.X]) + len(groups[Vec.Z]), column_of(defaults)),
     )
 
 

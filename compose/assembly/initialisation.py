@@ -13,7 +13,7 @@ from plantwire.compose.assembly.reselection import fitness, renewed
 from plantwire.compose.assembly.substitution import Substitution
 from plantwire.compose.dae.dependence import depends, reads
 from plantwire.compose.dae.model import InitialProblem
-from plantwire.compose.flat.forms import Form, Formula, rows_of
+from plantwire.compose.flat.forms import Form, Formula, column_of, rows_of
 from plantwire.compose.flat.system import Origin, Selection, System, Variable
 from plantwire.compose.model import Model
 from plantwire.compose.structure.matching import imbalance, match, pattern_matrix
@@ -56,7 +56,7 @@ def initial_system(
         solved = rows_of(values.symbols, [unknowns[row] for row in [*free, *sorted(torn)]])
         start = dict(zip(unknowns, guesses, strict=True))
         conditions = [conditions[k] for k in _most_telling(system, values, conditions, solved, start, starts)]
-    residuals = ca.vcat([ca.SX(0, 1), *(left - right for left, right, _ in conditions)])
+    residuals = column_of(left - right for left, right, _ in conditions)
     needed: list[int] = []
     if free:
         columns = rows_of(values.symbols, [unknowns[row] for row in [*free, *sorted(torn)]])
@@ -66,7 +66,7 @@ def initial_system(
             loose = imbalance(pattern_matrix(pattern, len(free) + len(torn))).loose_columns
             _refuse(system, [unknowns[free[k]] for k in loose if k < len(free)], len(free) - len(needed))
     return InitialProblem(
-        ca.vcat([ca.SX(0, 1), *guesses]),
+        column_of(guesses),
         tuple(free),
         rows_of(residuals, needed),
         tuple(conditions[k][2] for k in needed),
@@ -173,7 +173,7 @@ def _most_telling(
     symbols = ca.symvar(jacobian)
     given = [system.variables[known[each.name()]].value if each.name() in known else 0.0 for each in symbols]
     point = [each if isinstance(each, float) else 1.0 for each in given]
-    matrix = ca.Function("jacobian", [ca.vcat([ca.SX(0, 1), *symbols])], [jacobian])(point).full()
+    matrix = ca.Function("jacobian", [column_of(symbols)], [jacobian])(point).full()
     if not np.isfinite(matrix).all():
         return list(range(len(conditions)))
     from scipy import linalg

@@ -15,7 +15,7 @@ from plantwire.compose.dae.dependence import depends
 from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Action, Assignment, Check, Condition, Detection
 from plantwire.compose.flat import algebra
-from plantwire.compose.flat.forms import Formula, rows_of
+from plantwire.compose.flat.forms import Formula, column_of, rows_of
 from plantwire.compose.flat.system import System
 from plantwire.compose.structure.sorting import Stage
 
@@ -71,7 +71,7 @@ def actions(
     clocks = [
         (action.origin, each) for action, pair in zip(given, triggers, strict=True) if len(pair) == 2 for each in pair
     ]
-    moving = depends(ca.vcat([ca.SX(0, 1), *(each for _, each in clocks)]), ca.vertcat(values.t, others))
+    moving = depends(column_of(each for _, each in clocks), ca.vertcat(values.t, others))
     for (origin, _), moves in zip(clocks, moving, strict=True):
         if moves:
             fault = "a clock's period and offset are made of parameters. For instants that move, use when(time >= next)"

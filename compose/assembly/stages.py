@@ -4,21 +4,18 @@ import itertools
 from collections import defaultdict
 from dataclasses import replace
 
-import casadi as ca
-
 from plantwire.compose.dae.dependence import reads
 from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Dae, DaeEvents, EventStage
+from plantwire.compose.flat.forms import column_of
 
 
 def staged(model: Dae) -> DaeEvents:
     """Each action takes the first stage that keeps it in order with earlier ones that share a variable with it."""
     events, w, at = model.events, model.layout.w, model.layout.first
     results = [action.results for action in events.actions]
-    rows = iter(reads(ca.vcat([ca.SX(0, 1), *itertools.chain(*results)]), w))
-    behind = dict(
-        enumerate(reads(ca.vcat([ca.SX(0, 1), *(each.indicator for each in events.conditions)]), w), at[Vec.M])
-    )
+    rows = iter(reads(column_of(itertools.chain(*results)), w))
+    behind = dict(enumerate(reads(column_of(each.indicator for each in events.conditions), w), at[Vec.M]))
     behind |= dict.fromkeys(range(at[Vec.Z], at[Vec.U]), sorted(set().union(*reads(model.equations.alg, w))))
     written: dict[int, int] = defaultdict(lambda: -1)
     read: dict[int, int] = defaultdict(int)

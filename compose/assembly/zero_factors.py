@@ -4,15 +4,13 @@ import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import casadi as ca
-
 from plantwire.blocks.expressions import Expr
 from plantwire.blocks.variables import Role
 from plantwire.compose.assembly.substitution import Substitution
 from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Array, Check
 from plantwire.compose.flat import algebra, printing
-from plantwire.compose.flat.forms import Form, Formula, evaluate, formula
+from plantwire.compose.flat.forms import Form, Formula, column_of, evaluate, formula
 from plantwire.compose.flat.system import Equation, System, Variable
 from plantwire.compose.model import Model
 from plantwire.compose.structure.sorting import Stage
@@ -50,7 +48,7 @@ def zero_factor(model: Model, row: int, values_of: Callable[[Any], Array]) -> st
         known = {index: entry for index, entry in entries.items() if entry}
         for target in (index for index, entry in known.items() if (entry.vector, entry.row) == (Vec.V, row)):
             for factor in (each for each in _factors(equation, target) if known.keys() >= set(each.slots)):
-                read = ca.vcat([ca.SX(0, 1), *(model.expression(known[i].variable.path) for i in factor.slots)])
+                read = column_of(model.expression(known[i].variable.path) for i in factor.slots)
                 if values_of(evaluate([(factor.form, range(len(factor.slots)))], read, model.t))[0] == 0:
                     fault = _fault(system, factor, equation, system.variables[target])
                     remedy = f"Keep {_spelt(system, factor, equation)} away from 0, or give that case its own formula"

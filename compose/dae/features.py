@@ -16,7 +16,7 @@ from plantwire.compose.dae.dependence import depends, reads
 from plantwire.compose.dae.model import SX, Dae, Detection
 from plantwire.compose.dae.operations import Operations
 from plantwire.compose.dae.poles import divisors_of
-from plantwire.compose.flat.forms import rows_of
+from plantwire.compose.flat.forms import column_of, rows_of
 
 LARGEST_DETERMINANT = 8
 """The determinant of a nonlinear loop is a feature up to this many unknowns. Beyond, its expression is too large."""
@@ -41,7 +41,7 @@ class Features(NamedTuple):
     @property
     def column(self) -> SX:
         """All of them, in this order."""
-        return ca.densify(ca.vcat([ca.SX(0, 1), *self]))
+        return column_of(self)
 
 
 def features(model: Dae) -> Features:
@@ -50,7 +50,7 @@ def features(model: Dae) -> Features:
     followed += [each.source for each in model.delays]
     unknowns = ca.vertcat(model.x, model.z)
     asserted = [each.holds for each in (*model.checks, *model.warnings) if each.is_assertion or each.switch is not None]
-    followed += itertools.compress(asserted, depends(ca.vcat([ca.SX(0, 1), *asserted]), ca.vertcat(model.t, unknowns)))
+    followed += itertools.compress(asserted, depends(column_of(asserted), ca.vertcat(model.t, unknowns)))
     graph = Operations(
         ca.vcat([model.equations.ode, model.equations.alg, *followed]), ca.vertcat(model.t, unknowns, model.u)
     )
@@ -82,7 +82,7 @@ def features(model: Dae) -> Features:
         found["exponents"][k] = k, degree / 2 * (graph.value(base) ** 2 - 1)
     columns = {
         name: graph.while_used(
-            ca.vcat([ca.SX(0, 1), *(value for _, value in entries.values())]), [user for user, _ in entries.values()]
+            column_of(value for _, value in entries.values()), [user for user, _ in entries.values()]
         )
         for name, entries in found.items()
     }
@@ -127,7 +127,7 @@ def _determinants(residuals: SX, unknowns: SX) -> SX:
             block = jacobian[own_rows, own_columns]
             if block.nnz() <= 4 * LARGEST_DETERMINANT and ca.depends_on(block, rows_of(unknowns, own_columns)):
                 found.append(ca.det(block))
-    return ca.vcat([ca.SX(0, 1), *found])
+    return column_of(found)
 
 
 def states_near_poles(model: Dae, found: Features) -> list[int]:

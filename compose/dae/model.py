@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Self, TypeAlias
 
 import casadi as ca
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from plantwire.blocks.errors import InputError, suggest
 from plantwire.blocks.functions import Series
@@ -240,6 +240,10 @@ class Dae:
     def function(self, name: str, outputs: Sequence[SX]) -> Any:
         """A `casadi.Function` of (t, x, z, p, u, d, m)."""
         return ca.Function(name, [self.t, self.x, self.z, self.p, self.u, self.d, self.m], list(outputs))
+
+    def evaluate(self, column: SX, p: ArrayLike) -> Array:
+        """The numbers of a column of expressions that read parameters alone."""
+        return np.ravel(ca.Function("f", [self.p], [column])(p).full())
 
     def without_modes(self, expressions: Sequence[SX]) -> list[SX]:
         """The expressions with each entry of `m` replaced by its comparison."""

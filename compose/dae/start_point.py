@@ -26,9 +26,8 @@ class StartPoint(NamedTuple):
 
     def of(self, expression: Any) -> Any:
         """An expression's value here, as a `casadi.DM`."""
-        return ca.Function("at_start", [self.model.layout.symbols], [_at_time(self.model, expression, 0.0)])(
-            self.values
-        )
+        function = ca.Function("at_start", [self.model.layout.symbols], [_at_time(self.model, expression, 0.0)])
+        return function(self.values)
 
 
 class InitialSystem(Equations):
@@ -117,7 +116,7 @@ def _resting_states(model: Dae) -> dict[int, int]:
 def given_values(model: Dae, p: Array) -> Array:
     """The rows of the layout before anything is solved: start values, guesses, inputs and parameters."""
     at, values = model.layout.rows, np.zeros(model.layout.symbols.numel())
-    values[at[Vec.START]], values[at[Vec.P]] = ca.Function("first", [model.p], [model.initial.values])(p).elements(), p
+    values[at[Vec.START]], values[at[Vec.P]] = model.evaluate(model.initial.values, p), p
     for row, rows in model.series.items():
         values[at[Vec.U][row]] = _first_value(rows)
     return values

@@ -9,6 +9,7 @@ import numpy as np
 from plantwire.blocks.errors import listing, located
 from plantwire.blocks.units import show
 from plantwire.compose.dae.model import SX, Check, Dae
+from plantwire.compose.flat.forms import column_of
 
 Evaluate = Callable[[SX], Any]
 """Gives the numbers of a column of the model's expressions, at some point."""
@@ -31,7 +32,7 @@ def violations(model: Dae, checks: Sequence[Check], evaluate: Evaluate, when: st
 
 def violation(model: Dae, check: Check, evaluate: Evaluate, when: str, addition: str = "") -> str:
     """The text for one failed check, with the values that it reads. `when` is like "at the start"."""
-    values = np.ravel(evaluate(ca.vcat([ca.SX(0, 1), *map(model.expression, check.paths)])))
+    values = np.ravel(evaluate(column_of(map(model.expression, check.paths))))
     units = (model.entry(path).variable.unit for path in check.paths)
     shown = (
         f"{path} = {show(float(f'{value:.6g}'), unit)}"

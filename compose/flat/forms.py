@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -161,6 +161,11 @@ def evaluate(formulas: Sequence[tuple[Form, Sequence[int]]], symbols: Any, time:
         for row in rows:
             order[row], place = place, place + 1
     return rows_of(ca.densify(ca.vcat(columns)), order)
+
+
+def column_of(parts: Iterable[Any]) -> Any:
+    """CasADi expressions, or none, as one dense column."""
+    return ca.densify(ca.vcat([ca.SX(0, 1), *parts]))
 
 
 def rows_of(column: Any, rows: Sequence[int]) -> Any:

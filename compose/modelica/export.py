@@ -5,7 +5,6 @@ import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping
 
-import casadi as ca
 import numpy as np
 
 from plantwire.blocks.block import Block
@@ -18,7 +17,7 @@ from plantwire.compose.binding import checked_params
 from plantwire.compose.compiler import compiled, written_system
 from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.start_point import StartPoint, start_point
-from plantwire.compose.flat.forms import Formula
+from plantwire.compose.flat.forms import Formula, column_of
 from plantwire.compose.flat.spelling import Speller
 from plantwire.compose.flat.system import Origin, System, Variable
 from plantwire.compose.graphs import Flowsheet
@@ -239,7 +238,7 @@ def _computed_values(model: Model, point: StartPoint) -> dict[str, float]:
         return {}
     own = (each for index, each in enumerate(model.system.variables) if index not in model.system.aliases)
     paths = [each.path for each in own if each.role not in (*_OPERATIONS, Role.PARAMETER) and each.guess is None]
-    values = point.of(ca.vcat([ca.SX(0, 1), *map(model.expression, paths)])).full().ravel().tolist()
+    values = point.of(column_of(map(model.expression, paths))).full().ravel().tolist()
     return {path: value for path, value in zip(paths, values, strict=True) if value}
 
 

@@ -13,15 +13,11 @@ from plantwire.compose.dae.dependence import depends
 from plantwire.compose.dae.features import features, growing_states, states_near_poles
 from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Array, Detection
+from plantwire.compose.flat.forms import column_of
 
 Mask: TypeAlias = NDArray[np.bool_]
 
 _LARGEST_FORWARD = 400
-
-
-def column(parts: Iterable[Any]) -> Any:
-    """Expressions as one dense column."""
-    return ca.densify(ca.vcat([ca.SX(0, 1), *parts]))
 
 
 def jacobian_of(expressions: Any, symbols: Any) -> Any:
@@ -66,7 +62,7 @@ class Functions:
         self.triggered = [k for k, each in enumerate(model.events.actions) if each.trigger is not None]
         self.crossing_rows = model.events.detected(Detection.ZERO_CROSSING)
         self.timed = model.events.detected(Detection.TIME_EVENT)
-        on_states = depends(column(each.indicator for each in model.events.conditions), layout.y)
+        on_states = depends(column_of(each.indicator for each in model.events.conditions), layout.y)
         self.on_time = {k for k in self.crossing_rows if not on_states[k]}
         self.strict = np.array([each.strict for each in model.events.conditions], bool)
         self.features = features(model)
@@ -76,7 +72,7 @@ class Functions:
 
     def of(self, expressions: Iterable[Any]) -> Any:
         """The function from w to a column of expressions."""
-        return ca.Function("f", [self.w], [column(expressions)])
+        return ca.Function("f", [self.w], [column_of(expressions)])
 
     @functools.cached_property
     def plain(self) -> dict[str, Any]:
@@ -107,15 +103,14 @@ class Functions:
     @functools.cached_property
     def actions(self) -> list[Any]:
         """For each action: the function of its values and delays in turn."""
-        results = [
-            column(part for one in each.assignments for part in (one.value, 0 if one.delay is None else one.delay))
+        return [
+            self.of(part for one in each.assignments for part in (one.value, 0 if one.delay is None else one.delay))
             for each in self.model.events.actions
         ]
-        return [self.of([each]) for each in results]
 
     @functools.cached_property
     def noise(self) -> Any:
         """A function that estimates the rounding error of each zero-crossing function."""
         moving = self.w[: self.at[Vec.U].stop]
-        indicators = column(self.model.events.conditions[k].indicator for k in self.crossing_rows)
+        indicators = column_of(self.model.events.conditions[k].indicator for k in self.crossing_rows)
         return self.of([1e-14 * ca.mtimes(ca.fabs(jacobian_of(indicators, moving)), ca.fabs(moving))])

@@ -12,7 +12,8 @@ import numpy as np
 
 from plantwire.compose.dae.model import Array
 from plantwire.compose.dae.poles import divisors
-from plantwire.engine.casadi.functions import Call, Functions, column, jacobian_of
+from plantwire.compose.flat.forms import column_of
+from plantwire.engine.casadi.functions import Call, Functions, jacobian_of
 
 MOST_ITERATIONS = 150
 CONVERGED = 1e-3  # in units of the tolerance
@@ -42,8 +43,8 @@ class Problem:
         self.places, self.keeps_side = np.array(places, int), keeps_side
         unknowns = functions.w[list(places)]
         jacobian = jacobian_of(residuals, unknowns)
-        signs = column([divisors(residuals, unknowns)]), column([] if determinants is None else [determinants])
-        self.function = ca.Function("problem", [functions.w], [column([residuals]), jacobian, *signs])
+        signs = column_of([divisors(residuals, unknowns)]), column_of([] if determinants is None else [determinants])
+        self.function = ca.Function("problem", [functions.w], [column_of([residuals]), jacobian, *signs])
         self.rows, self.columns = (np.array(each, int) for each in jacobian.sparsity().get_triplet())
         # A discrete variable that the initial system solves for has no scale and no range.
         rows = np.minimum(self.places - 1, len(functions.nominal))

@@ -18,6 +18,7 @@ from plantwire.compose import Model
 from plantwire.compose.dae.dependence import reads
 from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Array, Detection
+from plantwire.compose.flat.forms import column_of
 from plantwire.compose.flat.system import Variable
 
 NATIVE = 0
@@ -56,11 +57,11 @@ class Coupling:
         self.sample_sources = self._sample_sources()
         self._sets = [each for action in model.events.actions for each in action.assignments if each.vector == Vec.D]
         delays = (ca.SX(0) if each.delay is None else each.delay for each in self._sets)
-        self._delays = model.layout.function(ca.vcat([ca.SX(0, 1), *delays]))
+        self._delays = model.layout.function(column_of(delays))
 
     def places_read(self, expressions: Iterable[Any]) -> set[int]:
         """The places that appear in some expressions."""
-        return set().union(*reads(ca.vcat([ca.SX(0, 1), *expressions]), self.symbols))
+        return set().union(*reads(column_of(expressions), self.symbols))
 
     def is_stepwise(self, place: int) -> bool:
         """Whether a place changes at events only."""
@@ -139,7 +140,7 @@ class Coupling:
                 if each.is_symbolic():
                     self.stepwise_inputs.update(reads(each, model.u)[0])
         self.paths, self.acts = paths, np.array(acts, bool)
-        self.signals = ca.vcat([ca.SX(0, 1), *map(model.expression, paths)])
+        self.signals = column_of(map(model.expression, paths))
         self.nominals = np.array([model.entry(path).variable.nominal for path in paths])
 
     def _motion(self) -> tuple[Any, Any]:

@@ -7,7 +7,6 @@ import threading
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
-import casadi as ca
 import numpy as np
 
 from plantwire.blocks.errors import InputError, listing, warn_user
@@ -15,6 +14,7 @@ from plantwire.blocks.opaque import OpaqueError, Setup
 from plantwire.blocks.variables import Role
 from plantwire.compose import Model
 from plantwire.compose.dae.model import Array
+from plantwire.compose.flat.forms import column_of
 from plantwire.engine.coupled.coupling import Coupling, evaluator
 from plantwire.engine.coupled.instants import Exchange
 from plantwire.engine.coupled.loop_checks import LoopChecks, trial_steps
@@ -93,7 +93,7 @@ class CosimulationEngine(Engine):
             model.input_defaults[model.entry(prefix + path).row] if has_start else model.expression(prefix + path)
             for path, _, _, has_start, _ in chosen
         ]
-        return [each.path for each in chosen], model.layout.function(ca.vcat([ca.SX(0, 1), *values]))
+        return [each.path for each in chosen], model.layout.function(column_of(values))
 
     def _setup(self, number: int, request: Request, is_open_ended: bool) -> Setup:
         paths, function = self._settings[number - 1]
@@ -126,10 +126,9 @@ class CosimulationEngine(Engine):
         coupling = self._coupling
         if outputs is None:
             return list(coupling.givers), None
-        expressions = ca.vcat([ca.SX(0, 1), *map(self._model.expression, outputs)])
-        return sorted(coupling.places_read([expressions]) & coupling.givers.keys()), coupling.model.layout.function(
-            expressions
-        )
+        expressions = column_of(map(self._model.expression, outputs))
+        needed = coupling.places_read([expressions]) & coupling.givers.keys()
+        return sorted(needed), self._model.layout.function(expressions)
 
 
 class CoupledRun:

@@ -5,7 +5,6 @@ in p. So the engine finds the instant, whatever rows are recorded, and takes the
 stops there is made again with that switch off.
 """
 
-import functools
 from collections.abc import Iterator
 
 import casadi as ca
@@ -15,7 +14,7 @@ from plantwire.blocks.errors import warn_user
 from plantwire.blocks.units import show
 from plantwire.compose import Model
 from plantwire.compose.dae.dependence import reads
-from plantwire.compose.dae.model import SX, Array
+from plantwire.compose.dae.model import Array
 from plantwire.compose.dae.validity import violation, violations
 from plantwire.engine.protocol import Engine, Failure, Progress, Request, Status, Trace
 
@@ -51,11 +50,8 @@ class ParameterRanges:
 
     def violations(self, p: Array, start: float) -> Iterator[str]:
         """The warnings for a run's parameters."""
-
-        def evaluate(column: SX) -> Array:
-            return ca.Function("values", [self._model.p], [column])(p).full()  # type: ignore[no-any-return]
-
-        return violations(self._model, self._checks, evaluate, f"from t = {show(start, self._model.time_unit)}")
+        when = f"from t = {show(start, self._model.time_unit)}"
+        return violations(self._model, self._checks, lambda column: self._model.evaluate(column, p), when)
 
 
 def switches(model: Model) -> list[int]:
@@ -87,8 +83,5 @@ def watched_run(model: Model, engine: Engine, request: Request, progress: Progre
 def departure(model: Model, p: Array, failure: Failure) -> str:
     """The warning for a run that stopped at the end of a range."""
     when = f"from t = {show(failure.time, model.time_unit)}"
-    return violation(model, model.checks[failure.culprit], functools.partial(_at, model, p, failure), when)
-
-
-def _at(model: Model, p: Array, failure: Failure, column: SX) -> Array:
-    return model.layout.function(column)(failure.time, failure.point, p).full()  # type: ignore[no-any-return]
+    check, at = model.checks[failure.culprit], (failure.time, failure.point, p)
+    return violation(model, check, lambda column: model.layout.function(column)(*at).full(), when)

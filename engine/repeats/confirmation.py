@@ -113,7 +113,7 @@ def _spread(count: int, most: int) -> NDArray[np.intp]:
 
 def _scaled_by_starts(model: Model, p: Array) -> Model:
     """The model in which a state that starts far below its nominal value has that start as its nominal value."""
-    starts = ca.Function("starts", [model.p], [model.initial.values])(p).full().ravel()
+    starts = model.evaluate(model.initial.values, p)
     states = tuple(
         each._replace(nominal=abs(start)) if 1e-15 < abs(start) / each.nominal < 1e-3 else each
         for each, start in zip(model.states, starts.tolist(), strict=False)
@@ -189,10 +189,10 @@ def _misfits(
 def _rows_on_jumps(model: Model, request: Request, rows: Array, first: Trace, second: Trace) -> Mask:
     """The rows that lie just after an event in one run and just before it in the other. Both values are right."""
     near = _SAME_EVENT * (rows[-1] - request.start)
-    durations = ca.Function("durations", [model.p], [ca.vcat([ca.SX(0), *(each.duration for each in model.delays)])])
+    durations = model.evaluate(ca.vcat([ca.SX(0), *(each.duration for each in model.delays)]), request.p)
     events = _by_cause(first.event_log()), _by_cause(second.event_log())
     disputed = np.zeros(len(rows), bool)
-    for duration in np.unique(durations(request.p).full()):  # a jump comes out of a transport delay again
+    for duration in np.unique(durations):  # a jump comes out of a transport delay again
         window = (rows - duration) * (1 + SAME_INSTANT) - np.array([[near], [0]])
         for cause in events[0].keys() | events[1].keys():
             one, other = (np.diff(np.searchsorted(each[cause], window, side="right"), axis=0)[0] for each in events)

@@ -13,7 +13,7 @@ import networkx as nx
 from plantwire.compose.dae.dependence import depends, reads
 from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Action
-from plantwire.compose.flat.forms import rows_of
+from plantwire.compose.flat.forms import column_of, rows_of
 from plantwire.compose.structure.matching import match, pattern_matrix
 from plantwire.fmus.export.interface import Exposed, Interface
 
@@ -70,7 +70,7 @@ class _Flow:
         }
 
     def reads(self, expressions: Iterable[Any]) -> list[list[int]]:
-        return reads(ca.densify(ca.vcat([ca.SX(0, 1), *expressions])), self.interface.layout.w)
+        return reads(column_of(expressions), self.interface.layout.w)
 
     def read_by(self, variable: Exposed) -> list[int]:
         return self.rows[variable.origin][variable.index] if variable.origin in self.rows else [variable.index]
@@ -132,10 +132,7 @@ class _Flow:
 
     def may_vanish(self, delay: Any, moving: Any) -> bool:
         """Whether an action's delay may be zero. One that is made of parameters is judged at their exported values."""
-        return (
-            depends(delay, moving)[0]
-            or not float(ca.Function("delay", [self.model.p], [delay])(self.interface.parameters)) > 0
-        )
+        return depends(delay, moving)[0] or not self.model.evaluate(delay, self.interface.parameters)[0] > 0
 
 
 def _through(places: Iterable[int], sources: Mapping[int, Places]) -> Places:

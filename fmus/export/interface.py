@@ -171,8 +171,7 @@ class Interface:
 
     @functools.cached_property
     def _input_starts(self) -> list[float]:
-        starts = ca.Function("starts", [self.model.p], [self.model.input_defaults])(self.parameters)
-        return [float(value) for value in starts.full().ravel()]
+        return [float(value) for value in self.model.evaluate(self.model.input_defaults, self.parameters)]
 
 
 def plain(text: str) -> str:

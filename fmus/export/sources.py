@@ -13,6 +13,7 @@ import casadi as ca
 from plantwire.blocks.errors import listing, located
 from plantwire.blocks.units import Unit
 from plantwire.compose.dae.model import Check
+from plantwire.compose.flat.forms import column_of
 from plantwire.compose.flat.system import Variable
 from plantwire.engine.native.codegen.loops import looped_function, rolled
 from plantwire.engine.native.codegen.source import Source
@@ -166,7 +167,7 @@ class _Tables:
         parts += [self.source.residuals("algebraic"), self.source.residuals("initial")]
         parts += [model.initial.values, *self.shown]
         tape = Tape(w.numel(), w.numel())
-        (outputs,) = tape.record(w, [ca.densify(ca.vcat([ca.SX(0, 1), *parts]))])
+        (outputs,) = tape.record(w, [column_of(parts)])
         needed = tape.needed(outputs)
         loops = rolled(tape, needed, outputs)
         self.fields |= {"push_point": tape.size + (loops.scratch if loops else 0), "push_out": len(outputs)}

@@ -1,6 +1,5 @@
 """The columns of expressions that the runtime calls for."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import casadi as ca
@@ -9,6 +8,7 @@ from plantwire.compose import Model
 from plantwire.compose.dae.dependence import depends
 from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Detection
+from plantwire.compose.flat.forms import column_of
 
 
 def recorded(model: Model, path: str) -> tuple[int, int]:
@@ -23,24 +23,24 @@ def plain_functions(model: Model) -> dict[str, Any]:
     clocks = [each for each in actions if each.trigger is None]
     timing = [each for clock in clocks for each in (clock.period, clock.offset)]
     timing += [each.duration for each in model.delays]
-    indicators = _column(each.indicator for each in model.events.conditions)
+    indicators = column_of(each.indicator for each in model.events.conditions)
     timed = model.events.detected(Detection.TIME_EVENT)
     if timed:
         slopes = ca.DM([model.events.conditions[row].slope for row in timed])
         indicators[timed] = -slopes * ca.substitute(indicators[timed], model.t, ca.SX(0))
     checks = [each.holds for each in model.parameter_checks]
     functions = {
-        "start": _column([model.initial.values, *timing, *checks]),
+        "start": column_of([model.initial.values, *timing, *checks]),
         "indicators": indicators,
-        "triggers": _column(each.trigger for each in actions[len(clocks) :]),
+        "triggers": column_of(each.trigger for each in actions[len(clocks) :]),
         "remembered": model.events.remembered,
-        "checks": _column(each.holds for each in model.checks),
-        "surplus": _column(side for left, right, _ in model.initial.surplus for side in (left, right)),
-        "sources": _column(each.source for each in model.delays),
+        "checks": column_of(each.holds for each in model.checks),
+        "surplus": column_of(side for left, right, _ in model.initial.surplus for side in (left, right)),
+        "sources": column_of(each.source for each in model.delays),
         "values": model.equations.values,
     }
     for k, stage in enumerate(model.events.stages):
-        functions[f"stage{k}"] = _column(each for action in stage.actions for each in actions[action].results)
+        functions[f"stage{k}"] = column_of(each for action in stage.actions for each in actions[action].results)
     return functions
 
 
@@ -54,7 +54,3 @@ def detections(model: Model, indicators: Any) -> list[str]:
         }.get(each.detection, "PW_ON_STATES" if moves else "PW_ON_TIME")
         for each, moves in zip(model.events.conditions, on_states, strict=True)
     ]
-
-
-def _column(parts: Iterable[Any]) -> Any:
-    return ca.densify(ca.vcat([ca.SX(0, 1), *parts]))
