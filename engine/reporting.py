@@ -17,6 +17,7 @@ from plantwire.compose.dae.model import Array
 from plantwire.compose.drawing.flowsheet import drawn_paths
 from plantwire.compose.drawing.streams import RunValues
 from plantwire.compose.drawing.svg import path_text
+from plantwire.compose.flat.system import PORT_ROLES
 from plantwire.compose.graphs import declared, name_of
 from plantwire.engine.curves import main_paths
 from plantwire.engine.diagnostics.failures import explain
@@ -32,8 +33,6 @@ MOST_NUMBERS = 50_000_000
 """Past either limit, a report has the curves of the main variables and the states only."""
 POINTS = 1_000_000
 """About so many points are shared out among the curves."""
-
-_PORT_ROLES = (Role.POTENTIAL, Role.FLOW, Role.STREAM)
 
 
 class Reported(RunValues, Protocol):
@@ -137,7 +136,7 @@ def _add_curves(
 
     def rank(path: str) -> tuple[bool, bool, bool]:
         entry = model.entries[path]
-        return path not in chosen, entry.variable.role in _PORT_ROLES, entry.vector != Vec.X
+        return path not in chosen, entry.variable.role in PORT_ROLES, entry.vector != Vec.X
 
     named = _named(model, sorted(variable_paths(model) if outputs is None else outputs, key=rank), sections)
     most = max(min(MOST_CURVES, MOST_NUMBERS // len(result.time)), 1)

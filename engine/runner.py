@@ -119,7 +119,7 @@ class Runner:
         if record:
             request = runner.resumption.request(request, params or {}, free_starts)
         if runner._has_gaps:
-            requests.check_complete(model, request.p, (row for table in request.tables for row in table.targets))
+            requests.check_complete(model, request.p, request.driven)
         if runner.ranges and warns and not runner.ranges.hold(request.p):
             for message in runner.ranges.violations(request.p, start):
                 warn_user(message)

@@ -52,15 +52,14 @@ def initial_system(
     guesses = [seeds[row] if row in seeds else _guess(variables[index], values) for row, index in enumerate(unknowns)]
 
     free = [row for row in range(len(unknowns)) if row not in first and row not in torn]
+    solved = rows_of(values.symbols, [unknowns[row] for row in [*free, *sorted(torn)]])
     if system.index > 1 and 0 < len(free) < len(conditions):
-        solved = rows_of(values.symbols, [unknowns[row] for row in [*free, *sorted(torn)]])
         start = dict(zip(unknowns, guesses, strict=True))
         conditions = [conditions[k] for k in _most_telling(system, values, conditions, solved, start, starts)]
     residuals = column_of(left - right for left, right, _ in conditions)
     needed: list[int] = []
     if free:
-        columns = rows_of(values.symbols, [unknowns[row] for row in [*free, *sorted(torn)]])
-        pattern = reads(ca.vertcat(values.residuals, residuals), columns)
+        pattern = reads(ca.vertcat(values.residuals, residuals), solved)
         needed = [row - len(torn) for row in _independent_rows(pattern, len(free) + len(torn)) if row >= len(torn)]
         if len(needed) < len(free):
             loose = imbalance(pattern_matrix(pattern, len(free) + len(torn))).loose_columns
@@ -88,7 +87,7 @@ def without_overridden_starts(model: Model) -> System:
     started: dict[int, list[int]] = {}
     for index, each in enumerate(variables):
         if each.value is not None:
-            started.setdefault(system.aliases.get(index, (index, 1))[0], []).append(index)
+            started.setdefault(system.kept(index), []).append(index)
     for outer in system.variables:
         if not outer.start_reach or outer.steady or (left := surplus.get(start_origin(outer, system.name))) is None:
             continue
@@ -142,7 +141,7 @@ def _at_rest(system: System, values: Substitution) -> list[tuple[Any, Any, Origi
     x, ode = rows_of(values.symbols, list(states)), values.variables(list(states.values()))
     conditions = []
     for index in resting:
-        variable, kept = system.variables[index], system.aliases.get(index, (index, 1))[0]
+        variable, kept = system.variables[index], system.kept(index)
         origin = start_origin(variable, system.name)
         if kept in derivatives:
             rate = values.variables([derivatives[kept]])

@@ -17,6 +17,7 @@ from plantwire.compose.dae.model import Action, Assignment, Check, Condition, De
 from plantwire.compose.flat import algebra
 from plantwire.compose.flat.forms import Formula, column_of, rows_of
 from plantwire.compose.flat.system import System
+from plantwire.compose.structure.jumps import Edges, reached
 from plantwire.compose.structure.sorting import Stage
 
 
@@ -126,7 +127,7 @@ def _action_order(system: System, stages: list[Stage]) -> Order:
     order = Order([], [])
     if not given:
         return order
-    feeds = Feeds(system, stages)
+    needs = feeds(system, stages)
     for arity in (2, 1):
         graph = nx.DiGraph()
         graph.add_nodes_from(k for k, action in enumerate(given) if len(action.trigger) == arity)
@@ -140,7 +141,7 @@ def _action_order(system: System, stages: list[Stage]) -> Order:
         delayed = []
         for k in list(graph):
             formulas = [each for one in given[k].assignments for each in (one.value, one.delay) if each]
-            for source in feeds.sources({index for each in formulas for index in each.slots}):
+            for source in reached({index for each in formulas for index in each.slots}, needs):
                 for writer, delay in writers.get(source, ()):
                     if given[writer].origin.block == given[k].origin.block:
                         continue
@@ -174,21 +175,12 @@ def _is_zero_by_default(system: System, value: float | Formula | None) -> bool:
     return all(each.role == Role.PARAMETER and _is_zero_by_default(system, each.value) for each in parts)
 
 
-class Feeds:
+def feeds(system: System, stages: list[Stage]) -> Edges:
     """What each variable is computed from within one instant."""
-
-    def __init__(self, system: System, stages: list[Stage]) -> None:
-        self.needs = {each.mode: each.indicator.slots for each in system.statements.comparisons}
-        for stage in stages:
-            self.needs |= {step.target: step.equation.slots for step in stage.steps}
-            if stage.torn:  # the first unknown stands for the whole loop, so that a search reads its equations once
-                self.needs |= dict.fromkeys(stage.torn, stage.torn[:1])
-                self.needs[stage.torn[0]] = tuple(index for each in stage.residuals for index in each.slots)
-
-    def sources(self, start: set[int]) -> set[int]:
-        seen, stack = set(start), list(start)
-        while stack:
-            fresh = set(self.needs.get(stack.pop(), ())) - seen
-            seen |= fresh
-            stack += fresh
-        return seen
+    needs = {each.mode: each.indicator.slots for each in system.statements.comparisons}
+    for stage in stages:
+        needs |= {step.target: step.equation.slots for step in stage.steps}
+        if stage.torn:  # the first unknown stands for the whole loop, so that a search reads its equations once
+            needs |= dict.fromkeys(stage.torn, stage.torn[:1])
+            needs[stage.torn[0]] = tuple(index for each in stage.residuals for index in each.slots)
+    return needs

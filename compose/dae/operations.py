@@ -7,6 +7,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from plantwire.compose.flat.forms import rows_of
+
 _SUMS = {ca.OP_ADD: (1, 1), ca.OP_SUB: (1, -1), ca.OP_NEG: (-1,)}
 
 
@@ -43,7 +45,7 @@ class Operations:
         flags = [False] * len(self.codes)
         leaves = [k for k, code in enumerate(self.codes) if code == ca.OP_PARAMETER]
         if leaves and symbols.numel():
-            for k, flag in zip(leaves, ca.which_depends(self._column(leaves), symbols, 1, True), strict=True):
+            for k, flag in zip(leaves, ca.which_depends(self.values(leaves), symbols, 1, True), strict=True):
                 flags[k] = flag
         for k, operands in enumerate(self.operands):
             if operands:
@@ -74,7 +76,7 @@ class Operations:
 
     def values(self, operations: Iterable[int]) -> Any:
         """The expressions of some operations, as a column."""
-        return self._column(list(operations))
+        return rows_of(self._nodes, [self._places[k] for k in operations])
 
     @functools.cached_property
     def branches(self) -> list[frozenset[int]]:
@@ -89,6 +91,3 @@ class Operations:
                 needed = found[k] | {self.operands[k][0]} if is_branch else found[k]
                 found[operand] = found[operand] & needed if operand in found else needed
         return [found[k] for k in range(len(self.codes))]
-
-    def _column(self, operations: list[int]) -> Any:
-        return ca.vec(self._nodes.nz[[self._places[k] for k in operations]]) if operations else ca.SX(0, 1)

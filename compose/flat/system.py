@@ -23,6 +23,7 @@ from plantwire.compose.flat.forms import Form, Formula
 UNKNOWN_ROLES = frozenset(
     {Role.VARIABLE, Role.OUTPUT, Role.POTENTIAL, Role.FLOW, Role.STREAM, Role.DRIVEN, Role.DERIVATIVE, Role.IN_STREAM}
 )
+PORT_ROLES = (Role.POTENTIAL, Role.FLOW, Role.STREAM)
 NO_TIME_UNIT = (
     "a bare time has no meaning in a model with units but no time unit. Write it like '8 h', or set time_unit"
 )
@@ -291,6 +292,10 @@ class System:
         for name, own in self.published.items():
             names[own] = min(names.get(own, own), name, key=lambda each: each.count("."))
         return names
+
+    def kept(self, index: int) -> int:
+        """The variable that stands for an alias. Any other stands for itself."""
+        return self.aliases[index][0] if index in self.aliases else index
 
     def derivatives(self) -> dict[int, int]:
         """The states, each with the variable that is its derivative."""

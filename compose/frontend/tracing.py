@@ -31,7 +31,7 @@ from plantwire.blocks.opaque import Opaque
 from plantwire.blocks.statements import noting
 from plantwire.blocks.units import SECOND, Unit, parse_unit, quantity_of
 from plantwire.blocks.variables import Attributes, Declaration, Role, Species, axes_of, is_steady, species_of
-from plantwire.compose.flat.system import OpaquePart, Variable
+from plantwire.compose.flat.system import PORT_ROLES, OpaquePart, Variable
 from plantwire.compose.frontend.balance_lowering import BalanceLowering
 from plantwire.compose.frontend.element_values import spread
 from plantwire.compose.frontend.lowering import Lowering
@@ -43,8 +43,6 @@ from plantwire.compose.frontend.units.temperatures import is_kelvin, relations
 from plantwire.compose.frontend.units.wired_units import WiredCheck, WiredUnits
 from plantwire.compose.frontend.wiring import read_edges
 from plantwire.compose.graphs import graph_of
-
-_PORT_ROLES = (Role.POTENTIAL, Role.FLOW, Role.STREAM)
 
 
 def trace(
@@ -380,7 +378,7 @@ def _check_roles(block: Component, template: Template, path: str) -> None:
     """Port variables belong in ports and signals in blocks. Each stream needs the one flow that carries it."""
     is_port = isinstance(block, Port)
     for each in template.variables:
-        if each.role != Role.PARAMETER and (each.role in _PORT_ROLES) != is_port:
+        if each.role != Role.PARAMETER and (each.role in PORT_ROLES) != is_port:
             rule = "a port has potential, flow and stream variables" if is_port else f"a {each.role} belongs in a Port"
             raise ModelError(located(f"{path}: {each.path} is misplaced: {rule}", each.source))
     flows = [index for index, each in enumerate(template.variables) if each.role == Role.FLOW]

@@ -7,7 +7,7 @@ from plantwire.blocks.component import Published
 from plantwire.blocks.errors import ModelError, listing, located, suggest, warn_user
 from plantwire.blocks.introspection import members_of
 from plantwire.blocks.variables import Role
-from plantwire.compose.flat.system import Origin
+from plantwire.compose.flat.system import PORT_ROLES, Origin
 from plantwire.compose.frontend.templates import Joint, Template, Wire
 
 
@@ -66,7 +66,7 @@ def _source(block: Block, template: Template, group: list[int], path: str, origi
             if each.role == Role.PARAMETER and any(variables[index].role == Role.OUTPUT for index in sources):
                 fault = f"{each.path} is a parameter, so no signal can drive it. Declare it as an Input"
                 raise ModelError(located(f"{path}: in {origin.text}: {fault}", origin.source))
-        if all(variables[index].role in (Role.POTENTIAL, Role.FLOW, Role.STREAM) for index in sources):
+        if all(variables[index].role in PORT_ROLES for index in sources):
             fault = "these are variables of ports. Connect the ports themselves"
             raise ModelError(located(f"{path}: in {origin.text}: {fault}", origin.source))
         names = listing(variables[index].path for index in sources)

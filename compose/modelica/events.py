@@ -14,13 +14,14 @@ import casadi as ca
 
 from plantwire.blocks.expressions import Expr, number
 from plantwire.blocks.variables import Role
-from plantwire.compose.assembly.scheduling import Feeds
+from plantwire.compose.assembly.scheduling import feeds
 from plantwire.compose.flat import algebra
 from plantwire.compose.flat.forms import slot
 from plantwire.compose.flat.spelling import Speller
 from plantwire.compose.flat.system import Variable
 from plantwire.compose.model import Model
 from plantwire.compose.modelica import syntax
+from plantwire.compose.structure.jumps import reached
 from plantwire.compose.structure.sorting import sort
 
 QUEUE_PLACES = 8
@@ -50,7 +51,7 @@ class Events:
         self.plain = Speller(self.system)
         self.states = self.system.derivatives()
         stages = sort(self.system) if self.system.statements.actions else []
-        self.feeds = Feeds(self.system, stages)
+        self.feeds = feeds(self.system, stages)
         self.definitions = {step.target: step for stage in stages if not stage.torn for step in stage.steps}
         arrivals: list[_Step] = []
         steps = []
@@ -201,7 +202,7 @@ class _Reading(Speller):
         if index in self.comparisons:
             return super().variable(index)
         plain = events.plain.variable(index)
-        sources = events.feeds.sources({index}) & events.writers.keys()
+        sources = reached([index], events.feeds).keys() & events.writers.keys()
         if not any(map(self._differs, sources)):
             return plain
         is_untouched = all(events.writers[each][0] >= self.k for each in sources)

@@ -19,7 +19,7 @@ from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.start_point import StartPoint, start_point
 from plantwire.compose.flat.forms import Formula, column_of
 from plantwire.compose.flat.spelling import Speller
-from plantwire.compose.flat.system import Origin, System, Variable
+from plantwire.compose.flat.system import PORT_ROLES, Origin, System, Variable
 from plantwire.compose.graphs import Flowsheet
 from plantwire.compose.model import Model
 from plantwire.compose.modelica import syntax
@@ -98,7 +98,7 @@ class _Writer:
             if each.role not in _OPERATIONS:
                 owner = variables[each.of] if each.of >= 0 else each
                 block = owner.owner(plant)
-                is_in_port = owner.role in (Role.POTENTIAL, Role.FLOW, Role.STREAM)
+                is_in_port = owner.role in PORT_ROLES
                 yield block.rpartition(".")[0] if is_in_port else block, self._declaration(index, each)
         for index, each in self.events.added.items():
             is_flag = each.role == Role.CONDITION
@@ -151,7 +151,7 @@ class _Writer:
             guess = found if variable.guess is None or (self.is_solved and found is not None) else variable.guess
             is_usable = isinstance(guess, Formula) or (guess is not None and math.isfinite(guess))
             return {"start": self._value(guess)} if guess is not None and is_usable else {}
-        kept = self.model.system.aliases.get(index, (index, 1))[0]
+        kept = self.model.system.kept(index)
         is_fixed = kept in self.independent or start_origin(variable, self.written.name) not in self.surplus
         self.independent.discard(kept)
         return {"start": self._value(variable.value)} | ({"fixed": "true"} if is_fixed else {})

@@ -16,7 +16,7 @@ from plantwire.compose.flat.forms import Formula, formula, slot
 from plantwire.compose.flat.system import Assignment, Balance, Equation, FlatAction, Origin, System, Variable
 from plantwire.compose.structure.index_reduction import reduce_index
 from plantwire.compose.structure.jumps import Impulses, dependents, reached, sources
-from plantwire.compose.structure.matching import base_columns, imbalance, incidence, match, pattern_matrix
+from plantwire.compose.structure.matching import decomposed, match, pattern_matrix
 from plantwire.compose.structure.sorting import Stage, sort
 from plantwire.compose.structure.state_selection import rough_start, values_at
 
@@ -30,8 +30,7 @@ def with_factors_held(written: System, system: System) -> System:
     )
     if not factors:
         return written
-    unknowns, columns = base_columns(system)
-    found = imbalance(incidence(system.statements.equations, columns, len(unknowns)))
+    unknowns, found = decomposed(system)
     factors &= {unknowns[column] for column in found.loose_columns}
     # One that an equation has under der() by itself, or as its only moving part, is a state.
     compound = {each.equation for each in system.statements.balances}
@@ -79,7 +78,7 @@ def _jumping_amounts(system: System, stages: Sequence[Stage]) -> dict[int, int]:
     stage_of = {index: k for k, stage in enumerate(stages) for index in stage.unknowns}
     solved_in = {equation: k for k, stage in enumerate(stages) for equation in stage.equations}
     tied = {index for each in system.selections for index in each.members}
-    tied |= {system.aliases.get(i, (i, 1))[0] for i, each in enumerate(system.variables) if each.prefer_state}
+    tied |= {system.kept(i) for i, each in enumerate(system.variables) if each.prefer_state}
     moved_by = {state: stage_of[rate] for state, rate in derivatives.items() if rate in stage_of and state not in tied}
     choices = [
         [index for index in amount.slots if rate and moved_by.get(index, -1) == solved_in.get(equation)]

@@ -4,13 +4,13 @@ from plantwire.blocks.errors import ModelError, listing, located
 from plantwire.blocks.variables import Role
 from plantwire.compose.flat.system import UNKNOWN_ROLES, Equation, System, Variable, quoted
 from plantwire.compose.frontend.connections import NOT_CONNECTED
-from plantwire.compose.structure.matching import Imbalance, base_columns, imbalance, incidence
+from plantwire.compose.structure.matching import base_columns, decomposed
 from plantwire.compose.structure.references import check_network
 
 
 def check_balance(system: System, written: System) -> None:
     """Raise an error that names the unknowns or the equations at fault. `written` still has its aliases."""
-    unknowns, found = _decomposed(system)
+    unknowns, found = decomposed(system)
     if not found.missing and not found.surplus:
         return
     # Around a closed loop one balance of flows follows from the others, and leaves the pressures one equation short.
@@ -23,7 +23,7 @@ def check_balance(system: System, written: System) -> None:
         faults.append(_too_few(system, loose, found.missing, _short_blocks(written)))
     if found.surplus:
         # An equation `a == b` may be the one too many, so those are shown too. Only a ring of them needs their removal.
-        before = _decomposed(written)[1]
+        before = decomposed(written)[1]
         source, rows = (written, before.tight_rows) if before.surplus == found.surplus else (system, found.tight_rows)
         faults.append(_too_many(source, [source.statements.equations[row] for row in rows], found.surplus))
         if found.missing and all(system.variables[index].role == Role.POTENTIAL for index in loose):
@@ -35,7 +35,7 @@ def check_balance(system: System, written: System) -> None:
 
 def is_balanced(system: System) -> bool:
     """Whether each unknown has its equation."""
-    found = _decomposed(system)[1]
+    found = decomposed(system)[1]
     return not found.missing and not found.surplus
 
 
@@ -49,11 +49,6 @@ def tally(system: System, more_unknowns: int = 0) -> str:
 def count(number: int, noun: str) -> str:
     """A number with its noun."""
     return f"{number} {noun}{'s' * (number != 1)}"
-
-
-def _decomposed(system: System) -> tuple[list[int], Imbalance]:
-    unknowns, columns = base_columns(system)
-    return unknowns, imbalance(incidence(system.statements.equations, columns, len(unknowns)))
 
 
 def _too_few(system: System, indices: list[int], missing: int, short: list[str]) -> str:

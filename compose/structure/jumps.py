@@ -16,7 +16,7 @@ from plantwire.compose.flat.system import Comparison, Equation, System
 from plantwire.compose.structure.sorting import Stage
 from plantwire.compose.structure.state_selection import rough_start
 
-Edges = Mapping[int, list[int]]
+Edges = Mapping[int, Sequence[int]]
 
 _ITSELF = Form(slot(0))
 _MEET = 1e-9

@@ -80,6 +80,12 @@ def base_columns(system: System, extra: Sequence[int] = ()) -> tuple[list[int], 
     return unknowns, columns
 
 
+def decomposed(system: System) -> tuple[list[int], Imbalance]:
+    """The unknown in each column, and the imbalance of the system's equations."""
+    unknowns, columns = base_columns(system)
+    return unknowns, imbalance(incidence(system.statements.equations, columns, len(unknowns)))
+
+
 def drive_inputs(system: System) -> System:
     """Where there are more equations than unknowns, let them determine the unconnected inputs of parts.
 

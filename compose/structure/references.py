@@ -47,7 +47,7 @@ def _potentials(system: System) -> dict[int, list[Variable]]:
     found, potential = defaultdict(list), Role.POTENTIAL
     for index, each in enumerate(system.variables):
         if each.role == potential:
-            found[system.aliases.get(index, (index, 1))[0]].append(each)
+            found[system.kept(index)].append(each)
     return dict(found)
 
 

@@ -14,10 +14,10 @@ from plantwire.blocks.errors import ModelError, listing, located
 from plantwire.blocks.variables import Role
 from plantwire.compose.flat import algebra
 from plantwire.compose.flat.forms import Form, Formula, slot
-from plantwire.compose.flat.system import Equation, Origin, Statements, System, Variable
+from plantwire.compose.flat.system import PORT_ROLES, Equation, Origin, Statements, System, Variable
 from plantwire.compose.structure.aliases import remove_aliases
 from plantwire.compose.structure.cancellation import reveal_constraints
-from plantwire.compose.structure.matching import base_columns, imbalance, incidence
+from plantwire.compose.structure.matching import decomposed
 from plantwire.compose.structure.references import check_network, is_hydraulic
 
 LEVEL_IS_FREE = "since nothing in this ring sets or reads its level"
@@ -58,11 +58,11 @@ def _rings(written: System, system: System) -> Mapping[Role, list[_Ring]]:
     """The rings, by the role of their ports' variables."""
     ports = defaultdict(list)
     for index, each in enumerate(system.variables):
-        if each.role in (Role.POTENTIAL, Role.FLOW, Role.STREAM) and not each.is_gate:
-            ports[_kept(system, index)].append(each)
+        if each.role in PORT_ROLES and not each.is_gate:
+            ports[system.kept(index)].append(each)
     joined, closing = UnionFind(), {}
     for row, (form, slots, origin) in enumerate(written.statements.equations):
-        if len(slots) == 2 and (kept := _kept(system, slots[0])) == _kept(system, slots[1]) and form.alias_sign:
+        if len(slots) == 2 and (kept := system.kept(slots[0])) == system.kept(slots[1]) and form.alias_sign:
             if joined[slots[0]] == joined[slots[1]] and kept in ports:
                 closing[kept] = _Ring(row, kept, ports[kept], origin)
             joined.union(*slots)
@@ -74,8 +74,8 @@ def _rings(written: System, system: System) -> Mapping[Role, list[_Ring]]:
 
 def _read(system: System) -> set[int]:
     """The variables that any statement reads, or that have a derivative or a start value."""
-    read = {_kept(system, index) for index, each in enumerate(system.variables) if each.value is not None}
-    read |= {_kept(system, each.of) for each in system.variables if each.role in (Role.DERIVATIVE, Role.PRE)}
+    read = {system.kept(index) for index, each in enumerate(system.variables) if each.value is not None}
+    read |= {system.kept(each.of) for each in system.variables if each.role in (Role.DERIVATIVE, Role.PRE)}
 
     def noted(form: Form, slots: tuple[int, ...]) -> Formula:
         read.update(slots)
@@ -89,8 +89,7 @@ def _check_rest(system: System, levels: list[_Ring], flows: list[_Ring], streams
     """Raise an error where more than the level of a ring is open."""
     # Where nothing leaves a ring, its balances add up to an inflow of zero, and none is left for the flow around it.
     revealed = reveal_constraints(system)
-    unknowns, columns = base_columns(revealed)
-    found = imbalance(incidence(revealed.statements.equations, columns, len(unknowns)))
+    unknowns, found = decomposed(revealed)
     loose, plant = {unknowns[column] for column in found.loose_columns}, system.name
     for ring in flows if levels else ():
         if ring.kept in loose:
@@ -98,7 +97,7 @@ def _check_rest(system: System, levels: list[_Ring], flows: list[_Ring], streams
             fault = f"a closed {kind} reference, and nothing sets the flow around the loop of {ring.blocks(plant)}"
             _refuse(plant, ring, fault, "Connect it to an inflow and an outflow")
     variables = enumerate(system.variables)
-    open_ports = {each.owner(plant) for i, each in variables if each.role == Role.FLOW and _kept(system, i) in loose}
+    open_ports = {each.owner(plant) for i, each in variables if each.role == Role.FLOW and system.kept(i) in loose}
     for ring in levels if revealed is not system else ():
         if inside := [each for each in ring.ports if each.owner(plant) in open_ports]:
             fault = f"what flows into the loop of {ring._replace(ports=inside).blocks(plant)} has no way out"
@@ -108,10 +107,6 @@ def _check_rest(system: System, levels: list[_Ring], flows: list[_Ring], streams
             check_network(system)
             fault = f"nothing determines {ring.ports[0].path}, which goes unchanged round the loop of "
             _refuse(plant, ring, fault + ring.blocks(plant), "Mix a feed into the loop, or put a vessel in it")
-
-
-def _kept(system: System, index: int) -> int:
-    return system.aliases.get(index, (index, 1))[0]
 
 
 def _refuse(plant: str, ring: _Ring, fault: str, remedy: str) -> None:

@@ -24,7 +24,7 @@ from plantwire.compose.assembly.substitution import derived_parameters
 from plantwire.compose.flat import algebra
 from plantwire.compose.flat.forms import Formula, evaluate, filled, formula, slot
 from plantwire.compose.flat.system import Equation, Origin, Selection, System, Variable, quoted
-from plantwire.compose.structure.matching import incidence, match
+from plantwire.compose.structure.matching import match, pattern_matrix
 
 CANCELLED = 1e-12
 """A constant coefficient that elimination leaves below this fraction of its terms is zero."""
@@ -71,7 +71,7 @@ class _Selector:
         self.wanted = {each.target for action in system.statements.actions for each in action.assignments}
         self.started: set[int] = set()
         for index, each in enumerate(self.variables):
-            kept = system.aliases.get(index, (index, 1))[0]
+            kept = system.kept(index)
             self.wanted.update([kept] * each.prefer_state)
             self.started.update([kept] * (each.value is not None))
         self.point = rough_start(system)
@@ -129,8 +129,7 @@ class _Selector:
     def choose(self, rows: list[_Row]) -> None:
         """Choose states for a set of constraints whose Jacobian varies, or that tie preferred states."""
         members = sorted({index for row in rows for index in row.slopes}, key=self.merit)
-        pattern = [Equation(_NO_FORM, tuple(row.slopes), row.origin) for row in rows]
-        if min(match(incidence(pattern, {index: k for k, index in enumerate(members)}, len(members)))) < 0:
+        if min(match(pattern_matrix([row.slopes for row in rows], len(self.variables)))) < 0:
             heading = f"{self.system.name}: these equations repeat or contradict others that tie the same states:"
             raise ModelError("\n".join([heading, *quoted(row.origin for row in rows), "Remove one of them."]))
         if len(members) == len(rows):
@@ -186,7 +185,6 @@ class _Selector:
 
 
 _NO_SLOPE = _Slope(algebra.ZERO, 0.0, True)
-_NO_FORM = formula(algebra.ZERO).form
 
 
 def _is_pivot(slope: _Slope) -> bool:

@@ -213,6 +213,4 @@ def _read_at_events(model: Model) -> Iterator[Any]:
 
 
 def _read_by_actions(actions: Iterable[Any]) -> Iterator[Any]:
-    for action in actions:
-        parts = [action.trigger, *(part for each in action.assignments for part in (each.value, each.delay))]
-        yield from (part for part in parts if part is not None)
+    return (part for action in actions for part in (action.trigger, *action.results) if part is not None)
