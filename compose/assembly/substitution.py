@@ -124,15 +124,11 @@ def _linear_solution(system: System, stage: Stage, unknowns: Any, residuals: Any
         return None
     solution, regular = found
     if regular.is_zero():
-        raise ModelError(singular_loop(system, stage))
+        names = listing(system.variables[index].path for index in stage.unknowns)
+        heading = f"{system.name}: these equations repeat or contradict one another, so they are singular for {names}:"
+        lines = quoted(each.origin for each in stage.equations)
+        raise ModelError("\n".join([heading, *lines, "Replace one of them."]))
     return [*ca.vertsplit(solution), regular]
-
-
-def singular_loop(system: System, stage: Stage) -> str:
-    """The message for a loop whose equations do not determine its unknowns."""
-    names = listing(system.variables[index].path for index in stage.unknowns)
-    heading = f"{system.name}: these equations repeat or contradict one another, so they are singular for {names}:"
-    return "\n".join([heading, *quoted(each.origin for each in stage.equations), "Replace one of them."])
 
 
 def derived_parameters(system: System) -> dict[int, Formula]:

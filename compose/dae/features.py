@@ -169,11 +169,6 @@ def growing_states(model: Dae) -> list[int]:
     return [row for row, kind in enumerate(kinds) if kind in growing]
 
 
-def follows_time(model: Dae, found: Features) -> bool:
-    """Whether any feature reads the time itself."""
-    return any(depends(found.column, model.t))
-
-
 def starts_steady(model: Dae) -> bool:
     """Whether a state starts at steady state. A root beyond a pole, which no run can reach, is then refused."""
     return any(model.states[row].steady for row in model.initial.free if row < len(model.states))

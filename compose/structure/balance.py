@@ -2,10 +2,12 @@
 
 from plantwire.blocks.errors import ModelError, listing, located
 from plantwire.blocks.variables import Role
-from plantwire.compose.flat.system import UNKNOWN_ROLES, Equation, System, Variable, quoted
+from plantwire.compose.flat.system import UNKNOWN_ROLES, Equation, System, quoted
 from plantwire.compose.frontend.connections import NOT_CONNECTED
 from plantwire.compose.structure.matching import base_columns, decomposed
 from plantwire.compose.structure.references import check_network
+
+_KNOWN = {Role.PARAMETER: "is a parameter", Role.DISCRETE: "is set by actions", Role.INPUT: "is an input"}
 
 
 def check_balance(system: System, written: System) -> None:
@@ -93,12 +95,7 @@ def _too_many(system: System, tight: list[Equation], surplus: int) -> str:
         remedy = f"Connect {listing(ports)}, or remove {surplus} of the other equations."
     for each in tight:
         given = [system.variables[index] for index in each.slots]
-        if given and not any(one.role in UNKNOWN_ROLES for one in given) and (reason := _known(given[0])):
+        if given and not any(one.role in UNKNOWN_ROLES for one in given) and (reason := _KNOWN.get(given[0].role)):
             remedy = f"{given[0].path} {reason}, so no equation determines it. {remedy}"
             break
     return "\n".join([*lines, remedy])
-
-
-def _known(variable: Variable) -> str:
-    reasons = {Role.PARAMETER: "is a parameter", Role.DISCRETE: "is set by actions", Role.INPUT: "is an input"}
-    return reasons.get(variable.role, "")

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from networkx.utils import UnionFind
 
 from plantwire.blocks.errors import ModelError, listing, located
-from plantwire.blocks.expressions import Expr, number
+from plantwire.blocks.expressions import number
 from plantwire.blocks.units import parse_unit
 from plantwire.blocks.variables import Role
 from plantwire.compose.flat import algebra
@@ -74,10 +74,8 @@ def _check(
 
 
 def _ignores(form: Form, shift: tuple[float, ...]) -> bool:
-    def of_slot(leaf: Expr) -> Expr:
-        return number(shift[leaf.payload])
-
-    return algebra.constant(algebra.time_derivative(form.expr, of_slot, of_time=algebra.ZERO)) == 0
+    change = algebra.time_derivative(form.expr, lambda leaf: number(shift[leaf.payload]), of_time=algebra.ZERO)
+    return algebra.constant(change) == 0
 
 
 def _message(system: System, ports: list[Variable]) -> str:

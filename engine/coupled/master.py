@@ -47,7 +47,8 @@ class Master:
         stepping, end = self._stepping, self._next_point(target)
         stepping.begin(self.time, saves=self._is_coupled)
         self._peaks = np.maximum(self._peaks, np.abs(stepping.first))
-        while not self._attempt(end, self._tolerances()):
+        tolerances = self._rtol * self._peaks + self._atol * self.exchange.coupling.nominals
+        while not self._attempt(end, tolerances):
             stepping.undo()
             self.rejected += 1
         self.time, self.steps = stepping.end, self.steps + 1
@@ -79,9 +80,6 @@ class Master:
         if self._fixed:
             end = min(end, (math.floor(self.time * (1 + SAME_INSTANT) / self._fixed) + 1) * self._fixed)
         return target if is_reached(target, end) else end
-
-    def _tolerances(self) -> Array:
-        return self._rtol * self._peaks + self._atol * self.exchange.coupling.nominals  # type: ignore[no-any-return]
 
     def _attempt(self, end: float, tolerances: Array) -> bool:
         """Try a step of the present size, choose the next size, and say whether the step stands."""

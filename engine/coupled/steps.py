@@ -54,8 +54,8 @@ class Stepping:
             if saves and member.can_roll_back:
                 member.save()
 
-    def attempt(self, end: float, tolerances: Array, rtol: float, atol: float) -> float:
-        """Move all members towards `end`, and return where they stand. `last` and `used` hold the signals there."""
+    def attempt(self, end: float, tolerances: Array, rtol: float, atol: float) -> None:
+        """Move all members towards `end`. They stand at `self.end` then, with the signals `last` and `used`."""
         self.end, self._tolerances, self._rtol = end, tolerances, rtol
         self.used, self._moved, self._cuts = self.first.copy(), set[Member](), 0
         exchange = self.exchange
@@ -78,7 +78,6 @@ class Stepping:
             fault = f"the loop through {path} does not settle within a step. Give a shorter communication_step"
             raise OpaqueError(fault, is_step_too_long=True)
         self.last = exchange.signals(self.end)
-        return self.end
 
     def can_undo(self) -> bool:
         """Whether all that has moved can go back."""
@@ -125,7 +124,7 @@ class Stepping:
         self._follow(member, self.end, slopes, stops=may_cut)
         if may_cut and member.has_jumped(self._point) and member.can_roll_back and self._prompt_jumps[member] < 3:
             self._locate(member, slopes)
-        elif member.has_jumped(self._point) and not self._is_fixed and length > self._gap():
+        elif member.has_jumped(self._point) and not self._is_fixed and length > 2.5 * RESOLUTION * self.end:
             self._warn(member)
         if member.time < self.end:
             self.end, self._cuts = member.time, self._cuts + 1
@@ -150,9 +149,6 @@ class Stepping:
         rises = np.abs(slopes) * (end - member.time)
         fractions = rises / (self._tolerances[member.span] / self._rtol + rises)
         return max(1, math.ceil(fractions.max(initial=0.0) / math.sqrt(8 * self._rtol)))
-
-    def _gap(self) -> float:
-        return 2.5 * RESOLUTION * self.end
 
     def _locate(self, member: Member, slopes: Array) -> None:
         """Bisect for a member's jump, and leave it just before; or just after, if the step starts that close."""

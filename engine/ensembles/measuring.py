@@ -27,7 +27,8 @@ def run_measured(runner: Runner, measure: str, **options: Any) -> tuple[Ensemble
     """
     ensemble = run_many(_Planner(runner, measure), **options)  # type: ignore[arg-type]
     columns, time = dict(ensemble), ensemble.time
-    paths = [path for path in columns if f"{_kept(measure)}({path})" in columns]
+    kept = measure if measure in _EXTREMES else "integral"
+    paths = [path for path in columns if f"{kept}({path})" in columns]
     ensemble._keep_only(paths)
     if measure in _EXTREMES:
         return ensemble, {path: columns[f"{measure}({path})"][:, -1] for path in paths}
@@ -35,10 +36,6 @@ def run_measured(runner: Runner, measure: str, **options: Any) -> tuple[Ensemble
     if measure == "mean" and not span:
         return ensemble, {path: columns[path][:, -1] for path in paths}
     return ensemble, {path: integrals(columns, path, time) / (span if measure == "mean" else 1) for path in paths}
-
-
-def _kept(measure: str) -> str:
-    return measure if measure in _EXTREMES else "integral"
 
 
 class _Planner:

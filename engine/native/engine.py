@@ -13,20 +13,12 @@ from plantwire.engine.native import structures
 from plantwire.engine.native.building import load
 from plantwire.engine.native.codegen.source import DIRECTIONS
 from plantwire.engine.native.compiled import Columns, CompiledModel
-from plantwire.engine.native.sampling import samples
 from plantwire.engine.native.stepper import NativeStepper
 from plantwire.engine.native.structures import Job, address
 from plantwire.engine.progress import part_of
-from plantwire.engine.protocol import (
-    Batch,
-    Engine,
-    Progress,
-    Request,
-    Statistics,
-    Status,
-    Stepper,
-    Trace,
-)
+from plantwire.engine.protocol import Batch, Engine, Progress, Request, Statistics, Status, Stepper, Trace
+
+_MOST_ROWS, _MOST_NUMBERS = 200_000, 10_000_000  # in a chunk of samples
 
 
 class NativeEngine(CompiledModel, Engine):
@@ -75,7 +67,24 @@ class NativeEngine(CompiledModel, Engine):
         return _Lanes(self, request, rows, values, out)
 
     def samples(self, request: Request, parts: int) -> Iterator[tuple[Array, Array]]:
-        return samples(self, request, parts)
+        """The samples end where the run fails."""
+        assert request.outputs
+        columns = self.columns(request.outputs)
+        room = max(min(_MOST_ROWS, _MOST_NUMBERS // len(request.outputs)), 1)
+        times, rows = np.empty(room), np.empty((room, len(request.outputs)))
+        job, chunk = Job(), structures.Samples(address(times), room, 0, parts)
+        self.prepare(job, request, columns, rows, rows.shape[1], 1)
+        job.settings.log_events = False
+        signs = 1 if columns.signs is None else columns.signs
+        try:
+            status = Status.PAUSED
+            while status == Status.PAUSED:
+                status = self.library.pw_sample(ctypes.byref(job), ctypes.byref(chunk))
+                if chunk.count and (chunk.count == room or status != Status.PAUSED):
+                    yield times[: chunk.count].copy(), rows[: chunk.count] * signs
+                    chunk.count = 0
+        finally:
+            self.library.pw_release(ctypes.byref(job))
 
     def _tangents(
         self, request: Request, rows: Sequence[int], scales: Sequence[float], progress: Progress | None

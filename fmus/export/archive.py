@@ -43,7 +43,8 @@ def export_fmu(
     target = check_writable(file, [".fmu"])
     if fmi not in (2, 3):
         raise InputError(f"fmi is 2 or 3, not {fmi!r}")
-    fmi, chains, model = int(fmi), toolchains(platforms), _model(block, params)
+    fmi, chains, model = int(fmi), toolchains(platforms), bind(block, params, as_defaults=True).model
+    model.require_equations("an export as an FMU")
     requests.check_solver(model, rtol, atol, "auto")
     source = Source(model)
     interface = Interface(model, _time_unit(model, time_unit), outputs)
@@ -58,12 +59,6 @@ def export_fmu(
     with replacing(target) as temporary:
         _pack(temporary, members)
     return target
-
-
-def _model(block: Block | Model, params: Mapping[str, Any] | None) -> Model:
-    model = bind(block, params, as_defaults=True).model
-    model.require_equations("an export as an FMU")
-    return model
 
 
 def _caveats(interface: Interface) -> Iterator[str]:

@@ -152,7 +152,7 @@ class Signals:
                         f"amount to {unit}. To have it converted, give its block unit='{unit}', and leave the factor "
                         "between the two out of its gain"
                     )
-                    _warn(origin, fault)
+                    warn_user(origin.about(fault))
 
     def check_gains(self) -> None:
         """Warn where a gain equals the conversion that the units of its block's signals have put in."""
@@ -257,8 +257,5 @@ def check_port_units(variables: Sequence[Variable], joined: Sequence[tuple[list[
         if before < 2 <= len(units) and len({unit.dimensions for unit in units}) == 1:
             bare_path = next(variables[each].path for each in members if not variables[each].unit)
             ends = listing(f"{path} in {unit}" for unit, path in units.items())
-            _warn(origin, f"{bare_path} has no unit, so nothing is converted between {ends}. Declare its unit")
-
-
-def _warn(origin: Origin, fault: str) -> None:
-    warn_user(origin.about(fault))
+            fault = f"{bare_path} has no unit, so nothing is converted between {ends}. Declare its unit"
+            warn_user(origin.about(fault))

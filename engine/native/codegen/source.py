@@ -11,14 +11,7 @@ import casadi as ca
 from plantwire.compose import Model
 from plantwire.compose.collector import collector_paused
 from plantwire.compose.dae.dependence import depends, reads
-from plantwire.compose.dae.features import (
-    Features,
-    features,
-    follows_time,
-    growing_states,
-    starts_steady,
-    states_near_poles,
-)
+from plantwire.compose.dae.features import Features, features, growing_states, starts_steady, states_near_poles
 from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.poles import divisors
 from plantwire.compose.flat.forms import rows_of
@@ -264,8 +257,8 @@ class Source:
         edges = list(itertools.accumulate(each.numel() for each in found))[1:]
         growing = growing_states(self.model)
         tables += [array("int", "IN_DIVISORS", near_poles), array("int", "GROWING", growing)]
-        described = ["features", *edges, int(follows_time(self.model, found)), len(near_poles), len(growing)]
-        described += ["IN_DIVISORS", "GROWING"]
+        follows_time = int(any(depends(found.column, self.model.t)))
+        described = ["features", *edges, follows_time, len(near_poles), len(growing), "IN_DIVISORS", "GROWING"]
         fields["features"] = f"{{{', '.join(map(str, described))}}}"
         lines = "".join(f"    .{name} = {value},\n" for name, value in fields.items())
         return "".join(tables) + f"\nconst pw_model pw_compiled_model = {{\n{lines}}};\n"
