@@ -114,11 +114,8 @@ class Unit:
 
     def convert(self, value: Any, target: "Unit") -> Any:
         """A number or an array in this unit, expressed in `target`."""
-        if (
-            target.temperature != "absolute"
-            and self.offset
-            and np.nanmax(value) * self.scale + self.offset < _CRYOGENIC
-        ):
+        may_be_difference = target.temperature != "absolute" and self.offset
+        if may_be_difference and np.nanmax(value) * self.scale + self.offset < _CRYOGENIC:
             target = replace(target, temperature="absolute")
         factor, shift = self.conversion(target)
         divisor = _tidy(1 / factor)

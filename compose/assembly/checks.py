@@ -57,9 +57,8 @@ def warning_checks(system: System, values: Substitution, moving: Any, first_swit
 
 def _assertions(system: System, *, warns: bool) -> list[Assertion]:
     """The assertions without repeats. Blocks in series assert the same of one flow, and only the first is kept."""
-    return list({each[:2]: each for each in reversed(system.statements.assertions) if each.warns == warns}.values())[
-        ::-1
-    ]
+    firsts = {each[:2]: each for each in reversed(system.statements.assertions) if each.warns == warns}
+    return list(reversed(firsts.values()))
 
 
 def range_checks(variable: Variable, value: Any, plant: str) -> list[Check]:

@@ -42,11 +42,8 @@ def conditions(system: System, values: Substitution, continuous: Any) -> tuple[C
     found = zip(statements.comparisons, depends(indicators, continuous), depends(indicators, t), strict=True)
     result = []
     for row, (each, moves, timed) in enumerate(found):
-        indicator, detection, slope = (
-            indicators.nz[row],
-            Detection.ZERO_CROSSING if moves or timed else Detection.AT_EVENTS,
-            0,
-        )
+        indicator, slope = indicators.nz[row], 0
+        detection = Detection.ZERO_CROSSING if moves or timed else Detection.AT_EVENTS
         if timed and not moves and rates.nz[row].is_constant() and (rate := float(rates.nz[row])):
             detection, slope = Detection.TIME_EVENT, 1 if rate > 0 else -1
             indicator = slope * t + at_zero.nz[row] / abs(rate)

@@ -32,13 +32,8 @@ def staged(model: Dae) -> DaeEvents:
             expanded |= fresh.keys()
             sources = sources.union(*fresh.values())
         targets = [at[each.vector] + each.row for each in action.assignments]
-        level = max(
-            [
-                0,
-                *(written[place] + 1 for place in sources),
-                *(max(written[place], read[place]) for place in targets),
-            ]
-        )
+        after_writes = (written[place] + 1 for place in sources)
+        level = max([0, *after_writes, *(max(written[place], read[place]) for place in targets)])
         for place in sources:
             read[place] = max(read[place], level)
         written.update(dict.fromkeys(targets, level))

@@ -95,19 +95,15 @@ def connect_signals(template: Template) -> WiredUnits:
         while stack:
             found = variables[each := stack.pop()].unit or units.get(groups[each])
             if found:  # what is computed from a temperature difference need not be a difference
-                return (
-                    found
-                    if each == index or found.temperature == "absolute"
-                    else replace(found, temperature="absolute")
-                )
+                is_kept = each == index or found.temperature == "absolute"
+                return found if is_kept else replace(found, temperature="absolute")
             if groups[each] not in seen:
                 seen.add(groups[each])
                 stack.extend(reversed(feeders.get(groups[each], ())))
         return None
 
-    if any(
-        unit and unit.offset for unit in {variables[wire.source].unit for wire in template.wires} | {*units.values()}
-    ):
+    given = {variables[wire.source].unit for wire in template.wires} | {*units.values()}
+    if any(unit and unit.offset for unit in given):
         _settle_temperatures(template, unit_of)
     signals = [*(index for wire in template.wires for index in wire[:2]), *groups]
     inferred = {}
@@ -188,11 +184,8 @@ def _connection_sets(template: Template) -> list[tuple[list[End], Origin]]:
     for keys in sorted(map(sorted, joined.to_sets())):
         sets.append(([End(template.ports[path], -1 if outside else 1) for path, outside in keys], origins[keys[0]]))
     for path, port in template.ports.items():
-        if (
-            path == port.path
-            and (path, False) not in origins
-            and (_own_variables(port.template) or not port.template.ports)
-        ):
+        is_open = path == port.path and (path, False) not in origins
+        if is_open and (_own_variables(port.template) or not port.template.ports):
             block, _, name = f"{template.root}.{path}".rpartition(".")
             source = template.variables[port.base].source if port.template.variables else None
             sets.append(([End(port, 1)], Origin(block, name + NOT_CONNECTED, source)))

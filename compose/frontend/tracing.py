@@ -320,12 +320,8 @@ def _set(template: Template, members: dict[str, int], attribute: str, value: obj
             template.variables[target] = template.variables[target]._replace(steady="", quantity=None)
         if template.bindings:
             template.bindings = [one for one in template.bindings if one[:2] != (target, attribute)]
-        if (
-            isinstance(each, Expr)
-            and each.op == "quantity"
-            and each.payload[1].offset
-            and is_kelvin(template.variables[target].unit)
-        ):
+        unit = template.variables[target].unit
+        if isinstance(each, Expr) and each.op == "quantity" and each.payload[1].offset and is_kelvin(unit):
             each = "{!r} {}".format(*each.payload)
         if isinstance(each, Expr):
             template.bindings.append(PendingValue(target, attribute, each, source))

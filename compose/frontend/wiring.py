@@ -78,11 +78,8 @@ def _source(block: Block, template: Template, group: list[int], path: str, origi
     offered = [template.index.get(name) for name, each in members_of(block).items() if isinstance(each, Published)]
     chosen = min(group, key=lambda index: (index not in offered, variables[index].value is None))
     alike = [each for index in group if (each := variables[index]).unit == variables[chosen].unit]
-    if (
-        chosen not in offered
-        and len({each.value for each in alike if isinstance(each.value, float) and not (each.unit and each.quantity)})
-        > 1
-    ):
+    defaults = {each.value for each in alike if isinstance(each.value, float) and not (each.unit and each.quantity)}
+    if chosen not in offered and len(defaults) > 1:
         fault = f"the inputs have different defaults, and that of {variables[chosen].path} counts for all"
         warn_user(located(f"{path}: in {origin.text}: {fault}", origin.source))
     return chosen

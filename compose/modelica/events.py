@@ -100,12 +100,8 @@ class Events:
                 reading = _Reading(self, k, in_body=True)
                 for target in targets:
                     value = syntax.expression(reading.spell(self.steps[k].values[target]), self.name, at_instants=True)
-                    yield (
-                        block,
-                        f"  reinit({self.name(target)}, {value});"
-                        if are_states
-                        else f"  {self.name(target)} = {value};",
-                    )
+                    name = self.name(target)
+                    yield block, f"  reinit({name}, {value});" if are_states else f"  {name} = {value};"
             yield block, "end when;"
         written: set[int] = set()
         while waiting := sorted(self.flags.keys() - written):

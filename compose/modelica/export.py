@@ -163,12 +163,8 @@ class _Writer:
             alone = [slots[side.payload] for side in form.sides if side.op == "slot" and origin not in self.surplus]
             for index in alone:
                 variable = self.written.variables[index]
-                if (
-                    variable.role == Role.DISCRETE
-                    and variable.path in self.free
-                    and index in self.events.writers
-                    and index not in found
-                ):
+                is_open = variable.role == Role.DISCRETE and variable.path in self.free
+                if is_open and index in self.events.writers and index not in found:
                     found[index] = origin
                     break
         return found

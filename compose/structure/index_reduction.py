@@ -100,11 +100,8 @@ class _Differentiation:
         reached_by: dict[int, int] = {}
         for row in rows:
             for index in self.equations[row].slots:
-                if (
-                    index in reached_from
-                    or index in self.derivatives
-                    or self.variables[index].role not in UNKNOWN_ROLES
-                ):
+                is_highest = index not in self.derivatives and self.variables[index].role in UNKNOWN_ROLES
+                if index in reached_from or not is_highest:
                     continue
                 reached_from[index] = row
                 if index not in self.partner:

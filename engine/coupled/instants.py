@@ -73,11 +73,8 @@ class Exchange:
         jumped = {member: member.inputs for member in self._hiding if member.has_jumped(self.point)}
         self._settle(time, self._hold(time, is_due or bool(jumped)) or is_due)
         for member, inputs in jumped.items():
-            if (
-                time != self._start
-                and (is_due or len(jumped) > 1)
-                and not (member.repeats_events or self._has_seen(member, inputs))
-            ):
+            coincides = time != self._start and (is_due or len(jumped) > 1)
+            if coincides and not (member.repeats_events or self._has_seen(member, inputs)):
                 self.acted_early.setdefault(member, time)
         return is_due or bool((before != self.point[self._stepwise]).any())
 
@@ -89,11 +86,8 @@ class Exchange:
         if not (has_events and self.coupling.has_loops):
             return False
         held = [member for member in self._hiding if member.repeats_events]
-        held += (
-            []
-            if time != self._start
-            else [member for member in self.members if member is not self.native and member.is_due()]
-        )
+        if time == self._start:
+            held += [member for member in self.members if member is not self.native and member.is_due()]
         for member in held:
             member.held = self.point[member.places]
         return bool(held)

@@ -56,11 +56,8 @@ def load(source: Source, variant: Variant) -> ctypes.CDLL:
         def build(library: Path) -> None:
             hot = [_HOT, "-O2"]
             if variant == "lanes":  # lanes spend most of their time in the runtime, so it is compiled for this model
-                hot = [
-                    f"{source.text('model')}#define PW_ONE_MODEL\n{_HOT}",
-                    OPTIMISATION,
-                    *_vector_flags(source, "model"),
-                ]
+                unit = f"{source.text('model')}#define PW_ONE_MODEL\n{_HOT}"
+                hot = [unit, OPTIMISATION, *_vector_flags(source, "model")]
             runtime = [functools.partial(compiled, *unit) for unit in (hot, (_COLD, "-Og"), (_WARM, "-O1"))]
             with ThreadPoolExecutor(1) as helper:
                 jobs = {helper.submit(job): job for job in runtime}

@@ -86,13 +86,9 @@ def processor() -> str:
 def tuning_flags() -> list[str]:
     """The options for code that runs on this processor only."""
     machine = platform.machine().lower()
-    return (
-        ["-march=native"]
-        if machine in ("x86_64", "amd64")
-        else ["-mcpu=native"]
-        if machine in ("arm64", "aarch64")
-        else []
-    )
+    if machine in ("x86_64", "amd64"):
+        return ["-march=native"]
+    return ["-mcpu=native"] if machine in ("arm64", "aarch64") else []
 
 
 def vector_width() -> int:

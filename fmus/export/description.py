@@ -134,13 +134,8 @@ def _add_units(root: xml.Element, variables: Iterable[Exposed]) -> dict[tuple[st
         element = _add(definitions, "Unit", name=name)
         if all(base in BASE_UNITS and power.denominator == 1 for base, power in unit.dimensions):
             powers = {BASE_UNITS[base]: int(power) for base, power in unit.dimensions}
-            _add(
-                element,
-                "BaseUnit",
-                **powers,
-                factor=None if unit.scale == 1 else unit.scale,
-                offset=unit.offset or None,
-            )
+            factor = None if unit.scale == 1 else unit.scale
+            _add(element, "BaseUnit", **powers, factor=factor, offset=unit.offset or None)
     return names
 
 

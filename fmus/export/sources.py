@@ -51,9 +51,8 @@ def sources(source: Source, interface: Interface, fmi: int, rtol: float, atol: f
 
 def quoted(text: str) -> str:
     """A string in C. Each byte that could mean something to the compiler is written as a number."""
-    return (
-        '"' + re.sub(rb"[^-\w .,:;=+<>()\[\]{}']", lambda m: b"\\%03o" % m[0][0], plain(text).encode()).decode() + '"'
-    )
+    escaped = re.sub(rb"[^-\w .,:;=+<>()\[\]{}']", lambda m: b"\\%03o" % m[0][0], plain(text).encode())
+    return f'"{escaped.decode()}"'
 
 
 @functools.cache

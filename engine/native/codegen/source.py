@@ -206,7 +206,9 @@ class Source:
                 value, delay = next(places), -1 if each.delay is None else next(places)
                 assignments.append(f"{{{layout.first[each.vector] + each.row}, {value}, {delay}}}")
             stages.append(f"{{stage{k}, {stage.actions.start}, {stage.actions.stop}, {int(stage.reads_solution)}}}")
-        conditions = zip(self._detections, model.events.conditions, strict=True)
+        detected = zip(self._detections, model.events.conditions, strict=True)
+        conditions = (f"{{{detection}, {int(each.strict)}}}" for detection, each in detected)
+        firsts = itertools.accumulate((len(each.assignments) for each in model.events.actions), initial=0)
         return "".join(
             [
                 *(
@@ -216,17 +218,8 @@ class Source:
                 array("int", "RANGED", self._ranged),
                 array("int", "MIXTURES", model.mixtures),
                 array("int", "SLOPES", itertools.chain(*sorted(model.input_slopes.items()))),
-                array(
-                    "pw_condition",
-                    "CONDITIONS",
-                    (f"{{{detection}, {int(each.strict)}}}" for detection, each in conditions),
-                    4,
-                ),
-                array(
-                    "int",
-                    "ACTIONS",
-                    itertools.accumulate((len(each.assignments) for each in model.events.actions), initial=0),
-                ),
+                array("pw_condition", "CONDITIONS", conditions, 4),
+                array("int", "ACTIONS", firsts),
                 array("pw_assignment", "ASSIGNMENTS", assignments, 6),
                 array("pw_stage", "STAGES", stages, 4),
             ]
@@ -236,11 +229,8 @@ class Source:
         at, (_, programs, linearised) = self.layout.first, self._programs
         tables = [array("int", "JACOBIAN_ORDER", self._factors.order)]
         fields: dict[str, object] = {**self._facts, "nw": "NW", "nout": "NOUT", "stepper": "STEPPER"}
-        fields |= {
-            name: name.upper()
-            for name in ["nominal", "low", "high", "ranged", "slopes", "conditions", "actions", "assignments", "stages"]
-        }
-        fields["mixtures"] = "MIXTURES"
+        names = "nominal low high ranged slopes conditions actions assignments stages mixtures"
+        fields |= {name: name.upper() for name in names.split()}
         fields |= {name: name for name in programs if not name.startswith("stage")}
         fields["jacobian"] = "{N, JACOBIAN_STARTS, JACOBIAN_ROWS, JACOBIAN_ORDER}"
         problems = {"algebraic": [*range(at[Vec.Z], at[Vec.U])], "initial": self._initial_unknowns}
