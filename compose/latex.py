@@ -27,11 +27,7 @@ _SIGN, _POWER, _ATOM = 3, 6, 7
 
 def formula(expr: Expr, name: Callable[[Expr], str]) -> str:
     """The expression as LaTeX for math mode. `name` spells its variables."""
-
-    def visit(node: Expr, args: list[tuple[str, int]]) -> tuple[str, int]:
-        return _written(node, args) if node.args else _leaf(node, name)
-
-    return fold(expr, visit)[0]
+    return fold(expr, lambda node, args: _written(node, args) if node.args else _leaf(node, name))[0]
 
 
 def escaped(text: str) -> str:

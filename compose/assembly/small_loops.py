@@ -23,10 +23,9 @@ Minor = Callable[[frozenset[int], frozenset[int]], Any]
 def closed_form(residuals: Any, unknowns: Any) -> tuple[Any, Any] | None:
     """The unknowns' values, and the test that the loop is regular. None where it is not linear, or too dense."""
     matrix = ca.jacobian(residuals, unknowns)
-    rule = (
-        None if ca.depends_on(matrix, unknowns) else _rule(unknowns.numel(), *map(tuple, matrix.sparsity().get_ccs()))
-    )
-    if rule is None:
+    if ca.depends_on(matrix, unknowns):
+        return None
+    if (rule := _rule(unknowns.numel(), *map(tuple, matrix.sparsity().get_ccs()))) is None:
         return None
     solution, determinant, terms = rule(matrix, -ca.substitute(residuals, unknowns, ca.SX.zeros(unknowns.shape)))
     return solution, ca.SX(0) if determinant.is_zero() else ca.logic_not(ca.fabs(determinant) <= SINGULAR * terms)

@@ -76,15 +76,12 @@ def along_line(texts: list[Text], points: Sequence[Point], *, near_start: bool) 
         length, size = abs(bx - ax) + abs(by - ay), width if is_level else height
         distances = [size / 2 + shift for shift in range(6, max(int(length - size), 7), 10)][:30]
         for distance in distances if near_start else [length / 2, *distances]:
-            x, y = (
-                ax + math.copysign(distance, bx - ax) * is_level,
-                ay + math.copysign(distance, by - ay) * (not is_level),
-            )
-            spots = (
-                [(x, y - height - 4, 0.5), (x, y + 4, 0.5)]
-                if is_level
-                else [(x + 6, y - height / 2, 0), (x - 6, y - height / 2, 1)]
-            )
+            if is_level:
+                x = ax + math.copysign(distance, bx - ax)
+                spots = [(x, ay - height - 4, 0.5), (x, ay + 4, 0.5)]
+            else:
+                y = ay + math.copysign(distance, by - ay)
+                spots = [(ax + 6, y - height / 2, 0), (ax - 6, y - height / 2, 1)]
             for left, top, align in spots:
                 yield [text._replace(align=align).moved(left, top) for text in texts]
 

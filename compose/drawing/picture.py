@@ -140,9 +140,7 @@ def _texts(link: Link, points: Sequence[Point], placed: dict[str, Placed], sheet
         tag = placed[other.node].node.name if placed[other.node].node.icon == "tag" else ""
         is_plain = end.name in _OBVIOUS or end.name in (tag, tag.partition("_")[0], tag.replace("_", ""))
         if link.kind in PIPES:
-            is_plain = (
-                is_plain or bool(link.values) or end.name in ("inlet", "outlet") or not placed[end.node].symbol.has_name
-            )
+            is_plain |= bool(link.values) or end.name in ("inlet", "outlet") or not placed[end.node].symbol.has_name
         if not is_plain and not (end is link.source and _is_fork(link, points, placed)):
             found += sheet.settle(along_line([Text(0, 6, legible(end.name, 24), 10, SIGNAL)], way, near_start=True))
     return found

@@ -125,10 +125,8 @@ class _Reader:
             if part is not None:
                 self._add(_joined(path, name), name, part, path, level)
         for source, target, data in graph.edges(data=True):
-            ends = [
-                _joined(source, data.get("source_port", "outlet")),
-                _joined(target, data.get("target_port", "inlet")),
-            ]
+            source_port, target_port = data.get("source_port", "outlet"), data.get("target_port", "inlet")
+            ends = _joined(source, source_port), _joined(target, target_port)
             first, second = (self._own_path(_joined(path, end)) for end in ends)
             if isinstance(declared(self.scheme.block, first), Port):
                 self.joints.append((first, second))
@@ -147,9 +145,8 @@ class _Reader:
             self.scheme.groups[path] = _caption(part)
             self.open(path, part, graph, level + 1)
             return
-        self.scheme.nodes[path] = Node(
-            path, "plant" if is_plant else str(part.icon or "box"), name, _caption(part), group, True
-        )
+        icon = "plant" if is_plant else str(part.icon or "box")
+        self.scheme.nodes[path] = Node(path, icon, name, _caption(part), group, True)
         if len(self.scheme.nodes) > MOST_PARTS:
             remedy = "Group them in nested plants and fold those, or draw one of its parts"
             raise InputError(f"a drawing holds {MOST_PARTS:,} parts, and {self.scheme.name} has more. {remedy}")

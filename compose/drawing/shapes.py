@@ -105,16 +105,13 @@ class Picture(NamedTuple):
 
 def text_width(text: str, size: float) -> float:
     """Enough room for a text in the usual sans-serif fonts. No font is measured, so all machines lay out alike."""
-    return size * sum(
-        0.33
-        if each in "iljft.,:; |!'/()[]"
-        else 1
-        if each in "mwMW@%" or each > "\u2e7f"
-        else 0.7
-        if each.isupper()
-        else 0.61
-        for each in text
-    )
+    return size * sum(map(_letter_width, text))
+
+
+def _letter_width(letter: str) -> float:
+    if letter in "iljft.,:; |!'/()[]":
+        return 0.33
+    return 1 if letter in "mwMW@%" or letter > "\u2e7f" else 0.7 if letter.isupper() else 0.61
 
 
 def legible(text: str, longest: int = 40) -> str:

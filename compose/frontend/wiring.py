@@ -17,10 +17,8 @@ def read_edges(block: Block, template: Template, path: str) -> None:
     signals = UnionFind()
     origins: dict[int, Origin] = {}
     for source, target, data in graph.edges(data=True):
-        ends = [
-            ".".join(filter(None, end))
-            for end in [(source, data.get("source_port", "outlet")), (target, data.get("target_port", "inlet"))]
-        ]
+        sides = (source, data.get("source_port", "outlet")), (target, data.get("target_port", "inlet"))
+        ends = [".".join(filter(None, side)) for side in sides]
         origin = Origin(template.root, f"connect({ends[0]}, {ends[1]})", data.get("line"))
         ports = [template.ports.get(end) for end in ends]
         members = [list(template.members(end).values()) for end in ends]

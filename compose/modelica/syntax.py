@@ -121,11 +121,9 @@ def _written(expr: Expr, name: Callable[[int], str], at_instants: bool) -> _Text
         if node.op in ("lt", "le"):
             sign = "<" if node.op == "lt" else "<="
             relation = f"{args[0].real.at_least(_SUM)} {sign} {args[1].real.at_least(_SUM)}"
-            return (
-                _Text(relation, _RELATION, True)
-                if at_instants
-                else _Text(f"noEvent({relation})", _ATOM, True, relation)
-            )
+            if at_instants:
+                return _Text(relation, _RELATION, True)
+            return _Text(f"noEvent({relation})", _ATOM, True, relation)
         return _operation(node, args)
 
     return fold(expr, visit)

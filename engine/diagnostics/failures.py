@@ -53,9 +53,8 @@ class _Diagnosis:
                 return self._no_number() or self._no_solution()
             case Status.OUT_OF_RANGE:
                 variable = self.unknowns[index]
-                rule = variable.rule(
-                    int(abs(self.point[index] - variable.high) < abs(self.point[index] - variable.low))
-                )
+                value = self.point[index]
+                rule = variable.rule(int(abs(value - variable.high) < abs(value - variable.low)))
                 return located(f"{variable.owner(model.name)}: {rule}, and it leaves that range here", variable.source)
             case Status.CHATTERING:
                 block, text, source = model.events.conditions[index].origin

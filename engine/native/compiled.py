@@ -65,15 +65,8 @@ class CompiledModel:
             array = (structures.InputTable * len(tables))(*each)
         job.settings = (rtol, atol, max_step, _METHODS[method], True, array, len(tables))
         shape = (len(columns.places), columns.reads_values) if columns else (0, 0)
-        job.recorder = (
-            address(times),
-            columns and columns.address,
-            address(out),
-            len(times),
-            row_stride,
-            column_stride,
-            *shape,
-        )
+        places = columns and columns.address
+        job.recorder = (address(times), places, address(out), len(times), row_stride, column_stride, *shape)
 
     def failure(self, job: Job) -> Failure | None:
         """What a job's status says, with the culprit in the model's numbers."""

@@ -34,14 +34,8 @@ def library_of(archive: Archive, identifier: str) -> Path:
         def build(target: Path) -> None:
             warn_user(f"{lack}, so one is built from its sources")
             headers = Path(fmpy.__file__).parent / "c-code"
-            options = [
-                "-shared",
-                "-fPIC",
-                "-O2",
-                "-w",
-                "-DFMI2_OVERRIDE_FUNCTION_PREFIX",
-                "-DFMI3_OVERRIDE_FUNCTION_PREFIX",
-            ]
+            unprefixed = [f"-DFMI{version}_OVERRIDE_FUNCTION_PREFIX" for version in (2, 3)]
+            options = ["-shared", "-fPIC", "-O2", "-w", *unprefixed]
             compiler.run([*options, "-I", headers, "-I.", *arguments, "-o", target, "-lm"], archive.folder / "sources")
 
         built = cached(f"fmu {archive.digest} {identifier} {compiler.identity}", library.suffix, build, archive.folder)

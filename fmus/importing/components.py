@@ -88,9 +88,8 @@ class Component:
 
     def enter_initialisation(self, setup: Setup, origin: float) -> None:
         """Enter initialisation mode. The stop time gets a margin, since rounding may take the last step past it."""
-        stop = origin + setup.stop + 1e-9 * (abs(origin) + setup.stop) if setup.stop else None
-        if setup.is_open_ended:  # an FMU's saved state may hold its stop time
-            stop = None
+        has_stop = setup.stop and not setup.is_open_ended  # an FMU's saved state may hold its stop time
+        stop = origin + setup.stop + 1e-9 * (abs(origin) + setup.stop) if has_stop else None
         experiment = {"tolerance": setup.rtol, "startTime": origin + setup.start, "stopTime": stop}
         if self.is_fmi2:
             self.call("setupExperiment", **experiment)
@@ -212,12 +211,8 @@ class _Group:
         element = getattr(fmi2, f"fmi2{name}") if component.is_fmi2 else getattr(fmi3, f"fmi3{name}")
         buffer = (element * sum(sizes.values()))()
         self.numbers = np.frombuffer(buffer, element)
-        arguments = [
-            (ctypes.c_uint * len(sizes))(*sizes),
-            len(sizes),
-            buffer,
-            *([] if component.is_fmi2 else [len(buffer)]),
-        ]
+        references = (ctypes.c_uint * len(sizes))(*sizes)
+        arguments = [references, len(sizes), buffer, *([] if component.is_fmi2 else [len(buffer)])]
         self.get, self.set = component.bound(f"Get{name}", *arguments), component.bound(f"Set{name}", *arguments)
 
     def fitting(self, values: Numbers) -> Numbers:

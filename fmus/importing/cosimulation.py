@@ -31,11 +31,9 @@ class Cosimulation(FmuInstance):
         self._now = plan.origin + setup.start  # the sum of the steps, as the FMU counts it
         self._has_jumped = False
         self._do_step = component.bound("DoStep")
-        self._flags = event, ends, early = ctypes.c_bool(), ctypes.c_bool(), ctypes.c_bool()
+        self._flags = ctypes.c_bool(), ctypes.c_bool(), ctypes.c_bool()  # an event, the end, an early return
         self._reached = ctypes.c_double()
-        self._answers = (
-            () if component.is_fmi2 else (*map(ctypes.byref, (event, ends, early)), ctypes.byref(self._reached))
-        )
+        self._answers = () if component.is_fmi2 else (*map(ctypes.byref, self._flags), ctypes.byref(self._reached))
 
     def settle(self) -> bool:
         is_own = self._is_event_due()

@@ -119,10 +119,8 @@ class Cvode:
 def deferred_interrupts() -> Iterator[list[int]]:
     """Record Ctrl-C in a list, and raise it afterwards. Raised inside a callback from C, it would be lost."""
     noted: list[int] = []
-    if (
-        threading.current_thread() is not threading.main_thread()
-        or signal.getsignal(signal.SIGINT) is not signal.default_int_handler
-    ):
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield noted
         return
     signal.signal(signal.SIGINT, lambda number, _: noted.append(number))

@@ -176,9 +176,8 @@ class FmuInstance:
         self._announced = math.inf if announced is None or announced <= self.origin + self.time else announced
         self._next_event = self._announced - self.origin
         self._has_event = self._in_event = False
-        self._chatter_count = (
-            self._chatter_count + 1 if 0 <= self.time - self._last_event <= CHATTER_WINDOW * self.time else 0
-        )
+        follows_closely = 0 <= self.time - self._last_event <= CHATTER_WINDOW * self.time
+        self._chatter_count = self._chatter_count + 1 if follows_closely else 0
         self._last_event = self.time
         if self._chatter_count > CHATTER_LIMIT:
             raise OpaqueError(f"{self.component.origin} chatters: its events follow one another while no time passes")

@@ -7,7 +7,7 @@ import numpy as np
 
 from plantwire.blocks.errors import InputError, listing, suggest
 from plantwire.blocks.units import Unit
-from plantwire.blocks.variables import Role
+from plantwire.blocks.variables import Role, is_steady
 from plantwire.compose import Model
 from plantwire.compose.binding import parameter_values
 from plantwire.compose.dae.model import Array
@@ -86,8 +86,9 @@ def table_reference(
     rest = {name: values for name, values in table.columns.items() if name not in names.values()}
     if rest or not names:
         left = Table(table.time, None, rest, origin=table.origin, unreadable=table.unreadable)
+        derivatives = [each.path for each in model.inputs if each.path.endswith(")")]
         try:
-            pairs |= match_columns(left, (name for name in [*model.entries, *_derivatives(model)] if name not in names))
+            pairs |= match_columns(left, (name for name in [*model.entries, *derivatives] if name not in names))
         except InputError:
             if not names:
                 raise
@@ -128,7 +129,7 @@ class _Translation:
         plant = self._plant
         for path, value in given.items():
             rows = {row for each, row in plant.settable.items() if f"{each}.".startswith(f"{path}.")}
-            if not rows or value is None or (isinstance(value, str) and value == "steady"):
+            if not rows or value is None or is_steady(value):
                 raise InputError(f"{path} = {value!r} changes the plant's equations, which an FMU cannot follow")
             for row in sorted(rows):
                 if row not in self._settable and path in self._fmu.entries:
@@ -166,10 +167,6 @@ class _Translation:
 def _candidates(fmu: Model, names: Mapping[str, str]) -> list[str]:
     """The names to compare. Derivatives count only if `names` lists them: in steady state they are mere rounding."""
     return list(dict.fromkeys([*fmu.entries, *names]))
-
-
-def _derivatives(fmu: Model) -> list[str]:
-    return [each.path for each in fmu.inputs if each.path.endswith(")")]
 
 
 def _remedy(path: str, fmu: Model) -> str:

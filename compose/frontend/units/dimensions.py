@@ -309,9 +309,8 @@ class UnitCheck:
                 partial = None
             terms = [partly_converted(each, partial) for each in args]
             result = Measured(algebra.ZERO, bare=bare, unitless=unitless[:1], partial=partial, is_shifted=is_shifted)
-            return terms, result._replace(
-                is_fraction=any(each.is_fraction for each in args) or any(map(is_fraction_unit, partials))
-            )
+            is_fraction = any(each.is_fraction for each in args) or any(map(is_fraction_unit, partials))
+            return terms, result._replace(is_fraction=is_fraction)
         lead = checked[0]
         if lead.degrees == "difference":
             lead = next((each for each in checked if is_offset(each)), lead)
