@@ -31,8 +31,23 @@ def reproduce(study: str, scenario: str | Iterable[str] | None = None, **setting
 
 
 def load(study: str) -> Study:
-    """The study of a name."""
+    """The study of a name, put together from the modules that each paper's package has."""
     if not isinstance(study, str) or study not in STUDIES:
         raise InputError(f"there is no study {study!r}, only {listing(STUDIES)}.{suggest(str(study), STUDIES)}")
-    module = importlib.import_module(f"{__name__}.{study.replace('-', '_')}")
-    return module.STUDY  # type: ignore[no-any-return]
+    package = importlib.import_module(f"{__name__}.{study.replace('-', '_')}")
+    scenarios, claims, figures = (
+        importlib.import_module(f"{package.__name__}.{name}") for name in ("scenarios", "claims", "figures")
+    )
+    return Study(
+        name=study,
+        source=package.SOURCE,
+        scenarios=scenarios.SCENARIOS,
+        options=scenarios.OPTIONS,
+        run=scenarios.run,
+        static=scenarios.static,
+        static_settings=scenarios.STATIC_SETTINGS,
+        idle=scenarios.idle,
+        defining=scenarios.DEFINING,
+        claims=claims.CLAIMS,
+        figures=figures.FIGURES,
+    )

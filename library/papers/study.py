@@ -6,7 +6,7 @@ import functools
 import os
 import textwrap
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ import numpy as np
 from plantwire.blocks.errors import InputError, PlantwireError, listing, suggest, warn_user
 from plantwire.engine import Result
 from plantwire.files.saving import FilePath, check_writable
-from plantwire.views.figures import finish
+from plantwire.views.figures import finish, new_figure
 
 STATIC = "static"
 SOLVER = {"engine": "native", "rtol": 1e-10, "atol": 1e-12}
@@ -70,6 +70,11 @@ class Claim(NamedTuple):
     needs: tuple[str, ...]
     judge: Callable[["Reproduction"], Judged]
 
+    @classmethod
+    def about(cls, scenario: str, text: str, judge: Callable[..., Judged], **keywords: Any) -> "Claim":
+        """A claim that needs one scenario, whose name `judge` takes first."""
+        return cls(text, (scenario,), functools.partial(judge, scenario, **keywords))
+
 
 class Figure(NamedTuple):
     """The counterpart of a paper's figure. `draw` returns a matplotlib figure, where all of `needs` have run."""
@@ -96,10 +101,10 @@ class Study:
     static: Callable[[Setup], Mapping[str, Any]]
     claims: Sequence[Claim]
     figures: Sequence[Figure]
-    options: Setup = field(default_factory=dict)
-    static_settings: Collection[str] | None = None
-    idle: Callable[[Setup], Collection[str]] = lambda setup: ()
-    defining: Collection[str] = ()
+    options: Setup
+    static_settings: Collection[str]
+    idle: Callable[[Setup], Collection[str]]
+    defining: Collection[str]
 
 
 class Reproduction:
@@ -185,7 +190,7 @@ class Reproduction:
 
     def _ignores(self, name: str, key: str) -> bool:
         if name == STATIC:
-            return self.study.static_settings is not None and key not in self.study.static_settings
+            return key not in self.study.static_settings
         return key in self.study.idle(self.setups[name]) and self._changes(name, key)
 
     def _judged(self, claim: Claim) -> Judged:
@@ -196,6 +201,16 @@ class Reproduction:
             raise
         except PlantwireError as error:
             return str(error), Verdict.UNCHECKED
+
+
+def panels_over_days(title: str, labels: Collection[str], size: tuple[float, float], columns: int = 1) -> Any:
+    """A figure and its axes: a panel for each label, over a common time in days."""
+    figure, axes = new_figure(len(labels), columns=columns, title=title, size=size, sharex=True)
+    for each, label in zip(axes, labels, strict=True):
+        each.set_ylabel(label)
+    for each in axes[-columns:]:
+        each.set_xlabel("time [d]")
+    return figure, axes
 
 
 def figure_folder(folder: FilePath) -> Path:

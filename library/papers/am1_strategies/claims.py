@@ -1,6 +1,5 @@
 """The paper's claims about the four strategies, each judged from the runs."""
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -30,10 +29,8 @@ def _constant(name: str, study: Reproduction) -> Judged:
     text += f"at s2 = {end['s2'][-1]:.1f} and x2 = {end['x2'][-1]:.1g}, away from the equilibrium"
     if report.holds("attracts every positive state"):
         return f"{text}: it is too short to tell", Verdict.UNCHECKED
-    return (
-        f"{text}. The growth law must be checked up to the inlet's BOD, which needs u < {report.highest_global:.4f}",
-        Verdict.FAILS,
-    )
+    text += f". The growth law must be checked up to the inlet's BOD, which needs u < {report.highest_global:.4f}"
+    return text, Verdict.FAILS
 
 
 def _feedback(study: Reproduction) -> Judged:
@@ -96,10 +93,8 @@ def _parallelograms(study: Reproduction) -> Judged:
 
 
 def _in_the_norm(study: Reproduction) -> Judged:
-    day, norm = (
-        study.results["bounded_open_loop"]["metrics"]["last_entry_norm_band"],
-        study.setups["bounded_open_loop"]["norm"],
-    )
+    day = study.results["bounded_open_loop"]["metrics"]["last_entry_norm_band"]
+    norm = study.setups["bounded_open_loop"]["norm"]
     return f"BOD is between {norm[0]:g} and {norm[1]:g} {_since(day)}", Verdict.of(day is not None)
 
 
@@ -120,15 +115,13 @@ def _since(day: float | None) -> str:
 
 _ATTRACTS = "Under the printed conditions, a constant input leads to the working equilibrium from"
 CLAIMS = (
-    Claim(f"{_ATTRACTS} an ordinary state.", ("constant_input",), functools.partial(_constant, "constant_input")),
-    Claim(f"{_ATTRACTS} every positive state.", ("acidification",), functools.partial(_constant, "acidification")),
+    Claim.about("constant_input", f"{_ATTRACTS} an ordinary state.", _constant),
+    Claim.about("acidification", f"{_ATTRACTS} every positive state.", _constant),
     Claim(
         "Methane feedback leads to the stated equilibrium.", ("methane_feedback", "acidification_feedback"), _feedback
     ),
-    Claim(
-        "Extremum seeking on the input encloses the most methane.", ("seek_u",), functools.partial(_encloses, "seek_u")
-    ),
-    Claim("So does extremum seeking on the feedback gain.", ("seek_beta",), functools.partial(_encloses, "seek_beta")),
+    Claim.about("seek_u", "Extremum seeking on the input encloses the most methane.", _encloses),
+    Claim.about("seek_beta", "So does extremum seeking on the feedback gain.", _encloses),
     Claim("Either search encloses the maximum of the model's static characteristic.", ("seek_u",), _on_the_model),
     Claim("Any input between the two bounds leads to the parallelograms.", ("bounded_open_loop",), _parallelograms),
     Claim("It puts BOD into the permitted band in finite time.", ("bounded_open_loop",), _in_the_norm),

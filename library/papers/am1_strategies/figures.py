@@ -7,7 +7,7 @@ import numpy as np
 
 from plantwire.library.papers.am1_strategies.plant import chain_of, columns, steady_gas
 from plantwire.library.papers.am1_strategies.scenarios import SCENARIOS
-from plantwire.library.papers.study import Figure, Reproduction
+from plantwire.library.papers.study import Figure, Reproduction, panels_over_days
 from plantwire.views.figures import COLOURS, GREY, finish, new_figure
 
 _LABELS = {
@@ -24,14 +24,11 @@ _SOUR = {"acidification": "constant input", "acidification_feedback": "methane f
 
 def _scenario(name: str, study: Reproduction) -> Any:
     run, target = columns(study.runs[name].result, "plant."), study.results[name].get("equilibrium") or {}
-    figure, axes = new_figure(6, columns=2, title=f"AM1: {name}", size=(10, 6.5), sharex=True)
+    figure, axes = panels_over_days(f"AM1: {name}", list(_LABELS.values())[:6], (10, 6.5), columns=2)
     for each, key in zip(axes, _LABELS, strict=False):
         each.plot(run["t"], run[key])
-        each.set_ylabel(_LABELS[key])
         if key in target:
             each.axhline(target[key], linestyle="--", color=GREY, zorder=1, label="equilibrium")
-    for each in axes[-2:]:
-        each.set_xlabel("time [d]")
     if target:
         axes[0].legend(frameon=False)
     return finish(figure)
@@ -46,27 +43,22 @@ def _parallelograms(study: Reproduction) -> Any:
         each.fill(*corners.T, facecolor=COLOURS[1] + "30", edgecolor=COLOURS[1], label="parallelogram")
         each.axline(corners[0], corners[2], color=GREY, linestyle="--", linewidth=1, label="equilibria")
         each.plot(run[z], run[x], color=COLOURS[0], linewidth=1.2, label="run")
-        low, high, room = corners.min(axis=0), corners.max(axis=0), 0.5 * np.ptp(corners, axis=0)
-        each.set(
-            xlabel=_LABELS[z],
-            ylabel=_LABELS[x],
-            xlim=(low[0] - room[0], high[0] + room[0]),
-            ylim=(low[1] - room[1], high[1] + room[1]),
-        )
+        room = 0.5 * np.ptp(corners, axis=0)
+        xlim, ylim = zip(corners.min(axis=0) - room, corners.max(axis=0) + room, strict=True)
+        each.set(xlabel=_LABELS[z], ylabel=_LABELS[x], xlim=xlim, ylim=ylim)
     axes[0].legend(frameon=False)
     return finish(figure)
 
 
 def _acidification(study: Reproduction) -> Any:
-    figure, axes = new_figure(3, title="From an acidified start", sharex=True, size=(8.5, 5.5))
+    keys = ("s2", "x2", "u")
+    figure, axes = panels_over_days("From an acidified start", [_LABELS[key] for key in keys], (8.5, 5.5))
     for name, label in _SOUR.items():
         run = columns(study.runs[name].result, "plant.")
         early = run["t"] <= 60
-        for each, key in zip(axes, ("s2", "x2", "u"), strict=True):
+        for each, key in zip(axes, keys, strict=True):
             each.plot(run["t"][early], run[key][early], label=label)
-            each.set_ylabel(_LABELS[key])
     axes[0].legend(frameon=False)
-    axes[-1].set_xlabel("time [d]")
     return finish(figure)
 
 

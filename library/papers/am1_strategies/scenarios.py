@@ -58,6 +58,7 @@ SCENARIOS = {
 OPTIONS = {"params": {}, "medium": AM1, "search": "golden"}
 KNOBS = {"u": "controller.value", "beta": "controller.gain"}
 STATIC_SETTINGS = ("params", "medium")
+DEFINING = ("kind",)
 _READ_BY = {
     "fixed": ("mode", "q"),
     "seek": ("mode", "bounds", "q0", "h", "eps", "dwell", "search"),
@@ -140,10 +141,8 @@ def _fixed(setup: Setup) -> ScenarioRun:
 
 def _seek(setup: Setup) -> ScenarioRun:
     low, high = numbers(setup, "bounds", 2)
-    stride, dwell, tolerance = (
-        positive("the size of h", abs(numbers(setup, "h"))),
-        *(positive(key, setup[key]) for key in ("dwell", "eps")),
-    )
+    stride = positive("the size of h", abs(numbers(setup, "h")))
+    dwell, tolerance = (positive(key, setup[key]) for key in ("dwell", "eps"))
     most = math.ceil(abs(high - low) / stride + 2.1 * max(math.log(2 * stride / tolerance), 0)) + 7
     settings = {
         "guess": setup["q0"],

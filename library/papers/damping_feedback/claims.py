@@ -1,6 +1,5 @@
 """What the paper on damping feedback claims, and what the runs say."""
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -34,10 +33,9 @@ def _printed_point(found: Reproduction) -> Judged:
 
 def _stabilises(scenario: str, found: Reproduction) -> Judged:
     result, target = found.runs[scenario].result, _target(found.setups[scenario], -1)
-    computed = (
-        f"the state ends at {_listed(_end(result))}, with D = {result['plant.D'][-1]:.4g}; x* is {_listed(target)}"
-    )
-    return computed, Verdict.of(np.abs(_end(result) / target - 1).max() < _NEAR)
+    end = _end(result)
+    computed = f"the state ends at {_listed(end)}, with D = {result['plant.D'][-1]:.4g}; x* is {_listed(target)}"
+    return computed, Verdict.of(np.abs(end / target - 1).max() < _NEAR)
 
 
 def _rejects(scenario: str, found: Reproduction) -> Judged:
@@ -90,24 +88,17 @@ def _needs_no_limits(found: Reproduction) -> Judged:
     return f"without them the start-up asks for a D of {least:.3g} 1/d at its lowest", Verdict.of(least >= 0)
 
 
+_BRINGS = "brings the plant to a neighbourhood of x*"
+_REJECTS = "After the inlet step the biomass rises, and S1 and S2 stay near their targets"
 CLAIMS = [
     Claim("D* = 0.27 gives x* = (0.67, 0.39, 0.92, 2.12)", (), _printed_point),
-    *(
-        Claim(f"{law} brings the plant to a neighbourhood of x*", (name,), functools.partial(_stabilises, name))
-        for name, law in {
-            "published_as_printed": "The law as printed",
-            "published_sign_fixed": "The published law, with the sign of its compact form,",
-            "startup": "The general method",
-        }.items()
+    Claim.about("published_as_printed", f"The law as printed {_BRINGS}", _stabilises),
+    Claim.about(
+        "published_sign_fixed", f"The published law, with the sign of its compact form, {_BRINGS}", _stabilises
     ),
-    *(
-        Claim(
-            f"After the inlet step the biomass rises, and S1 and S2 stay near their targets ({law})",
-            (name,),
-            functools.partial(_rejects, name),
-        )
-        for name, law in {"inlet_step": "general method", "published_sign_fixed_step": "published law"}.items()
-    ),
+    Claim.about("startup", f"The general method {_BRINGS}", _stabilises),
+    Claim.about("inlet_step", f"{_REJECTS} (general method)", _rejects),
+    Claim.about("published_sign_fixed_step", f"{_REJECTS} (published law)", _rejects),
     Claim("Raising kappa3 and kappa4 improves the rejection", ("inlet_step",), _gains_help),
     Claim("psi is positive, and falls along the drift (assumed)", (), _is_a_potential),
     Claim("The drift and its Lie brackets with g span all directions (assumed)", (), _spans),

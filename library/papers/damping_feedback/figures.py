@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from plantwire.library.papers.damping_feedback.scenarios import COLUMNS, SCENARIOS
-from plantwire.library.papers.study import Figure, Reproduction
-from plantwire.views.figures import finish, new_figure
+from plantwire.library.papers.study import Figure, Reproduction, panels_over_days
+from plantwire.views.figures import finish
 
 _LABELS = {"X1": "X1 [g/L]", "X2": "X2 [g/L]", "S1": "S1 [g/L]", "S2": "S2 [mmol/L]", "D": "D [1/d]"}
 _STARTS = {
@@ -22,17 +22,14 @@ _STEPS = {
 
 
 def _runs(title: str, labels: Mapping[str, str], found: Reproduction, *, from_the_step: bool = False) -> Any:
-    figure, axes = new_figure(6, columns=2, title=title, size=(10, 6.5), sharex=True)
     paths = {COLUMNS[key]: label for key, label in _LABELS.items()} | {"plant.S1_in": "inlet S1 [g/L]"}
-    for each, (path, label) in zip(axes, paths.items(), strict=True):
+    figure, axes = panels_over_days(title, paths.values(), (10, 6.5), columns=2)
+    for each, path in zip(axes, paths, strict=True):
         for k, (name, law) in enumerate(labels.items()):
             result, rows = found.runs[name].result, found.setups[name]["schedule"]
             begin = 0.8 * rows[1][0] if from_the_step and len(rows) > 1 else 0
             shown = result.time >= begin
             each.plot(result.time[shown], result[path][shown], "--" if k == 1 else "-", label=law, linewidth=1.4)
-        each.set_ylabel(label)
-    for each in axes[-2:]:
-        each.set_xlabel("time [d]")
     if len(labels) > 1:
         figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     return finish(figure)

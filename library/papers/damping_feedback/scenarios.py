@@ -3,6 +3,7 @@
 import functools
 import math
 import warnings
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -56,6 +57,7 @@ SCENARIOS = {
 }
 OPTIONS: Setup = {"sigma": -1, "sign": -1, "params": None, "plant_params": None, "sampling": None}
 STATIC_SETTINGS = ("D_star", "x0", "schedule", "kappa", "sigma", "params")
+DEFINING = ()
 
 
 def plant(setup: Setup) -> Block:
@@ -118,19 +120,13 @@ def design(setup: Setup) -> Controller:
         )
 
 
+@dataclass(frozen=True)
 class _Loop:
     """A scenario's loop. Two are equal where they differ only in what `_numbers` sets, and so can share a simulator."""
 
-    def __init__(self, setup: Setup, controller: Controller) -> None:
-        self.block = close_loop(plant(setup), controller, sensors=samplers(setup, STATES))
-        self.engine = setup["engine"]
-        self._key = repr([_design_params(setup), *(setup[key] for key in _SHAPING)])
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Loop) and self._key == other._key
+    block: Block = field(compare=False)
+    engine: str = field(compare=False)
+    shape: str
 
 
 @functools.lru_cache(4)
@@ -153,7 +149,9 @@ def _numbers(setup: Setup) -> dict[str, Any]:
 def run(setup: Setup) -> ScenarioRun:
     """Run one scenario. Its metrics count from the first change of the inlet."""
     (end, checkpoints), rows, controller = horizon(setup), schedule(setup), design(setup)
-    result = _simulator(_Loop(setup, controller)).run(
+    block = close_loop(plant(setup), controller, sensors=samplers(setup, STATES))
+    shape = repr([_design_params(setup), *(setup[key] for key in _SHAPING)])
+    result = _simulator(_Loop(block, setup["engine"], shape)).run(
         times=np.union1d(grid(end), checkpoints),
         inputs=held(rows, end, [f"plant.{name}" for name in _INLETS]),
         hold=True,

@@ -1,8 +1,5 @@
 """What the paper on passivity-based control claims, and what the runs say."""
 
-import functools
-from collections.abc import Mapping
-
 from plantwire.library.designs import dissipation
 from plantwire.library.papers.passivity_control.scenarios import equilibrium, response
 from plantwire.library.papers.study import Claim, Judged, Reproduction, Verdict
@@ -18,7 +15,7 @@ def _near(value: float | None, published: float, fraction: float) -> bool:
     return value is not None and abs(value - published) <= fraction * published
 
 
-def _equilibrium(scenario: str, published: Mapping[str, str], found: Reproduction) -> Judged:
+def _equilibrium(scenario: str, found: Reproduction, **published: str) -> Judged:
     """The printed values hold if they are right to one unit of their last digit."""
     values = equilibrium(found.setups[scenario])
     units = {key: 10.0 ** -len(text.partition(".")[2]) for key, text in published.items()}
@@ -32,12 +29,10 @@ def _overshoots(found: Reproduction) -> Judged:
     computed = f"{closed['overshoot_percent']:.2f} % and {opened['overshoot_percent']:.2f} %"
     computed += f", but the flow peaks at {closed['input_max']:.3g} m3/s"
     if "tanks_valve_limited" in found.runs:
-        computed += (
-            f"; within the valve's range, {found.results['tanks_valve_limited']['metrics']['overshoot_percent']:.2f} %"
-        )
-    return computed, Verdict.of(
-        _near(closed["overshoot_percent"], 21, 0.025) and _near(opened["overshoot_percent"], 49.7, 0.002)
-    )
+        limited = found.results["tanks_valve_limited"]["metrics"]
+        computed += f"; within the valve's range, {limited['overshoot_percent']:.2f} %"
+    holds = _near(closed["overshoot_percent"], 21, 0.025) and _near(opened["overshoot_percent"], 49.7, 0.002)
+    return computed, Verdict.of(holds)
 
 
 def _settles_twice_as_fast(found: Reproduction) -> Judged:
@@ -95,11 +90,7 @@ def _is_passive(found: Reproduction) -> Judged:
 
 
 def _point(text: str, scenario: str, **published: str) -> Claim:
-    return Claim(text, (scenario,), functools.partial(_equilibrium, scenario, published))
-
-
-def _convergence(text: str, scenario: str) -> Claim:
-    return Claim(text, (scenario,), functools.partial(_converges, scenario))
+    return Claim.about(scenario, text, _equilibrium, **published)
 
 
 CLAIMS = [
@@ -107,7 +98,7 @@ CLAIMS = [
     Claim("Tanks: the overshoot is 21 %, against 49.7 % in open loop", ("tanks", "tanks_open_loop"), _overshoots),
     Claim("Tanks: they settle in about 200 s, against 400 s", ("tanks", "tanks_open_loop"), _settles_twice_as_fast),
     Claim("Tanks: the feedback makes them strictly output passive", ("tanks",), _is_passive),
-    _convergence("Tanks: the controller as printed reaches the target", "tanks_misprinted"),
+    Claim.about("tanks_misprinted", "Tanks: the controller as printed reaches the target", _converges),
     _point("Bioreactor: w = 1.3245 at x = (0.2196, 0.3200)", "bioreactor", input="1.3245", x1="0.2196", x2="0.3200"),
     Claim("Bioreactor: no overshoot, and it settles within 5", ("bioreactor",), _bioreactor_settles),
     _point(
@@ -118,8 +109,8 @@ CLAIMS = [
         x3="88",
         valve="0.70",
     ),
-    _convergence("Exothermic: the loop converges, with the corrected controller", "exothermic"),
-    _convergence("Exothermic: the controller as printed reaches the target", "exothermic_misprinted"),
+    Claim.about("exothermic", "Exothermic: the loop converges, with the corrected controller", _converges),
+    Claim.about("exothermic_misprinted", "Exothermic: the controller as printed reaches the target", _converges),
     _point("Isothermal: y = 3 and x2 = 1 at w = 4", "isothermal", y="3.000", x2="1.000", input="4.000"),
     Claim(
         "Isothermal: no overshoot, faster than the open loop, and it survives saturation",

@@ -77,6 +77,7 @@ SCENARIOS = {
 }
 OPTIONS: Setup = {"params": None, "plant_params": None, "sampling": None}
 STATIC_SETTINGS = ("plant", "target", "params")
+DEFINING = ("plant",)
 
 
 class Details(NamedTuple):
@@ -104,10 +105,8 @@ def run(setup: Setup) -> ScenarioRun:
     grid = np.linspace(0, end, _ROWS)
     result = rerun(times=np.union1d(grid, checkpoints))
     copied = [] if setup["law"] == "open_loop" else [path for path in case.states if path != case.pin]
-    columns = {path: f"plant.{path}" for path in case.states} | {
-        f"xd_{path}": f"controller.xd.{path}" for path in copied
-    }
-    columns["input"] = "plant.w"
+    columns = {path: f"plant.{path}" for path in case.states}
+    columns |= {f"xd_{path}": f"controller.xd.{path}" for path in copied} | {"input": "plant.w"}
     overshoot, settling = response(result, columns[case.output], target[case.output], lambda times: rerun(times=times))
     flows = result["plant.w"][np.isin(result.time, grid)]
     metrics = {"overshoot_percent": overshoot, "input_min": flows.min(), "input_max": flows.max()}

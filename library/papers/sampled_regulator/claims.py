@@ -26,10 +26,8 @@ def _stabilise(study: Reproduction) -> Judged:
 
 def _theorem(study: Reproduction) -> Judged:
     report = study.runs["periodic"].details.report
-    radii, found = (
-        f"spectral radii {report.radius_feedback:.4f} and {report.radius_observer:.4f}",
-        scenarios.certificate(report),
-    )
+    radii = f"spectral radii {report.radius_feedback:.4f} and {report.radius_observer:.4f}"
+    found = scenarios.certificate(report)
     if found is None:
         return f"{radii}; the LMI needs cvxpy", Verdict.UNCHECKED
     holds = found.feasible and max(report.radius_feedback, report.radius_observer) < 1

@@ -4,7 +4,7 @@ import functools
 from typing import Any
 
 from plantwire.library.papers.sampled_regulator import scenarios
-from plantwire.library.papers.study import Figure, Reproduction
+from plantwire.library.papers.study import Figure, Reproduction, panels_over_days
 from plantwire.views.figures import GREY, INK, finish, new_figure
 
 
@@ -23,7 +23,6 @@ def _simulation(name: str, study: Reproduction) -> Any:
 
 def _laboratory(study: Reproduction) -> Any:
     model, rig = study.runs["lab"].result, scenarios.on_the_rig(study.setups["lab"])
-    figure, axes = new_figure(4, title="The laboratory experiment", size=(8.5, 7), sharex=True)
     inlet, cod = model["plant.feed.S"], model["plant.reactor.S"]
     curves = {
         "inlet COD [g/L]": (inlet, rig["plant.station.COD"]),
@@ -31,13 +30,12 @@ def _laboratory(study: Reproduction) -> Any:
         "removal [%]": (100 * (1 - cod / inlet), rig["plant.removal"]),
         "residence time [d]": (1 / model["plant.D"].clip(1e-12), rig["plant.residence_time"]),
     }
-    for each, (label, (on_model, on_rig)) in zip(axes, curves.items(), strict=True):
+    figure, axes = panels_over_days("The laboratory experiment", curves, (8.5, 7))
+    for each, (on_model, on_rig) in zip(axes, curves.values(), strict=True):
         each.plot(model.time, on_model, label="the paper's model")
         each.plot(rig.time, on_rig, label="the rig, on AM2")
-        each.set_ylabel(label)
     axes[1].plot(model.time, model[scenarios.SETPOINT], "--", color=INK, linewidth=1)
     axes[0].legend(frameon=False, loc="lower right")
-    axes[-1].set_xlabel("time [d]")
     return finish(figure)
 
 

@@ -62,6 +62,7 @@ SCENARIOS = {
 }
 OPTIONS = {"nominal": NOMINAL, "T": 1.0}
 STATIC_SETTINGS = ("nominal", "delta", "tau", "schedule")
+DEFINING = ()
 
 
 def _gains(setup: Setup) -> dict[str, Any]:
@@ -238,6 +239,5 @@ def _params(row: Mapping[str, float]) -> dict[str, float]:
 
 def _held(setup: Setup, name: str) -> tuple[Array, Array]:
     rows = schedule(setup)
-    return np.array([*(row["t"] for row in rows), setup["t_end"]]), np.array(
-        [row[name] for row in [*rows, rows[-1]]], float
-    )
+    times, values = [row["t"] for row in rows], [row[name] for row in rows]
+    return np.array([*times, setup["t_end"]]), np.array([*values, values[-1]], float)

@@ -60,12 +60,8 @@ def _comes_back(found: Reproduction) -> Judged:
         if name in found.runs
     }
     others = {"load_steps_open_loop": "with no feedback", "load_steps_weighted": "with the weighted law"}
-    computed = "; ".join(
-        [
-            f"{ranges['load_steps']} g/L",
-            *(f"{ranges[name]} {words}" for name, words in others.items() if name in ranges),
-        ]
-    )
+    computed = f"{ranges['load_steps']} g/L"
+    computed += "".join(f"; {ranges[name]} {words}" for name, words in others.items() if name in ranges)
     return computed, Verdict.of(_errors(found.runs["load_steps"].result, "x2")[-1] < _SETTLED)
 
 
@@ -117,16 +113,8 @@ def _gibbs(found: Reproduction) -> Judged:
 
 
 CLAIMS = [
-    Claim(
-        "The law, with the gradient of Hd, holds COD at 4 g/L and VFA at 40 mmol/L",
-        ("nominal",),
-        functools.partial(_regulates, "nominal"),
-    ),
-    Claim(
-        "The law as printed, with the gradient of H, does so",
-        ("literal_gradient",),
-        functools.partial(_regulates, "literal_gradient"),
-    ),
+    Claim.about("nominal", "The law, with the gradient of Hd, holds COD at 4 g/L and VFA at 40 mmol/L", _regulates),
+    Claim.about("literal_gradient", "The law as printed, with the gradient of H, does so", _regulates),
     Claim("D1 saturates briefly at each disturbance", ("load_steps",), _saturates_briefly),
     Claim("D2 never saturates", ("load_steps",), _never_saturates),
     Claim("COD deviates widely, and then comes back", ("load_steps",), _comes_back),

@@ -69,6 +69,7 @@ OPTIONS: Setup = {
     "potentials": None,
 }
 STATIC_SETTINGS = ("x0", "schedule", "weights", "gains", "frozen_target_inlet", "params")
+DEFINING = ()
 
 
 def plant(setup: Setup) -> Block:
