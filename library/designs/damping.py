@@ -151,7 +151,7 @@ def _report(
         least = np.nanmin(form.over(factor, region))
         inquiry.assume("a positive integrating factor", least > 0, f"its least is {least:.3g}", "Correct the formula")
     sign, hessian = _oriented(inquiry, form, (slope + slope.T) / 2, g, orientation)
-    closed = _spectrum(opened - g @ (g.T * gains) @ hessian)
+    closed = np.sort_complex(np.linalg.eigvals(opened - g @ (g.T * gains) @ hessian))
     slowest = closed.real.max()
     detail = f"the closed loop's eigenvalues reach the real part {slowest:.4g}"
     inquiry.assume(
@@ -180,16 +180,12 @@ def _report(
         orientation=sign,
         hessian_eigenvalues=curvatures,
         input_curvature=np.diag(g.T @ hessian @ g).copy(),
-        open_loop_eigenvalues=_spectrum(opened),
+        open_loop_eigenvalues=np.sort_complex(np.linalg.eigvals(opened)),
         closed_loop_eigenvalues=closed,
         _potential=potential,
         _brackets=brackets,
         _gains=gains,
     )
-
-
-def _spectrum(matrix: Array) -> Spectrum:
-    return np.sort(np.linalg.eigvals(matrix).astype(complex))
 
 
 def _oriented(inquiry: Inquiry, form: PlantForm, hessian: Array, g: Array, given: int | None) -> tuple[int, Array]:

@@ -60,8 +60,7 @@ class Brackets:
     """The Lie brackets F, g, [F, g], [F, [F, g]] and so on, until they span the space or grow too long."""
 
     def __init__(self, form: PlantForm, drift: SX, points: Array) -> None:
-        self._count, self.order = len(form.states), 0
-        self._nominal = np.array([form.model.entry(path).variable.nominal for path in form.states])
+        self._count, self._nominal, self.order = len(form.states), form.nominals, 0
         slope, latest, columns = form.jacobian(drift), form.g, [drift, form.g]
         while True:
             self._evaluate = form.evaluator(form.x, ca.hcat(columns))

@@ -4,7 +4,6 @@ Ortega-Muñan, Flores-Estrella and Alcaraz-Gonzalez, "Port-Hamiltonian Based Con
 Process", section IV.
 """
 
-import functools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -21,14 +20,8 @@ from plantwire.library.designs.formulas import Formula
 from plantwire.library.designs.hamiltonian import PortHamiltonian, energy_and_structure
 from plantwire.library.designs.law import Limits, flat_name
 from plantwire.library.designs.plant_form import Evaluator, PlantForm, State, Values, in_order
-from plantwire.library.designs.report import DesignReport, Inquiry
-from plantwire.library.designs.target import (
-    Target,
-    check_reach,
-    find_target,
-    moving_target,
-    setpoint_inputs,
-)
+from plantwire.library.designs.report import AssumptionError, DesignReport, Inquiry
+from plantwire.library.designs.target import Target, check_reach, find_target, moving_target, setpoint_inputs
 
 _ROUNDING = 1e-9
 
@@ -96,15 +89,8 @@ def damping_injection(
     `follow` them, the plant's other inputs. `bounds` is the region that is checked.
     """
     formulas = {"gains": (gains, 1), "shaping": (shaping, 2)}
-    form = PlantForm(
-        "Damping injection",
-        block,
-        inputs=inputs,
-        outputs=setpoint_paths(setpoints),
-        states=states,
-        params=params,
-        formulas=formulas,
-    )
+    method, outputs = "Damping injection", setpoint_paths(setpoints)
+    form = PlantForm(method, block, inputs=inputs, outputs=outputs, states=states, params=params, formulas=formulas)
 
     def shape(target: Target, knobs: Mapping[str, SX], _: SX, structure: SX) -> _Shape:
         extra = form.formula("shaping", (1, 1), (target.x, target.z))
@@ -112,9 +98,7 @@ def damping_injection(
         return _Shape(ca.dot(knobs["weight"], squares) / 2 + (0 if extra is None else extra), structure, target.u)
 
     knobs = {"weight": _knob("weights", weights, form.states, form, "the diagonal of P")}
-    return _designed(
-        form, shape, knobs, gains, setpoints, limits, follow, guess, bounds, Inquiry(form.method, strict=strict)
-    )
+    return _designed(form, shape, knobs, gains, setpoints, limits, follow, guess, bounds, strict)
 
 
 def ida_pbc(
@@ -144,15 +128,8 @@ def ida_pbc(
     """
     given = {"energy": energy, "structure": structure, "damping": damping, "interconnection": interconnection}
     formulas = {name: (each, 1) for name, each in given.items()} | {"gains": (gains, 1), "shaping": (shaping, 2)}
-    form = PlantForm(
-        "IDA-PBC",
-        block,
-        inputs=inputs,
-        outputs=setpoint_paths(setpoints),
-        states=states,
-        params=params,
-        formulas=formulas,
-    )
+    method, outputs = "IDA-PBC", setpoint_paths(setpoints)
+    form = PlantForm(method, block, inputs=inputs, outputs=outputs, states=states, params=params, formulas=formulas)
     square = (len(form.states), len(form.states))
     added, skew = form.formula("damping", square), form.formula("interconnection", square)
 
@@ -165,12 +142,8 @@ def ida_pbc(
         base = ca.solve(form.g.T @ form.g, form.g.T @ (wanted @ ca.gradient(own + extra, form.x) - form.f))
         return _Shape(own + extra, wanted, base)
 
-    def check(inquiry: Inquiry, region: Array) -> None:
-        _check_matrices(inquiry, form, region, added, skew)
-
     knobs = {} if callable(damping) else {"damping": _knob("damping", damping, form.states, form, "added to R")}
-    inquiry = Inquiry(form.method, strict=strict)
-    return _designed(form, shape, knobs, gains, setpoints, limits, follow, guess, bounds, inquiry, check)
+    return _designed(form, shape, knobs, gains, setpoints, limits, follow, guess, bounds, strict, (added, skew))
 
 
 def _designed(
@@ -183,19 +156,25 @@ def _designed(
     follow: bool,
     guess: Mapping[str, Any] | None,
     bounds: Mapping[str, Limits] | None,
-    inquiry: Inquiry,
-    check: Callable[[Inquiry, Array], None] | None = None,
+    strict: bool,
+    matrices: tuple[SX | None, SX | None] | None = None,
 ) -> Controller:
     knobs = {**knobs, "gain": _knob("gains", 1 if callable(gains) else gains, form.inputs, form, "a factor of K")}
     ends, point = form.limits(limits), find_target(form, setpoints, guess)
-    region = form.region([point.x, form.start], bounds)
+    inquiry, region = Inquiry(form.method, strict=strict), form.region([point.x, form.start], bounds)
     check_reach(inquiry, form, point, ends)
-    if check:
-        check(inquiry, region)
+    if matrices:
+        _check_matrices(inquiry, form, region, *matrices)
     own = energy_and_structure(form, region)
-    feedback = functools.partial(_feedback, form, lambda target, values: shape(target, values, *own))
-    in_numbers = feedback(Target(*map(ca.SX, point)), {name: ca.SX(each.values) for name, each in knobs.items()})
-    report = _report(inquiry, form, point, region, own, *in_numbers)
+
+    def feedback(target: Target, values: Mapping[str, SX]) -> tuple[_Shape, SX, SX]:
+        """The design's choices, the passive output and the inputs."""
+        chosen, varying = shape(target, values, *own), form.formula("gains", (len(form.inputs), 1))
+        output = form.g.T @ ca.gradient(chosen.energy, form.x)
+        return chosen, output, chosen.base - values["gain"] * (1 if varying is None else varying) * output
+
+    chosen, _, asked = feedback(Target(*map(ca.SX, point)), {name: ca.SX(each.values) for name, each in knobs.items()})
+    report = _report(inquiry, form, point, region, own, chosen, asked)
 
     law = form.law()
     symbols = {
@@ -209,15 +188,6 @@ def _designed(
     law.output("Hd", chosen.energy, doc="the desired energy")
     law.output("passive_output", output, over=[flat_name(path) for path in form.inputs], doc="G^T grad Hd")
     return law.controller(report)
-
-
-def _feedback(
-    form: PlantForm, shape: Callable[[Target, Mapping[str, SX]], _Shape], target: Target, knobs: Mapping[str, SX]
-) -> tuple[_Shape, SX, SX]:
-    """The design's choices, the passive output and the inputs."""
-    chosen, varying = shape(target, knobs), form.formula("gains", (len(form.inputs), 1))
-    output = form.g.T @ ca.gradient(chosen.energy, form.x)
-    return chosen, output, chosen.base - knobs["gain"] * (1 if varying is None else varying) * output
 
 
 def _knob(word: str, given: Any, paths: list[str], form: PlantForm, doc: str) -> _Knob:
@@ -249,14 +219,7 @@ def _check_matrices(inquiry: Inquiry, form: PlantForm, region: Array, damping: S
 
 
 def _report(
-    inquiry: Inquiry,
-    form: PlantForm,
-    point: Target,
-    region: Array,
-    own: tuple[SX, SX],
-    chosen: _Shape,
-    _: SX,
-    asked: SX,
+    inquiry: Inquiry, form: PlantForm, point: Target, region: Array, own: tuple[SX, SX], chosen: _Shape, asked: SX
 ) -> IdaReport:
     hessian, gradient = ca.hessian(chosen.energy, form.x)
     jacobians = [form.jacobian(form.f + form.g @ each) for each in (ca.SX(point.u), asked)]
@@ -266,10 +229,8 @@ def _report(
         least = np.nanmin(form.over(varying, region))
         inquiry.assume("gains that are not negative", least >= 0, f"the least is {least:.3g}", "Correct the formula")
     if not np.isfinite(closed).all():
-        strict = Inquiry(form.method)
-        strict.assume(
-            "a law that is smooth at the target", False, "it has no finite slope", "Look at what it divides by"
-        )
+        fault = "it has no finite slope. Look at what it divides by"
+        raise AssumptionError(form.method, "a law that is smooth at the target", fault)
     eigenvalues = np.sort_complex(np.linalg.eigvals(closed))
     slowest, size = eigenvalues.real.max(), abs(eigenvalues).max()
     detail = f"the closed loop's eigenvalues reach the real part {slowest:.4g}"

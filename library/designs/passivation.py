@@ -106,9 +106,8 @@ def passivate(
     parts = analyse(inquiry, form, output, region)
     law = form.law()
     v, y = law.input("v", 0, doc="the new input"), parts.output
-    on_output, on_input = (
-        law.param(name, strictness(name, each), ge=0) for name, each in (("gamma", gamma), ("delta", delta))
-    )
+    on_output = law.param("gamma", strictness("gamma", gamma), ge=0)
+    on_input = law.param("delta", strictness("delta", delta), ge=0)
     parts.drive(law, y * v - on_output * y**2 - on_input * v**2, form.limits(limits)[0])
     report = PassivationReport(
         method=form.method,

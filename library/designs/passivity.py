@@ -27,13 +27,7 @@ from plantwire.library.designs.passivation import (
 )
 from plantwire.library.designs.plant_form import Evaluator, PlantForm, State, Values, elements, in_order, place
 from plantwire.library.designs.report import AssumptionError, Inquiry
-from plantwire.library.designs.target import (
-    Target,
-    check_reach,
-    find_target,
-    moving_target,
-    setpoint_inputs,
-)
+from plantwire.library.designs.target import Target, check_reach, find_target, moving_target, setpoint_inputs
 
 
 class CanonicalForm(NamedTuple):
@@ -92,11 +86,8 @@ def passivity_control(
     form, output = single_loop(
         "Passivity-based control", block, inputs, outputs, setpoint_paths(setpoints), states, params, formulas
     )
-    injected, gamma, (ends,) = (
-        in_order("damping", damping, form.states, form.model),
-        strictness("gamma", gamma),
-        form.limits(limits),
-    )
+    injected = in_order("damping", damping, form.states, form.model)
+    gamma, (ends,) = strictness("gamma", gamma), form.limits(limits)
     if (injected <= 0).any():
         raise InputError(f"damping must be above 0, but that of {form.states[injected.argmin()]} is {injected.min():g}")
     inquiry, point = Inquiry(form.method, strict=strict), find_target(form, setpoints, guess)
@@ -166,11 +157,7 @@ def lead(
 
 def _pinned(form: PlantForm, point: Target, pin: str | None, favoured: list[str]) -> int:
     """The row of the state to pin: the user's, else the output or the set point, else the one that u moves most."""
-    sizes = [
-        max(abs(value), form.model.entry(path).variable.nominal)
-        for path, value in zip(form.states, point.x, strict=True)
-    ]
-    reach = abs(form.numbers(form.g, point.x).ravel()) / sizes
+    reach = abs(form.numbers(form.g, point.x).ravel()) / np.maximum(abs(point.x), form.nominals)
     acts = reach > ROUNDING * reach.max()
     if pin is None:
         rows = [
@@ -200,10 +187,8 @@ def _report(
     decays = form.over(parts.decay, region)
     worst, column = np.unravel_index(np.argmin(np.where(np.isfinite(decays), decays, -np.inf)), decays.shape)
     holds = np.isfinite(decays).all() and decays.min() >= -ROUNDING * abs(decays).max()
-    detail, remedy = (
-        f"-fd/x is {decays[worst, column]:.4g} for {form.states[column]}",
-        "Start away from zero, or give another split",
-    )
+    detail = f"-fd/x is {decays[worst, column]:.4g} for {form.states[column]}"
+    remedy = "Start away from zero, or give another split"
     inquiry.assume("a finite, positive semidefinite R", holds, detail, remedy, form.shown(region[worst]))
     reach = form.over(form.g[row], region).ravel()
     detail = f"its entry of g goes from {reach.min():.4g} to {reach.max():.4g}"
@@ -241,7 +226,7 @@ def _report(
 def _zero_dynamics(form: PlantForm, output: SX, point: Target, degree: int) -> Array:
     """The eigenvalues of the linearised plant on the subspace where the output and its derivatives vanish."""
     A, B, C = form.evaluator(form.jacobian(form.f + form.g * point.u[0]), form.g, form.jacobian(output))(point.x)
-    scale = np.array([form.model.entry(path).variable.nominal for path in form.states]) + abs(point.x)
+    scale = form.nominals + abs(point.x)
     A, B, C = A * scale / scale[:, None], B / scale[:, None], C * scale
     rows = np.vstack([C @ np.linalg.matrix_power(A, k) for k in range(degree)])
     gain = (rows[-1] @ B).item()

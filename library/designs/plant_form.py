@@ -63,6 +63,7 @@ class PlantForm:
         paths = [*self.states, *outputs, *used]
         self._affine = affine = control_affine(model, inputs=self.inputs, outputs=[*dict.fromkeys(paths)], loops=True)
         self._rows = [affine.names["y"].index(path) for path in self.states]
+        self.nominals = np.array([model.entry(path).variable.nominal for path in self.states])
         self.x = ca.vcat([ca.SX.sym(path) for path in self.states])
         self.u, self.w, self.p, self.z = affine.u, affine.w, affine.p, ca.SX(affine.z)
         self.names, self.defaults = affine.names, affine.defaults
@@ -150,7 +151,7 @@ class PlantForm:
         variables = [self.model.entry(path).variable for path in self.states]
         low, high = np.min(around, axis=0), np.max(around, axis=0)
         size = np.maximum(abs(low), abs(high))
-        margin = 1e-3 * np.where(size > 0, size, [each.nominal for each in variables])
+        margin = 1e-3 * np.where(size > 0, size, self.nominals)
         low = np.maximum(np.where(low > 0, low * 0.999, low - margin), [each.low for each in variables])
         high = np.minimum(np.where(high < 0, high * 0.999, high + margin), [each.high for each in variables])
         if not isinstance(bounds, Mapping | None):

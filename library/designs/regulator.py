@@ -186,10 +186,9 @@ def _timing(model: Model, period: object, delay: object, corrects: bool) -> tupl
 
 
 def _internal_model(model: Model, load_periods: Any, given: ArrayLike | None) -> Array:
-    listed = (
-        load_periods if isinstance(load_periods, Iterable) and not isinstance(load_periods, str) else [load_periods]
-    )
-    periods = list(dict.fromkeys(duration(model, "load_periods", each) for each in listed))
+    if isinstance(load_periods, str) or not isinstance(load_periods, Iterable):
+        load_periods = [load_periods]
+    periods = list(dict.fromkeys(duration(model, "load_periods", each) for each in load_periods))
     if given is None:
         return oscillators(periods)
     if periods:
@@ -267,10 +266,8 @@ def _findings(
 
 def _generating(Phi: Array, steady: float) -> Array:
     """The equilibrium of the internal model at which it generates the steady input."""
-    rows, wanted = (
-        np.vstack([Phi / (np.abs(Phi).max() or 1), np.eye(1, len(Phi))]),
-        np.append(np.zeros(len(Phi)), steady),
-    )
+    rows = np.vstack([Phi / (np.abs(Phi).max() or 1), np.eye(1, len(Phi))])
+    wanted = np.append(np.zeros(len(Phi)), steady)
     state = np.linalg.lstsq(rows, wanted, rcond=None)[0]
     if np.abs(rows @ state - wanted).max() > 1e-9 * max(abs(steady), 1e-3):
         fault = f"internal_model has no constant mode, and the steady input is {steady:.6g}"

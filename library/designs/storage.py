@@ -86,9 +86,8 @@ def gibbs_storage(
     if not isinstance(potentials, Mapping) or not potentials:
         raise InputError(f"potentials is a dict from the paths of states to numbers, not {potentials!r}")
     units: dict[str, dict[int, float]] = defaultdict(dict)
-    for path, value in zip(
-        potentials, in_order("potentials", list(potentials.values()), list(potentials)), strict=True
-    ):
+    values = in_order("potentials", list(potentials.values()), list(potentials))
+    for path, value in zip(potentials, values, strict=True):
         variable, vector, row, sign = model.entry(path)
         if vector != Vec.X:
             states = listing((model.system.shortest_name(each.path) for each in model.states), 20)

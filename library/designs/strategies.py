@@ -174,23 +174,19 @@ def methane_feedback(
     if load is not None and positive("load", load) >= supplied * (1 - 1e-12):
         raise AssumptionError(method, "a load below the feed's", f"{load:g} is not below {supplied:.6g}")
     beta = positive("gain", gain) if load is None else least / (1 - load / supplied)
-    lowest = max(
-        [least, *(_lowest_gain(_read(method, block, inputs, each, gas)[1]) for each in _corners(params, bounds))]
-    )
+    corners = (_read(method, block, inputs, each, gas)[1] for each in _corners(params, bounds))
+    lowest = max([least, *map(_lowest_gain, corners)])
     if beta <= lowest:
         fault = f"{beta:.6g} is not above {lowest:.6g}. With less, the feed dies away"
         raise AssumptionError(method, "a gain above its lower bound", fault)
     level, biomass = supplied * (1 - least / beta), 1 / (population.loss * beta * release)
     steady, equilibrium = _fed_back(chain, population, level, biomass)
     ends = range_of(model, driven, "limits", limits)
+    converges = _rises_up_to(chain, population, level)
+    within = Finding("steady input within limits", ends[0] <= steady <= ends[1], f"{driven} = {steady:.6g}")
     report = MethaneFeedbackReport(
         method=method,
-        findings=(
-            Finding(
-                "global convergence is assured", _rises_up_to(chain, population, level), "growth rises up to this load"
-            ),
-            Finding("steady input within limits", ends[0] <= steady <= ends[1], f"{driven} = {steady:.6g}"),
-        ),
+        findings=(Finding("global convergence is assured", converges, "growth rises up to this load"), within),
         **_loads(chain, population),
         gain=beta,
         lowest_gain=lowest,
@@ -198,8 +194,8 @@ def methane_feedback(
         load=level,
         target=equilibrium | {driven: steady},
     )
-    if not report.findings[-1].holds:
-        warn_user(f"{method}: {report.findings[-1]}")
+    if not within.holds:
+        warn_user(f"{method}: {within}")
     law = Law(model)
     factor = law.input("gain", beta, nominal=beta, doc=f"{driven} for each unit of {gas}")
     law.drive(driven, factor * law.measure(gas), limits=ends)

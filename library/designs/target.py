@@ -102,10 +102,10 @@ def _without_washout(form: PlantForm, x: Array) -> tuple[SX, set[int]]:
     """The derivatives, each divided by its own state where that is a nonzero factor of it; and the rows so divided."""
     expansion = Expansion(ca.vertcat(form.x, form.z))
     rates, rows = ca.densify(form.f + form.g @ form.u), set()
-    for row, path in enumerate(form.states):
+    for row, nominal in enumerate(form.nominals):
         terms = expansion.terms(rates[row])
         quotients = [expansion.quotient(monomial, form.x[row]) for monomial in terms]
-        if abs(x[row]) > 1e-9 * form.model.entry(path).variable.nominal and all(q is not None for q in quotients):
+        if abs(x[row]) > 1e-9 * nominal and all(q is not None for q in quotients):
             rates[row] = sum(a * b for a, b in zip(terms.values(), quotients, strict=True))
             rows.add(row)
     return rates, rows
