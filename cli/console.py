@@ -15,11 +15,8 @@ def say(text: object = "") -> None:
 
 def remark(label: str, text: object, colour: str) -> None:
     """Print a labelled line, such as a warning or an error, to the error stream."""
-    print(
-        typer.style(f"{label}:", fg=colour, bold=True) if sys.stderr.isatty() else f"{label}:",
-        _printable(text),
-        file=sys.stderr,
-    )
+    head = typer.style(f"{label}:", fg=colour, bold=True) if sys.stderr.isatty() else f"{label}:"
+    print(head, _printable(text), file=sys.stderr)
 
 
 def wrote(*files: str | None) -> None:

@@ -38,25 +38,29 @@ def pairs(flag: str, texts: Iterable[str] | None, example: str) -> dict[str, str
     return found
 
 
-def _time(flag: str, purpose: str) -> Any:
+def time_flag(flag: str, purpose: str) -> Any:
+    """A flag for a time: a bare number, or one with a unit."""
     return Option(flag, parser=number_or_text, metavar="TIME", help=purpose)
+
+
+def paths_flag(flag: str, purpose: str) -> Any:
+    """A flag that may be repeated, and may hold several paths."""
+    return Option(flag, metavar="PATHS", help=purpose)
 
 
 TARGET_HELP = "A built-in plant, file.py:Name, or an .fmu file."
 
 Target = Annotated[str, Argument(metavar="TARGET", help=TARGET_HELP, show_default=False)]
 Stop = Annotated[
-    Any, _time("--stop", "When to stop: 50, in the plant's time unit, or '8 h'. Default: the plant's own.")
+    Any, time_flag("--stop", "When to stop: 50, in the plant's time unit, or '8 h'. Default: the plant's own.")
 ]
-Step = Annotated[Any, _time("--step", "The time between rows of the result.")]
+Step = Annotated[Any, time_flag("--step", "The time between rows of the result.")]
 Rtol = Annotated[float, Option("--rtol", metavar="NUMBER", help="Relative tolerance.")]
 Atol = Annotated[float, Option("--atol", metavar="NUMBER", help="Absolute tolerance, times each variable's nominal.")]
 Engine = Annotated[str, Option("--engine", metavar="NAME", help="native, or casadi, which needs no C compiler.")]
 InputFile = Annotated[str | None, Option("--input", metavar="FILE", help="A table whose columns drive the inputs.")]
 Hold = Annotated[bool, Option("--hold", help="Keep each input row's values until the next, in place of lines.")]
-Outputs = Annotated[
-    list[str] | None, Option("--outputs", metavar="PATHS", help="Keep only these variables or parts: a.x,b.y.")
-]
+Outputs = Annotated[list[str] | None, paths_flag("--outputs", "Keep only these variables or parts: a.x,b.y.")]
 Out = Annotated[str | None, Option("--out", metavar="FILE", help="Save the numbers: .csv, .csv.gz, .xlsx or .parquet.")]
 Plot = Annotated[str | None, Option("--plot", metavar="FILE", help="Save a plot: .png, .svg or .pdf.")]
 Workers = Annotated[int | None, Option("--workers", metavar="N", min=1, help="Runs at once. Default: one a core.")]
@@ -93,14 +97,15 @@ class StartFlags:
     resume: Annotated[
         str | None, Option("--resume", metavar="FILE", help="Go on from the state that --save-state wrote.")
     ] = None
-    start_time: Annotated[Any, _time("--start-time", "Start afresh at this time. Default: 0.")] = None
+    start_time: Annotated[Any, time_flag("--start-time", "Start afresh at this time. Default: 0.")] = None
 
-    def time(self, model: "Model") -> float:
-        """When the run starts."""
-        from plantwire.engine.requests import instant
+    def rows(self, model: "Model", stop: object, step: object) -> int:
+        """How many rows a run from this start has."""
+        from plantwire.engine.requests import instant, output_times
         from plantwire.files.states import read_state
 
-        return read_state(self.resume).time if self.resume else instant(model, "start_time", self.start_time or 0)
+        start = read_state(self.resume).time if self.resume else instant(model, "start_time", self.start_time or 0)
+        return len(output_times(model, stop, step, 1, start))
 
 
 def _table(flag: str, metavar: str | None, purpose: str) -> Any:

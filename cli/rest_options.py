@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from plantwire.cli.options import listed, number_or_text
+from plantwire.cli.options import listed, number_or_text, paths_flag
 from plantwire.cli.study_options import read_bounds, values_by_path
 
 Starts = Annotated[int, Option("--starts", metavar="N", min=1, help="From how many scattered points to search.")]
@@ -18,16 +18,12 @@ class RestFlags:
     fix: Annotated[
         list[str] | None, Option("--fix", metavar="PATH=VALUE", help="Hold a variable at a value. Needs a --free.")
     ] = None
-    free: Annotated[
-        list[str] | None, Option("--free", metavar="PATHS", help="Inputs or parameters to solve for, one per --fix.")
-    ] = None
+    free: Annotated[list[str] | None, paths_flag("--free", "Inputs or parameters to solve for, one per --fix.")] = None
     guess: Annotated[list[str] | None, Option("--guess", metavar="PATH=VALUE", help="Where the search begins.")] = None
     bounds: Annotated[
         list[str] | None, Option("--bounds", metavar="PATH=LOW:HIGH", help="Keep a variable within a range.")
     ] = None
-    frozen: Annotated[
-        list[str] | None, Option("--frozen", metavar="PATHS", help="States that keep their start values.")
-    ] = None
+    frozen: Annotated[list[str] | None, paths_flag("--frozen", "States that keep their start values.")] = None
     time: Annotated[
         str | None, Option("--time", metavar="TIME", help="The instant at which signals over time are held.")
     ] = None

@@ -15,18 +15,13 @@ if TYPE_CHECKING:
 SPREAD = 0.2
 
 
-def paths_flag(flag: str, purpose: str) -> Any:
-    """A flag that may be repeated, and may hold several paths."""
-    return Option(flag, metavar="PATHS", help=purpose)
-
-
 def values_flag(flag: str, metavar: str, purpose: str) -> Any:
     """A flag that gives one path a value, and may be repeated."""
     return Option(flag, metavar=f"PATH={metavar}", help=f"{purpose} Repeatable.")
 
 
 Bounds = Annotated[list[str] | None, values_flag("--bounds", "LOW:HIGH", "The range of a parameter.")]
-Log = Annotated[list[str] | None, paths_flag("--log", "Take these on a logarithmic scale; 'all' for all.")]
+Log = Annotated[list[str] | None, options.paths_flag("--log", "Take these on a logarithmic scale; 'all' for all.")]
 Spread = Annotated[
     float | None,
     Option("--spread", metavar="FRACTION", help=f"Vary each --wrt by this fraction either way. Default: {SPREAD}."),

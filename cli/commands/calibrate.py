@@ -10,7 +10,8 @@ from plantwire.cli import options, study_options
 from plantwire.cli.console import progress_bar, say, show_table, wrote
 from plantwire.cli.destinations import PICTURE, TABLE, check_destinations, spare_name
 from plantwire.cli.failures import FAILED, bad_input
-from plantwire.cli.study_options import paths_flag, values_by_path, values_flag
+from plantwire.cli.options import paths_flag
+from plantwire.cli.study_options import values_by_path, values_flag
 from plantwire.cli.targets import load_target
 
 if TYPE_CHECKING:
@@ -119,11 +120,9 @@ def _experiments(data: list[str], inputs: list[str], own: list[str], table: opti
     if len(set(data)) < len(data):
         raise bad_input("--data names one file twice")
     study_options.refuse_unused("fills the gaps of an --input, and there is none", gaps=None if inputs else table.gaps)
-    dialect = {
-        name: getattr(table, name)
-        for name in ("gaps", "censored", "delimiter", "decimal", "dayfirst", "timezone", "encoding")
-    }
-    feeds = [options.TableFlags(**dialect).read(file) for file in inputs] or [None]
+    shared = ("gaps", "censored", "delimiter", "decimal", "dayfirst", "timezone", "encoding")
+    dialect = options.TableFlags(**{name: getattr(table, name) for name in shared})
+    feeds = [dialect.read(file) for file in inputs] or [None]
     stems = [Path(file).name.partition(".")[0] for file in data]
     names = stems if len(set(stems)) == len(stems) else data
     return [
@@ -137,9 +136,8 @@ def _summarise(fit: "Calibration", model: "Model") -> None:
     say(f"{model.name} was fitted to {len(fit.residuals):,} measurements; intervals at {100 * fit.confidence:g} %.\n")
     show_table(["parameter", *estimates.columns], estimates.itertuples())
     say()
-    show_table(
-        ["variable", "rms residual", "unit"], [(path, each, model.unit(path)) for path, each in fit.rmse.items()]
-    )
+    residuals = [(path, each, model.unit(path)) for path, each in fit.rmse.items()]
+    show_table(["variable", "rms residual", "unit"], residuals)
     correlation, names = fit.correlation.to_numpy(), list(estimates.index)
     pairs = [(names[i], names[j], correlation[i, j]) for j in range(len(names)) for i in range(j)]
     if strong := sorted((each for each in pairs if abs(each[2]) > 0.8), key=lambda each: -abs(each[2])):

@@ -102,14 +102,12 @@ def _entries(model: "Model", leaving: list[str]) -> list["ParameterEntry"]:
     following = [each for each in model.system.variables if each.role == Role.PARAMETER and each.path not in own]
     entries = []
     for each in (*(one for one in model.parameters if one.path in model.entries and one.path not in left), *following):
-        note = {Role.PARAMETER: "" if each.path in own else "follows other parameters", Role.INPUT: "input"}.get(
-            each.role, "start value"
-        )
+        notes = {Role.PARAMETER: "" if each.path in own else "follows other parameters", Role.INPUT: "input"}
+        note = notes.get(each.role, "start value")
         value = each.value if isinstance(each.value, float) else None
         description = f"{each.doc} ({note})" if each.doc and note else each.doc or note
-        entries.append(
-            ParameterEntry(names.get(each.path, each.path), value, each.unit.text if each.unit else "", description)
-        )
+        unit = each.unit.text if each.unit else ""
+        entries.append(ParameterEntry(names.get(each.path, each.path), value, unit, description))
     parts = {part: k for k, part in enumerate(dict.fromkeys(["", *(each.path.rpartition(".")[0] for each in entries)]))}
     return sorted(entries, key=lambda each: parts[each.path.rpartition(".")[0]])
 

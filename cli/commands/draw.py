@@ -12,7 +12,7 @@ from plantwire.cli.targets import load_target
 
 Out = Annotated[str, Option("--out", metavar="FILE", help="The picture: .svg, .png or .pdf.", show_default=False)]
 Depth = Annotated[int | None, Option("--depth", metavar="N", help="Open nested plants this deep. Default: all.")]
-Fold = Annotated[list[str] | None, Option("--fold", metavar="PATHS", help="Show these nested plants as one box each.")]
+Fold = Annotated[list[str] | None, options.paths_flag("--fold", "Show these nested plants as one box each.")]
 Values = Annotated[
     bool, Option("--values", help="Run the plant, and write its last flows and concentrations on the pipes.")
 ]

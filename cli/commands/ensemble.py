@@ -8,7 +8,8 @@ from plantwire.cli import options, study_options
 from plantwire.cli.console import progress_bar, say, show_table
 from plantwire.cli.destinations import PICTURE, TABLE, check_destinations, save_and_plot
 from plantwire.cli.failures import FAILED
-from plantwire.cli.study_options import paths_flag, refuse_unused, values_flag
+from plantwire.cli.options import paths_flag
+from plantwire.cli.study_options import refuse_unused, values_flag
 from plantwire.cli.targets import load_target
 
 if TYPE_CHECKING:
@@ -55,6 +56,7 @@ def ensemble(
     """
     from plantwire import studies
     from plantwire.engine import Simulator
+    from plantwire.files.writing import check_sheet_size
 
     check_destinations((out, TABLE), (plot, PICTURE), reading=[input_file, params.params_file, start.resume])
     run: dict[str, Any] = {"params": params.read(), "inputs": table.read(input_file), "hold": hold}
@@ -70,7 +72,8 @@ def ensemble(
         ranges, shared = study_options.ranges(simulator, options.listed(wrt), bounds, spread, run)
         varied = studies.sample(ranges, runs or 256, design=design or "lhs", log=study_options.read_log(log), seed=seed)
     run |= {"params": shared | varied, "outputs": options.listed(outputs) or _main_outputs(simulator.model)}
-    _check_room(simulator.model, out, stop, step, start, len(next(iter(varied.values()))))
+    if out:  # refuse before the runs what is too long for a workbook
+        check_sheet_size(out, len(next(iter(varied.values()))) * start.rows(simulator.model, stop, step), 3)
     with progress_bar(target) as progress:
         found = simulator.run_many(stop, step, progress=progress, **run)
     save_and_plot(found, out, plot if found.ok.any() else None)
@@ -82,17 +85,6 @@ def ensemble(
 def _main_outputs(model: "Model") -> list[str] | None:
     experiment = model.block.experiment
     return list(experiment.plot if experiment else ()) or list(model.state_paths) or None
-
-
-def _check_room(
-    model: "Model", out: str | None, stop: object, step: object, start: options.StartFlags, runs: int
-) -> None:
-    """Refuse, before the runs, a result that would be too long for a workbook."""
-    from plantwire.engine.requests import output_times
-    from plantwire.files.writing import check_sheet_size
-
-    if out:
-        check_sheet_size(out, runs * len(output_times(model, stop, step, 1, start.time(model))), 3)
 
 
 def _summarise(found: "Ensemble") -> None:

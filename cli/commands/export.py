@@ -24,7 +24,7 @@ def export(
     ] = None,
     params: options.ParamFlags,
     outputs: Annotated[
-        list[str] | None, Option("--outputs", metavar="PATHS", help="The FMU's outputs, variables or parts: a.x,b.y.")
+        list[str] | None, options.paths_flag("--outputs", "The FMU's outputs, variables or parts: a.x,b.y.")
     ] = None,
     rtol: Annotated[
         float | None, Option("--rtol", metavar="NUMBER", help="Relative tolerance, unless the importer gives one.")

@@ -19,10 +19,8 @@ WIDEST = 12
 def linearise(
     target: options.Target,
     *,
-    inputs: Annotated[list[str] | None, Option("--inputs", metavar="PATHS", help="The inputs u: a.x,b.y.")] = None,
-    outputs: Annotated[
-        list[str] | None, Option("--outputs", metavar="PATHS", help="The outputs y. Default: the states.")
-    ] = None,
+    inputs: Annotated[list[str] | None, options.paths_flag("--inputs", "The inputs u: a.x,b.y.")] = None,
+    outputs: Annotated[list[str] | None, options.paths_flag("--outputs", "The outputs y. Default: the states.")] = None,
     at: Annotated[
         list[str] | None, Option("--at", metavar="PATH=VALUE", help="Take it here, and not at the steady state.")
     ] = None,

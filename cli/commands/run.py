@@ -23,9 +23,7 @@ Report = Annotated[
 SaveState = Annotated[
     str | None, Option("--save-state", metavar="FILE", help="Save the state at the end, for --resume.")
 ]
-MaxStep = Annotated[
-    Any, Option("--max-step", parser=options.number_or_text, metavar="TIME", help="The solver's longest step.")
-]
+MaxStep = Annotated[Any, options.time_flag("--max-step", "The solver's longest step.")]
 Method = Annotated[str, Option("--method", metavar="NAME", help="auto, rodas5p (stiff) or dopri5 (explicit).")]
 Confirm = Annotated[
     bool, Option("--confirm", help="Repeat the run in an independent way, and show each variable's estimated error.")
@@ -62,6 +60,8 @@ def run(
     A run that fails still saves its rows up to then, never over a file that exists, and ends with the status 1.
     """
     from plantwire.engine import SimulationError, Simulator
+    from plantwire.engine.requests import variable_paths
+    from plantwire.files.writing import check_sheet_size
 
     if hold and input_file is None:
         raise bad_input("--hold is for a table, but there is none. Add --input FILE")
@@ -73,7 +73,9 @@ def run(
     settings |= {"rtol": rtol, "atol": atol, "method": method, "max_step": max_step, "confirm": confirm, **vars(start)}
     simulator = Simulator(load_target(target), engine=engine)
     paths = _kept(simulator.model, options.listed(outputs))
-    _check_room(simulator.model, out, stop, step, start, paths)
+    if out and out.lower().endswith(".xlsx"):  # refuse before the run what is too large for a workbook
+        columns = len(paths or variable_paths(simulator.model)) + 1
+        check_sheet_size(out, start.rows(simulator.model, stop, step), columns)
     try:
         with progress_bar(target) as progress:
             result = simulator.run(stop, step, outputs=None if report else paths or None, progress=progress, **settings)
@@ -100,18 +102,6 @@ def _kept(model: "Model", names: list[str]) -> tuple[str, ...]:
     if not names and model.block.experiment:
         output_paths(model, model.block.experiment.plot)
     return output_paths(model, [name for name in names if name != "time" or name in model.entries])
-
-
-def _check_room(
-    model: "Model", out: str | None, stop: object, step: object, start: options.StartFlags, paths: tuple[str, ...]
-) -> None:
-    """Refuse, before the run, a result that would be too large for a workbook."""
-    from plantwire.engine.requests import output_times, variable_paths
-    from plantwire.files.writing import check_sheet_size
-
-    if out and out.lower().endswith(".xlsx"):
-        rows = len(output_times(model, stop, step, 1, start.time(model)))
-        check_sheet_size(out, rows, len(paths or variable_paths(model)) + 1)
 
 
 def _save(result: "Result", paths: tuple[str, ...], out: str | None, plot: str | None, report: str | None) -> None:
@@ -146,9 +136,8 @@ def _summarise(result: "Result", model: "Model", paths: tuple[str, ...]) -> None
     from plantwire.engine.curves import main_paths
     from plantwire.engine.results import courses_of, request_of
 
-    work = (
-        f"{count(result.stats.steps, 'step')} and {count(result.stats.events, 'event')} on the {result.engine} engine"
-    )
+    work = f"{count(result.stats.steps, 'step')} and {count(result.stats.events, 'event')}"
+    work += f" on the {result.engine} engine"
     say(f"{model.name} ran to {_end(result)}: {count(len(result.time), 'row')}, {work}.\n")
     shown = list(paths) or main_paths(model, request_of(result).outputs)
     courses = courses_of(result, shown[:MOST_SHOWN], 100)

@@ -8,7 +8,8 @@ from plantwire.cli import options, study_options
 from plantwire.cli.console import progress_bar, remark, say, show_table
 from plantwire.cli.destinations import PICTURE, TABLE, check_destinations, save_and_plot
 from plantwire.cli.failures import bad_input
-from plantwire.cli.study_options import paths_flag, refuse_unused
+from plantwire.cli.options import paths_flag
+from plantwire.cli.study_options import refuse_unused
 from plantwire.cli.targets import load_target
 
 if TYPE_CHECKING:

@@ -26,9 +26,7 @@ Tolerance = Annotated[
     float, Option("--tolerance", metavar="NUMBER", help="The largest deviation, as a fraction of a variable's size.")
 ]
 Kind = Annotated[str | None, Option("--kind", metavar="NAME", help="Run only model-exchange, or only co-simulation.")]
-CommunicationStep = Annotated[
-    Any, Option("--communication-step", parser=options.number_or_text, metavar="TIME", help="A fixed step for the FMU.")
-]
+CommunicationStep = Annotated[Any, options.time_flag("--communication-step", "A fixed step for the FMU.")]
 Clock = Annotated[str | None, Option("--clock", metavar="UNIT", help="The FMU's unit of time, if it does not say.")]
 TimeUnit = Annotated[str | None, Option("--time-unit", metavar="UNIT", help="The unit of a table's bare times.")]
 
