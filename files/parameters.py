@@ -157,11 +157,8 @@ def _line(entry: ParameterEntry, paths: set[str]) -> str:
     parts = entry.path.split(".")
     # In TOML a name is a value or a table, never both; a path in quotes is one name.
     continues = any(".".join(parts[:end]) in paths for end in range(1, len(parts))) or parts[0] == FORMAT_KEY
-    key = (
-        entry.path
-        if re.fullmatch(r"[\w-]+(\.[\w-]+)*", entry.path, re.ASCII) and not continues
-        else _quoted(entry.path)
-    )
+    is_bare = re.fullmatch(r"[\w-]+(\.[\w-]+)*", entry.path, re.ASCII) and not continues
+    key = entry.path if is_bare else _quoted(entry.path)
     unit = "" if entry.unit in (None, "1", "-") else str(entry.unit)
     remark = "".join(each if each.isprintable() else " " for each in entry.description or "")
     if entry.value is None or math.isnan(entry.value):

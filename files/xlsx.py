@@ -52,9 +52,8 @@ def write_xlsx(path: Path, pages: Sequence[Page]) -> None:
             archive.writestr(name, _DECLARATION + text)
         for member, page in zip(members, pages, strict=True):
             is_large = page.length * len(page.widths) > _MOST_CELLS_IN_PLAIN_ZIP
-            with io.TextIOWrapper(
-                archive.open(f"xl/{member}", "w", force_zip64=is_large), "utf-8", newline=""
-            ) as stream:
+            entry = archive.open(f"xl/{member}", "w", force_zip64=is_large)
+            with io.TextIOWrapper(entry, "utf-8", newline="") as stream:
                 stream.writelines(_sheet(page))
 
 

@@ -48,9 +48,8 @@ def read_parquet(data: bytes, origin: str) -> Sheet:
         file = pyarrow.parquet.ParquetFile(pa.BufferReader(data), page_checksum_verification=True)
         about = file.metadata
         check_cells(about.num_rows, about.num_columns, origin)
-        check_expansion(
-            MOST_BYTES, sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups)), origin
-        )
+        unpacked = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
+        check_expansion(MOST_BYTES, unpacked, origin)
         ours = json.loads((about.metadata or {}).get(METADATA_KEY, '{"format": 1}'))
         check_format(ours["format"], origin)
         frame = file.read().to_pandas()

@@ -86,10 +86,8 @@ def check_one_series(sheet: Sheet, time: Floats) -> None:
 
 def _is_named_as_series(column: Column) -> bool:
     """Whether the name is one such as `Digester` or `Reactor no.`, and not `tank.level` or `Tank state`."""
-    return (
-        squeezed(column.name) in SERIES_WORDS
-        or set() < set(words(column.name)) - {"no", "nr", "number"} <= SERIES_WORDS
-    )
+    telling = set(words(column.name)) - {"no", "nr", "number"}
+    return squeezed(column.name) in SERIES_WORDS or (bool(telling) and telling <= SERIES_WORDS)
 
 
 def _in_blocks(labels: Labels, time: Floats) -> bool:

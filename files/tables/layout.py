@@ -86,13 +86,8 @@ def tabulate(rows: list[Row], header: Header | None, origin: str, delimiter: str
         _check_widths(body, kept, header, origin)
     cells = [list(each) for each in itertools.zip_longest(*body, fillvalue="")]
     cells += [[""] * len(body) for _ in header.headings[len(cells) :]]
-    return Sheet(
-        origin,
-        header.columns(cells),
-        np.array(kept, dtype=np.int64) + 1,
-        delimiter,
-        notes=notes_among(rows, header, set(kept)),
-    )
+    numbers, notes = np.array(kept, dtype=np.int64) + 1, notes_among(rows, header, set(kept))
+    return Sheet(origin, header.columns(cells), numbers, delimiter, notes=notes)
 
 
 def _by_time_column(head: list[Row], is_time: Callable[[str], bool]) -> Header | None:

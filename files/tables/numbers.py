@@ -192,9 +192,8 @@ def _doubt_thousands(sheet: Sheet, column: Column, mark: str) -> None:
     index = _ambiguous(column, other)
     if index is None:
         return
-    if not any(
-        isinstance(cell, str) and other in cell and (mark in cell or cell.count(other) > 1) for cell in column.cells
-    ):
+    texts = (cell for cell in column.cells if isinstance(cell, str) and other in cell)
+    if not any(mark in text or text.count(other) > 1 for text in texts):
         warn_user(
             f"{sheet.place(column, index)}: {other!r} in {column.cells[index]!r} is taken to mark thousands, since "
             f"other cells have {mark!r} for decimals. Pass decimal={mark!r} to confirm"

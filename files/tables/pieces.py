@@ -73,12 +73,9 @@ def _by_names(sheet: Sheet) -> Pieces:
         if (before, name) == ("hh", "mm") or (name == "min" and "hour" in pieces and "max" not in names):
             name = "minute"
         role = {"mm": "month", "ss": "second" if before == "mm" else None}.get(name, DATE_PIECES.get(name))
-        if (
-            role
-            and not is_clock(column)
-            and not dates.is_date(column.first)
-            and (role == "month" or _whole_part(column.first) is not None)
-        ):
+        if not role or is_clock(column) or dates.is_date(column.first):
+            continue
+        if role == "month" or _whole_part(column.first) is not None:
             pieces.setdefault(role, column)
     return pieces
 
@@ -146,23 +143,19 @@ def _is_packed(column: Column) -> bool:
 
 def _with_zones(sheet: Sheet) -> Sheet:
     """The sheet with a column of abbreviations such as CDT joined to the dates."""
-    zone = next(
-        (each for each in sheet.columns if isinstance(each.first, str) and zones.is_abbreviation(each.first)), None
-    )
-    day = next((each for each in sheet.columns if dates.is_date(each.first)), None) if zone else None
-    if (
-        not zone
-        or not day
-        or not all(zones.is_abbreviation(each) for each in set(zone.labels) - {""})
-        or zone.first == "Z"
-    ):
+    worded = (each for each in sheet.columns if isinstance(each.first, str))
+    zone = next((each for each in worded if zones.is_abbreviation(each.first)), None)
+    if not zone or zone.first == "Z" or not all(map(zones.is_abbreviation, set(zone.labels) - {""})):
+        return sheet
+    day = next((each for each in sheet.columns if dates.is_date(each.first)), None)
+    if not day or day.zoned:
         return sheet
     texts = [text if ":" in text or not text else f"{text} 0:00" for text in day.labels]
     cells = [
         f"{text} {name}" if dates.is_date(f"{text} {name}") else text
         for text, name in zip(texts, zone.labels, strict=True)
     ]
-    return sheet.replacing({zone: None, day: replace(day, cells=cells)}) if not day.zoned else sheet
+    return sheet.replacing({zone: None, day: replace(day, cells=cells)})
 
 
 def _whole(cell: object) -> int | None:

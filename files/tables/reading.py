@@ -3,7 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -78,23 +78,8 @@ def read_table(
     """
     if gaps not in ("keep", "interpolate", "hold"):
         raise InputError(f"gaps must be 'keep', 'interpolate' or 'hold', but is {gaps!r}")
-    options = Options(
-        time=time,
-        names=names,
-        columns=columns,
-        units=units,
-        select=select,
-        tags=tags,
-        missing=missing,
-        censored=censored,
-        sort=sort,
-        delimiter=delimiter,
-        decimal=decimal,
-        dayfirst=dayfirst,
-        timezone=timezone,
-        encoding=encoding,
-        sheet=sheet,
-    )
+    arguments = locals()
+    options = Options(**{each.name: arguments[each.name] for each in fields(Options)})
     if isinstance(source, Table) and options != Options():
         raise InputError(f"{source.origin} is read already, so only hold= and gaps= apply. Pass the file itself")
     table = source if isinstance(source, Table) else _understand(_open(source, options), options)

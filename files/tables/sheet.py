@@ -71,6 +71,11 @@ class Column:
         sample = [cell for cell in self.cells[:200] if not is_gap(cell)] or [self.first]
         return 2 * sum(map(is_value, sample)) < len(sample)
 
+    def taking(self, indices: NDArray[np.intp]) -> "Column":
+        """The column with only these rows."""
+        cells = [self.cells[i] for i in indices.tolist()] if isinstance(self.cells, list) else self.cells[indices]
+        return replace(self, cells=cells)
+
     def blanked(self, rows: NDArray[np.bool_]) -> "Column":
         """The column with gaps in these rows."""
         if isinstance(self.cells, list):
@@ -117,16 +122,7 @@ class Sheet:
 
     def taking(self, indices: NDArray[np.intp]) -> "Sheet":
         """The sheet with only these rows."""
-        columns = [
-            replace(
-                each,
-                cells=[each.cells[i] for i in indices.tolist()]
-                if isinstance(each.cells, list)
-                else each.cells[indices],
-            )
-            for each in self.columns
-        ]
-        return replace(self, columns=columns, rows=self.rows[indices])
+        return replace(self, columns=[each.taking(indices) for each in self.columns], rows=self.rows[indices])
 
 
 def check_format(version: object, origin: str, newest: int = FORMAT) -> None:

@@ -74,12 +74,8 @@ def _tag_column(sheet: Sheet, options: Options) -> Column | None:
         return min(named, key=lambda each: not each.is_text)
     time = time_columns(sheet, options)
     for column in sheet.columns:
-        if (
-            column.is_text
-            and not _holds_any_quantity(column)
-            and column not in time
-            and (labels := series_labels(column))
-        ):
+        may_be_tags = column.is_text and not _holds_any_quantity(column) and column not in time
+        if may_be_tags and (labels := series_labels(column)):
             repeats = len(set(zip(*(each.labels for each in time), strict=True))) < len(sheet.rows)
             if labels.take_turns or (repeats and 2 * len(labels.names) <= len(sheet.rows)):
                 return column
@@ -111,9 +107,8 @@ def _by_tags(sheet: Sheet, tag: Column, options: Options) -> list[Sheet]:
             warn_user(f"{sheet.place(tag, indices[0])}: rows with no tag are left out, {len(indices)} in all")
         elif not _SYSTEM_TAG.fullmatch(name):
             part = rest.taking(indices)
-            parts.append(
-                _named_by_tag(part, [part.columns[i] for i in positions], name, squeezed(tag.name) in TAG_NAMES)
-            )
+            values = [part.columns[i] for i in positions]
+            parts.append(_named_by_tag(part, values, name, squeezed(tag.name) in TAG_NAMES))
     if not parts:
         raise InputError(f"{sheet.origin}: no row has a tag in the column {tag.name!r}")
     return parts

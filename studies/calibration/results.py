@@ -37,6 +37,7 @@ class Calibration:
         self._model, self._scaling = problem.runner.model, Scaling(problem.unknowns)
         self._labels = [each.label for each in problem.unknowns]
         self._measured = np.concatenate([series.values for _, series in problem.series])
+        self._residuals = self._measured - best.fitted
         self._freedom = int(np.count_nonzero(best.weights)) - len(self._labels)
         self.converged = best.converged
         self.estimates: dict[str, float] = dict(zip(self._labels, best.values.tolist(), strict=True))
@@ -94,7 +95,7 @@ class Calibration:
         """The root mean square of each variable's residuals, in its unit. Rows of weight zero do not count."""
         squares: dict[str, list[float]] = {}
         for _, series, rows in self._parts():
-            residuals = (series.values - self._best.fitted[rows])[self._best.weights[rows] > 0]
+            residuals = self._residuals[rows][self._best.weights[rows] > 0]
             squares.setdefault(series.path, []).extend(residuals**2)
         return {path: float(np.sqrt(np.mean(each))) for path, each in squares.items() if each}
 
@@ -104,13 +105,9 @@ class Calibration:
         import pandas as pd
 
         labels = [(name, each.path, time) for name, each in self._problem.series for time in each.times.tolist()]
-        frame, residuals = (
-            pd.DataFrame(labels, columns=["experiment", "of", "time"]),
-            self._measured - self._best.fitted,
-        )
-        return frame.assign(
-            measured=self._measured, fitted=self._best.fitted, residual=residuals, scaled=residuals * self._best.weights
-        )
+        frame = pd.DataFrame(labels, columns=["experiment", "of", "time"])
+        frame = frame.assign(measured=self._measured, fitted=self._best.fitted, residual=self._residuals)
+        return frame.assign(scaled=self._residuals * self._best.weights)
 
     @property
     def starts(self) -> Any:
@@ -161,9 +158,8 @@ class Calibration:
         fits, residuals = {}, self.residuals
         for experiment in self._problem.experiments:
             request = experiment.at(self._best.values)
-            request = request._replace(
-                times=np.union1d(request.times, np.linspace(request.start, request.times[-1], 400))
-            )
+            finer = np.linspace(request.start, request.times[-1], 400)
+            request = request._replace(times=np.union1d(request.times, finer))
             run = experiment.runner.result(request, experiment.runner.engine.run(request))
             own = residuals[residuals["experiment"] == experiment.name]
             drawn = [path for path in shown if path in (request.outputs or ())]
@@ -204,7 +200,7 @@ class Calibration:
         """Doubts about the intervals, which assume that the residuals are independent noise of the stated size."""
         from scipy import special
 
-        scaled, wandering = self._best.weights * (self._measured - self._best.fitted), []
+        scaled, wandering = self._best.weights * self._residuals, []
         known = scaled[self._noise.groups < 0]
         freedom = len(known) * self._freedom / len(scaled)
         if freedom >= 1 and special.chdtrc(freedom, known @ known) < 1e-4:
@@ -213,10 +209,9 @@ class Calibration:
         rtol = self._problem.experiments[0].request.rtol
         for _, series, rows in self._parts():
             ordered = scaled[rows][np.argsort(series.times, kind="stable")]
-            is_exact = np.abs(series.values - self._best.fitted[rows]).max() <= 100 * rtol * np.abs(series.values).max()
-            if not is_exact and ordered[1:] @ ordered[:-1] > max(0.5, 3.5 / np.sqrt(len(ordered))) * (
-                ordered @ ordered
-            ):
+            is_exact = np.abs(self._residuals[rows]).max() <= 100 * rtol * np.abs(series.values).max()
+            most = max(0.5, 3.5 / np.sqrt(len(ordered)))  # the correlation that chance could give
+            if not is_exact and ordered[1:] @ ordered[:-1] > most * (ordered @ ordered):
                 wandering.append(series.path)
         if wandering:
             yield (

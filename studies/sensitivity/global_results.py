@@ -57,10 +57,8 @@ class GlobalSensitivities:
         j, k = sorted(place(self._model, path, self.wrt, "bounds") for path in (first, second))
         if j == k:
             raise InputError(f"an interaction is between two parameters, but both are {first}")
-        return {
-            name: self._shown(array[place(self._model, of, self.of, "of"), :, j, k])
-            for name, array in self._pairs.items()
-        }
+        i = place(self._model, of, self.of, "of")
+        return {name: self._shown(array[i, :, j, k]) for name, array in self._pairs.items()}
 
     def ranking(self, path: str | None = None) -> Any:
         """A DataFrame of the parameters by falling ST or mu_star (its mean over time), for a path or the first."""

@@ -227,9 +227,8 @@ def _tell_of_losses(method: _Method, ensemble: Ensemble, label: str, lost: int, 
     groups = len(method.design)
     fault = f"{label} has no value in {'up to ' * over_time}{lost} of the {groups} samples"
     if not over_time and (lost > method.most_lost * groups or groups - lost < 2):
-        reason = (
-            f" Run {(first := next(iter(ensemble.failures)))}: {ensemble.failures[first]}" if ensemble.failures else ""
-        )
+        first = next(iter(ensemble.failures), None)
+        reason = "" if first is None else f" Run {first}: {ensemble.failures[first]}"
         raise PlantwireError(f"{fault}, too many for {method.name} indices. Narrow the bounds.{reason}")
     rest = f" Rows that lack more than {method.most_lost:.0%} of them have NaN." * over_time
     warn_user(f"{fault}. These are left out, which biases the indices towards the runs that work.{rest}")

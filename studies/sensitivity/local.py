@@ -166,10 +166,8 @@ def values_of(runner: Runner, request: Request, paths: Sequence[str]) -> Array:
 def directions(model: Model, wrt: Iterable[str] | None) -> Directions:
     """What `wrt` stands for. It is worked out once for each model."""
     key = None if wrt is None else paths_in("wrt", wrt)
-    try:
-        return _known[model][key]
-    except KeyError:
-        pass
+    if key in (known := _known.setdefault(model, {})):
+        return known[key]
     paths = _expanded(model, key)
     plain = [path for path in paths if path in model.settable]
     _check_starts_count(model, plain)
@@ -177,7 +175,7 @@ def directions(model: Model, wrt: Iterable[str] | None) -> Directions:
     variables = [model.parameters[model.settable[path]] for path in plain]
     delays = [each.delay for action in model.events.actions for each in action.assignments if each.delay is not None]
     waits = set().union(*reads(ca.vcat([ca.SX(0, 1), *delays]), model.p))
-    found = _known.setdefault(model, {})[key] = Directions(
+    found = known[key] = Directions(
         paths,
         [model.settable[path] for path in plain],
         [0.0 if each.role in (Role.PARAMETER, Role.INPUT) else each.nominal for each in variables],

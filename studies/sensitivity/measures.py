@@ -36,9 +36,8 @@ class EnsembleRun(Mapping[str, Array]):
 def check_measure(measure: Measure) -> None:
     """Refuse an invalid `measure`, before any run is made."""
     functions = list(measure.values()) if isinstance(measure, Mapping) else [measure]
-    if measure is None or (
-        measure in NAMED if isinstance(measure, str) else functions and all(map(callable, functions))
-    ):
+    is_valid = measure in NAMED if isinstance(measure, str) else functions and all(map(callable, functions))
+    if measure is None or is_valid:
         return
     choice = f"{listing(map(repr, NAMED))}; or a function of a run, a dict of such, or None for each row"
     raise InputError(f"measure is one of {choice}. It is {measure!r}.{suggest(str(measure), NAMED)}")

@@ -77,7 +77,7 @@ def _span(plant: OperatingPoint, wrt: str, row: int, bounds: Any) -> tuple[tuple
     """The parameter's range, and the other bounds."""
     given = dict(bounds) if isinstance(bounds, Mapping) else {wrt: bounds}
     own = [path for path in given if plant.place(path) == (row, 1)]
-    span = interval(plant, "bounds", wrt, given.pop(own[0])) if own else (-np.inf, np.inf)
+    span = interval(plant, wrt, given.pop(own[0])) if own else (-np.inf, np.inf)
     if not np.isfinite(span).all():
         raise InputError(f"bounds must give both ends of the range of {wrt}, as in bounds=(0.1, 2)")
     variable = plant.variables[row]

@@ -226,8 +226,9 @@ def _refuse_hidden_paths(plant: OperatingPoint, column: SX, u_rows: list[int]) -
         place = plant.place(model.inputs[source].path) if model.inputs[source].role == Role.INPUT else None
         if plant.rows[Vec.U][row] in read and place and place[0] in u_rows:
             raise ModelError(f"{model.name}: A, B, C and D cannot hold the derivative of {model.inputs[source].path}")
-    ticks = SteadyProblem(plant).ticks
-    sources = [set(plant.read_by(_now(plant, each.value))) for _, each, _ in ticks]
+    problem = SteadyProblem(plant)
+    ticks = problem.ticks
+    sources = [set(plant.read_by(problem.resting([each.value]))) for _, each, _ in ticks]
     moved = {*plant.rows[Vec.X], *plant.rows[Vec.Z], *u_rows, *(plant.rows[Vec.U][each.row] for each in model.delays)}
     for _ in ticks:
         moved |= {row for (_, _, row), each in zip(ticks, sources, strict=True) if each & moved}
@@ -240,11 +241,6 @@ def _refuse_hidden_paths(plant: OperatingPoint, column: SX, u_rows: list[int]) -
             f"{model.name}: A, B, C and D cannot hold the sampling of {listing(paths)}.\n"
             f"Open the loop there with inputs={paths}. steady_state gives the eigenvalues of the closed loop."
         )
-
-
-def _now(plant: OperatingPoint, value: SX) -> SX:
-    model = plant.model
-    return plant.written([ca.substitute(value, model.pre, model.events.remembered) if model.pre.numel() else value])
 
 
 def _jacobian(plant: OperatingPoint, column: SX, alg: SX, rows: list[int], point: Array) -> Array:

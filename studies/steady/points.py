@@ -45,11 +45,8 @@ class SteadyState(Mapping[str, float]):
         """The params that start a run at this steady state: `simulator.run(params=point.params)`."""
         plant, problem = self._plant, self._problem
         model = plant.model
-        started = [
-            plant.name(row)
-            for row in plant.rows[Vec.P]
-            if plant.variables[row].role not in (Role.PARAMETER, Role.INPUT)
-        ]
+        given_roles = (Role.PARAMETER, Role.INPUT)
+        started = [plant.name(row) for row in plant.rows[Vec.P] if plant.variables[row].role not in given_roles]
         covered = {plant.place(path) for path in started}
         rows = [row for key in (Vec.X, Vec.D) for row in plant.rows[key] if not {(row, 1), (row, -1)} & covered]
         rows += [*problem.free, *([] if problem.wrt is None else [problem.wrt])]
@@ -146,11 +143,9 @@ class SteadyState(Mapping[str, float]):
         return self.stability + (f", with {listing(self.washed_out)} washed out" if self.washed_out else "")
 
     def __repr__(self) -> str:
-        values = listing((self._plant.shown(row, self._point[row]) for row in self._problem.rows[self._order()]), 6)
+        rows = [*self._problem.free, *self._problem.moving]
+        values = listing((self._plant.shown(row, self._point[row]) for row in rows), 6)
         return f"<SteadyState of {self._plant.model.name}, {self.verdict}: {values}>"
-
-    def _order(self) -> Any:
-        return np.roll(np.arange(len(self._y)), len(self._problem.free))
 
     def to_frame(self, *paths: str) -> Any:
         """A pandas DataFrame with the value and the unit of each path, or of each unknown, indexed by path."""

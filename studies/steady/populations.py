@@ -25,10 +25,8 @@ class Populations:
     def __init__(self, problem: SteadyProblem) -> None:
         plant = problem.plant
         self._states = np.flatnonzero(problem.rows < len(plant.rows[Vec.X]))
-        x, derivatives = (
-            rows_of(plant.symbols, problem.rows[self._states].tolist()),
-            rows_of(problem.column, self._states.tolist()),
-        )
+        x = rows_of(plant.symbols, problem.rows[self._states].tolist())
+        derivatives = rows_of(problem.column, self._states.tolist())
         own = ca.densify(ca.diag(ca.jacobian(derivatives, x))) if len(self._states) else derivatives
         self._evaluate = Evaluator(plant.symbols, ca.vertcat(derivatives, own))
         self._is_linear = np.array([k not in each for k, each in enumerate(reads(own, x))], dtype=bool)

@@ -84,7 +84,7 @@ class SteadyProblem(Equations):
         if bounds is not None and not isinstance(bounds, Mapping):
             raise InputError(f"bounds is a dict from dotted paths to (low, high), not {bounds!r}")
         for path, given in (bounds or {}).items():
-            low, high = self.ranges[path] = interval(self.plant, "bounds", path, given)
+            low, high = self.ranges[path] = interval(self.plant, path, given)
             row, sign = self.plant.place(path) or (-1, 1)
             for k in np.flatnonzero(self.rows == row):
                 ends = sorted([sign * low, sign * high])
@@ -174,16 +174,12 @@ class SteadyProblem(Equations):
         return bool(Evaluator(plant.symbols, ca.densify(far))(plant.start)[0])
 
 
-def interval(plant: OperatingPoint, keyword: str, path: str, given: Any) -> tuple[float, float]:
-    """A user's (low, high) for a variable, in its unit. None is an open end."""
+def interval(plant: OperatingPoint, path: str, given: Any) -> tuple[float, float]:
+    """A user's bounds (low, high) for a variable, in its unit. None is an open end."""
     if not isinstance(given, tuple | list | np.ndarray) or len(given) != 2:
-        raise InputError(f"{keyword}: {path} takes a pair (low, high), not {given!r}")
-    low, high = (
-        end if each is None else plant.number(keyword, path, each)
-        for each, end in zip(given, (-np.inf, np.inf), strict=True)
-    )
+        raise InputError(f"bounds: {path} takes a pair (low, high), not {given!r}")
+    low = -np.inf if given[0] is None else plant.number("bounds", path, given[0])
+    high = np.inf if given[1] is None else plant.number("bounds", path, given[1])
     if not low < high:
-        raise InputError(
-            f"{keyword}: the low end of {path} must be below the high end, but they are {low:g} and {high:g}"
-        )
+        raise InputError(f"bounds: the low end of {path} must be below the high end, but they are {low:g} and {high:g}")
     return low, high

@@ -146,10 +146,8 @@ class Tracer:
                 break
             # The parameter stays constant along the curve while a saturated controller's integrator winds up.
             standing = 0 if there.tangent[-1] else standing + 1
-            if (
-                standing > 200
-                or (np.abs(there.v[:-1]) > 1e8 * np.maximum(self.typical, self.problem.start_sizes)).any()
-            ):
+            runs_off = (np.abs(there.v[:-1]) > 1e8 * np.maximum(self.typical, self.problem.start_sizes)).any()
+            if standing > 200 or runs_off:
                 yield replace(here, kind="end")
                 return
             closes = count > 5 and self._passes(here, there, first)
