@@ -151,7 +151,7 @@ def _report(
         least = np.nanmin(form.over(factor, region))
         inquiry.assume("a positive integrating factor", least > 0, f"its least is {least:.3g}", "Correct the formula")
     sign, hessian = _oriented(inquiry, form, (slope + slope.T) / 2, g, orientation)
-    closed = np.sort_complex(np.linalg.eigvals(opened - g @ (g.T * gains) @ hessian))
+    closed = np.sort(np.linalg.eigvals(opened - g @ (g.T * gains) @ hessian).astype(complex))
     slowest = closed.real.max()
     detail = f"the closed loop's eigenvalues reach the real part {slowest:.4g}"
     inquiry.assume(
@@ -180,7 +180,7 @@ def _report(
         orientation=sign,
         hessian_eigenvalues=curvatures,
         input_curvature=np.diag(g.T @ hessian @ g).copy(),
-        open_loop_eigenvalues=np.sort_complex(np.linalg.eigvals(opened)),
+        open_loop_eigenvalues=np.sort(np.linalg.eigvals(opened).astype(complex)),
         closed_loop_eigenvalues=closed,
         _potential=potential,
         _brackets=brackets,
