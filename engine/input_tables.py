@@ -59,7 +59,8 @@ class InputTables:
         for table, origin, date in (
             self._from_mapping(inputs) if isinstance(inputs, Mapping) else self._from_table(inputs)
         ):
-            if date and (date_of_zero := date_of_zero or date) is not date:
+            date_of_zero = date_of_zero or date
+            if date and date_of_zero and date_of_zero is not date:
                 lead = SECOND.convert(seconds_after(date_of_zero, date, origin), self.model.time_unit)
                 table = table._replace(times=table.times + lead)
             if origin:

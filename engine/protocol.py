@@ -133,7 +133,7 @@ class Trace(NamedTuple):
     event_log: Callable[[], list[EventRecord]]
     failure: Failure | None
     ties: tuple[int, ...] = ()  # with sensitivities: rows of p that would separate coinciding events or rows
-    snapshot: Callable[[], Snapshot] | None = None
+    snapshot: Callable[[], Snapshot] | None = None  # without one, a stepper repeats the run
 
 
 class Stepper(Protocol):

@@ -82,7 +82,7 @@ def given_times(model: Model, times: ArrayLike, start: float) -> Array:
     if not np.isfinite(values).all() or values[0] < 0 or (np.diff(values) < 0).any():
         raise InputError("times must be finite, at least 0, and must not fall")
     check_started(model, "the first of times", values[0], start)
-    return np.maximum(values, start)
+    return np.asarray(np.maximum(values, start))
 
 
 def check_size(rows: float, width: int, remedy: str) -> None:

@@ -17,7 +17,7 @@ from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Array
 from plantwire.engine.curves import MOST_CURVES, MOST_POINTS, curves, main_paths
 from plantwire.engine.diagnostics.failures import explain
-from plantwire.engine.protocol import Engine, Request, Statistics, Trace
+from plantwire.engine.protocol import Engine, Request, Snapshot, Statistics, Trace
 from plantwire.engine.repeats.course import Course, courses, follows_rows
 from plantwire.engine.repeats.quadrature import integral_paths, integrals, resolving, scales_of, with_integrals
 from plantwire.engine.requests import instant, output_paths, variable_paths
@@ -119,10 +119,11 @@ class Result(Mapping[str, Array]):
     @functools.cached_property
     def state(self) -> State:
         """The state at the last row, from which another run can go on."""
-        if self._trace.failure or not self._trace.snapshot:
+        snapshot = None if self._trace.failure else (self._trace.snapshot or self._repeated)()
+        if not snapshot:
             reason = "its run failed" if self._trace.failure else "it was pickled without one"
             raise InputError(f"this result has no state to go on from, since {reason}. Run the plant again")
-        return State(record_of(self._model, self._request, float(self._request.times[-1]), self._trace.snapshot()))
+        return State(record_of(self._model, self._request, float(self._request.times[-1]), snapshot))
 
     def __getitem__(self, path: str) -> Array:
         if path not in self._computed:
@@ -239,6 +240,13 @@ class Result(Mapping[str, Array]):
     def _paths(self) -> tuple[str, ...]:
         outputs = self._request.outputs
         return tuple(variable_paths(self._model)) if outputs is None else outputs
+
+    def _repeated(self) -> Snapshot | None:
+        """The snapshot at the end of a repeat. With the same rows it takes the same steps as the run did."""
+        if not self._solver:
+            return None
+        with contextlib.closing(self._solver.engine.stepper(self._request)) as stepper:
+            return None if any(map(stepper.advance, self._request.times.tolist())) else stepper.snapshot()
 
     def _interval(self, start: object, stop: object) -> tuple[float, float]:
         if not len(self.time):

@@ -38,6 +38,7 @@ class Session:
         self._solver = {name: options[name] for name in ("rtol", "atol", "max_step", "method")}
         self._silenced: set[int] = set()  # the ranges of validity that have had their warning
         self._stepper: Stepper | None = None
+        self._time = 0.0
         runner, request = runner.prepare(**options, is_open_ended=True)
         self._given = request.tables[len(runner.model.series) :]
         self._tables_at: weakref.WeakKeyDictionary[StateRecord, tuple[InputTable, ...]] = weakref.WeakKeyDictionary()

@@ -164,7 +164,7 @@ class CasadiRun:
         scales = Scales(run, slice(0))
         run.resume(snapshot)
         scales.remember()
-        state.peaks = np.fmax(state.peaks, SMALL * snapshot.scales)
+        state.peaks = np.fmax(np.abs(run.w[run.at[Vec.X]]), SMALL * snapshot.scales)
         state.least_scales = np.where(np.isnan(snapshot.scales), state.least_scales, 0)
         # A condition that stood on its threshold keeps its value, or rounding could set off its action a second time.
         noise = scales.total_noise(run.call["indicators"], np.zeros(len(run.functions.nominal))) if len(run.m) else ()

@@ -36,7 +36,7 @@ class NativeEngine(CompiledModel, Engine):
         columns = None if request.outputs is None else self.columns(request.outputs)
         rows = np.empty((len(request.times), len(columns.places) if columns else self.point_size))
         self.prepare(job, request, columns, rows, rows.shape[1], 1)
-        return self._finish(self.library.pw_simulate, job, job, rows, columns, progress)
+        return self._finish(self.library.pw_simulate, job, job, rows, columns, progress, bool(request.resumed))
 
     def stepper(self, request: Request) -> Stepper:
         return NativeStepper(self, request)
@@ -113,16 +113,20 @@ class NativeEngine(CompiledModel, Engine):
         rows: Array,
         columns: Columns | None,
         progress: Progress | None,
+        keeps_state: bool = False,
     ) -> Trace:
-        pointer = ctypes.byref(whole)
+        """A run too short to pause keeps no snapshot unless told to: repeating a few costs less than slowing all."""
+        pointer, snapshot = ctypes.byref(whole), None
         try:
             while work(pointer) == Status.PAUSED:
+                keeps_state = True
                 if progress:
                     stop = ctypes.c_double.from_address(job.recorder.times + 8 * (len(rows) - 1)).value
                     progress((job.t - job.start) / (stop - job.start or 1))
+            if keeps_state and not (job.status or self.library.pw_take_snapshot(pointer)):
+                snapshot = functools.partial(self.snapshot, ctypes.string_at(job.snapshot, 8 * job.nsnapshot))
             failure = self.failure(job) if job.status else None
             log = ctypes.string_at(job.events, 16 * job.nevents) if job.nevents else b""
-            snapshot = functools.partial(self.snapshot, ctypes.string_at(job.snapshot, 8 * job.nsnapshot))
         finally:
             self.library.pw_release(pointer)
         if failure:

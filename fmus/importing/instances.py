@@ -91,6 +91,9 @@ class FmuInstance:
         self.component.call("exitInitializationMode")
         self._is_running, self._in_event = True, self.component.has_event_mode
 
+    def settle(self) -> bool:
+        raise NotImplementedError  # each kind of FMU has its own
+
     def conclude(self) -> None:
         pass
 

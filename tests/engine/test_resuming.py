@@ -143,6 +143,12 @@ def test_a_small_state_keeps_its_relative_accuracy(engine):
     assert 1e12 * simulator(Sampled, engine).run(times=[0.9], resume=first)["x"][0] == near(np.exp(-3.6))
 
 
+def test_a_resumed_run_begins_with_the_very_numbers_of_the_last_row(plant):
+    first = plant.run(stop=2.3, step=0.1, outputs=["x", "stairs"])
+    later = plant.run(times=[2.3], resume=first)
+    assert [later[path][0] for path in first] == [first[path][-1] for path in first]
+
+
 def test_parameters_carry_over_unless_they_are_given(plant):
     first = plant.run(times=[1], params={"k": 0.25, "double": 2, "x": 4})
     kept, changed = (plant.run(times=[3], resume=first, params=each) for each in (None, {"k": 1}))

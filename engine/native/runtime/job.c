@@ -108,7 +108,7 @@ pw_status pw_work_on(pw_job *job, const pw_tangents *tangents, void (*write)(pw_
         job->rows_done = pw_write_quiet_rows(job->run, recorder, recorder->out, job->rows_done + 1);
     }
     pw_report(job);
-    return status ? status : pw_take_snapshot(job);
+    return status;
 }
 
 static void write_values(pw_job *job)

@@ -35,7 +35,7 @@ typedef struct {
     pw_statistics statistics;
     const double *w, *events;
     size_t nevents;
-    double *snapshot; /* at the last row, or where it was asked for */
+    double *snapshot; /* from pw_take_snapshot */
     size_t nsnapshot;
 } pw_job;
 
