@@ -165,7 +165,9 @@ def growing_states(model: Dae) -> list[int]:
     at_zero = np.where(points[rows] == 0, signs[:, None] * values, 0)
     is_nonlinear = np.array([row in read for row, read in zip(rows, reads(column, model.x), strict=True)])
     flat = set(rows[is_nonlinear]) - set(rows[is_nonlinear & (at_zero < 0).any(axis=1)])
-    growing = {kinds[row] for row in {*rows[(at_zero > 0).any(axis=1)], *flat}}
+    # A growth rate may be zero at all of these points, as outside a narrow range of temperatures.
+    grows = (at_zero > 0).any(axis=1) | ~(is_nonlinear | (at_zero < 0).any(axis=1))
+    growing = {kinds[row] for row in {*rows[grows], *flat}}
     return [row for row, kind in enumerate(kinds) if kind in growing]
 
 

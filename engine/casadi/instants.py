@@ -72,7 +72,7 @@ class Instants:
             if not abs(left - right) <= allowed:
                 raise Stopped(Status.CONTRADICTION, row)
         self.state.triggered = [each != 0 for each in self.call["triggers"]().tolist()]
-        self._propagate_discontinuity(only_jumps=False)
+        self.propagate_discontinuity(only_jumps=False)
 
     def resume(self, snapshot: Snapshot) -> None:
         """Stand where a snapshot was taken. New parameters and inputs take effect with `handle`."""
@@ -99,7 +99,7 @@ class Instants:
             self.history = History(snapshot.history, durations)
             self.u[self.delayed] = self.history.read(now, after=True)
         self._is_starting = self._is_settled = False
-        self._propagate_discontinuity(only_jumps=False)
+        self.propagate_discontinuity(only_jumps=False)
 
     def queued(self) -> Array:
         """The delayed assignments, as a snapshot has them."""
@@ -129,7 +129,7 @@ class Instants:
         if jumps or has_event:
             self._run_event(jumps)
         elif has_rows:
-            self._propagate_discontinuity(only_jumps=False)
+            self.propagate_discontinuity(only_jumps=False)
         state.is_pending = False
 
     def solve_algebraics(self) -> bool:
@@ -197,7 +197,7 @@ class Instants:
         state.crossed.clear()
         acted = len(state.log) > logged
         state.events += acted
-        self._propagate_discontinuity(only_jumps=not acted)
+        self.propagate_discontinuity(only_jumps=not acted)
         self._schedule()
         self.rescale()
         self.check()
@@ -329,7 +329,7 @@ class Instants:
                 self._act(action)
         raise Stopped(Status.ENDLESS_ACTION, due[-1])
 
-    def _propagate_discontinuity(self, *, only_jumps: bool) -> None:
+    def propagate_discontinuity(self, *, only_jumps: bool) -> None:
         """Schedule an event for the time at which a jump or corner of a delay's input reaches its output."""
         if not self.history:
             return

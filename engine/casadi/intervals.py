@@ -59,6 +59,7 @@ class IntegrationIntervals:
         state.reach = state.reach or self._first_reach()
         longest = min(run.request.max_step, run.history.longest_interval(now) if run.history else math.inf)
         self._scaling.remember()
+        last_corner = math.nan
         while True:
             h = min(state.reach, longest)
             is_last = stop - now <= min(1.1 * h, longest * (1 + 1e-9))
@@ -75,9 +76,11 @@ class IntegrationIntervals:
                     if roughness > 1:
                         state.reach = (end - now) * max(AIMED_ROUGHNESS / roughness, 0.2)
                     else:
-                        stop = corner
+                        stop = last_corner = corner
                     continue
                 if self._take(start, points):
+                    if run.now == last_corner:  # it comes out of the delays
+                        run.propagate_discontinuity(only_jumps=False)
                     if roughness * state.reach > AIMED_ROUGHNESS * (end - now):
                         state.reach = max(AIMED_ROUGHNESS * (end - now) / roughness, _shortest_interval(end))
                     return

@@ -39,14 +39,14 @@ class Scales:
     def here(self, h: float, *, ahead: bool) -> Array:
         """The scales of y for an interval of length h that ends at the present point, or that lies `ahead` of it."""
         run, nominal, size = self._run, self._nominal, np.abs(self._run.w[self._x])
-        if not (size < SMALL * nominal).any() or h < 1e-12 * run.now:
+        if not (size < SMALL * nominal).any() or h < 1e-12 * run.now or run.now + h < 1e-12 * run.request.times[-1]:
             return run.functions.scales
         assert run.state.peaks is not None
         peaks = np.maximum(run.state.peaks, size)
         by_size = np.maximum(peaks, (peaks / SMALL) ** 2 / nominal)
         scales = np.where(peaks > 0, np.maximum(by_size, run.state.least_scales), np.inf)
         if (scales < nominal).any():
-            noise = self.rounding_noise(run.call["derivatives"]) * h / run.request.atol
+            noise = self.total_noise(run.call["derivatives"], 0.0) * h / run.request.atol
             if ahead:  # the end of an interval that is not yet judged may be far off
                 run.state.least_scales = np.maximum(run.state.least_scales, noise)
                 scales = np.fmax(scales, np.abs(run.call["derivatives"]()) * h)
@@ -54,26 +54,26 @@ class Scales:
         scales = np.minimum(scales, nominal)
         has_decayed = run.functions.growing & (size > 0) & (size < DECAYED * scales)
         if has_decayed.any():
-            noise = self.rounding_noise(run.call["derivatives"]) * h / run.request.atol
+            noise = self.total_noise(run.call["derivatives"], 0.0) * h / run.request.atol
             relative = np.fmax.reduce([size / DECAYED, noise, np.abs(run.call["derivatives"]()) * h * ahead])
             scales = np.where(has_decayed, np.minimum(scales, relative), scales)
         scales = np.maximum(self._clear_of_poles(scales, size), LEAST * nominal)
         return np.concatenate([scales, run.functions.scales[len(scales) :]])
 
-    def rounding_noise(self, call: Call) -> Array:
+    def _rounding_noise(self, call: Call) -> Array:
         """Estimate the rounding error of a function's values, from a second difference."""
         sizes = np.abs(self._run.w[self._moving])
         sizes[0] = max(sizes[0], self._run.request.times[-1])
         ahead, behind = (self._beside(call, sign * NUDGE * self._scatter[0] * sizes) for sign in (1, -1))
         return np.asarray(np.nan_to_num(4 * np.abs(ahead - 2 * call() + behind), posinf=0))
 
-    def total_noise(self, call: Call, errors: Array) -> Array:
+    def total_noise(self, call: Call, errors: Array | float) -> Array:
         """The rounding error of a function's values, or the effect of `errors` in y on them if that is larger."""
         sizes = BUILT_UP * np.abs(self._run.w[self._moving])
         sizes[self._run.at[Vec.Y]] += errors
         changes = [self._beside(call, scatter * sizes) - call() for scatter in self._scatter]
         return np.asarray(
-            np.maximum(self.rounding_noise(call), np.nan_to_num(4 * np.abs(changes), posinf=0).max(axis=0))
+            np.maximum(self._rounding_noise(call), np.nan_to_num(4 * np.abs(changes), posinf=0).max(axis=0))
         )
 
     def _beside(self, call: Call, shifts: Array) -> Array:

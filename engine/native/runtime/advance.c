@@ -182,6 +182,10 @@ pw_status pw_proceed(pw_run *run, double t, bool through)
         }
         if (state->ending & PW_ENDS_AT_FAILURE)
             return pw_fail(run, PW_CHECK_FAILED, state->culprit);
+        if (pw_model_of(run)->ndelays && state->t >= state->next_corner) { /* the corner comes out of the delays */
+            pw_propagate_discontinuity(run, false);
+            pw_schedule(run);
+        }
     }
     const bool reached = pw_reached(t, state->t);
     if (state->ending && (through || !reached) && pw_handle_instant(run))

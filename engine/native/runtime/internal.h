@@ -101,10 +101,9 @@ void pw_start_scales(pw_run *run);
 void pw_scale_small_states(pw_run *run, bool is_near_pole); /* at the start of a step */
 void pw_loosen_scales(pw_run *run);                        /* after a rejected step */
 
-/* noise.c. The noise in each output of a function: from its own rounding; or in total, which adds the effect of y's
- * error (rounding, plus `of_tolerance` times the tolerance). With `solve`, z is solved for again.
+/* noise.c. For each output of a function, the noise of its own rounding and of what it inherits from y, whose error is
+ * rounding and a fraction of its tolerance. With `solve`, z is solved for again.
  */
-void pw_rounding_noise(pw_run *run, pw_function *function, int count, bool solve, double *noise);
 void pw_total_noise(pw_run *run, pw_function *function, int count, double of_tolerance, bool solve, double *noise);
 
 /* A pseudo-random number for k, of either sign and from 0.5 to 1 in size. */

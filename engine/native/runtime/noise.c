@@ -30,7 +30,7 @@ static void raise_noise(double *noise, double found)
         *noise = pw_max(*noise, 4 * fabs(found));
 }
 
-void pw_rounding_noise(pw_run *run, pw_function *function, int count, bool solve, double *noise)
+static void rounding_noise(pw_run *run, pw_function *function, int count, bool solve, double *noise)
 {
     double *exact = run->results, *ahead = run->beside;
     pw_copy(run->kept, run->w, pw_model_of(run)->d);
@@ -45,7 +45,7 @@ void pw_rounding_noise(pw_run *run, pw_function *function, int count, bool solve
 
 void pw_total_noise(pw_run *run, pw_function *function, int count, double of_tolerance, bool solve, double *noise)
 {
-    pw_rounding_noise(run, function, count, solve, noise);
+    rounding_noise(run, function, count, solve, noise);
     for (int round = 1; round <= 2; round++) {
         evaluate_beside(run, function, round, BUILT_UP, of_tolerance, solve);
         for (int j = 0; j < count; j++)

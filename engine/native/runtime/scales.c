@@ -98,12 +98,15 @@ void pw_loosen_scales(pw_run *run)
     double *noise = run->pieces;
     pw_copy(run->w + 1, step->y0, model->nx + model->nz);
     pw_set_time(run, step->t);
-    pw_rounding_noise(run, model->derivatives, model->nx, false, noise);
+    pw_total_noise(run, model->derivatives, model->nx, 0, model->nz > 0, noise);
+    /* Until a state that starts from zero has any size, it can be smaller than the rounding of what it is added to. */
+    const double t = fabs(step->t), horizon = isfinite(run->state.horizon) ? fabs(run->state.horizon) : 1;
+    const bool gives_up = step->h < 1e-12 * t || t + step->h < 1e-12 * horizon;
     for (int i = 0; i < model->nx; i++) {
         const bool follows_scale = step->atol[i] == tolerance_for(run, i, run->scales[i]);
         run->noisy_scales[i] = pw_min(noise[i] * step->h / run->settings.atol, model->nominal[i]);
         run->scales[i] = pw_max(run->scales[i], run->noisy_scales[i]);
-        if (step->h < 1e-12 * fabs(step->t))
+        if (gives_up)
             step->atol[i] = tolerance_for(run, i, model->nominal[i]);
         else if (follows_scale)
             step->atol[i] = tolerance_for(run, i, run->scales[i]);
