@@ -24,7 +24,6 @@ LARGEST_DETERMINANT = 8
 HIGH_POWER = 4
 """From this degree on, the power of a wave is a train of pulses."""
 
-_TRIALS = 64
 _POWERS = (ca.OP_POW, ca.OP_CONSTPOW)
 
 
@@ -153,17 +152,19 @@ def growing_states(model: Dae) -> list[int]:
     if not terms:
         return []
     rows, signs, operations = map(np.array, zip(*terms, strict=True))
-    variables = (*model.states, *model.algebraics, *model.inputs, *model.discretes, *model.parameters)
-    highs = np.array([[each.high if each.high > 0 else np.inf] for each in variables])
-    random = np.random.default_rng(0)
-    points = 10 ** random.uniform(-2, 2, (symbols.numel(), _TRIALS))
-    points[: len(highs)] = np.where(highs < np.inf, highs * random.random((len(highs), _TRIALS)), points[: len(highs)])
-    points[len(highs) + 1 :] = points[len(highs) + 1 :] > 1
-    points[first] *= random.random((len(first), _TRIALS)) > 0.3
     column = graph.values(operations.tolist())
-    values = ca.Function("terms", [symbols], [column]).map(_TRIALS)(points).full()
-    at_zero = np.where(points[rows] == 0, signs[:, None] * values, 0)
-    is_nonlinear = np.array([row in read for row, read in zip(rows, reads(column, model.x), strict=True)])
+    read = reads(column, symbols)
+    used = sorted({*first}.union(*read))
+    variables = (*model.states, *model.algebraics, *model.inputs, *model.discretes, *model.parameters)
+    highs = np.array([[variables[k].high if k < len(variables) else np.inf] for k in used])
+    shape = len(used), min(max(2_000_000 // len(used), 32), 1024)
+    random = np.random.default_rng(0)
+    points = np.where((0 < highs) & (highs < np.inf), highs * random.random(shape), 10 ** random.uniform(-2, 2, shape))
+    points = np.where(np.array(used)[:, None] > len(variables), points > 1, points)  # conditions are 0 or 1
+    points[np.searchsorted(used, first)] *= random.random((len(first), shape[1])) > 0.3
+    values = ca.Function("terms", [rows_of(symbols, used)], [column]).map(shape[1])(points).full()
+    at_zero = np.where(points[np.searchsorted(used, rows)] == 0, signs[:, None] * values, 0)
+    is_nonlinear = np.array([row in own for row, own in zip(rows, read, strict=True)])
     flat = set(rows[is_nonlinear]) - set(rows[is_nonlinear & (at_zero < 0).any(axis=1)])
     # A growth rate may be zero at all of these points, as outside a narrow range of temperatures.
     grows = (at_zero > 0).any(axis=1) | ~(is_nonlinear | (at_zero < 0).any(axis=1))

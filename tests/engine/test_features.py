@@ -13,6 +13,7 @@ from plantwire.blocks import (
     clip,
     connect,
     cos,
+    delay,
     der,
     discrete,
     exp,
@@ -190,6 +191,14 @@ def test_an_assertion_that_fails_briefly_stops_the_run(block, engine):
     assert caught.value.time == pytest.approx(37.3 - 0.01 * math.sqrt(math.log(2)))
 
 
+def test_a_corner_that_passes_a_delay_ends_a_step_there_too(block, engine):
+    def equations(self):
+        yield der(self.T) == delay(maximum(0, sin(TAU * time) - 0.5), 2)
+
+    result = simulate(block(equations, T=var(start=300)), stop=12, step=12, engine=engine)
+    assert result["T"][-1] - 300 == pytest.approx(10 * above(0.5), rel=1e-4)
+
+
 def test_a_long_search_for_a_crossing_can_be_interrupted(block):
     def equations(self):
         yield der(self.x) == 1, when(sin(time) > 2).do(self.n.set(1))
@@ -294,6 +303,14 @@ def test_a_charge_balance_stays_on_its_positive_root(block, engine, declared, fo
     b = base(result.time)
     root = np.sqrt(b * b + 4e-14)
     assert result["H"] == pytest.approx(np.where(b > 0, 2e-14 / (b + root), (root - b) / 2), rel=1e-4, abs=0)
+
+
+def test_a_charge_balance_follows_a_wave_through_its_equivalence_point(block, engine):
+    def equations(self):
+        yield der(self.base) == 0.04 * (0.6 - abs(sin(time))) - self.base, self.base + self.H == 1e-14 / self.H
+
+    result = simulate(block(equations, base=var(start=-0.04), H=var(guess=0.04)), stop=30, step=0.1, engine=engine)
+    assert (result["H"] > 0).all() and result["base"].max() > 0
 
 
 def test_a_tank_that_drains_by_a_root_stays_empty_and_fills_again(block, engine):

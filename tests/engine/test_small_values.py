@@ -84,3 +84,23 @@ def test_a_population_grows_again_from_the_trace_in_its_feed(block, engine, seed
         block(equations, X=var(start=1), seed=param(default=seed)), times=[100 - math.log(left)], engine=engine
     )
     assert result["X"][0] == pytest.approx(0.5, abs=5e-4)
+
+
+def test_the_integral_of_a_difference_of_large_values_starts_at_any_tolerance(block, engine):
+    def equations(self):
+        yield der(self.T) == 1e-3 * time, der(self.integral) == self.T - 308.15
+
+    plant = block(equations, T=var(start=308.15), integral=var(start=0))
+    result = simulate(plant, stop=1, step=1, rtol=1e-10, atol=1e-12, engine=engine)
+    assert result["integral"][-1] == pytest.approx(1e-3 / 6, rel=1e-6) and result.stats.steps < 500
+
+
+def test_a_state_that_starts_from_zero_gets_past_the_rounding_of_its_input(block, engine):
+    def equations(self):
+        yield der(self.x) == 0.1, self.z + self.z**3 == 0.446 - abs(self.x - 0.446), der(self.y) == 1e8 * self.z
+
+    result = simulate(block(equations, x=var(start=0), z=var(), y=var(start=0)), stop=1, step=1, engine=engine)
+    z = result["z"][-1]
+    assert z + z**3 == pytest.approx(0.1) and result["y"][-1] == pytest.approx(
+        1e9 * (z**2 / 2 + 3 * z**4 / 4), rel=1e-5
+    )

@@ -18,7 +18,6 @@ from plantwire.blocks import (
     discrete,
     maximum,
     param,
-    require,
     sin,
     time,
     var,
@@ -94,10 +93,10 @@ def test_a_fault_of_the_compiler_shows_although_both_engines_share_it(block, out
 
 def test_a_repeat_that_fails_leaves_the_errors_unknown(block):
     def equations(self):
-        yield [der(self.x) == 1, require(abs(self.x - 6.18) > 0.02, "it resonates")]
+        yield [der(self.x) == 1, self.gap == abs(self.x - 6.18)]
 
-    with pytest.warns(PlantwireWarning, match="(?s)could not be confirmed.*it resonates"):
-        result = simulate(block(equations, x=var(start=0)), 10, 10, confirm=True)
+    with pytest.warns(PlantwireWarning, match="(?s)could not be confirmed.*gap must be at least"):
+        result = simulate(block(equations, x=var(start=0), gap=var(ge=0.02)), 10, 10, confirm=True)
     assert result["x"][-1] == pytest.approx(10)
     assert math.isnan(result.errors["x"].absolute)
 
