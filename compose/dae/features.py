@@ -50,9 +50,8 @@ def features(model: Dae) -> Features:
     unknowns = ca.vertcat(model.x, model.z)
     asserted = [each.holds for each in (*model.checks, *model.warnings) if each.is_assertion or each.switch is not None]
     followed += itertools.compress(asserted, depends(column_of(asserted), ca.vertcat(model.t, unknowns)))
-    graph = Operations(
-        ca.vcat([model.equations.ode, model.equations.alg, *followed]), ca.vertcat(model.t, unknowns, model.u)
-    )
+    followed += [model.equations.ode, model.equations.alg]
+    graph = Operations(column_of(followed), ca.vertcat(model.t, unknowns, model.u))
     reads_time, reads_unknowns = graph.reading(model.t), graph.reading(unknowns)
     found: dict[str, dict[Any, tuple[int, SX]]] = {name: {} for name in Features._fields}
 
@@ -109,9 +108,7 @@ def _high_powers(graph: Operations) -> list[tuple[int, int, SX]]:
 
 def _distinct(column: SX) -> SX:
     """Blocks in series each compute the same expression of their common flow."""
-    if column.numel() < 2:
-        return column
-    return ca.vcat(list({each.element_hash(): each for each in ca.densify(ca.cse(column)).nonzeros()}.values()))
+    return column_of({each.element_hash(): each for each in ca.densify(ca.cse(column)).nonzeros()}.values())
 
 
 def _determinants(residuals: SX, unknowns: SX) -> SX:

@@ -60,21 +60,17 @@ class Scales:
         scales = np.maximum(self._clear_of_poles(scales, size), LEAST * nominal)
         return np.concatenate([scales, run.functions.scales[len(scales) :]])
 
-    def _rounding_noise(self, call: Call) -> Array:
-        """Estimate the rounding error of a function's values, from a second difference."""
-        sizes = np.abs(self._run.w[self._moving])
-        sizes[0] = max(sizes[0], self._run.request.times[-1])
-        ahead, behind = (self._beside(call, sign * NUDGE * self._scatter[0] * sizes) for sign in (1, -1))
-        return np.asarray(np.nan_to_num(4 * np.abs(ahead - 2 * call() + behind), posinf=0))
-
     def total_noise(self, call: Call, errors: Array | float) -> Array:
         """The rounding error of a function's values, or the effect of `errors` in y on them if that is larger."""
-        sizes = BUILT_UP * np.abs(self._run.w[self._moving])
-        sizes[self._run.at[Vec.Y]] += errors
-        changes = [self._beside(call, scatter * sizes) - call() for scatter in self._scatter]
-        return np.asarray(
-            np.maximum(self._rounding_noise(call), np.nan_to_num(4 * np.abs(changes), posinf=0).max(axis=0))
-        )
+        sizes = np.abs(self._run.w[self._moving])
+        inherited = BUILT_UP * sizes
+        inherited[self._run.at[Vec.Y]] += errors
+        changes = [self._beside(call, scatter * inherited) - call() for scatter in self._scatter]
+        # A second difference leaves only the function's own rounding.
+        sizes[0] = max(sizes[0], self._run.request.times[-1])
+        ahead, behind = (self._beside(call, sign * NUDGE * self._scatter[0] * sizes) for sign in (1, -1))
+        changes.append(ahead - 2 * call() + behind)
+        return np.asarray(np.nan_to_num(4 * np.abs(changes), posinf=0).max(axis=0))
 
     def _beside(self, call: Call, shifts: Array) -> Array:
         w = self._run.w
@@ -91,15 +87,9 @@ class Scales:
         if not near.any():
             return scales
         exact = run.call["features"]()[self._poles].copy()
-        shifts = near * np.abs(self._scatter[0, self._x]) * atol * scales
-        changes = np.abs(self._at(run.call["features"], run.w[self._x] + shifts)[self._poles] / exact - 1)
+        shifts = np.zeros(self._moving.stop)
+        shifts[self._x] = near * np.abs(self._scatter[0, self._x]) * atol * scales
+        changes = np.abs(self._beside(run.call["features"], shifts)[self._poles] / exact - 1)
         excess = np.max(changes[np.isfinite(changes)], initial=0) * DECAYED / atol
         lowered = np.maximum.reduce([scales / max(excess, 1), size / DECAYED, LEAST_ASSUMED * self._nominal])
         return np.where(near, np.minimum(scales, lowered), scales)
-
-    def _at(self, call: Call, x: Array) -> Array:
-        w = self._run.w
-        kept, w[self._x] = w[self._x].copy(), x
-        values = call().copy()
-        w[self._x] = kept
-        return values

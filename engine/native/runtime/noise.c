@@ -30,25 +30,21 @@ static void raise_noise(double *noise, double found)
         *noise = pw_max(*noise, 4 * fabs(found));
 }
 
-static void rounding_noise(pw_run *run, pw_function *function, int count, bool solve, double *noise)
+void pw_total_noise(pw_run *run, pw_function *function, int count, double of_tolerance, bool solve, double *noise)
 {
     double *exact = run->results, *ahead = run->beside;
     pw_copy(run->kept, run->w, pw_model_of(run)->d);
     function(run->w, exact);
     memset(noise, 0, (size_t)count * sizeof *noise);
+    /* A second difference leaves only the function's own rounding. */
     evaluate_beside(run, function, 1, NUDGE, 0, solve);
     pw_copy(ahead, run->out, count);
     evaluate_beside(run, function, 1, -NUDGE, 0, solve);
     for (int j = 0; j < count; j++)
         raise_noise(noise + j, ahead[j] - 2 * exact[j] + run->out[j]);
-}
-
-void pw_total_noise(pw_run *run, pw_function *function, int count, double of_tolerance, bool solve, double *noise)
-{
-    rounding_noise(run, function, count, solve, noise);
     for (int round = 1; round <= 2; round++) {
         evaluate_beside(run, function, round, BUILT_UP, of_tolerance, solve);
         for (int j = 0; j < count; j++)
-            raise_noise(noise + j, run->out[j] - run->results[j]);
+            raise_noise(noise + j, run->out[j] - exact[j]);
     }
 }
