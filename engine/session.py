@@ -24,8 +24,6 @@ from plantwire.engine.snapshots import record_of
 from plantwire.engine.states import State, fitted, record_in
 from plantwire.files.states import StateRecord
 
-_MOST_TRIALS = 30
-
 
 class Session:
     """What `Simulator.session` gives. It stands at `time`, after the events of that instant.
@@ -279,7 +277,7 @@ class Session:
         tables: tuple[InputTable, ...],
         wanted: Mapping[str, tuple[str, float]],
     ) -> StateRecord:
-        """The record with the amounts at which the user's states have their wanted values, by Newton's method."""
+        """The record with the amounts at which the user's states have their wanted values."""
         runner, request = self._resuming(record, params, tables)
         paths, targets = zip(*wanted.values(), strict=True)
         nominals = np.array([runner.model.entry(path).variable.nominal for path in wanted])
@@ -295,15 +293,13 @@ class Session:
             stepper.close()
             return found
 
-        for _ in range(_MOST_TRIALS):
-            steps, missed = 1e-6 * (np.abs(amounts) + nominals), misses(amounts)
-            slopes = np.transpose([misses(amounts + each) - missed for each in np.diag(steps)])
-            if not np.isfinite(slopes).all() or np.linalg.matrix_rank(slopes) < len(steps):
-                break
-            change = np.linalg.solve(slopes, missed)
-            amounts = amounts - change * steps
-            if np.abs(change).max() < 1e-3:
-                return _with(record, dict(zip(wanted, amounts.tolist(), strict=True)))
+        from scipy.optimize import root
+
+        # The search starts from 1, where the solver's differences are 1e-6 of each size.
+        sizes, ones = np.abs(amounts) + nominals, np.ones(len(amounts))
+        solved = root(lambda s: misses(amounts + (s - 1) * sizes), ones, tol=1e-9, options={"eps": 1e-12})
+        if solved.success:
+            return _with(record, dict(zip(wanted, (amounts + (solved.x - 1) * sizes).tolist(), strict=True)))
         raise InputError(f"no state of {runner.model.name} was found in which {', '.join(paths)} has the given value")
 
 
