@@ -12,6 +12,7 @@ from plantwire.blocks import InputError
 from plantwire.blocks.errors import listing, warn_user
 from plantwire.compose import Model
 from plantwire.compose.dae.model import Array
+from plantwire.compose.flat.forms import column_of
 from plantwire.engine.requests import duration
 from plantwire.library.designs.arguments import Params, Paths, Plant, design_model, numbers_of, paths_of, positive
 from plantwire.library.designs.controller import Controller
@@ -93,10 +94,8 @@ def sampled_observer(
 def _block(model: Model, report: ObserverReport, corrects: bool) -> Controller:
     linear, law = report.linear, Law(model)
     names, rest = [flat_name(path) for path in report.point], np.array([*report.point.values()])
-    y, u = (
-        ca.vcat([ca.SX(0, 1), *(law.measure(path) - linear.point[path] for path in paths)])
-        for paths in (linear.outputs, linear.inputs)
-    )
+    y = column_of(law.measure(path) - linear.point[path] for path in linear.outputs)
+    u = column_of(law.measure(path) - linear.point[path] for path in linear.inputs)
     G = ca.reshape(
         law.param("G", report.G.ravel(order="F"), over=report.G.size, doc="gain, by columns"), report.G.shape
     )

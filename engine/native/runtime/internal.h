@@ -162,10 +162,8 @@ static inline void pw_sample_features(pw_run *run, double s, double *values)
     const double *y0 = step->y0, *y1 = step->y1, *q = step->q, elapsed = s * step->h;
     double *restrict w = run->w;
     w[0] = step->t + elapsed;
-    if (s == 1)
-        pw_copy(w + 1, y1, n);
-    for (int i = 0; s != 1 && i < n; i++)
-        w[1 + i] = pw_dense(s, y0[i], y1[i], q[i], q[size + i], q[2 * size + i]);
+    for (int i = 0; i < n; i++)
+        w[1 + i] = s == 1 ? y1[i] : pw_dense(s, y0[i], y1[i], q[i], q[size + i], q[2 * size + i]);
     for (int i = 0; i < model->nu; i++)
         w[model->u + i] = step->u0[i] + elapsed * w[model->du + i];
     if (model->ndelays)
