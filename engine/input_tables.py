@@ -55,7 +55,7 @@ class InputTables:
         """
         if type(inputs) is Converted:
             return (*self.built_in, *inputs.tables), date_of_zero
-        tables = []
+        tables, has_calendar = [], date_of_zero is not None
         for table, origin, date in (
             self._from_mapping(inputs) if isinstance(inputs, Mapping) else self._from_table(inputs)
         ):
@@ -64,7 +64,7 @@ class InputTables:
                 lead = SECOND.convert(seconds_after(date_of_zero, date, origin), self.model.time_unit)
                 table = table._replace(times=table.times + lead)
             if origin:
-                self._report_gaps(table, origin, start, stop)
+                self._report_gaps(table, origin, start, stop, date_of_zero if date and not has_calendar else None)
             tables.append(table._replace(hold=True) if hold else table)
         if self.model.system.impulses:
             report_impulses(self.model, tables, start, stop)
@@ -132,7 +132,9 @@ class InputTables:
             twice = next(row for row in targets if targets.count(row) > 1)
             raise InputError(f"the inputs drive {self.model.inputs[twice].path} twice, under two of its names")
 
-    def _report_gaps(self, table: InputTable, origin: str, start: float, stop: float) -> None:
+    def _report_gaps(
+        self, table: InputTable, origin: str, start: float, stop: float, first_date: datetime | None
+    ) -> None:
         unit, first, last = self.model.time_unit, table.times[0], table.times[-1]
         if first > start * (1 + SAME_INSTANT):
             warn_user(
@@ -140,6 +142,11 @@ class InputTables:
             )
         if last < stop * (1 - SAME_INSTANT) < math.inf:
             message = f"{origin} ends at {show(last, unit)} and the run at {show(stop, unit)}. Its last values are held"
+            if first_date and start:
+                message += (
+                    f". Its first date, {first_date}, was taken as time zero, though the run starts at "
+                    f"{show(start, unit)}. Begin the table at the date of time zero, or give it times in place of dates"
+                )
             warn_user(message)
 
 

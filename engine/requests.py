@@ -4,6 +4,7 @@ import contextlib
 import math
 import numbers
 import os
+import re
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -33,6 +34,11 @@ def duration(model: Model, name: str, given: object, *, may_be_zero: bool = Fals
     try:
         value = Variable(name, Role.PARAMETER, unit, needs_unit=not model.system.takes_bare_times).number(given)
     except InputError as error:
+        if re.match(r"\s*\d{1,4}([-/.])\d\d?\1\d", str(given)):
+            raise InputError(
+                f"{name} takes a time since time zero, such as 24 or '1 d', not the date {given}. Where the inputs "
+                "have dates, time zero is their first"
+            ) from None
         raise InputError(f"{name}: {error}") from None
     if not math.isfinite(value) or value < 0 or (value == 0 and name != "stop" and not may_be_zero):
         least = "of at least" if may_be_zero else "above"

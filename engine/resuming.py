@@ -48,19 +48,19 @@ class Resumption:
         self._model = model
 
     def request(self, request: Request, params: Mapping[str, Any], varied: Collection[str]) -> Request:
-        """`params` are those that the run was given. Of a state among `varied`, they give the value to go on from."""
+        """`params` are those that the run was given. A state goes on from their value if it is new, or `varied`."""
         model, record = self._model, request.resumed
         assert record
         given, free = rows_named(model, params), rows_named(model, varied)
         p = self._parameters(record, request.p, given)
-        self._check_starts(record, p, params, given - free)
+        moved = self._new_starts(record, p, params, given, free) | (free & given)
         self.check_varied(free)
         if renewed := self._renewed(record, p, given, free):
             discretes = {path: value for path, value in record.discretes.items() if path not in renewed}
             record = dataclasses.replace(record, discretes=discretes)
         values = {**record.states, **record.discretes}
         for place, row, sign in names_of(model).links:
-            if row not in free & given:
+            if row not in moved:
                 p[row] = sign * values[model.layout.variables[place - 1].path]
         request = request._replace(p=p, tables=self._tables(record, request.tables, p, given), resumed=record)
         if model.system.impulses:
@@ -88,14 +88,28 @@ class Resumption:
                 )
         return p
 
-    def _check_starts(self, record: StateRecord, p: Array, params: Mapping[str, Any], rows: set[int]) -> None:
-        """The first run's start values may be given again, so that one set of params serves every run."""
+    def _new_starts(
+        self, record: StateRecord, p: Array, params: Mapping[str, Any], given: set[int], free: set[int]
+    ) -> set[int]:
+        """The rows of p that set a state. The first run's start values do not, so one params serves every run."""
         model, names = self._model, names_of(self._model)
-        for row in sorted(rows):
-            if (path := names.parameters[row]) in names.starts and p[row] != record.parameters.get(path):
-                raise InputError(f"params gives {path} a new start value, {_NO_START}")
+        starts = {row: path for path, row in names.starts.items() if row in given - free}
+        if starts and given >= {row for row, path in enumerate(names.parameters) if path and not np.isnan(p[row])}:
+            # A file of all parameters repeats the plant's own start values, and means nothing by them.
+            own = {row for row in starts if p[row] == model.defaults[row] and starts[row] in record.parameters}
+            starts = {row: path for row, path in starts.items() if row not in own}
+        new = {row for row, path in starts.items() if p[row] != record.parameters.get(path)}
+        if idle := new.difference(link.row for link in names.links):
+            raise InputError(f"params gives {starts[min(idle)]} a new start value, {_NO_START}")
         if any(map(is_steady, params.values())) and (lost := record.parameters.keys() - model.settable.keys()):
             raise InputError(f"params makes {listing(sorted(lost))} start steady, {_NO_START}")
+        plain = starts.keys() - new - names.compiled_in
+        if unused := [starts[row] for row in sorted(plain) if p[row] == model.defaults[row]]:
+            warn_user(
+                f"params repeats the first run's start value of {listing(unused)}, which has no effect: the run goes "
+                "on from the state. Leave it out, or set it in a session: live.set({path: value})"
+            )
+        return new
 
     def _renewed(self, record: StateRecord, p: Array, given: set[int], free: set[int]) -> set[str]:
         """The random number generators that have a new seed. A new value for any other start is refused."""
@@ -146,8 +160,15 @@ class Resumption:
                 tables += (InputTable.constant(model.free_inputs[path], record.inputs[path]),)
         if cut := [path for path in left if path in record.unfinished]:
             warn_user(
-                f"the table that drove {listing(cut)} goes on after t = {show(record.time, model.time_unit)}, but a "
-                "state holds no tables, so the last values are held. Give the inputs again"
+                f"a table drove {listing(cut)} up to t = {show(record.time, model.time_unit)}, but a state holds no "
+                "tables, so the last values are held. Give the inputs again, as a table or as constants"
+            )
+        lines = [table for table in tables if not table.hold] if record.stepwise else []
+        sloped = {row for table in lines for row in table.targets[np.ptp(table.values, axis=0) > 0].tolist()}
+        if paths := [path for path in record.stepwise if model.free_inputs.get(path) in sloped]:
+            warn_user(
+                f"the rows of {listing(paths)} were held up to t = {show(record.time, model.time_unit)}, but are now "
+                "joined by straight lines. To go on as before, give hold=True, or --hold"
             )
         return tables
 

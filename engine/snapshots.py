@@ -88,7 +88,7 @@ def record_of(model: Model, request: Request, time: float, snapshot: Snapshot) -
     differing = np.flatnonzero(request.p != model.defaults).tolist()
     changed = [names.parameters[row] for row in sorted({*differing, *names.compiled_in})]
     driven = [
-        (names.inputs[row], values[max(np.searchsorted(table.times, time, "right") - 1, 0) :])
+        (names.inputs[row], table, values)
         for table in request.tables
         for row, values in zip(table.targets.tolist(), table.values.T, strict=True)
         if names.inputs[row]
@@ -107,8 +107,8 @@ def record_of(model: Model, request: Request, time: float, snapshot: Snapshot) -
         scales=_by_name(names.states, snapshot.scales),
         parameters=given_values(model, request),
         changed=tuple(dict.fromkeys(filter(None, [*(former.changed if former else ()), *changed]))),
-        held=tuple(path for path, _ in driven),
-        unfinished=tuple(path for path, rest in driven if (rest != rest[0]).any()),
+        held=tuple(path for path, _, _ in driven),
+        unfinished=tuple(path for path, table, values in driven if _is_unfinished(table.times, values, time)),
         conditions=_by_name(names.conditions, m),
         indicators=_by_name(names.conditions, snapshot.indicators),
         triggers=_by_name(names.triggers, snapshot.triggers),
@@ -116,7 +116,14 @@ def record_of(model: Model, request: Request, time: float, snapshot: Snapshot) -
         pieces=history[:, :2],
         history={name: history[:, 2 + 5 * j : 7 + 5 * j] for j, name in enumerate(names.delays)},
         parts=snapshot.parts,
+        stepwise=tuple(path for path, table, _ in driven if table.hold and len(table.times) > 1),
     )
+
+
+def _is_unfinished(times: Array, values: Array, time: float) -> bool:
+    """Whether a column changes after a time, or ends just there, as one does that has a sequel."""
+    rest = values[max(int(np.searchsorted(times, time, "right")) - 1, 0) :]
+    return bool((rest != rest[0]).any() or (len(times) > 1 and abs(times[-1] - time) <= SAME_INSTANT * time))
 
 
 def given_values(model: Model, request: Request) -> dict[str, float]:

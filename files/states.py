@@ -49,7 +49,7 @@ class StateRecord:
     parameters: Values  # with the inputs' constant values, and the start values of the first run
     changed: tuple[str, ...]  # the parameters that differed from the plant's own
     held: tuple[str, ...]  # the inputs that were driven from outside
-    unfinished: tuple[str, ...]  # those of them whose table goes on
+    unfinished: tuple[str, ...]  # those of them whose table goes on, or ends just at `time`
 
     conditions: Values  # 1 where it holds
     indicators: Values  # the difference of each condition's two sides
@@ -58,6 +58,7 @@ class StateRecord:
     pieces: Floats  # the first and the last time of each piece of `history`
     history: Mapping[str, Floats]  # the past input of each transport delay: five evenly spaced values for each piece
     parts: Mapping[str, Mapping[str, str]]  # what each opaque part says of itself
+    stepwise: tuple[str, ...] = ()  # the inputs whose table held each row until the next. A file may lack this
 
 
 def write_state(file: FilePath, record: StateRecord) -> None:
@@ -109,6 +110,7 @@ def _record(fields: Mapping[str, Any]) -> StateRecord:
         pieces=pieces,
         history={name: np.array(each, float).reshape(len(pieces), 5) for name, each in fields["history"].items()},
         parts={name: _texts(each) for name, each in fields["parts"].items()},
+        stepwise=tuple(map(str, fields.get("stepwise", ()))),
         **groups,
     )
     _check(record)

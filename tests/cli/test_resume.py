@@ -25,6 +25,16 @@ def test_a_daily_run_replaces_its_state_and_keeps_its_calendar(plantwire):
     assert (status, "the run starts at 4 h" in " ".join(err.split())) == (2, True)
 
 
+def test_a_forecast_goes_on_from_a_fitted_state(plantwire):
+    plantwire("run vat.py:Vat --stop 2 --save-state vat.state")
+    Path("lab.csv").write_text("time,volume\n" + "".join(f"{t},{5 * np.exp(1 - t / 2)}\n" for t in (2.5, 3, 4)))
+    line = "calibrate vat.py:Vat --data lab.csv --resume vat.state --wrt volume --save-params f.toml"
+    assert plantwire(line).status == 0
+    line = "run vat.py:Vat --resume vat.state --params f.toml --stop 6 --outputs volume --out r.csv"
+    assert plantwire(line).status == 0
+    assert last("r.csv") == pytest.approx([6, 5 * np.exp(-2)], rel=1e-4)
+
+
 def test_a_run_starts_at_another_time(plantwire):
     assert plantwire("run vat.py:Vat --start-time '60 min' --stop 3 --outputs volume --out r.csv").status == 0
     assert last("r.csv") == pytest.approx([3, 8 * np.exp(-1)], rel=1e-5)

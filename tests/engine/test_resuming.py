@@ -157,15 +157,22 @@ def test_parameters_carry_over_unless_they_are_given(plant):
     assert changed.params == first.params | {"k": 1}
 
 
-def test_the_first_runs_start_values_may_be_given_again_but_no_others(plant):
+def test_the_first_runs_start_values_may_be_given_again_and_others_set_the_state(plant):
     first = plant.run(times=[1], params={"x": 4})
     second = plant.run(times=[2], resume=first, params=first.params)
     assert plant.run(times=[3], resume=second, params={"x": 4})["x"][0] == near(4 * np.exp(-1.5))
-    with pytest.raises(InputError, match=r"params gives x a new start value.*live\.set"):
-        plant.run(times=[3], resume=second, params={"x": 5})
+    moved = plant.run(times=[3], resume=second, params={"x": 5})
+    assert (moved["x"][0], moved["fast"][0]) == near((5 * np.exp(-0.5), np.exp(-3)))
+    assert plant.run(times=[4], resume=moved)["x"][0] == near(5 * np.exp(-1))
     sampled = simulator(Sampled, plant.engine)
     with pytest.raises(InputError, match="first only gives the start of y"):
         sampled.run(times=[2], resume=sampled.run(times=[1]), params={"first": 3})
+
+
+def test_a_default_start_value_gets_a_warning_unless_all_parameters_are_given(plant, today):
+    assert_works(plant.run(times=[4], resume=today, params=today.params))
+    with pytest.warns(PlantwireWarning, match="repeats the first run's start value of x, which has no effect"):
+        assert_works(plant.run(times=[4], resume=plant.run(times=[3.5], resume=today), params={"x": 2}))
 
 
 def test_a_plant_whose_default_has_changed_is_told_that_the_state_wins():
@@ -177,7 +184,9 @@ def test_a_plant_whose_default_has_changed_is_told_that_the_state_wins():
 
 def test_inputs_keep_their_last_values_unless_they_are_given(plant):
     first = plant.run(times=[1], inputs={"feed": ([0, 1], [0, 2]), "spare": 0})
-    held = plant.run(times=[4], resume=plant.run(times=[2], resume=first))
+    with pytest.warns(PlantwireWarning, match="a table drove feed up to t = 1 h"):
+        second = plant.run(times=[2], resume=first)
+    held = plant.run(times=[4], resume=second)
     assert (held["total"][0], held["stairs"][0]) == near((7, 0))
     for given in ({"params": {"feed": 3}}, {"inputs": {"feed": ([1, 2], [3, 3])}}):
         later = plant.run(times=[2], resume=first, **given)
@@ -189,8 +198,22 @@ def test_leaving_out_a_table_that_goes_on_gets_a_warning(plant):
     table = {"feed": ([0, 4], [0, 4])}
     first = plant.run(times=[1], inputs=table)
     assert plant.run(times=[3], resume=first, inputs=table)["total"][0] == near(4.5)
-    with pytest.warns(PlantwireWarning, match="the table that drove feed goes on after t = 1 h"):
+    with pytest.warns(PlantwireWarning, match="a table drove feed up to t = 1 h"):
         assert plant.run(times=[3], resume=first)["total"][0] == near(2.5)
+
+
+def test_leaving_out_hold_gets_a_warning(plant, tmp_path):
+    table = {"feed": ([0, 2, 4], [1, 3, 5])}
+    plant.run(times=[2], inputs=table, hold=True).state.save(state := tmp_path / "held.state")
+    assert plant.run(times=[4], resume=state, inputs=table, hold=True)["total"][0] == near(8)
+    with pytest.warns(PlantwireWarning, match="the rows of feed were held up to t = 2 h.*hold=True"):
+        assert plant.run(times=[4], resume=state, inputs=table)["total"][0] == near(10)
+
+
+def test_a_dated_table_under_a_later_start_is_told_where_time_zero_is(plant):
+    table = pd.DataFrame({"feed": [1, 1]}, index=pd.date_range("2026-03-02", periods=2, freq="h"))
+    with pytest.warns(PlantwireWarning, match="ends at 1 h.*first date, 2026-03-02 00:00:00, was taken as time zero"):
+        plant.run(stop=2, start_time=1, inputs=table)
 
 
 def test_tomorrows_dated_table_lines_up(plant, tmp_path):
@@ -199,7 +222,7 @@ def test_tomorrows_dated_table_lines_up(plant, tmp_path):
         return pd.DataFrame({"feed": values}, index=pd.date_range(start, periods=len(values), freq="h"))
 
     plant.run(stop=2, inputs=hours(0, [1, 1, 1])).state.save(tmp_path / "day.state")
-    idle = plant.run(stop=3, resume=tmp_path / "day.state")
+    idle = plant.run(stop=3, resume=tmp_path / "day.state", inputs={"feed": 1})
     later = plant.run(stop=5, step=1, resume=idle, inputs=hours(2, [9, 2, 4, 6]), hold=True)
     assert later["total"] == near([3, 5, 9])
     with pytest.raises(InputError, match="only one has a time zone"):
@@ -275,6 +298,7 @@ def test_a_state_outlives_pickling_but_not_a_failure(plant, today):
         ({"stop": 2}, r"stop is 2 h, but the run starts at 3\.25 h"),
         ({"times": [3, 4]}, r"the first of times is 3 h, but the run starts at 3\.25 h"),
         ({"stop": 5, "start_time": 4}, "give either resume"),
+        ({"stop": 5, "resume": None, "start_time": "2024-03-02"}, "such as 24 or '1 d', not the date 2024-03-02"),
         ({"stop": 5, "resume": {"x": 1}}, "resume takes a run's result, a state or a state file, not this dict"),
         ({"stop": 5, "resume": None, "start_time": -1}, "start_time must be a finite time of at least 0"),
     ],

@@ -76,6 +76,7 @@ def test_a_calibration_goes_on_from_a_state_in_its_calendar(plant):
         return pd.DataFrame(columns, index=pd.Timestamp("2026-05-01") + pd.to_timedelta(first + np.arange(5), "s"))
 
     today = plant.run(stop=4, inputs=dated(0, feed=np.zeros(5)))
+    today = plant.run(stop=4, resume=today, inputs={"feed": 0})
     data = dated(5, x=3 * np.exp(-0.2 * np.arange(1, 6)))
     fit = calibrate(plant, data, ["k", "x"], resume=today, noise={"x": 0.01}, progress=False)
     assert [fit.params["k"], fit.params["x"]] == near([0.2, 3])
