@@ -74,6 +74,23 @@ class Resumption:
             path = names.parameters[min(idle)]
             raise InputError(f"{path} is no state of the compiled {model.name}, so a resumed run cannot vary it")
 
+    def generators(self, record: StateRecord, p: Array, rows: list[int], values: Array) -> dict[str, Array]:
+        """Each run's start of the random number generators whose seed varies, and in some runs is the state's own."""
+        model, names, found = self._model, names_of(self._model), {}
+        seeded = {each.path for row in rows for each in self._started.get(row, []) if each.is_random}
+        for k, variable in enumerate(model.layout.variables):
+            if variable.path not in seeded or variable.path in model.settable:
+                continue
+            (seeds,) = map(sorted, reads(start := model.initial.values[k], model.p))
+            given = np.array(
+                [values[:, rows.index(row)] if row in rows else np.full(len(values), p[row]) for row in seeds]
+            )
+            former = [record.parameters.get(names.parameters[row], np.nan) for row in seeds]
+            if (kept := np.equal(given.T, former).all(axis=1)).any():
+                fresh = np.array(ca.Function("start", [model.p[seeds]], [start])(given)).ravel()
+                found[variable.path] = np.where(kept, record.discretes[variable.path], fresh)
+        return found
+
     def _parameters(self, record: StateRecord, bound: Array, given: set[int]) -> Array:
         model, names = self._model, names_of(self._model)
         p = np.array([record.parameters.get(path, own) for path, own in zip(names.parameters, bound, strict=True)])

@@ -18,6 +18,7 @@ from plantwire.engine.ensembles.validity import Departures
 from plantwire.engine.progress import reporting
 from plantwire.engine.protocol import Progress, Status
 from plantwire.engine.runner import Runner
+from plantwire.engine.states import fitted, record_in
 from plantwire.files.saving import FilePath
 
 _LANES = 8
@@ -76,9 +77,16 @@ def _plan_with_starts(
     refused: Mapping[int, str],
     options: Mapping[str, Any],
 ) -> tuple[Runner, Plan]:
-    """Plan the runs. If the engine misses the steady start of some, each run is given its own as start values."""
+    """Plan the runs. If the engine misses the steady start of some, each run is given its own as start values.
+
+    So it is with noise that goes on in some resumed runs, and has a new seed in others.
+    """
     runner, plan = _plan(given, shared, varied, refused, options)
-    if not runner.steady or plan.request.resumed:
+    if plan.request.resumed:
+        record = fitted(runner.model, *record_in(options["resume"]))
+        starts = runner.resumption.generators(record, plan.request.p, plan.rows, plan.values)
+        return _plan(given, shared, {**varied, **starts}, refused, options) if starts else (runner, plan)
+    if not runner.steady:
         return runner, plan
     starts = runner.steady.start_values(plan)
     if not starts or (lacking := np.isnan([*starts.values()]).any(axis=0)).all():

@@ -81,6 +81,14 @@ def test_noise_goes_on_and_a_new_seed_starts_another(engine):
     assert other["lab.y"][4:] - other["x"][1:5] == near(fresh["lab.y"][3:7] - fresh["x"][:4])
 
 
+def test_in_an_ensemble_the_noise_goes_on_where_the_seed_is_the_states_own(engine):
+    plant = simulator(Sampled, engine)
+    whole, first = plant.run(stop=12, step=1), plant.run(stop=5, step=1)
+    other = plant.run(stop=12, step=1, resume=first, params={"lab.seed": 4})
+    many = plant.run_many(stop=12, step=1, resume=first, params={"lab.seed": [4, 3]})
+    assert many["lab.y"] == near(np.array([other["lab.y"], whole["lab.y"][5:]]))
+
+
 class Ball(Block):
     height, speed, bounces = var(start=0.5), var(start=0), discrete(start=0)
 
