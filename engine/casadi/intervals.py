@@ -28,6 +28,7 @@ NEARBY = 1e-3
 AIMED_ROUGHNESS = 0.4
 """The next interval is sized for this roughness. It is below 1 because a divisor may go on shrinking."""
 
+_MANY_STEPS = 8  # in one interval. They may be a sign of noise
 _NONE = np.zeros(0)
 _PROBE = 0.3
 _TO_PROBE = _PROBE ** np.arange(5) @ TO_POWERS
@@ -108,13 +109,13 @@ class IntegrationIntervals:
     def _scaled_points(self, start: Array, end: float) -> Array | None:
         """Integrate an interval, and repeat it if the states at its end need tighter absolute tolerances."""
         run, h = self._run, end - start.item(0)
-        self._scales = self._scaling.here(h, ahead=True)
+        self._scales = self._scaling.here(h, ahead=True, solves=self._steps > _MANY_STEPS)
         for _ in range(3):
             points = self._points(start, end, self._grid)
             if points is None:
                 return None
             run.w[:] = points[-1]
-            wanted = self._scaling.here(h, ahead=False)
+            wanted = self._scaling.here(h, ahead=False, solves=self._steps > _MANY_STEPS)
             if wanted is self._scales or not (wanted < 0.03 * self._scales).any():
                 break
             self._scales = np.minimum(self._scales, wanted)

@@ -4,11 +4,12 @@ A scale is lowered to fit the largest size that the state has had, unless it sta
 of its own; to fit its present size where it has decayed and may grow again; and to fit its distance from a pole.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from plantwire.compose.dae.layout import Vec
 from plantwire.compose.dae.model import Array
-from plantwire.engine.casadi.functions import Call
 from plantwire.engine.casadi.instants import Instants
 
 SMALL = 1e-2  # a state is small below this fraction of its nominal value
@@ -36,17 +37,21 @@ class Scales:
             state.least_scales = np.where(self._nominal != 1, self._nominal, LEAST_ASSUMED) * (x == 0)
         state.peaks = np.abs(x) if state.peaks is None else np.maximum(state.peaks, np.abs(x))
 
-    def here(self, h: float, *, ahead: bool) -> Array:
-        """The scales of y for an interval of length h that ends at the present point, or that lies `ahead` of it."""
+    def here(self, h: float, *, ahead: bool, solves: bool) -> Array:
+        """The scales of y for an interval of length h that ends at the present point, or that lies `ahead` of it.
+
+        With `solves`, the noise that comes through the algebraic unknowns is measured too, which takes longer.
+        """
         run, nominal, size = self._run, self._nominal, np.abs(self._run.w[self._x])
         if not (size < SMALL * nominal).any() or h < 1e-12 * run.now or run.now + h < 1e-12 * run.request.times[-1]:
             return run.functions.scales
         assert run.state.peaks is not None
         peaks = np.maximum(run.state.peaks, size)
+        derivatives = self._solved_derivatives if solves else run.call["derivatives"]
         by_size = np.maximum(peaks, (peaks / SMALL) ** 2 / nominal)
         scales = np.where(peaks > 0, np.maximum(by_size, run.state.least_scales), np.inf)
         if (scales < nominal).any():
-            noise = self.total_noise(run.call["derivatives"], 0.0) * h / run.request.atol
+            noise = self.total_noise(derivatives, 0.0) * h / run.request.atol
             if ahead:  # the end of an interval that is not yet judged may be far off
                 run.state.least_scales = np.maximum(run.state.least_scales, noise)
                 scales = np.fmax(scales, np.abs(run.call["derivatives"]()) * h)
@@ -54,13 +59,13 @@ class Scales:
         scales = np.minimum(scales, nominal)
         has_decayed = run.functions.growing & (size > 0) & (size < DECAYED * scales)
         if has_decayed.any():
-            noise = self.total_noise(run.call["derivatives"], 0.0) * h / run.request.atol
+            noise = self.total_noise(derivatives, 0.0) * h / run.request.atol
             relative = np.fmax.reduce([size / DECAYED, noise, np.abs(run.call["derivatives"]()) * h * ahead])
             scales = np.where(has_decayed, np.minimum(scales, relative), scales)
         scales = np.maximum(self._clear_of_poles(scales, size), LEAST * nominal)
         return np.concatenate([scales, run.functions.scales[len(scales) :]])
 
-    def total_noise(self, call: Call, errors: Array | float) -> Array:
+    def total_noise(self, call: Callable[[], Array], errors: Array | float) -> Array:
         """The rounding error of a function's values, or the effect of `errors` in y on them if that is larger."""
         sizes = np.abs(self._run.w[self._moving])
         inherited = BUILT_UP * sizes
@@ -72,7 +77,15 @@ class Scales:
         changes.append(ahead - 2 * call() + behind)
         return np.asarray(np.nan_to_num(4 * np.abs(changes), posinf=0).max(axis=0))
 
-    def _beside(self, call: Call, shifts: Array) -> Array:
+    def _solved_derivatives(self) -> Array:
+        run = self._run
+        kept = run.w[run.at[Vec.Z]].copy()
+        run.solve_algebraics()
+        derivatives = run.call["derivatives"]()
+        run.w[run.at[Vec.Z]] = kept
+        return derivatives
+
+    def _beside(self, call: Callable[[], Array], shifts: Array) -> Array:
         w = self._run.w
         kept = w[self._moving].copy()
         w[self._moving] += shifts
