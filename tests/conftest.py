@@ -23,6 +23,14 @@ def pytest_runtest_setup(item):
     building.OPTIMISATION = "-O2" if item.nodeid.startswith(OPTIMISED) else "-Og"
 
 
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_make_scheduler(config, log):
+    """The slowest tests come last, so a worker that runs out takes over some of another's."""
+    from xdist.scheduler import WorkStealingScheduling
+
+    return WorkStealingScheduling(config, log) if config.getvalue("dist") == "load" else None
+
+
 def pytest_addoption(parser):
     parser.addoption("--fail-on-skip", action="store_true", help="fail where a test is skipped or expected to fail")
 

@@ -146,6 +146,7 @@ def growing_states(model: Dae) -> list[int]:
     first = sorted({kind: row for row, kind in reversed(list(enumerate(kinds)))}.values())
     graph = Operations(ca.diag(ca.jacobian(rows_of(model.equations.ode, first), rows_of(model.x, first))), ca.SX(0, 1))
     terms = [(row, *term) for row, result in zip(first, graph.results, strict=True) for term in graph.terms(result)]
+    terms = [(row, sign, k) for row, sign, k in terms if not graph.value(k).is_zero()]
     if not terms:
         return []
     rows, signs, operations = map(np.array, zip(*terms, strict=True))

@@ -57,7 +57,7 @@ class Scales:
                 scales = np.fmax(scales, np.abs(run.call["derivatives"]()) * h)
             scales = np.maximum(scales, noise)
         scales = np.minimum(scales, nominal)
-        has_decayed = run.functions.growing & (size > 0) & (size < DECAYED * scales)
+        has_decayed = run.functions.growing & (peaks > LEAST_ASSUMED * nominal) & (size > 0) & (size < DECAYED * scales)
         if has_decayed.any():
             noise = self.total_noise(derivatives, 0.0) * h / run.request.atol
             relative = np.fmax.reduce([size / DECAYED, noise, np.abs(run.call["derivatives"]()) * h * ahead])
