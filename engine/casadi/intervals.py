@@ -1,5 +1,6 @@
 """Move a run through time, in integration intervals that end where a condition switches or a check fails."""
 
+import itertools
 import math
 import sys
 from collections.abc import Callable
@@ -28,7 +29,7 @@ NEARBY = 1e-3
 AIMED_ROUGHNESS = 0.4
 """The next interval is sized for this roughness. It is below 1 because a divisor may go on shrinking."""
 
-_MANY_STEPS = 8  # in one interval. They may be a sign of noise
+_SOLVE_EVERY = 32  # intervals with many steps, which may be a sign of noise from the algebraic unknowns
 _NONE = np.zeros(0)
 _PROBE = 0.3
 _TO_PROBE = _PROBE ** np.arange(5) @ TO_POWERS
@@ -51,7 +52,7 @@ class IntegrationIntervals:
         self._has_features = bool(len(run.call["features"].results[0]))
         self._has_nodes = bool(functions.crossing_rows or run.delayed or self._resolution.has_corners)
         self._grid = tuple(NODES[1:].tolist()) if self._has_nodes else (0.5, 1.0) if self._has_features else (1.0,)
-        self._steps = 0
+        self._steps, self._hard = 0, itertools.count()
 
     def integrate(self, stop: float) -> None:
         """Take one interval towards `stop`, the next known event. On a failure the run stays at its last point."""
@@ -109,13 +110,15 @@ class IntegrationIntervals:
     def _scaled_points(self, start: Array, end: float) -> Array | None:
         """Integrate an interval, and repeat it if the states at its end need tighter absolute tolerances."""
         run, h = self._run, end - start.item(0)
-        self._scales = self._scaling.here(h, ahead=True, solves=self._steps > _MANY_STEPS)
+        self._scales = self._scaling.here(
+            h, ahead=True, solves=self._steps > 8 and next(self._hard) % _SOLVE_EVERY == 0
+        )
         for _ in range(3):
             points = self._points(start, end, self._grid)
             if points is None:
                 return None
             run.w[:] = points[-1]
-            wanted = self._scaling.here(h, ahead=False, solves=self._steps > _MANY_STEPS)
+            wanted = self._scaling.here(h, ahead=False, solves=False)
             if wanted is self._scales or not (wanted < 0.03 * self._scales).any():
                 break
             self._scales = np.minimum(self._scales, wanted)
