@@ -25,7 +25,8 @@ from plantwire.compose.flat.system import UNKNOWN_ROLES, System, Variable
 from plantwire.compose.model import Model
 from plantwire.compose.structure.sorting import Stage
 
-_INPUT_ROLES = (Role.INPUT, Role.SERIES, Role.DELAY, Role.RATE, Role.OPAQUE)
+# The native runtime takes the last rows of u for the delayed values.
+_INPUT_ROLES = (Role.INPUT, Role.SERIES, Role.RATE, Role.DELAY, Role.OPAQUE)
 _STARTED_ROLES = UNKNOWN_ROLES | {Role.DISCRETE, Role.OPAQUE}
 
 

@@ -185,7 +185,7 @@ class Dae:
     states: tuple[Variable, ...]
     algebraics: tuple[Variable, ...]
     parameters: tuple[Variable, ...]  # the declared ones; then start values and inputs' defaults; last, switches
-    inputs: tuple[Variable, ...]  # the free ones, then those of `series` and `delays`; last what opaque parts give
+    inputs: tuple[Variable, ...]  # the free ones, then `series`, slopes and `delays`; last what opaque parts give
     discretes: tuple[Variable, ...]
     equations: DaeEquations
     events: DaeEvents

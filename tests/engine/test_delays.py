@@ -81,3 +81,12 @@ def test_a_loop_without_states_repeats_itself(block, engine):
     plant = block(lambda m: [m.y == 0.5 * delay(m.y, 1) + m.u], y=var(), u=Input())
     result = simulate(plant, stop=6, step=0.5, inputs={"u": ([0, 1, 1, 6], [1, 1, 0, 0])}, engine=engine)
     assert result["y"] == pytest.approx(2 * 0.5 ** np.floor(result.time), rel=1e-6)
+
+
+def test_a_delay_works_beside_the_slope_of_a_table(block, engine):
+    def equations(self):
+        yield self.slope == der(self.u), self.late == delay(self.u, 1)
+
+    plant = block(equations, u=Input(), slope=var(), late=var())
+    result = simulate(plant, times=[0.5, 3], inputs={"u": ([0, 4], [2, 14])}, engine=engine)
+    assert result["slope"] == pytest.approx([3, 3]) and result["late"] == pytest.approx([2, 8])
